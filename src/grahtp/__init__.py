@@ -1,0 +1,11 @@
+"""Sparse phase retrieval: recover a sparse x from y = |Ax|^2. Start with `grahtp.solve`."""
+
+from importlib.metadata import version
+
+from grahtp import methods, metrics, problems, reference, sensing, sweep
+from grahtp._result import Iterate, Result, Status
+from grahtp._solve import solve
+from grahtp.methods import HTP, SPARTA, CoPRAM, GraHTP, HTNewton, ThWF
+from grahtp.sensing import Cosine, Wavelet, prepare
+
+__version__ = version("grahtp")

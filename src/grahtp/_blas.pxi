@@ -1,0 +1,41 @@
+# The only calls to BLAS and LAPACK. Matrices are in Fortran order, and no size may be zero.
+
+from scipy.linalg cimport cython_blas as blas, cython_lapack as lapack
+
+ctypedef int blas_int
+
+
+cdef void gemv(bint conjugate, bint is_complex, blas_int m, blas_int k, const double* B,
+               blas_int stride, const double* x, double* out) noexcept nogil:
+    """out = B x, or B^H x."""
+    cdef blas_int step = 1
+    cdef double one = 1, zero = 0
+    cdef double complex complex_one = 1, complex_zero = 0
+    cdef char form = b'C' if conjugate else b'N'
+    if is_complex:
+        blas.zgemv(&form, &m, &k, &complex_one, <double complex*>B, &stride, <double complex*>x,
+                   &step, &complex_zero, <double complex*>out, &step)
+    else:
+        blas.dgemv(&form, &m, &k, &one, <double*>B, &stride, <double*>x, &step, &zero, out, &step)
+
+
+cdef void add_gram(bint single, blas_int m, blas_int k, const void* J, void* H) noexcept nogil:
+    """Adds J^T J to the lower triangle of H."""
+    cdef double one = 1
+    cdef float single_one = 1
+    if single:
+        blas.ssyrk(b'L', b'T', &k, &m, &single_one, <float*>J, &m, &single_one, <float*>H, &k)
+    else:
+        blas.dsyrk(b'L', b'T', &k, &m, &one, <double*>J, &m, &one, <double*>H, &k)
+
+
+cdef bint cholesky(blas_int k, double* H) noexcept nogil:
+    cdef blas_int info
+    lapack.dpotrf(b'L', &k, H, &k, &info)
+    return info == 0
+
+
+cdef void cholesky_solve(blas_int k, const double* factor, double* g) noexcept nogil:
+    cdef blas_int step = 1
+    blas.dtrsv(b'L', b'N', b'N', &k, <double*>factor, &k, g, &step)
+    blas.dtrsv(b'L', b'T', b'N', &k, <double*>factor, &k, g, &step)

@@ -1,0 +1,91 @@
+"""Small checks that name the argument, what came and what is needed."""
+
+import importlib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from grahtp._types import Array, Shape
+
+MAX_LENGTH = 2**30 - 1  # BLAS counts in 32 bits, and a complex line holds twice as many reals
+
+
+def numbers(name: str, value: Any) -> Array:
+    """`value` as an array of numbers, without a copy if it is one."""
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        came = type(value).__name__ if array.ndim == 0 else f"entries of type {array.dtype}"
+        raise TypeError(f"{name} must be an array of numbers, got {came}")
+    return array
+
+
+def doubles(name: str, value: Any) -> Array:
+    """`value` as a finite array in double precision."""
+    array = numbers(name, value)
+    array = np.asarray(array, np.complex128 if array.dtype.kind == "c" else np.float64)
+    require_finite(name, array)
+    return array
+
+
+def require_finite(name: str, array: Array, advice: str = "every entry must be finite") -> None:
+    finite = np.isfinite(array)
+    if not finite.all():
+        place = np.unravel_index(finite.argmin(), array.shape)
+        raise ValueError(f"{name}[{', '.join(map(str, place))}] is {array[place]}; {advice}")
+
+
+def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    if type(value) is int and low <= value <= high:
+        return value
+    allowed = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
+    complaint = f"{name} must be a whole number {allowed}, got {value!r}"
+    if isinstance(value, np.ndarray) and value.size == 1:  # as MATLAB files hold a number
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(complaint)
+    if not (isinstance(value, Integral) or float(value).is_integer()):
+        raise ValueError(complaint)
+    if not low <= int(value) <= high:  # type: ignore[call-overload]
+        raise ValueError(complaint)
+    return int(value)  # type: ignore[call-overload]
+
+
+def positive(name: str, value: Any, zero: bool = False) -> float:
+    complaint = f"{name} must be a finite number {'of at least' if zero else 'above'} 0"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{complaint}, got {value!r}")
+    if not (0 < float(value) < math.inf or (zero and value == 0)):
+        raise ValueError(f"{complaint}, got {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, allowed: Collection[Any]) -> None:
+    if not isinstance(value, str | bool | np.bool_ | None) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
+
+
+def dimensions(name: str, value: Any) -> Shape:
+    """A length, or a sequence of lengths, as a shape."""
+    shape = tuple(whole(name, side, 1) for side in (value if np.ndim(value) else [value]))
+    if not shape or math.prod(shape) > MAX_LENGTH:
+        raise ValueError(f"{name} must hold from 1 to {MAX_LENGTH} entries, got {value!r}")
+    return shape
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Imports a dependency that comes with one of the extras."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.split(".")[0]
+        raise ImportError(
+            f"this needs {package}: run 'pip install {package}', "
+            f"or install grahtp with its extra [{extra}]"
+        ) from None

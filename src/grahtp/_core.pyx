@@ -1,0 +1,326 @@
+"""The compiled kernels: the gradient, hard thresholding and the normal equations.
+
+_core.pxd documents each one. The loops themselves are in _simd/.
+"""
+
+from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
+from libc.math cimport fabs, hypot, isfinite
+from libc.stdlib cimport calloc, free, malloc
+from libc.string cimport memset
+
+cdef extern from "Python.h":
+    bint PY_LITTLE_ENDIAN
+
+include "_simd/simd.pxi"
+include "_blas.pxi"
+include "_bindings.pxi"
+
+
+cdef int view(object array, Matrix* A) except -1:
+    cdef Py_buffer buffer
+    PyObject_GetBuffer(array, &buffer, PyBUF_RECORDS_RO)
+    try:
+        kind = (<bytes>buffer.format).lstrip(b"<" if PY_LITTLE_ENDIAN else b">")
+        if buffer.ndim != 2 or kind not in (b"d", b"Zd", b"f", b"Zf"):
+            raise TypeError("the matrix must be a 2-D, aligned, native floating-point array")
+        A.data, A.m, A.n = <const char*>buffer.buf, buffer.shape[0], buffer.shape[1]
+        A.is_complex, A.is_single = kind.startswith(b"Z"), kind.endswith(b"f")
+        A.row_major = not (A.m == 1 or buffer.strides[0] == buffer.itemsize)
+        if A.row_major and A.n > 1 and buffer.strides[1] != buffer.itemsize:
+            raise ValueError("the matrix must be contiguous along one axis")
+        A.stride = buffer.strides[0 if A.row_major else 1]
+    finally:
+        PyBuffer_Release(&buffer)
+    return 0
+
+
+cdef inline Py_ssize_t parts(bint is_complex) noexcept nogil:
+    return 2 if is_complex else 1
+
+
+cdef inline Py_ssize_t row_at(const Py_ssize_t* rows, Py_ssize_t i) noexcept nogil:
+    return rows[i] if rows else i
+
+
+cdef bint all_finite(const double* values, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef bint finite = True
+    for i in range(count):
+        finite &= isfinite(values[i]) != 0
+    return finite
+
+
+# ---- The gradient and the marginals: the only O(mn) work ----
+
+cdef int adjoint(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* r,
+                 bint real, double* out, int threads) noexcept nogil:
+    cdef Py_ssize_t i, j, n = A.n, width = parts(A.is_complex)
+    cdef int sets = 1 if real else 2
+    cdef double* weights = <double*>malloc((2 * width * (count + n)) * sizeof(double))
+    if not weights:
+        return NO_MEMORY
+    cdef double* sums = weights + 2 * width * count
+    cdef int code = OK
+    if A.row_major:
+        # Add up the rows twice, weighted by the real and by the imaginary parts of r.
+        for i in range(count):
+            for j in range(width):
+                weights[j * count + i] = r[width * i + j]
+        sum_rows(A, rows, count, weights, width, False, sums if A.is_complex else out, threads)
+        for j in range(n if A.is_complex else 0):
+            out[sets * j] = sums[2 * j] + sums[2 * n + 2 * j + 1]
+            if not real:
+                out[2 * j + 1] = sums[2 * n + 2 * j] - sums[2 * j + 1]
+    elif real:
+        code = dot_columns(A, rows, count, r, 1, False, out, threads)
+    else:
+        # The imaginary part of A^H r is the real part of A^H (r / i).
+        for i in range(count):
+            weights[2 * i] = r[2 * i]
+            weights[2 * i + 1] = r[2 * i + 1]
+            weights[2 * (count + i)] = r[2 * i + 1]
+            weights[2 * (count + i) + 1] = -r[2 * i]
+        code = dot_columns(A, rows, count, weights, 2, False, sums, threads)
+        for j in range(n):
+            out[2 * j], out[2 * j + 1] = sums[j], sums[n + j]
+    free(weights)
+    return code or (OK if all_finite(out, sets * n) else NOT_FINITE)
+
+
+cdef int energies(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* w,
+                  double* weighted, double* plain, int threads) noexcept nogil:
+    cdef Py_ssize_t i, j, n = A.n, width = parts(A.is_complex)
+    cdef Py_ssize_t repeats = 1 if A.row_major else width, terms = width if A.row_major else 1
+    cdef int sets = 2 if plain else 1, code = OK
+    cdef double* weights = <double*>malloc((2 * width * (count + n)) * sizeof(double))
+    if not weights:
+        return NO_MEMORY
+    cdef double* sums = weights + 2 * width * count
+    for i in range(count):
+        for j in range(repeats):
+            weights[repeats * i + j] = w[i]
+            weights[repeats * (count + i) + j] = 1
+    if A.row_major:
+        sum_rows(A, rows, count, weights, sets, True, sums, threads)
+    else:
+        code = dot_columns(A, rows, count, weights, sets, True, sums, threads)
+    for j in range(n):
+        weighted[j] = sums[2 * j] + sums[2 * j + 1] if terms == 2 else sums[j]
+        if plain:
+            plain[j] = sums[2 * (n + j)] + sums[2 * (n + j) + 1] if terms == 2 else sums[n + j]
+    free(weights)
+    return code or (OK if all_finite(weighted, n) else NOT_FINITE)
+
+
+cdef void sum_rows(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count,
+                   const double* weights, int sets, bint squared, double* out,
+                   int threads) noexcept nogil:
+    cdef Lines lines = Lines(A.data, A.stride, count, parts(A.is_complex) * A.n, A.is_single,
+                             squared)
+    sum_lines(lines, <const Index*>rows, weights, sets, out, threads)
+
+
+cdef int dot_columns(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count,
+                     const double* weights, int sets, bint squared, double* out,
+                     int threads) noexcept nogil:
+    """Columns cannot skip rows cheaply, so read the span of `rows` and give the rest no weight."""
+    cdef Py_ssize_t i, j, part, width = parts(A.is_complex), low = row_at(rows, 0), high = low
+    for i in range(count):
+        low, high = min(low, row_at(rows, i)), max(high, row_at(rows, i))
+    cdef Lines lines = Lines(A.data + low * width * (4 if A.is_single else 8), A.stride, A.n,
+                             width * (high + 1 - low), A.is_single, squared)
+    cdef double* spread = <double*>calloc(sets * lines.width, sizeof(double))
+    if not spread:
+        return NO_MEMORY
+    for j in range(sets):
+        for i in range(count):
+            for part in range(width):
+                spread[j * lines.width + width * (row_at(rows, i) - low) + part] = (
+                    weights[width * (j * count + i) + part])
+    cdef bint done = dot_lines(lines, spread, sets, out, threads)
+    free(spread)
+    return OK if done else NO_MEMORY
+
+
+cdef int gradient(const Matrix* A, const double* y, const double* z, bint real, double* out,
+                  int threads) noexcept nogil:
+    cdef Py_ssize_t i, j, width = parts(A.is_complex), size = width * A.m, step = parts(not real)
+    cdef double* u = <double*>calloc(3 * size, sizeof(double))
+    if not u:
+        return NO_MEMORY
+    cdef Matrix column = block(u + size, A.m, 1, size, A.is_complex)
+    cdef double* term = u + 2 * size
+    cdef double excess
+    for j in range(A.n):
+        if z[step * j] != 0 or z[step * j + step - 1] != 0:
+            gather(A, NULL, A.m, &j, 1, u + size, size)
+            field(&column, z + step * j, real, term)
+            for i in range(size):
+                u[i] += term[i]
+    for i in range(A.m):
+        excess = (squared_modulus(u, i, A.is_complex) - y[i]) / A.m
+        for j in range(width):
+            u[width * i + j] *= excess
+    cdef int code = adjoint(A, NULL, A.m, u, real, out, threads)
+    free(u)
+    return code
+
+
+cdef inline double squared_modulus(const double* u, Py_ssize_t i, bint is_complex) noexcept nogil:
+    return u[2 * i] * u[2 * i] + u[2 * i + 1] * u[2 * i + 1] if is_complex else u[i] * u[i]
+
+
+# ---- Hard thresholding ----
+
+cdef int largest(const double* score, Py_ssize_t n, Py_ssize_t k, Py_ssize_t* out) noexcept nogil:
+    return select_largest(score, n, k, <Index*>out)
+
+
+cdef int hard_threshold(double* z, Py_ssize_t n, bint real, Py_ssize_t s,
+                        Py_ssize_t* support) noexcept nogil:
+    cdef Py_ssize_t j, kept = 0, step = parts(not real)
+    cdef double* size = <double*>malloc((n + 1) * sizeof(double))
+    if not size:
+        return NO_MEMORY
+    for j in range(n):
+        size[j] = fabs(z[j]) if real else hypot(z[2 * j], z[2 * j + 1])
+    cdef int code = largest(size, n, s, support)
+    free(size)
+    for j in range(n if code == OK else 0):
+        if kept < s and support[kept] == j:
+            kept += 1
+        else:
+            z[step * j] = z[step * j + step - 1] = 0
+    return code
+
+
+# ---- The chosen columns ----
+
+cdef void gather(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count,
+                 const Py_ssize_t* columns, Py_ssize_t k, double* out,
+                 Py_ssize_t stride) noexcept nogil:
+    cdef Py_ssize_t size = parts(A.is_complex) * (4 if A.is_single else 8)
+    gather_entries(A.data, A.stride if A.row_major else size, size if A.row_major else A.stride,
+                   A.is_complex, A.is_single, <const Index*>rows, count, <const Index*>columns, k,
+                   out, stride)
+
+
+cdef Matrix block(const double* data, Py_ssize_t m, Py_ssize_t k, Py_ssize_t stride,
+                  bint is_complex) noexcept nogil:
+    return Matrix(<const char*>data, m, k, stride * sizeof(double), False, is_complex, False)
+
+
+cdef void block_product(bint conjugate, const Matrix* B, const double* x, bint real,
+                        double* out) noexcept nogil:
+    # For a real signal, a complex block acts as a real one with twice the rows.
+    cdef Py_ssize_t m = B.m * (parts(B.is_complex) if real else 1)
+    cdef Py_ssize_t stride = B.stride // (parts(not real) * <Py_ssize_t>sizeof(double))
+    gemv(conjugate, not real, m, B.n, <const double*>B.data, max(stride, m), x, out)
+
+
+cdef void field(const Matrix* B, const double* v, bint real, double* u) noexcept nogil:
+    if B.n:
+        block_product(False, B, v, real, u)
+    else:
+        memset(u, 0, parts(B.is_complex) * B.m * sizeof(double))
+
+
+cdef void block_adjoint(const Matrix* B, const double* r, bint real, double* out) noexcept nogil:
+    if B.n:
+        block_product(True, B, r, real, out)
+
+
+# ---- The normal equations ----
+
+cdef double amplitude_residual(const double* u, const double* amplitude, Py_ssize_t m,
+                               bint is_complex, double* phase, double* residual) noexcept nogil:
+    return loops().amplitude_residual(u, amplitude, m, is_complex, phase, residual)
+
+
+cdef int normal_matrix(const Matrix* B, const double* slope, bint real, bint rough,
+                       double* H) noexcept nogil:
+    # The Jacobian is formed a band of rows at a time, so that it never leaves the cache.
+    cdef Py_ssize_t i, first = 0, height, band = min(B.m, 256), width = parts(B.is_complex)
+    cdef Py_ssize_t unknowns = parts(not real) * B.n, size = unknowns * unknowns
+    cdef double* J = <double*>malloc((band * unknowns + (size if rough else 0)) * sizeof(double))
+    if not J:
+        return NO_MEMORY
+    cdef void* total = J + band * unknowns if rough else H
+    memset(total, 0, size * (sizeof(float) if rough else sizeof(double)))
+    while first < B.m:
+        height = min(band, B.m - first)
+        loops().jacobian(<const double*>B.data + width * first, B.stride // <Index>sizeof(double),
+                         height, B.n, B.is_complex, real, slope + width * first, rough, J)
+        add_gram(rough, height, unknowns, J, total)
+        first += height
+    for i in range(size if rough else 0):
+        H[i] = (<float*>total)[i]
+    free(J)
+    return OK
+
+
+cdef int factorise(double* H, const double* v, Py_ssize_t k, bint real,
+                   double ridge) noexcept nogil:
+    cdef Py_ssize_t i, j, unknowns = parts(not real) * k
+    cdef double mean = 0, energy = 0, turn
+    for i in range(unknowns):
+        mean += H[i * (unknowns + 1)] / unknowns
+        energy += v[i] * v[i]
+    if not isfinite(mean):
+        return NOT_FINITE
+    for i in range(unknowns):
+        # The second term keeps a column of zeros from ending the factorisation.
+        H[i * (unknowns + 1)] += ridge * (H[i * (unknowns + 1)] + ridge * mean)
+    if not real and energy > 0:
+        # Turning the phase of v changes nothing, so H is singular along i v, and Cholesky would
+        # not notice. A rank-one term there forbids that move and leaves the rest alone.
+        for j in range(unknowns):
+            turn = times_i(v, j) * mean / energy
+            for i in range(j, unknowns):
+                H[j * unknowns + i] += turn * times_i(v, i)
+    return OK if cholesky(unknowns, H) else SINGULAR
+
+
+cdef inline double times_i(const double* v, Py_ssize_t at) noexcept nogil:
+    return v[at - 1] if at & 1 else -v[at + 1]
+
+
+cdef void back_substitute(const double* factor, double* g, Py_ssize_t unknowns) noexcept nogil:
+    cholesky_solve(unknowns, factor, g)
+
+
+cdef int gauss_newton(const Matrix* B, const double* y, bint amplitudes, double* v, bint real,
+                      int steps) noexcept nogil:
+    cdef Py_ssize_t i, part, width = parts(B.is_complex), size = width * B.m
+    cdef Py_ssize_t unknowns = parts(not real) * B.n
+    if unknowns == 0:
+        return OK
+    cdef double* u = <double*>malloc((3 * size + unknowns * (unknowns + 1)) * sizeof(double))
+    if not u:
+        return NO_MEMORY
+    cdef double* slope = u + size
+    cdef double* pull = slope + size  # B^H pull = J^T (the misfit)
+    cdef double* move = pull + size
+    cdef double* H = move + unknowns
+    cdef double excess
+    cdef int code = OK
+    while steps > 0 and code == OK:
+        field(B, v, real, u)
+        if amplitudes:
+            amplitude_residual(u, y, B.m, B.is_complex, slope, pull)
+        else:
+            for i in range(B.m):
+                excess = squared_modulus(u, i, B.is_complex) - y[i]
+                for part in range(width * i, width * (i + 1)):
+                    slope[part] = 2 * u[part]
+                    pull[part] = slope[part] * excess
+        block_adjoint(B, pull, real, move)
+        code = normal_matrix(B, slope, real, False, H) or factorise(H, v, B.n, real, 1e-13)
+        if code == OK:
+            back_substitute(H, move, unknowns)
+            code = OK if all_finite(move, unknowns) else NOT_FINITE
+        for i in range(unknowns if code == OK else 0):
+            v[i] -= move[i]
+        steps -= 1
+    free(u)
+    return code

@@ -1,0 +1,121 @@
+"""The problem in the papers' notation, where the entries of A have unit mean square."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from grahtp import _core
+from grahtp._problem import Problem
+from grahtp._types import Array, Estimate, Indices, power
+from grahtp.sensing.cache import ColumnCache
+
+
+class Model:
+    """The operations that the starts and the methods are written in.
+
+    A is divided by `sigma`, the root mean square of its entries, so iterates are sigma times the
+    signal. P takes the real part if the signal is real. One read of A gives sigma and `marginals`.
+
+    Attributes
+    ----------
+    m, n, s, real : the sizes, and whether the signal is real
+    y, b, nu : the intensities, the amplitudes sqrt(max(y, 0)), and mean(y)
+    marginals : for each column j, the mean over i of y[i] |A[i, j]|^2
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.s is not None
+        self.problem, self.A, self.y = problem, problem.A, problem.y
+        (self.m, self.n), self.s, self.real = problem.A.shape, problem.s, problem.real
+        self.nu = max(float(self.y.mean()), 1e-3)  # noise alone may leave the mean at zero
+        weighted, plain = self.A.energies(self.y)
+        self.sigma = float(np.sqrt(plain.mean() / self.m)) or 1.0
+        self.marginals = weighted / (self.m * self.sigma**2)
+        self.is_complex = self.A.is_complex or not self.real
+        self._cache = ColumnCache(self.A, np.full(self.n, 1 / self.sigma), self.is_complex)
+        self._last: tuple[Indices, Array] | None = None
+
+    @cached_property
+    def b(self) -> Array:
+        return np.sqrt(np.maximum(self.y, 0))
+
+    def columns(self, S: Indices) -> Array:
+        """A_S, the m x len(S) block of the columns in S."""
+        if self._last is None or not np.array_equal(self._last[0], S):
+            self._last = S, self._cache(S)
+        return self._last[1]
+
+    def field(self, z: Array) -> Array:
+        """A z, from the nonzero columns alone where they are few."""
+        S = np.flatnonzero(z)
+        if len(S) > max(2 * self.s, self.n // 16):
+            return self.A.forward(z) / self.sigma
+        return _core.block_field(self.columns(S), z[S])
+
+    def back(self, r: Array) -> Array:
+        """P(A^H r) / m."""
+        return self.A.backward(r, self.real) / (self.m * self.sigma)
+
+    def gram(self, S: Indices, w: Array | None = None) -> Array:
+        """P(A_S^H diag(w) A_S) / m."""
+        B = self.columns(S).T
+        if self.real and self.is_complex:  # the real part alone takes half the work
+            B, w = B.view(np.float64), w if w is None else np.repeat(w, 2)
+        left = B if self.real else B.conj()
+        return (left if w is None else left * w) @ B.T / self.m
+
+    def fit(self, S: Indices, c: Array) -> Array:
+        """The least-squares solution of A z = c with z zero off S."""
+        right = _core.block_backward(self.columns(S), c, self.real) / self.m
+        return self.vector(S, solve_symmetric(self.gram(S), right))
+
+    def lead(self, S: Indices, w: Array) -> Array:
+        """The leading eigenvector of gram(S, w), zero off S, with norm sqrt(nu)."""
+        rank = min(1 if self.real or self.A.is_complex else 2, len(S))
+        strengths, vectors = linalg.eigh(
+            self.gram(S, w).real if rank == 2 else self.gram(S, w),
+            subset_by_index=(len(S) - rank, len(S) - 1),
+        )
+        v = vectors[:, -1]
+        if rank == 2:
+            # A real A sees the real and the imaginary part of the signal as two directions, and
+            # no step would ever leave the real line.
+            share = np.clip((strengths[0] - w.mean()) / abs(strengths[1] - w.mean()), 0.05, 1)
+            v = v + 1j * np.sqrt(share) * vectors[:, 0]
+        return self.vector(S, v * np.sqrt(self.nu) / np.linalg.norm(v))
+
+    def gauss_newton(self, S: Indices, z: Array, steps: int) -> Array:
+        """Gauss-Newton steps on the intensity loss from z, over the entries in S."""
+        return self.vector(S, _core.newton_steps(self.columns(S), self.y, z[S], steps))
+
+    def vector(self, S: Indices, values: Array) -> Array:
+        z = np.zeros(self.n, np.float64 if self.real else np.complex128)
+        z[S] = values
+        return z
+
+    def residual(self, u: Array) -> float:
+        return float(np.linalg.norm(power(u) - self.y) / np.linalg.norm(self.y))
+
+    def estimate(self, z: Array) -> Estimate:
+        """An iterate in the units of the problem."""
+        return Estimate.of(z / self.sigma)
+
+
+def top(v: Array, k: int) -> Indices:
+    """The sorted indices of the k entries of largest modulus."""
+    return _core.top(abs(v), k)
+
+
+def hard_threshold(v: Array, k: int) -> Array:
+    """v with all but its k entries of largest modulus zeroed."""
+    return _core.thresholded(v, k)[0]
+
+
+def solve_symmetric(H: Array, right: Array) -> Array:
+    """Solves with a matrix that may be indefinite, or singular through equal or zero columns."""
+    ridged = H + 1e-13 * abs(H.diagonal()).max() * np.eye(len(H))
+    try:
+        return np.linalg.solve(ridged, right)
+    except np.linalg.LinAlgError:
+        return np.zeros_like(right)

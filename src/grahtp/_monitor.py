@@ -1,0 +1,75 @@
+"""The limits of a solve, and its history."""
+
+import math
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grahtp._problem import Problem
+from grahtp._result import Iterate, Status
+from grahtp._types import Estimate
+
+Callback = Callable[[Iterate], Any]
+
+
+class Limits(NamedTuple):
+    tol: float | None = None
+    max_iter: int | None = None
+    max_time: float | None = None
+    callback: Callback | None = None
+    rng: Any = 0
+
+
+class Stopped(Exception):
+    """Unwinds a method from wherever it is when a limit is reached."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Monitor:
+    """Records each outer iteration, keeps the best estimate, and enforces the limits."""
+
+    def __init__(self, problem: Problem, limits: Limits, began: float) -> None:
+        self.problem, self.limits, self.began = problem, limits, began
+        self.max_iter = math.inf if limits.max_iter is None else limits.max_iter
+        self.deadline = math.inf if limits.max_time is None else began + limits.max_time
+        self.tol = problem.rounding if limits.tol is None else limits.tol
+        self.history: list[tuple[float, float]] = []
+        self.best: Estimate | None = None
+        self.best_residual = math.inf
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(self.limits.rng)
+
+    def offer(self, estimate: Estimate, residual: float) -> None:
+        """Keeps an estimate that is not an iteration of its own, such as a start."""
+        if residual < self.best_residual:
+            self.best, self.best_residual = estimate, residual
+
+    def record(self, estimate: Estimate, residual: float) -> None:
+        """Ends an outer iteration. Raises Stopped if a limit is reached short of a fit."""
+        self.offer(estimate, residual)
+        self.history.append((residual, perf_counter() - self.began))
+        told_to_stop = self.limits.callback and self._call_back(self.limits.callback, estimate)
+        if residual > self.tol:
+            if told_to_stop:
+                raise Stopped(Status.CALLBACK)
+            self.check()
+
+    def check(self) -> None:
+        if len(self.history) >= self.max_iter:
+            raise Stopped(Status.MAX_ITER)
+        if perf_counter() > self.deadline:
+            raise Stopped(Status.MAX_TIME)
+
+    def _call_back(self, callback: Callback, estimate: Estimate) -> bool:
+        coef = self.problem.coef(estimate)
+        residual, elapsed = self.history[-1]
+        x = self.problem.instrument.signal(coef)
+        try:
+            return bool(callback(Iterate(x, coef, residual, len(self.history), elapsed)))
+        except StopIteration:
+            return True

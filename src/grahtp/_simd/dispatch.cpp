@@ -1,0 +1,100 @@
+// Picks the instruction set, and spreads a sweep over threads. Compiled without vector flags.
+#include <algorithm>
+#include <cstring>
+#include <new>
+#include <thread>
+#include <vector>
+
+#include "simd.h"
+
+namespace grahtp {
+
+extern const Loops portable_loops, avx2_loops, avx512_loops;
+
+namespace {
+
+struct Choice {
+    const char* name;
+    const Loops* loops;
+};
+
+std::vector<Choice> usable_choices() {
+    std::vector<Choice> usable;
+#ifdef GRAHTP_X86
+    __builtin_cpu_init();
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+        usable.push_back({"avx512", &avx512_loops});
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        usable.push_back({"avx2", &avx2_loops});
+#endif
+    usable.push_back({"portable", &portable_loops});
+    return usable;
+}
+
+const std::vector<Choice> choices = usable_choices();
+const Choice* current = &choices[0];
+
+constexpr Index BYTES_PER_THREAD = 3 << 20;  // less than this does not repay starting a thread
+constexpr Index GRAIN = 16;
+
+// Calls work(first, last) on parts of [0, extent). Parts are whole grains of the output, so the
+// result does not depend on the number of threads. No thread outlives the call: fork is safe.
+template <class Work> void in_parallel(const Lines& lines, Index extent, int threads, Work work) {
+    Index bytes = lines.count * lines.width * (lines.single ? 4 : 8);
+    Index parts = std::max<Index>(1, std::min<Index>(threads, bytes / BYTES_PER_THREAD));
+    Index share = (extent / parts / GRAIN + 1) * GRAIN, first = 0;
+    std::vector<std::thread> helpers;
+    try {
+        for (; first + share < extent; first += share)
+            helpers.emplace_back(work, first, first + share);
+    } catch (const std::exception&) {
+        // No more threads to be had: this one does the rest.
+    }
+    work(first, extent);
+    for (std::thread& helper : helpers) helper.join();
+}
+
+}  // namespace
+
+const Loops& loops() { return *current->loops; }
+
+const char* instruction_set(int position) {
+    return position < int(choices.size()) ? choices[position].name : nullptr;
+}
+
+const char* current_instruction_set() { return current->name; }
+
+bool use_instruction_set(const char* name) {
+    for (const Choice& choice : choices)
+        if (std::strcmp(choice.name, name) == 0) {
+            current = &choice;
+            return true;
+        }
+    return false;
+}
+
+void sum_lines(const Lines& lines, const Index* chosen, const double* weights, int sets,
+               double* out, int threads) {
+    in_parallel(lines, lines.width, threads, [&](Index first, Index last) {
+        loops().sum_lines(lines, chosen, weights, sets, first, last, out);
+    });
+}
+
+bool dot_lines(const Lines& lines, const double* weights, int sets, double* out, int threads) {
+    std::vector<float> narrowed;
+    const void* typed = weights;
+    if (lines.single) {
+        try {
+            narrowed.assign(weights, weights + sets * lines.width);
+        } catch (const std::bad_alloc&) {
+            return false;
+        }
+        typed = narrowed.data();
+    }
+    in_parallel(lines, lines.count, threads, [&](Index first, Index last) {
+        loops().dot_lines(lines, typed, sets, first, last, out);
+    });
+    return true;
+}
+
+}  // namespace grahtp

@@ -1,0 +1,42 @@
+// The k largest of n scores in linear time. Only scores above a running bar are kept, and
+// nth_element raises the bar whenever the shortlist is full.
+#include <algorithm>
+#include <cmath>
+#include <memory>
+#include <new>
+
+#include "simd.h"
+
+namespace grahtp {
+
+int select_largest(const double* score, Index n, Index k, Index* out) {
+    struct Entry {
+        double score;
+        Index position;
+    };
+    auto ahead = [](const Entry& a, const Entry& b) {
+        return a.score > b.score || (a.score == b.score && a.position < b.position);
+    };
+    if (k == 0) return 0;
+    const Index capacity = 3 * k + 8;
+    std::unique_ptr<Entry[]> storage(new (std::nothrow) Entry[capacity]);
+    if (!storage) return 2;
+    Entry *list = storage.get(), *end = list;
+    double bar = -HUGE_VAL;
+    for (Index i = 0; i < n; i++) {
+        if (!std::isfinite(score[i])) return 1;  // NaN would break the ordering
+        *end = {score[i], i};
+        end += score[i] > bar;
+        if (end == list + capacity) {
+            std::nth_element(list, list + k - 1, end, ahead);
+            bar = list[k - 1].score;
+            end = list + k;
+        }
+    }
+    std::nth_element(list, list + k - 1, end, ahead);
+    for (Index i = 0; i < k; i++) out[i] = list[i].position;
+    std::sort(out, out + k);
+    return 0;
+}
+
+}  // namespace grahtp

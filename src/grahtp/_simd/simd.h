@@ -1,0 +1,68 @@
+// The inner loops. They know only real numbers: a complex line is twice as many reals.
+#pragma once
+#include <stddef.h>
+
+namespace grahtp {
+
+typedef ptrdiff_t Index;
+
+// The contiguous lines of a matrix: its rows in C order, its columns in Fortran order.
+struct Lines {
+    const char* data;
+    Index stride;  // bytes from one line to the next
+    Index count, width;
+    bool single;   // float, not double
+    bool squared;  // use the squares of the entries
+};
+
+// The Bernoulli-Gaussian prior and the noise level, for one run of message passing.
+struct Denoiser {
+    float slab, shift;  // the variance of a nonzero, and an offset to the log odds
+    float step, noise, damping;
+    bool real, nonnegative;
+};
+
+// What loops.cpp provides for each instruction set.
+struct Loops {
+    void (*sum_lines)(const Lines&, const Index* chosen, const double* weights, int sets,
+                      Index first, Index last, double* out);
+    void (*dot_lines)(const Lines&, const void* weights, int sets, Index first, Index last,
+                      double* out);
+    void (*jacobian)(const double* block, Index stride, Index m, Index k, bool is_complex,
+                     bool real, const double* slope, bool single, void* out);
+    double (*amplitude_residual)(const double* field, const double* amplitude, Index m,
+                                 bool is_complex, double* phase, double* residual);
+    float (*observe)(const float* field, const float* amplitude, Index m, bool is_complex,
+                     float spread, float damping, float* residual);
+    void (*denoise)(const float* back, const float* odds, Index n, const Denoiser&, float* mean,
+                    float* anchor, float* totals);
+};
+
+const Loops& loops();
+const char* instruction_set(int position);  // the usable ones, best first; null past the last
+const char* current_instruction_set();
+bool use_instruction_set(const char* name);
+
+// out[set][c] = sum over l of weights[set][l] * line(chosen[l])[c]. Null chooses lines in order.
+void sum_lines(const Lines&, const Index* chosen, const double* weights, int sets, double* out,
+               int threads);
+// out[set][l] = sum over c of weights[set][c] * line(l)[c]. False if memory ran out.
+bool dot_lines(const Lines&, const double* weights, int sets, double* out, int threads);
+
+// The sorted positions of the k largest scores; the lower position wins a tie.
+// Returns 0, or 1 if a score is not finite, or 2 if memory ran out.
+int select_largest(const double* score, Index n, Index k, Index* out);
+
+// Copies entries (rows[i], columns[j]) to out[j * stride + i], widening them to double. The steps
+// are in bytes, and null rows are the first `count`.
+void gather_entries(const char* data, Index row_step, Index column_step, bool is_complex,
+                    bool single, const Index* rows, Index count, const Index* columns, Index k,
+                    double* out, Index stride);
+
+inline void prefetch(const void* address) {
+#ifdef __GNUC__
+    __builtin_prefetch(address);
+#endif
+}
+
+}  // namespace grahtp

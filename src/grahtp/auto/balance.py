@@ -1,0 +1,87 @@
+"""The problem as the searches see it: rows and columns of equal norm, and only sound readings."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._model import Model
+from grahtp._types import Array, Estimate, Indices
+from grahtp.fitting.fitter import Fitter
+from grahtp.fitting.losses import Amplitude
+from grahtp.fitting.noise import base_weights, photon, suspects
+from grahtp.sensing.protocol import Sensing
+
+
+class Scaled(Sensing):
+    """diag(row) A diag(column), where the scales make every column's mean square 1."""
+
+    def __init__(self, A: Sensing, row: Array, column: Array) -> None:
+        super().__init__(A.shape, A.is_complex)
+        self.A, self.row, self.column, self.fast = A, row, column, A.fast
+
+    def forward(self, x: Array) -> Array:
+        return self.A.forward(x * self.column) * self.row
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        return self.A.backward(r * self.row, real) * self.column
+
+    def columns(self, support: Indices) -> Array:
+        return np.asfortranarray(self.A.columns(support) * self.row[:, None] * self.column[support])
+
+    def energies(self, w: Array) -> tuple[Array, Array]:
+        # Taken about the mean of w, so that errors in the column scales cancel.
+        excess = self.A.energies((w - w.mean()) * self.row**2)[0] * self.column**2
+        return excess + w.sum(), np.full(self.shape[1], float(len(w)))
+
+
+class Balance:
+    """Sets aside rows that are dark, drowned in noise or suspiciously bright, and evens the rest."""
+
+    def __init__(self, fitter: Fitter) -> None:
+        self.fitter = fitter
+        problem, gain = fitter.problem, fitter.gain
+        weights = base_weights(problem)
+        believed = ~suspects(problem)
+        self.floor = 0.0
+        if problem.instrument.fit_background:
+            self.floor = _darkest(problem.y[believed])
+        self.y = problem.y - self.floor
+        level = float(np.maximum(self.y[believed], 0).sum() / gain[believed].sum())
+        negative = self.y[self.y < 0]
+        noise = -1.5 * np.median(negative) if len(negative) > len(gain) // 20 else photon(problem)
+        drowned = (gain * level < 2 * noise) & (gain < 0.5 * np.median(gain))
+        self.sound = believed & ~drowned & (gain > 1e-20) & (weights > 1e-3 * np.median(weights))
+        even = np.minimum(weights, np.median(weights)) / np.maximum(gain, 1e-20)
+        self.loss = Amplitude(self.y, np.where(believed, np.where(self.sound, even, 1e-30), 0))
+        m, n = int(self.sound.sum()), problem.A.shape[1]
+        guess = max(1, min(m // (12 if problem.real else 20), n // 4))
+        self.sparsity = min(problem.s or min(guess, 64), 2 * guess)
+        """What the searches take s to be."""
+
+    @cached_property
+    def level(self) -> float:
+        return float(np.maximum(self.y / self.fitter.gain, 0)[self.sound].mean()) or 1.0
+
+    @cached_property
+    def model(self) -> Model:
+        """The evened problem, with readings of mean 1."""
+        problem, rows = self.fitter.problem, np.flatnonzero(self.sound)
+        A, gain = problem.A if self.sound.all() else problem.A.select(rows), self.fitter.gain[rows]
+        scaled = Scaled(A, 1 / np.sqrt(gain), self.fitter.scale)
+        y = np.maximum(self.y[rows], 0) / (gain * self.level)
+        return Model(replace(problem, A=scaled, y=y, s=self.sparsity))
+
+    def estimate(self, z: Array, size: int) -> Estimate:
+        """The largest entries of a vector of `model`, for the fitter."""
+        support = _core.top(abs(z), size)
+        support = support[z[support] != 0]
+        values = z[support].astype(np.float64 if self.fitter.real else np.complex128)
+        return Estimate(support, values * np.sqrt(self.level))
+
+
+def _darkest(y: Array) -> float:
+    """A first guess of the background: some fields vanish, so it lies under the dimmest readings."""
+    rank = min(len(y) // 50, len(y) - 1)
+    return float(np.partition(y, rank)[rank])

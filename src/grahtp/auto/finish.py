@@ -1,0 +1,112 @@
+"""From a rough estimate to the best fit near it: GraHTP with no step size and no fixed sparsity.
+
+Each round adds the columns with the largest gradient, fits by Gauss-Newton, and keeps the entries
+that are significant. The loss is that of the amplitudes at first, and in the end the likelihood of
+the noise that the residuals show.
+"""
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._monitor import Monitor
+from grahtp._types import Estimate
+from grahtp.auto.balance import Balance
+from grahtp.fitting.fitter import Fit, Fitter
+from grahtp.fitting.noise import likeliest_loss, outliers
+from grahtp.fitting.pruning import bar, price, prune
+from grahtp.fitting.verdict import is_exact, judge
+
+
+class Finisher:
+    def __init__(self, fitter: Fitter, balance: Balance, monitor: Monitor) -> None:
+        self.fitter, self.balance, self.monitor = fitter, balance, monitor
+        self.problem = problem = fitter.problem
+        readings = problem.A.independent_readings(problem.real)
+        room = max(1, min(problem.A.shape[1], int(readings / (1.5 if problem.real else 3))))
+        # Going past s shows whether s is too small, and helps out of false minima.
+        self.most = room if problem.s is None else min(room, max(2 * problem.s, problem.s + 8))
+
+    def finish(self, estimate: Estimate, trusted: bool = False) -> Fit:
+        """A `trusted` estimate is known to be near a good fit, and skips the amplitude stage."""
+        problem, fitter = self.problem, self.fitter
+        fit = self.trimmed(fitter.refit(estimate, self.balance.loss, 6), self.most)
+        if not (trusted and judge(problem, fit, self.monitor.tol).complete):
+            fit = self.pursue(fit, self.most)
+        used, kind = fit.loss.used, None
+        background = self.balance.floor if problem.instrument.fit_background else None
+        for _ in range(6):
+            mu = fit.mu + (self.balance.floor if kind is None else 0)
+            believed = ~outliers(problem, mu, fit.loss)
+            same = np.array_equal(believed, used)
+            if same and self.is_exact(fit) and (kind or background is None):
+                break
+            promising = kind or judge(problem, fit, 0.0).evidence > -0.05 * len(mu)
+            if not promising and (believed >= used).all():
+                break
+            loss = likeliest_loss(problem, mu, believed)
+            if same and type(loss) is kind:
+                break
+            used, kind = believed, type(loss)
+            fit = self.pursue(fitter.refit(fit.estimate, loss, 15, background), self.most)
+            background = fit.background
+        return fit
+
+    def pursue(self, fit: Fit, most: int) -> Fit:
+        fit = self.trimmed(fit, most)
+        cost, eager = price(self.problem, fit), True
+        self.record(fit)
+        for _ in range(60):
+            if self.is_exact(fit):
+                break
+            wide = self.widened(fit, eager)
+            if wide is None:
+                break
+            kept = prune(self.problem, wide, most)
+            if np.array_equal(np.sort(kept.support), np.sort(fit.estimate.support)):
+                trial = self.fitter.refit(fit.estimate, fit.loss, 8, fit.background)
+            else:
+                trial = self.fitter.refit(kept, fit.loss, 5, wide.background)
+            gain = cost - price(self.problem, trial)
+            if gain > 0:
+                fit, cost = trial, cost - gain
+                self.record(fit)
+            if gain < 1 + 0.02 * fit.size:
+                if not eager or wide.size <= fit.size + self.few:
+                    break
+                eager = False  # so many candidates may have fitted the noise together
+        return self.trimmed(fit, most)
+
+    @property
+    def few(self) -> int:
+        return min(max(self.problem.A.shape[0] // 40, 2), 8)
+
+    def widened(self, fit: Fit, eager: bool) -> Fit | None:
+        """The fit with the most promising columns added."""
+        problem, (support, v) = self.problem, fit.estimate
+        gains, descent = self.fitter.gains_from(fit)
+        if problem.nonnegative:
+            gains[descent < 0] = 0
+        gains[support] = 0
+        likely = int(np.count_nonzero(gains > 0.8 * bar(problem, fit.size))) if eager else 0
+        room = (fit.loss.count - fit.unknowns) // (2 if problem.real else 4)
+        count = min(max(min(likely, fit.size), self.few), room, int(np.count_nonzero(gains)))
+        if count < 1:
+            return None
+        new = _core.top(gains, count)
+        estimate = Estimate(np.r_[support, new], np.r_[v, np.zeros(count)])
+        return self.fitter.refit(estimate, fit.loss, 3, fit.background)
+
+    def trimmed(self, fit: Fit, most: int) -> Fit:
+        """Without the entries that the data do not support."""
+        for _ in range(4):
+            kept = prune(self.problem, fit, most)
+            if np.array_equal(kept.values, fit.estimate.values):
+                break
+            fit = self.fitter.refit(kept, fit.loss, 8, fit.background)
+        return fit
+
+    def is_exact(self, fit: Fit) -> bool:
+        return is_exact(self.problem, fit.residual, self.monitor.tol)
+
+    def record(self, fit: Fit) -> None:
+        self.monitor.record(self.fitter.outward(fit.estimate), fit.residual)

@@ -1,0 +1,1 @@
+"""Fitting values on a support under a noise model, and judging the fit."""

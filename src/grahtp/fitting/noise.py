@@ -1,0 +1,95 @@
+"""Which noise the readings carry, and which of them are not to be believed."""
+
+import numpy as np
+
+from grahtp._problem import Problem
+from grahtp._types import Array
+from grahtp.fitting.losses import Amplitude, Decibel, Intensity, Loss, Poisson, SignedAmplitude
+from grahtp.sensing.fourier import Fourier
+
+OUTLIER_SIGMAS = 6.5
+
+
+def most_outliers(m: int) -> int:
+    return min(max(3, m // 20), m // 4)
+
+
+def photon(problem: Problem) -> float:
+    """One count in the units of y, if the readings are counts; else 0."""
+    counts = problem.y * problem.unit
+    whole = (abs(counts - np.rint(counts)) <= 1e-9 + 1e-13 * abs(counts)).all()
+    plausible = problem.instrument.data == "intensity" and np.median(counts) < 1e9
+    return 1 / problem.unit if whole and plausible else 0.0
+
+
+def base_weights(problem: Problem) -> Array:
+    return np.ones(len(problem.y)) if problem.weights is None else problem.weights
+
+
+def likeliest_loss(problem: Problem, mu: Array, used: Array) -> Loss:
+    """The loss that the user asked for, or else the one under which y is likeliest given mu."""
+    y, weights, instrument = problem.y, base_weights(problem) * used, problem.instrument
+    level, deficit = float(abs(y[used]).mean()), max(0.0, -float(y[used].min()))
+    counting = Poisson(y, weights, deficit + 1e-9 * level)
+    if instrument.noise == "poisson":
+        return counting
+    if instrument.noise == "gaussian":
+        kind = {"intensity": Intensity, "amplitude": SignedAmplitude, "db": Decibel}
+        return kind[instrument.data](y, weights, 1e-12 * level * (instrument.data == "db"))
+    count = photon(problem)
+    if count and not deficit:
+        # Counts are Poisson unless their scatter says otherwise. Dim ones scatter less.
+        dispersion = np.sum(used * (y - mu) ** 2) / np.sum(used * abs(mu)) / count
+        if 0.5 < dispersion < 1.6:
+            return counting
+    gain = problem.A.gains[0]
+    losses: list[Loss] = [SignedAmplitude(y, weights)] if instrument.data == "amplitude" else []
+    # On uneven rows the noise may be the same for all, or follow each row's gain.
+    for scale in [1.0] if gain.min() == 1 else [1.0, np.maximum(gain, 1e-12)]:
+        losses.append(Intensity(y, weights / scale**2))
+        for offset in (deficit * 1.5 + share * level * scale for share in (1e-3, 0.02, 0.3)):
+            losses += [Poisson(y, weights / scale, offset), Decibel(y, weights, offset)]
+    return min(losses, key=lambda loss: loss.surprise(mu))
+
+
+def suspects(problem: Problem) -> Array:
+    """Readings so bright that they would ruin a start. A fit may clear them later."""
+    gain = problem.A.gains[0]
+    y = problem.y / np.where(gain > 0, gain, np.inf)
+    y = abs(y) if problem.y.min() < -0.5 * len(y) ** 0.5 else y
+    lit = y[y > 0]
+    if len(lit) < 20:
+        return np.zeros(len(y), bool)
+    high = np.partition(lit, int(0.9 * len(lit)))[int(0.9 * len(lit))]
+    # A diffraction pattern has a bright centre by nature.
+    for factor in (8, 1e3, 1e6)[isinstance(problem.A, Fourier) :]:
+        bright = y > factor * high
+        if bright.sum() <= most_outliers(len(y)):
+            return bright
+    return np.zeros(len(y), bool)
+
+
+def outliers(problem: Problem, mu: Array, loss: Loss) -> Array:
+    """The readings that lie far from the fit as intensities, as amplitudes and under `loss`."""
+    gain, weights = np.maximum(problem.A.gains[0], 1e-12), base_weights(problem)
+    y, nothing = problem.y, np.zeros(len(mu), bool)
+    lit = (y != 0) | (mu > 1e-20 * mu.mean())
+    if lit.sum() < 20:
+        return nothing
+    views = [Intensity(y, weights), Amplitude(y, weights / gain)]
+    if isinstance(loss, Decibel) or problem.instrument.data == "db":
+        views.append(Decibel(y, weights, loss.offset))
+    far = abs(y - mu) > np.maximum(1e3 * problem.rounding * mu.mean(), 4 * photon(problem))
+    for view in views:
+        distance = abs(view.linearise(mu)[0])
+        # The upper quintile, since exact readings or dark ones may fill the lower half.
+        sigma = np.partition(distance[lit], int(0.8 * lit.sum()))[int(0.8 * lit.sum())] / 1.28
+        far &= distance > OUTLIER_SIGMAS * sigma
+        if not far.any():
+            return nothing
+    if far.sum() > most_outliers(len(y)):
+        return nothing
+    # In a sparse A, a few wrong readings may be all that a missed column has to show.
+    inside, total = problem.A.energies(far * 1.0)
+    hidden = gain.max() < 30 * np.median(gain) and (inside > 0.7 * total).any()
+    return nothing if hidden else far

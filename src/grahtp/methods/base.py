@@ -1,0 +1,105 @@
+"""The iteration loop that the published methods share."""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from grahtp import _checks
+from grahtp._model import Model
+from grahtp._monitor import Monitor, Stopped
+from grahtp._problem import Instrument, Outcome, Problem
+from grahtp._result import Status
+from grahtp._types import Array
+from grahtp.fitting.review import review
+from grahtp.starts import STARTS
+
+Update = Callable[[Array, Array], Array]
+
+
+class Method:
+    """A method is its `update`. Subclass this as a frozen dataclass whose fields are its settings.
+
+    The loop stops when the residual is at most `tol`, when an iterate moves by at most `tol` of
+    its norm or comes round again, or when it is not finite or grows a millionfold.
+    """
+
+    start: str = "spectral"
+    default_tol: ClassVar[float] = 1e-10
+    default_max_iter: ClassVar[int] = 100
+
+    def update(self, model: Model, z: Array, u: Array) -> Array:
+        """The next iterate after z, where u = A z."""
+        raise NotImplementedError
+
+    def updater(self, model: Model) -> Update:
+        """`update` for one run. A method that carries state between updates overrides this."""
+        return partial(self.update, model)
+
+    def __post_init__(self) -> None:
+        _checks.one_of("start", self.start, STARTS)
+        if is_dataclass(self) and type(self).__module__.startswith(__package__ or ""):
+            for field in fields(self):
+                if field.type is float:
+                    _checks.positive(field.name, getattr(self, field.name))
+
+    def accept(self, instrument: Instrument) -> None:
+        """Raises for an option that the published method knows nothing of."""
+        if instrument.s is None:
+            self._refuse("s=None")
+        if instrument.nonnegative:
+            self._refuse("signal='nonnegative'")
+        if instrument.fit_background:
+            self._refuse("fit_background=True")
+        if instrument.noise != "auto":
+            self._refuse(f"noise={instrument.noise!r}")
+
+    def run(self, problem: Problem, monitor: Monitor) -> Outcome:
+        if problem.weights is not None:
+            self._refuse("weights of different sizes (it can only leave readings out)")
+        if monitor.limits.tol is None:
+            monitor.tol = max(self.default_tol, problem.rounding)
+        if monitor.limits.max_iter is None:
+            monitor.max_iter = self.default_max_iter
+        try:
+            status = self._iterate(Model(problem), monitor)
+        except Stopped as stop:
+            status = stop.status
+        except FloatingPointError:
+            status = Status.DIVERGED
+        return review(problem, monitor, status)
+
+    def _iterate(self, model: Model, monitor: Monitor) -> Status:
+        given = model.problem.start
+        z = STARTS[self.start](model) if given is None else given * model.sigma
+        u = model.field(z)
+        residual = model.residual(u)
+        if np.count_nonzero(z) <= model.s:
+            monitor.offer(model.estimate(z), residual)
+        update, seen = self.updater(model), list[float]()
+        while monitor.best_residual > monitor.tol:
+            monitor.check()
+            previous, z = z, update(z, u)
+            size = float(np.linalg.norm(z))
+            if not size <= 1e6 * math.sqrt(model.nu):
+                return Status.DIVERGED
+            u = model.field(z)
+            residual = model.residual(u)
+            monitor.record(model.estimate(z), residual)
+            cycling = any(abs(residual - earlier) <= 1e-13 * residual for earlier in seen[-20:])
+            seen.append(residual)
+            still = np.linalg.norm(z - previous) <= monitor.tol * size * self._stillness(residual)
+            if residual > monitor.tol and (cycling or still):
+                return Status.STALLED
+        return Status.CONVERGED
+
+    @staticmethod
+    def _stillness(residual: float) -> float:
+        # A slow method near a fit takes steps smaller than its residual; that is not a stall.
+        return 0.01 if residual < 1e-5 else 1.0
+
+    def _refuse(self, option: str) -> None:
+        raise ValueError(f"{type(self).__name__} cannot honour {option}; use method='auto'")

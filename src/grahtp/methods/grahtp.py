@@ -1,0 +1,71 @@
+"""Gradient hard thresholding pursuit: Algorithm 1 of Dai, Lu and You.
+
+f(z) = sum((|Az|^2 - y)^2) / 4m
+u    = H_s(z - step / mean(y) * grad f(z))
+z    = `inner_steps` Gauss-Newton steps on f from u, over the support of u
+"""
+
+from dataclasses import dataclass
+from itertools import cycle
+from typing import ClassVar
+
+import numpy as np
+
+from grahtp import _checks, _core
+from grahtp._model import Model, top
+from grahtp._types import Array, power
+from grahtp.methods.base import Method, Update
+
+
+@dataclass(frozen=True)
+class GraHTP(Method):
+    """The paper's method.
+
+    With `batches=k` it is the resampled variant of the theory: row i belongs to batch i mod k, and
+    every gradient step and every Gauss-Newton step takes the next batch, starting again after the
+    last. The start uses all rows.
+    """
+
+    step: float = 0.35
+    inner_steps: int = 3
+    start: str = "spectral"
+    batches: int | None = None
+
+    default_tol: ClassVar[float] = 0.0  # it converges quadratically, so go on to rounding
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.whole("inner_steps", self.inner_steps, 1, 1000)
+        if self.batches is not None:
+            _checks.whole("batches", self.batches, 1)
+
+    def update(self, model: Model, z: Array, u: Array) -> Array:
+        gradient = model.back((power(u) - model.y) * u)
+        descended = z - self.step / model.nu * gradient
+        return model.gauss_newton(top(descended, model.s), descended, int(self.inner_steps))
+
+    def updater(self, model: Model) -> Update:
+        if self.batches is None:
+            return super().updater(model)
+        count = int(self.batches)
+        if model.m // count <= model.problem.unknowns(model.s):
+            raise ValueError(
+                f"batches={count} leaves {model.m // count} readings in a batch, too few for "
+                f"s={model.s}"
+            )
+        batches = cycle(np.arange(first, model.m, count) for first in range(count))
+
+        def resampled_update(z: Array, u: Array) -> Array:
+            rows = next(batches)
+            pull = (power(u[rows]) - model.y[rows]) * u[rows]
+            gradient = model.A.select(rows).backward(pull, model.real) / (len(rows) * model.sigma)
+            descended = z - self.step / model.nu * gradient
+            S = top(descended, model.s)
+            values = descended[S]
+            for _ in range(int(self.inner_steps)):
+                rows = next(batches)
+                block = np.asfortranarray(model.columns(S)[rows])
+                values = _core.newton_steps(block, model.y[rows], values, 1)
+            return model.vector(S, values)
+
+        return resampled_update

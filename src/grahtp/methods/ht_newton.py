@@ -1,0 +1,38 @@
+"""Hard thresholding with a Newton step (Cai, Long, Wen and Ying 2024).
+
+S = the s largest entries of z - step A^H (Az - b phase(Az)) / m,
+z = one full Newton step on the intensity loss, over S:  H z = (2 / m) J^T |Az|^2,
+with J = Re(conj(Az) A_S) and H = (2 J^T J + Re(A_S^H diag(|Az|^2 - y) A_S)) / m
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._model import Model, solve_symmetric, top
+from grahtp._types import Array, phase, power
+from grahtp.methods.base import Method
+
+TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
+
+
+@dataclass(frozen=True)
+class HTNewton(Method):
+    """The support from the amplitude loss, the values from Newton on the intensity loss."""
+
+    step: float = 0.95
+    start: str = "spectral"
+
+    def update(self, model: Model, z: Array, u: Array) -> Array:
+        S = top(z - self.step * model.back(u - model.b * phase(u)), model.s)
+        B, intensity = model.columns(S), power(u)
+        curvature = model.gram(S, intensity - model.y)
+        right = 2 / model.m * _core.block_backward(B, u * intensity, model.real)
+        if not model.real:
+            # Each complex unknown is two real ones, and the global phase is held still.
+            turn = (1j * z[S]).view(np.float64)
+            curvature = np.kron(curvature.real, np.eye(2)) + np.kron(curvature.imag, TIMES_I)
+            curvature += np.outer(turn, turn)
+        H = 2 / model.m * _core.gram(B, u, model.real, False) + curvature
+        return model.vector(S, solve_symmetric(H, right.view(np.float64)).view(z.dtype))

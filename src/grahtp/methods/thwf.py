@@ -1,0 +1,31 @@
+"""Thresholded Wirtinger flow (Cai, Li and Ma 2016).
+
+r = (|Az|^2 - y) Az,  tau = sqrt(beta log(mn)) |r| / m,
+z = z - (step / nu) A^H r / m, soft-thresholded by (step / nu) tau
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from grahtp._model import Model
+from grahtp._types import Array, phase, power
+from grahtp.methods.base import Method
+
+
+@dataclass(frozen=True)
+class ThWF(Method):
+    """Only the start uses s, so the result may have more than s nonzeros."""
+
+    step: float = 0.23
+    beta: float = 0.3
+    start: str = "spectral"
+
+    default_max_iter: ClassVar[int] = 300
+
+    def update(self, model: Model, z: Array, u: Array) -> Array:
+        r = (power(u) - model.y) * u
+        tau = np.sqrt(self.beta * np.log(model.m * model.n)) * np.linalg.norm(r) / model.m
+        v = z - self.step / model.nu * model.back(r)
+        return phase(v) * np.maximum(abs(v) - self.step / model.nu * tau, 0)

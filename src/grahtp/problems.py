@@ -1,0 +1,122 @@
+"""The paper's test problems, each made from a seed. They unpack as `A, y, x`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pywt.data
+
+from grahtp import _checks
+from grahtp._model import hard_threshold
+from grahtp._types import Array, power
+from grahtp.sensing import CodedDiffraction, Fourier, PartialFourier, Wavelet
+
+KINDS = ("real", "complex")
+
+
+class Instance(NamedTuple):
+    A: Any
+    y: Array
+    x: Array  # the truth
+
+
+def normal(rng: np.random.Generator, shape: tuple[int, ...], kind: str = "complex") -> Array:
+    """Independent Gaussian entries of unit mean square."""
+    _checks.one_of("the kind of entry", kind, KINDS)
+    if kind == "real":
+        return rng.standard_normal(shape)
+    pairs = rng.standard_normal((*shape[:-1], 2 * shape[-1]))
+    pairs *= np.sqrt(0.5)
+    return pairs.view(np.complex128)
+
+
+def sparse_signal(n: int, s: int, rng: Any = 0, signal: str = "real", equal: bool = False) -> Array:
+    """A unit vector with s Gaussian nonzeros, or with `equal` ones of one size."""
+    rng, s = np.random.default_rng(rng), _checks.whole("s", s, 1, n)
+    values = normal(rng, (s,), signal)
+    values = values / abs(values) if equal else values
+    x = np.zeros(n, values.dtype)
+    x[rng.choice(n, s, replace=False)] = values / np.linalg.norm(values)
+    return x
+
+
+def add_noise(y: Array, snr: float, rng: Any = 0) -> Array:
+    """y plus Gaussian noise, where snr = 20 log10(norm(y) / norm(noise)) in dB."""
+    noise = np.random.default_rng(rng).standard_normal(y.shape)
+    return y + noise * (np.linalg.norm(y) / np.linalg.norm(noise) * 10 ** (-snr / 20))
+
+
+def gaussian(
+    n: int,
+    m: int,
+    s: int,
+    *,
+    matrix: str = "complex",
+    signal: str = "real",
+    equal: bool = False,
+    snr: float | None = None,
+    rng: Any = 0,
+) -> Instance:
+    """A Gaussian matrix and a sparse signal of unit norm."""
+    rng = np.random.default_rng(rng)
+    A, x = normal(rng, (m, n), matrix), sparse_signal(n, s, rng, signal, equal)
+    y = power(A[:, x != 0] @ x[x != 0])
+    return Instance(A, y if snr is None else add_noise(y, snr, rng), x)
+
+
+def partial_fourier(n: int, m: int, s: int, *, rng: Any = 0) -> Instance:
+    """m random rows of the DFT, and a real signal."""
+    rng = np.random.default_rng(rng)
+    A, x = PartialFourier(n, np.sort(rng.choice(n, m, replace=False))), sparse_signal(n, s, rng)
+    return Instance(A, power(A @ x), x)
+
+
+def nearby(x: Array, error: float, rng: Any = 0) -> Array:
+    """A start at the relative distance `error` from x, in a random direction."""
+    step = normal(np.random.default_rng(rng), x.shape, KINDS[np.iscomplexobj(x)])
+    return x + step * (error * np.linalg.norm(x) / np.linalg.norm(step))
+
+
+def fourier(shape: Any, s: int, *, rng: Any = 0) -> Instance:
+    """The twofold padded transform of s nonzeros of size 3 to 4 with random signs."""
+    rng, shape = np.random.default_rng(rng), _checks.dimensions("shape", shape)
+    A, x = Fourier(shape, tuple(2 * side for side in shape)), np.zeros(shape)
+    x.flat[rng.choice(x.size, s, replace=False)] = rng.uniform(3, 4, s) * rng.choice([-1, 1], s)
+    return Instance(A, power(A @ x), x)
+
+
+def coded_diffraction(shape: Any, masks: int, s: int, *, rng: Any = 0) -> Instance:
+    """Random QPSK masks, and a complex signal."""
+    rng, shape = np.random.default_rng(rng), _checks.dimensions("shape", shape)
+    A = CodedDiffraction(rng.choice([1, 1j, -1, -1j], (masks, *shape)))
+    x = sparse_signal(A.shape[1], s, rng, "complex").reshape(shape)
+    return Instance(A, power(A @ x), x)
+
+
+def _compressed(signal: Array, s: int | None, m: int, sigma: float, rng: Any) -> Instance:
+    rng, basis = np.random.default_rng(rng), Wavelet(signal.shape)
+    x = signal.ravel()
+    if s is not None:
+        x = basis.forward(hard_threshold(basis.backward(x), s))
+    x = x / np.linalg.norm(x)
+    A = normal(rng, (m, x.size))
+    return Instance(A, power(A @ x) + sigma * rng.standard_normal(m), x.reshape(signal.shape))
+
+
+def photograph(
+    side: int = 64, m: int = 3600, s: int | None = 400, *, sigma: float = 0.03, rng: Any = 0
+) -> Instance:
+    """PyWavelets' camera photograph, of unit norm, with s coefficients in `Wavelet(x.shape)`.
+
+    `side` divides 512. The noise has standard deviation `sigma`. s=None keeps every coefficient.
+    """
+    image = pywt.data.camera().reshape(side, 512 // side, side, 512 // side).mean(axis=(1, 3))
+    return _compressed(image, s, m, sigma, rng)
+
+
+def electrocardiogram(
+    n: int = 8000, m: int = 2800, s: int | None = 80, *, sigma: float = 0.05, rng: Any = 0
+) -> Instance:
+    """PyWavelets' ECG, resampled to n points and otherwise treated like `photograph`."""
+    trace = pywt.data.ecg().astype(float)
+    resampled = np.interp(np.linspace(0, len(trace) - 1, n), np.arange(len(trace)), trace)
+    return _compressed(resampled, s, m, sigma, rng)

@@ -1,0 +1,17 @@
+"""The kinds of A. Every method reaches A through the `Sensing` protocol alone."""
+
+from grahtp.sensing.bases import Cosine, Wavelet
+from grahtp.sensing.coded import CodedDiffraction
+from grahtp.sensing.convert import prepare
+from grahtp.sensing.fourier import Fourier, PartialFourier
+from grahtp.sensing.protocol import Sensing
+
+__all__ = [
+    "CodedDiffraction",
+    "Cosine",
+    "Fourier",
+    "PartialFourier",
+    "Sensing",
+    "Wavelet",
+    "prepare",
+]

@@ -1,0 +1,100 @@
+"""Orthonormal bases in which a signal is sparse: x = basis @ coef."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pywt
+from scipy import fft
+
+from grahtp import _checks
+from grahtp._types import Array, Shape
+from grahtp.sensing.fourier import last_axes
+from grahtp.sensing.protocol import Sensing
+
+
+class Orthonormal(Sensing):
+    """A real orthonormal basis. `basis.H @ x.ravel()` gives the coefficients of x."""
+
+    fast = True
+
+    def __init__(self, shape: Any) -> None:
+        shape = _checks.dimensions("shape", shape)
+        super().__init__((math.prod(shape), math.prod(shape)), False, shape, shape)
+        self.axes = last_axes(shape)
+
+    def forward(self, x: Array) -> Array:
+        return self.synthesise(x.reshape(x.shape[:-1] + self.signal_shape)).reshape(x.shape)
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        r = r.real if real else r
+        return self.analyse(r.reshape(r.shape[:-1] + self.signal_shape)).reshape(r.shape)
+
+    def synthesise(self, coefs: Array) -> Array:
+        raise NotImplementedError
+
+    def analyse(self, signals: Array) -> Array:
+        raise NotImplementedError
+
+
+class Cosine(Orthonormal):
+    """The discrete cosine basis (type II) for signals of `shape`."""
+
+    def synthesise(self, coefs: Array) -> Array:
+        return fft.idctn(coefs, axes=self.axes, norm="ortho")
+
+    def analyse(self, signals: Array) -> Array:
+        return fft.dctn(signals, axes=self.axes, norm="ortho")
+
+
+class Wavelet(Orthonormal):
+    """A periodic, orthogonal wavelet basis for signals of `shape`.
+
+    The coefficients are laid out as by pywt.coeffs_to_array, the coarsest first, and flattened.
+    """
+
+    def __init__(self, shape: Any, wavelet: str = "db1", levels: int = 4) -> None:
+        super().__init__(shape)
+        self.levels = _checks.whole("levels", levels, 1, 30)
+        if wavelet not in pywt.wavelist(kind="discrete"):
+            raise ValueError(
+                f"wavelet must name a discrete wavelet of PyWavelets, such as 'db1', 'db4', "
+                f"'sym4' or 'coif2'; got {wavelet!r}"
+            )
+        filters = pywt.Wavelet(wavelet)
+        overlaps = np.correlate(filters.dec_lo, filters.dec_lo, "full")[filters.dec_len - 1 :: 2]
+        if not filters.orthogonal or abs(overlaps[0] - 1) + abs(overlaps[1:]).sum() > 1e-9:
+            raise ValueError(
+                f"wavelet {wavelet!r} is not orthogonal (it is biorthogonal or approximate); "
+                "choose one of the families haar, db, sym or coif"
+            )
+        if any(side % 2**self.levels for side in self.signal_shape):
+            most = min((side & -side).bit_length() - 1 for side in self.signal_shape)
+            remedy = f"use levels={most}, " if most else ""
+            raise ValueError(
+                f"{self.levels} levels need sides divisible by {2**self.levels}, got shape "
+                f"{self.signal_shape}; {remedy}pad the signal, or use Cosine"
+            )
+        self.wavelet = wavelet
+
+    def synthesise(self, coefs: Array) -> Array:
+        signals = coefs.astype(np.result_type(coefs, np.float32))
+        for level in reversed(range(self.levels)):
+            corner = signals[self._corner(level)]
+            for axis in self.axes:
+                low, high = np.split(corner, 2, axis)
+                corner[...] = pywt.idwt(low, high, self.wavelet, "periodization", axis)
+        return signals
+
+    def analyse(self, signals: Array) -> Array:
+        coefs = signals.astype(np.result_type(signals, np.float32))
+        for level in range(self.levels):
+            corner = coefs[self._corner(level)]
+            for axis in self.axes:
+                bands = pywt.dwt(corner, self.wavelet, "periodization", axis)
+                corner[...] = np.concatenate(bands, axis)
+        return coefs
+
+    def _corner(self, level: int) -> tuple[Any, ...]:
+        sides: Shape = tuple(side >> level for side in self.signal_shape)
+        return (..., *map(slice, sides))

@@ -1,0 +1,71 @@
+"""Coded diffraction: the Fourier transform of the signal behind each of several masks."""
+
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from grahtp import _checks
+from grahtp._types import Array, Indices, power
+from grahtp.sensing.fourier import fourier_column, last_axes, workers
+from grahtp.sensing.protocol import SINGLE, Sensing
+
+
+class CodedDiffraction(Sensing):
+    """Pattern l is fftn(masks[l] * x). `masks` has shape (k, *signal shape).
+
+    With `centered`, zero frequency is in the middle of each pattern.
+    """
+
+    fast = True
+
+    def __init__(self, masks: Any, *, centered: bool = False) -> None:
+        stack = _checks.doubles("masks", masks)
+        if stack.ndim < 2 or not stack.size:
+            raise ValueError(f"masks must have shape (k, *signal shape), got {stack.shape}")
+        _checks.one_of("centered", centered, (False, True))
+        super().__init__((stack.size, stack[0].size), True, stack.shape[1:], stack.shape)
+        if np.asarray(masks).dtype.char in "fF":
+            self.precision = SINGLE
+        self.masks, self.centered = stack.copy(), centered
+        self.flat = self.masks.reshape(len(stack), -1)
+        self.axes = last_axes(self.signal_shape)
+
+    def forward(self, x: Array) -> Array:
+        masked = self._masks_like(x) * x.reshape(*x.shape[:-1], 1, *self.signal_shape)
+        patterns = fft.fftn(masked, axes=self.axes, overwrite_x=True, workers=workers(masked))
+        return self._arranged(patterns).reshape(*x.shape[:-1], -1)
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        patterns = r.reshape(r.shape[:-1] + self.masks.shape)
+        if self.centered:
+            patterns = fft.ifftshift(patterns, self.axes)
+        masked = fft.ifftn(patterns, axes=self.axes, norm="forward", workers=workers(r))
+        masked *= self._masks_like(r).conj()
+        g = masked.reshape(r.shape[:-1] + self.flat.shape).sum(axis=-2)
+        return g.real if real else g
+
+    def columns(self, support: Indices) -> Array:
+        block = np.empty((len(support), *self.flat.shape), complex)
+        for patterns, position in zip(block, support, strict=True):
+            wave = fourier_column(position, self.signal_shape, self.signal_shape)
+            wave = self._arranged(wave.reshape(self.signal_shape)).ravel()
+            np.multiply.outer(self.flat[:, position], wave, out=patterns)
+        return block.reshape(len(support), self.shape[0]).T
+
+    def energies(self, w: Array) -> tuple[Array, Array]:
+        squares = power(self.flat)
+        return w.reshape(self.flat.shape).sum(axis=1) @ squares, self.shape[1] * squares.sum(axis=0)
+
+    def row_energies(self) -> Array:
+        return np.repeat(power(self.flat).sum(axis=1), self.shape[1])
+
+    def independent_readings(self, real: bool) -> int:
+        symmetric = real and not self.masks.imag.any()
+        return self.shape[0] // 2 + len(self.masks) if symmetric else self.shape[0]
+
+    def _arranged(self, patterns: Array) -> Array:
+        return fft.fftshift(patterns, self.axes) if self.centered else patterns
+
+    def _masks_like(self, x: Array) -> Array:
+        return self.masks.astype(np.complex64) if x.dtype.char in "fF" else self.masks

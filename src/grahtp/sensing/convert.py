@@ -1,0 +1,79 @@
+"""From whatever the user has to a Sensing."""
+
+import os
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from grahtp import _threads
+from grahtp.sensing.blocked import Blocked
+from grahtp.sensing.composed import compose
+from grahtp.sensing.dense import Dense, readable
+from grahtp.sensing.foreign import Foreign
+from grahtp.sensing.protocol import Sensing, spans
+from grahtp.sensing.sparse import Sparse
+
+MAX_COPIED_BYTES = 2**31
+
+
+def as_sensing(A: Any, name: str = "A") -> Sensing:
+    """Wraps A at no more cost than a probe of a foreign operator."""
+    if isinstance(A, np.ndarray):
+        return Dense(readable(name, A), name=name)
+    if isinstance(A, Sensing):
+        return A
+    if sparse.issparse(A):
+        return Sparse(A, name)
+    if hasattr(A, "__dask_graph__") and hasattr(A, "to_delayed") and hasattr(A, "rechunk"):
+        return Blocked(A, name)
+    if hasattr(A, "matvec") and hasattr(A, "shape"):
+        return Foreign(A, name)
+    if isinstance(A, str | os.PathLike):
+        raise TypeError(f"{name} must be an array or an operator; read a file with grahtp.io.load")
+    return Dense(readable(name, A), name=name)
+
+
+def in_basis(A: Sensing, basis: Any) -> tuple[Sensing, Sensing]:
+    """Returns A @ basis and the basis."""
+    atoms = as_sensing(basis, "basis")
+    shapes = {A.signal_shape, atoms.pattern_shape}
+    clash = len(shapes) > 1 and all(len(shape) > 1 for shape in shapes)
+    if atoms.shape[0] != A.shape[1] or clash:
+        raise ValueError(
+            f"basis makes signals of shape {atoms.pattern_shape}, but A takes {A.signal_shape}"
+        )
+    return compose(A, atoms), atoms
+
+
+def prepare(A: Any) -> Sensing:
+    """Pays once for what repeated solves share. The result goes wherever A goes.
+
+    It measures the norms of the rows and columns, and probes a foreign operator. For a dense A of
+    up to 2 GiB it also keeps what A itself is not: a copy in Fortran order, from which columns are
+    cheap, and one in C order and single precision, from which rows are. For a double-precision A
+    in C order they take 1.5 times its memory, and in Fortran order 0.5 times. A itself is kept by
+    reference: do not change it afterwards.
+    """
+    sensing = as_sensing(A)
+    with _threads.using(None), np.errstate(all="ignore"):
+        if isinstance(sensing, Dense) and sensing.by_rows is sensing.by_columns:
+            sensing = _with_copies(sensing)
+        _ = sensing.gains
+    return sensing
+
+
+def _with_copies(plain: Dense) -> Dense:
+    array, (m, n) = plain.array, plain.array.shape
+    dense = Dense(array, plain.rows, plain.name)
+    dense.precision = plain.precision
+    mean_square = dense.energies(np.ones(dense.shape[0]))[1].mean() / m  # this also finds NaN
+    if array.nbytes > MAX_COPIED_BYTES:
+        return dense
+    if 1e-24 < mean_square < 1e24:  # else the squares would leave single precision
+        dense.by_rows = np.ascontiguousarray(array, "F" if dense.is_complex else "f")
+    if array.strides[0] != array.itemsize:
+        dense.by_columns = np.empty((m, n), array.dtype, order="F")
+        for span in spans(m, 8 * n):  # transposing in bands stays in the cache
+            dense.by_columns[span] = array[span]
+    return dense

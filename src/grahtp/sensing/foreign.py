@@ -1,0 +1,98 @@
+"""An operator from another library: a SciPy LinearOperator, PyLops, or anything like them."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator
+
+from grahtp._types import Array
+from grahtp.sensing.protocol import SINGLE, Sensing
+
+
+def _agree(left: Any, right: Any, size: float) -> bool:
+    return np.shape(left) == np.shape(right) and bool(np.linalg.norm(left - right) <= 1e-4 * size)
+
+
+class Foreign(Sensing):
+    """Probes the operator once, because its dtype, its adjoint and its matmat can all mislead."""
+
+    def __init__(self, operator: Any, name: str = "A") -> None:
+        self.operator, self.name, self.stacks = aslinearoperator(operator), name, False
+        m, n = (int(length) for length in self.operator.shape)
+        if not m or not n:
+            raise ValueError(f"{name} must not be empty, got shape {(m, n)}")
+        rng = np.random.default_rng(0)
+        x = rng.standard_normal(n)
+        u = self._call(self.operator.matvec, x)
+        super().__init__((m, n), u.dtype.kind == "c")
+        if "f" in (u.dtype.char.lower(), np.dtype(self.operator.dtype).char.lower()):
+            self.precision = SINGLE
+        r = rng.standard_normal(m) + (1j * rng.standard_normal(m) if self.is_complex else 0)
+        g = self._probe_adjoint(x, u, r)
+        size = float(np.linalg.norm(u))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # an operator may complain of the complex probe
+            self.takes_complex = not self.is_complex or self._holds(
+                lambda: (
+                    _agree(self.operator.matvec(1j * x), 1j * u, size)
+                    and _agree(np.vdot(r, u), np.vdot(g, x), size)
+                )
+            )
+            self.stacks = self._holds(
+                lambda: (
+                    _agree(self.operator.matmat(np.c_[x, -x]), np.c_[u, -u], size)
+                    and _agree(self.operator.rmatmat(np.c_[r, -r]), np.c_[g, -g], abs(g).sum())
+                )
+            )
+
+    def forward(self, x: Array) -> Array:
+        return self._apply(self.operator.matvec, self.operator.matmat, x)
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        r = r.astype(np.complex128) if self.is_complex else r
+        g = self._apply(self.operator.rmatvec, self.operator.rmatmat, r)
+        return g.real if real else g
+
+    def _probe_adjoint(self, x: Array, u: Array, r: Array) -> Array:
+        try:
+            g = self._call(self.operator.rmatvec, r)
+        except (NotImplementedError, AttributeError, TypeError) as error:
+            raise TypeError(
+                f"{self.name} has no adjoint; give it an rmatvec that applies the conjugate "
+                "transpose"
+            ) from error
+        size = float(np.linalg.norm(u)) * (10 if self.precision == SINGLE else 1)
+        wanted, found = np.vdot(r, u).real, np.vdot(g, x).real
+        if _agree(wanted, found, size):
+            return g
+        if _agree(np.dot(r, u).real, found, size):
+            fault = "it applies the transpose where the conjugate transpose belongs"
+        else:
+            fault = f"<r, Ax> is {wanted:.6g} but <A^H r, x> is {found:.6g}; check its scale"
+        raise ValueError(f"the adjoint (rmatvec) of {self.name} is wrong: {fault}")
+
+    @staticmethod
+    def _holds(test: Callable[[], bool]) -> bool:
+        try:
+            return test()
+        except Exception:  # whatever the operator raises, it does not support the probe
+            return False
+
+    def _apply(self, single: Any, stacked: Any, x: Array) -> Array:
+        if x.dtype.kind == "c" and not self.is_complex:  # real operators may drop imaginary parts
+            return self._apply(single, stacked, x.real) + 1j * self._apply(single, stacked, x.imag)
+        if x.ndim == 1:
+            result = self._call(single, x)
+        elif self.stacks:
+            result = self._call(stacked, x.T).T
+        else:
+            result = np.array([self._call(single, vector) for vector in x])
+        return result.astype(np.result_type(result, np.float64))
+
+    def _call(self, function: Any, x: Array) -> Array:
+        result = np.asarray(function(x.astype(np.result_type(x, np.float64))))
+        if not np.isfinite(result).all() and abs(x).max() < 1e25:
+            raise ValueError(f"{self.name} returned NaN or infinity for a finite vector")
+        return result

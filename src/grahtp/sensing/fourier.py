@@ -1,0 +1,116 @@
+"""The discrete Fourier transform: whole, padded, or in part. Unnormalised, like numpy.fft.fftn."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from grahtp import _checks, _threads
+from grahtp._types import Array, Indices, Shape
+from grahtp.sensing.protocol import Sensing, scatter
+
+
+def last_axes(shape: Shape) -> Shape:
+    return tuple(range(-len(shape), 0))
+
+
+def workers(array: Array) -> int:
+    return _threads.current() if array.size > 2**15 else 1
+
+
+def fourier_column(position: int, shape: Shape, padded_shape: Shape) -> Array:
+    """The flat transform of the unit signal at `position`."""
+    column = np.ones(1, complex)
+    for place, length in zip(np.unravel_index(position, shape), padded_shape, strict=True):
+        turns = np.arange(length) * int(place) % length  # exact, which keeps the angle small
+        column = np.multiply.outer(column, np.exp(-2j * np.pi / length * turns)).ravel()
+    return column
+
+
+class Fourier(Sensing):
+    """The transform of a signal of `shape`, padded with zeros to `padded_shape`.
+
+    Without `padded_shape` the signal is periodic. With `centered`, zero frequency is in the middle
+    of the pattern, as on a detector and after numpy.fft.fftshift.
+    """
+
+    fast = True
+
+    def __init__(self, shape: Any, padded_shape: Any = None, *, centered: bool = False) -> None:
+        shape = _checks.dimensions("shape", shape)
+        padded = shape if padded_shape is None else _checks.dimensions("padded_shape", padded_shape)
+        if len(padded) != len(shape) or any(np.less(padded, shape)):
+            raise ValueError(
+                f"padded_shape must be at least as long as shape {shape} on each of its axes, "
+                f"got {padded}"
+            )
+        _checks.one_of("centered", centered, (False, True))
+        super().__init__((math.prod(padded), math.prod(shape)), True, shape, padded)
+        self.padded_shape = padded
+        bins = np.arange(self.shape[0]).reshape(padded)
+        self.bins: Indices = (fft.fftshift(bins) if centered else bins).ravel()  # of each reading
+
+    def forward(self, x: Array) -> Array:
+        stack, axes = x.shape[:-1], last_axes(self.padded_shape)
+        signals = x.reshape(stack + self.signal_shape)
+        spectra = fft.fftn(signals, self.padded_shape, axes, workers=workers(x))
+        return spectra.reshape(*stack, -1)[..., self.bins]
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        stack, axes = r.shape[:-1], last_axes(self.padded_shape)
+        spectra = scatter(r, self.bins, math.prod(self.padded_shape))
+        spectra = spectra.reshape(stack + self.padded_shape)
+        padded = fft.ifftn(spectra, axes=axes, norm="forward", workers=workers(r))
+        g = padded[(..., *map(slice, self.signal_shape))].reshape(*stack, -1)
+        return g.real if real else g
+
+    def columns(self, support: Indices) -> Array:
+        block = np.empty((len(support), self.shape[0]), complex)
+        for row, position in zip(block, support, strict=True):
+            row[:] = fourier_column(position, self.signal_shape, self.padded_shape)[self.bins]
+        return block.T
+
+    def energies(self, w: Array) -> tuple[Array, Array]:
+        return np.full(self.shape[1], w.sum()), np.full(self.shape[1], float(len(w)))
+
+    def row_energies(self) -> Array:
+        return np.full(self.shape[0], float(self.shape[1]))
+
+    def select(self, rows: Indices) -> "Fourier":
+        chosen = copy.copy(self)
+        chosen.__dict__.pop("gains", None)
+        chosen.bins, chosen.pattern_shape = self.bins[rows], (len(rows),)
+        chosen.shape = len(rows), self.shape[1]
+        return chosen
+
+    def mirror(self, bins: Indices) -> Indices:
+        """The bins of the opposite frequencies."""
+        places = np.unravel_index(bins, self.padded_shape)
+        return np.ravel_multi_index([-place for place in places], self.padded_shape, mode="wrap")
+
+    def independent_readings(self, real: bool) -> int:
+        # A real signal's pattern is symmetric.
+        return len(np.unique(np.minimum(self.bins, self.mirror(self.bins)) if real else self.bins))
+
+
+class PartialFourier(Fourier):
+    """The given rows of the n-point transform."""
+
+    def __init__(self, n: int, rows: Any) -> None:
+        super().__init__(_checks.whole("n", n, 1))
+        n, chosen = self.shape[1], _checks.numbers("rows", rows)
+        if chosen.dtype.kind == "b" and chosen.shape == (n,):
+            chosen = np.flatnonzero(chosen)
+        if chosen.ndim != 1 or not chosen.size or chosen.dtype.kind not in "iu":
+            raise ValueError(
+                f"rows must be a list of whole numbers, or {n} booleans, that is not empty; "
+                f"got {chosen.dtype} of shape {chosen.shape}"
+            )
+        if chosen.min() < 0 or chosen.max() >= n:
+            raise ValueError(f"rows must lie in 0 to {n - 1}, got {chosen.min()} to {chosen.max()}")
+        if len(np.unique(chosen)) < len(chosen):
+            raise ValueError("rows must be distinct; average the readings of a repeated row")
+        self.bins, self.pattern_shape = chosen.astype(np.intp), chosen.shape
+        self.shape = len(chosen), n

@@ -1,0 +1,213 @@
+"""What a method may ask of A."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from grahtp import _core
+from grahtp._types import Array, Indices, Shape, power
+
+BLOCK = 2**20  # entries in a block of rows or columns that is made and thrown away
+DOUBLE = float(np.finfo(np.float64).eps)
+SINGLE = float(np.finfo(np.float32).eps)
+
+
+def spans(count: int, width: int) -> list[slice]:
+    """Splits `count` lines of `width` entries into blocks of bounded size."""
+    step = max(1, BLOCK // width)
+    return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+
+def units(positions: Indices, length: int) -> Array:
+    """The unit vectors at `positions`, one in each row."""
+    vectors = np.zeros((len(positions), length))
+    vectors[np.arange(len(positions)), positions] = 1
+    return vectors
+
+
+class Sensing(LinearOperator):
+    """An m x n sensing operator. It is also a SciPy LinearOperator, so `A @ x` works.
+
+    A subclass gives `forward` and `backward`, which act on the last axis of a vector or of a stack
+    of vectors. It overrides `columns` and the energies where it has a cheaper way.
+    """
+
+    shape: tuple[int, int]
+    precision = DOUBLE  # the rounding error of the entries
+    takes_complex = True  # False if it is linear over the reals only
+    fast = False  # a product costs far less than m n
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        is_complex: bool,
+        signal_shape: Shape | None = None,
+        pattern_shape: Shape | None = None,
+    ) -> None:
+        super().__init__(np.complex128 if is_complex else np.float64, shape)
+        self.is_complex = is_complex
+        self.signal_shape = signal_shape or shape[1:]
+        self.pattern_shape = pattern_shape or shape[:1]
+
+    def forward(self, x: Array) -> Array:
+        """A x."""
+        raise NotImplementedError
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        """A^H r, or its real part."""
+        raise NotImplementedError
+
+    def columns(self, support: Indices) -> Array:
+        """The chosen columns, in double precision and Fortran order."""
+        block = np.empty((len(support), self.shape[0]), self.dtype)
+        for span in spans(len(support), max(self.shape)):
+            block[span] = self.forward(units(support[span], self.shape[1]))
+        return block.T
+
+    def energies(self, w: Array) -> tuple[Array, Array]:
+        """For each column j, the sums over i of w[i] |A[i, j]|^2 and of |A[i, j]|^2.
+
+        They are exact if the shorter side of A can be walked in bounded time. Otherwise the
+        first uses the rows where w is furthest from its mean, and the second is estimated.
+        """
+        m, n = self.shape
+        both = np.stack([w, np.ones(m)])
+        if n <= min(m, self._affordable):
+            blocks = (self.columns(np.arange(n)[span]) for span in spans(n, m))
+            weighted, plain = np.hstack([both @ power(block) for block in blocks])
+        elif m <= self._affordable:
+            weighted, plain = self._sum_rows(np.arange(m), both)
+        else:
+            plain, excess = self._probed_energies[1], w - w.mean()
+            rows = _core.top(abs(excess), self._affordable if excess.any() else 0)
+            weighted = w.mean() * plain.mean() + self._sum_rows(rows, excess[None, rows])[0]
+        return weighted, plain
+
+    def row_energies(self) -> Array:
+        """The squared norm of each row, exact or estimated as in `energies`."""
+        m, n = self.shape
+        if n <= min(m, self._affordable):
+            blocks = (self.columns(np.arange(n)[span]) for span in spans(n, m))
+            return np.sum([power(block).sum(axis=1) for block in blocks], axis=0)
+        if m <= self._affordable:
+            return np.hstack([power(self._rows(np.arange(m)[s])).sum(axis=1) for s in spans(m, n)])
+        return self._probed_energies[0]
+
+    def select(self, rows: Indices) -> "Sensing":
+        """The operator made of the given distinct rows, without a copy."""
+        return Rows(self, rows)
+
+    def looks_even(self) -> float | None:
+        """The mean square entry, if a quick look shows rows and columns of about equal norm."""
+        return None
+
+    @cached_property
+    def gains(self) -> tuple[Array, Array]:
+        """(row, column) such that |A[i, j]|^2 is about row[i] * column[j], and row has mean 1."""
+        m, n = self.shape
+        if mean_square := self.looks_even():
+            return np.ones(m), np.full(n, mean_square)
+        row = self.row_energies()
+        row = row / row.mean() if row.any() else np.ones(m)
+        if row.max() < 1.5 * row.min():
+            row = np.ones(m)
+        return row, self.energies(np.ones(m))[1] / m
+
+    def signal(self, coef: Array) -> Array:
+        """The signal that the coefficients stand for, in its shape."""
+        return coef.reshape(self.signal_shape)
+
+    def independent_readings(self, real: bool) -> int:
+        """How many readings are not bound to repeat another."""
+        return self.shape[0]
+
+    @property
+    def _affordable(self) -> int:
+        return min(max(2**25 // sum(self.shape), 128), 2048)
+
+    def _rows(self, rows: Indices) -> Array:
+        return self.backward(units(rows, self.shape[0]), real=not self.takes_complex)
+
+    def _sum_rows(self, rows: Indices, weights: Array) -> Array:
+        total = np.zeros((len(weights), self.shape[1]))
+        for span in spans(len(rows), max(self.shape)):
+            total += weights[:, span] @ power(self._rows(rows[span]))
+            if not self.takes_complex:  # then the imaginary part of a row comes separately
+                turned = self.backward(1j * units(rows[span], self.shape[0]), real=True)
+                total += weights[:, span] @ power(turned)
+        return total
+
+    @cached_property
+    def _probed_energies(self) -> tuple[Array, Array]:
+        """Row and column energies from products with random signs."""
+        probes, rng = 64, np.random.default_rng(0)
+        sums = [np.zeros(length) for length in self.shape]
+        for _ in range(probes):
+            sums[0] += power(self.forward(rng.choice([-1.0, 1.0], self.shape[1])))
+            sums[1] += power(self.backward(rng.choice([-1.0, 1.0], self.shape[0])))
+        # A spread no wider than the estimate's own noise is taken as none.
+        row, column = (
+            np.full_like(e, e.mean()) if e.var() < 3 / probes * e.mean() ** 2 else e for e in sums
+        )
+        return row / probes, column / probes
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, np.ndarray) and other.shape == self.signal_shape:
+            other = other.ravel()
+        return super().__matmul__(other)
+
+    def _matvec(self, x: Array) -> Array:
+        return self.forward(np.ravel(x) * 1.0)
+
+    def _rmatvec(self, r: Array) -> Array:
+        return self.backward(np.ravel(r) * 1.0)
+
+    def _matmat(self, X: Array) -> Array:
+        return self.forward(np.asarray(X).T * 1.0).T
+
+    def _rmatmat(self, R: Array) -> Array:
+        return self.backward(np.asarray(R).T * 1.0).T
+
+
+class Rows(Sensing):
+    """Some rows of another operator."""
+
+    def __init__(self, whole: Sensing, rows: Indices) -> None:
+        super().__init__((len(rows), whole.shape[1]), whole.is_complex, whole.signal_shape)
+        self.whole, self.rows = whole, rows
+        self.precision, self.fast = whole.precision, whole.fast
+        self.takes_complex = whole.takes_complex
+
+    def forward(self, x: Array) -> Array:
+        return self.whole.forward(x)[..., self.rows]
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        return self.whole.backward(scatter(r, self.rows, self.whole.shape[0]), real)
+
+    def columns(self, support: Indices) -> Array:
+        return np.asfortranarray(self.whole.columns(support)[self.rows])
+
+    def energies(self, w: Array) -> tuple[Array, Array]:
+        length = self.whole.shape[0]
+        weighted = self.whole.energies(scatter(w, self.rows, length))[0]
+        return weighted, self._plain
+
+    def row_energies(self) -> Array:
+        return self.whole.row_energies()[self.rows]
+
+    def looks_even(self) -> float | None:
+        return self.whole.looks_even()
+
+    @cached_property
+    def _plain(self) -> Array:
+        in_use = scatter(np.ones(self.shape[0]), self.rows, self.whole.shape[0])
+        return self.whole.energies(in_use)[0]
+
+
+def scatter(values: Array, positions: Indices, length: int) -> Array:
+    """Puts `values` at `positions` along a last axis of zeros."""
+    out = np.zeros((*values.shape[:-1], length), values.dtype)
+    out[..., positions] = values
+    return out

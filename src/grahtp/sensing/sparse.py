@@ -1,0 +1,49 @@
+"""A SciPy sparse matrix."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from grahtp._types import Array, Indices, power
+from grahtp.sensing.protocol import SINGLE, Sensing
+
+
+class Sparse(Sensing):
+    """Keeps a copy of the nonzeros, by columns."""
+
+    fast = True
+
+    def __init__(self, matrix: Any, name: str = "A") -> None:
+        if matrix.ndim != 2 or 0 in matrix.shape:
+            raise ValueError(f"{name} must be a matrix that is not empty, got shape {matrix.shape}")
+        super().__init__(matrix.shape, matrix.dtype.kind == "c")
+        if matrix.dtype.char in "fF":
+            self.precision = SINGLE
+        self.matrix = sparse.csc_array(matrix.astype(self.dtype, copy=True))
+        self.matrix.sum_duplicates()
+        for at in np.flatnonzero(~np.isfinite(self.matrix.data))[:1]:
+            column = np.searchsorted(self.matrix.indptr, at, side="right") - 1
+            raise ValueError(
+                f"{name}[{self.matrix.indices[at]}, {column}] is {self.matrix.data[at]}; "
+                "every entry must be finite"
+            )
+        self.squares = sparse.csc_array(
+            (power(self.matrix.data), self.matrix.indices, self.matrix.indptr), self.shape
+        )
+
+    def forward(self, x: Array) -> Array:
+        return (self.matrix @ x.T).T
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        g = (self.matrix.T @ r.conj().T).T
+        return g.real if real else g.conj()
+
+    def columns(self, support: Indices) -> Array:
+        return self.matrix[:, support].toarray(order="F")
+
+    def energies(self, w: Array) -> tuple[Array, Array]:
+        return self.squares.T @ w, self.squares.T @ np.ones(len(w))
+
+    def row_energies(self) -> Array:
+        return self.squares @ np.ones(self.shape[1])

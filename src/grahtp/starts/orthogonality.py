@@ -1,0 +1,22 @@
+"""The start of SPARTA (Wang, Zhang, Giannakis, Akcakaya and Chen 2018).
+
+S = the s largest marginals,  z = the direction on S closest to the sixth of the rows of A_S,
+each of unit norm, that gave the largest readings
+"""
+
+import math
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._model import Model
+from grahtp._types import Array, power
+
+
+def orthogonality_start(model: Model) -> Array:
+    S = _core.top(model.marginals, model.s)
+    norms = np.maximum(power(model.columns(S)).sum(axis=1), 1e-100)
+    aligned = _core.top(model.y / norms, math.ceil(model.m / 6))
+    w = np.zeros(model.m)
+    w[aligned] = 1 / norms[aligned]
+    return model.lead(S, w)
