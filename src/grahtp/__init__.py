@@ -2,10 +2,37 @@
 
 from importlib.metadata import version
 
-from grahtp import methods, metrics, problems, reference, sensing, sweep
+from grahtp import io, kernels, methods, metrics, plot, problems, reference, sensing, sweep
+from grahtp._many import solve_many
 from grahtp._result import Iterate, Result, Status
 from grahtp._solve import solve
 from grahtp.methods import HTP, SPARTA, CoPRAM, GraHTP, HTNewton, ThWF
 from grahtp.sensing import Cosine, Wavelet, prepare
 
 __version__ = version("grahtp")
+
+__all__ = [
+    "HTP",
+    "SPARTA",
+    "CoPRAM",
+    "Cosine",
+    "GraHTP",
+    "HTNewton",
+    "Iterate",
+    "Result",
+    "Status",
+    "ThWF",
+    "Wavelet",
+    "io",
+    "kernels",
+    "methods",
+    "metrics",
+    "plot",
+    "prepare",
+    "problems",
+    "reference",
+    "sensing",
+    "solve",
+    "solve_many",
+    "sweep",
+]

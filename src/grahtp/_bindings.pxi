@@ -203,8 +203,8 @@ def observe(const float[:, ::1] fields, const float[::1] amplitude, const float[
     return result
 
 
-def denoise(const float[:, ::1] back, const float[::1] odds, const float[::1] step,
-            const float[::1] noise, const float[::1] slab, const float[::1] shift, float damping,
+def denoise(const float[:, ::1] back, const float[::1] step, const float[::1] noise,
+            const float[::1] odds, const float[::1] slab, const float[::1] shift, float damping,
             bint nonnegative, float[:, ::1] mean, float[:, ::1] anchor):
     """One run in each row. Returns each run's summed variance and expected sparsity."""
     cdef Py_ssize_t run, n = odds.shape[0]

@@ -24,9 +24,9 @@ def observe(
 ) -> Array: ...
 def denoise(
     back: Array,
-    odds: Array,
     step: Array,
     noise: Array,
+    odds: Array,
     slab: Array,
     shift: Array,
     damping: float,

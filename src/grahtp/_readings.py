@@ -57,10 +57,10 @@ def clean(given: Any, weights: Any, data: str, A: Sensing) -> Readings:
     if type(given) is not np.ndarray and np.ma.is_masked(given):
         weights = ~np.ma.getmaskarray(given).ravel() * (1.0 if weights is None else weights)
     y = np.array(raw, np.float64)
-    if data == "amplitude":
-        y *= abs(y)  # noise may push an amplitude below zero, and the sign keeps that
-    elif data == "db":
-        y = 10 ** (y / 10)
+    if data != "intensity":
+        with np.errstate(over="ignore"):
+            # Noise may push an amplitude below zero, and the sign keeps that.
+            y = y * abs(y) if data == "amplitude" else 10 ** (y / 10)
     rows = None
     if weights is not None:
         if not weights.any():

@@ -60,11 +60,10 @@ class Solver:
             published.accept(self.instrument)
             self.run = published.run
 
-    def __call__(self, y: Any, weights: Any, x0: Any, began: float) -> Result:
-        m, n = self.instrument.A.shape
+    def __call__(self, problem: Problem, began: float) -> Result:
+        m, n = problem.A.shape
         # Overflow on the way to divergence is expected, and is reported as a status.
         with _threads.using(self.threads, m * n <= TINY), np.errstate(all="ignore"):
-            problem = self.instrument.pose(y, weights, x0)
             monitor = Monitor(problem, self.limits, began)
             return _report(problem, _trivial(problem) or self.run(problem, monitor), monitor)
 
@@ -184,4 +183,4 @@ def solve(
         threads=threads,
         rng=rng,
     )
-    return solver(y, weights, x0, began)
+    return solver(solver.instrument.pose(y, weights, x0), began)

@@ -102,7 +102,9 @@ def _try(
     if callable(method):
         x, record = method(A, y, s), Record(nit=None, success=None)
     else:
-        result = solve(A, y, s, method=method, callback=iterates.append if trace else None, **settings)
+        result = solve(
+            A, y, s, method=method, callback=iterates.append if trace else None, **settings
+        )
         x, record = result.x, Record(nit=result.nit, success=result.success)
     record["time"] = perf_counter() - began
     record["error"] = metrics.relative_error(x, truth, ambiguity)

@@ -7,33 +7,11 @@ import numpy as np
 
 from grahtp import _core
 from grahtp._model import Model
-from grahtp._types import Array, Estimate, Indices
+from grahtp._types import Array, Estimate
+from grahtp.auto.evened import Centred, Scaled, centred
 from grahtp.fitting.fitter import Fitter
 from grahtp.fitting.losses import Amplitude
 from grahtp.fitting.noise import base_weights, photon, suspects
-from grahtp.sensing.protocol import Sensing
-
-
-class Scaled(Sensing):
-    """diag(row) A diag(column), where the scales make every column's mean square 1."""
-
-    def __init__(self, A: Sensing, row: Array, column: Array) -> None:
-        super().__init__(A.shape, A.is_complex)
-        self.A, self.row, self.column, self.fast = A, row, column, A.fast
-
-    def forward(self, x: Array) -> Array:
-        return self.A.forward(x * self.column) * self.row
-
-    def backward(self, r: Array, real: bool = False) -> Array:
-        return self.A.backward(r * self.row, real) * self.column
-
-    def columns(self, support: Indices) -> Array:
-        return np.asfortranarray(self.A.columns(support) * self.row[:, None] * self.column[support])
-
-    def energies(self, w: Array) -> tuple[Array, Array]:
-        # Taken about the mean of w, so that errors in the column scales cancel.
-        excess = self.A.energies((w - w.mean()) * self.row**2)[0] * self.column**2
-        return excess + w.sum(), np.full(self.shape[1], float(len(w)))
 
 
 class Balance:
@@ -69,12 +47,15 @@ class Balance:
         """The evened problem, with readings of mean 1."""
         problem, rows = self.fitter.problem, np.flatnonzero(self.sound)
         A, gain = problem.A if self.sound.all() else problem.A.select(rows), self.fitter.gain[rows]
-        scaled = Scaled(A, 1 / np.sqrt(gain), self.fitter.scale)
+        even = centred(Scaled(A, 1 / np.sqrt(gain), self.fitter.scale), problem.real)
         y = np.maximum(self.y[rows], 0) / (gain * self.level)
-        return Model(replace(problem, A=scaled, y=y, s=self.sparsity))
+        return Model(replace(problem, A=even, y=y, s=self.sparsity + isinstance(even, Centred)))
 
     def estimate(self, z: Array, size: int) -> Estimate:
         """The largest entries of a vector of `model`, for the fitter."""
+        if len(z) > self.fitter.A.shape[1]:
+            assert isinstance(self.model.A, Centred)
+            z = z[:-1] * self.model.A.column
         support = _core.top(abs(z), size)
         support = support[z[support] != 0]
         values = z[support].astype(np.float64 if self.fitter.real else np.complex128)

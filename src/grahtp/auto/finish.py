@@ -36,7 +36,7 @@ class Finisher:
         background = self.balance.floor if problem.instrument.fit_background else None
         for _ in range(6):
             mu = fit.mu + (self.balance.floor if kind is None else 0)
-            believed = ~outliers(problem, mu, fit.loss)
+            believed = ~outliers(problem, mu, fit.loss, fit.estimate.support)
             same = np.array_equal(believed, used)
             if same and self.is_exact(fit) and (kind or background is None):
                 break
@@ -108,5 +108,18 @@ class Finisher:
     def is_exact(self, fit: Fit) -> bool:
         return is_exact(self.problem, fit.residual, self.monitor.tol)
 
+    def background(self, fit: Fit) -> float:
+        return self.balance.floor if fit.background is None else fit.background
+
+    def residual(self, fit: Fit) -> float:
+        """Against y as it came, also for a fit to the readings less their floor."""
+        if fit.background is not None or not self.balance.floor:
+            return fit.residual
+        used = fit.loss.used
+        return fit.residual * float(
+            np.linalg.norm(fit.loss.y) / np.linalg.norm(self.problem.y[used])
+        )
+
     def record(self, fit: Fit) -> None:
-        self.monitor.record(self.fitter.outward(fit.estimate), fit.residual)
+        self.latest = fit
+        self.monitor.record(self.fitter.outward(fit.estimate), self.residual(fit))

@@ -24,7 +24,9 @@ def screen(problem: Problem, monitor: Monitor) -> tuple[Estimate, float] | None:
     if s == 0 or problem.instrument.fit_background:
         return None
     threads = 1 if m * n < 2**20 else _threads.current()
-    state = Screen(A.by_rows, A.by_columns, A.rows, problem.y, s, problem.real, monitor.tol, threads)
+    state = Screen(
+        A.by_rows, A.by_columns, A.rows, problem.y, s, problem.real, monitor.tol, threads
+    )
     if start is None:
         going = state.start()
     else:

@@ -5,18 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
+from grahtp import _core
 from grahtp._monitor import Monitor, Stopped
-from grahtp._problem import Outcome, Problem
+from grahtp._problem import Problem
 from grahtp._result import Status
 from grahtp._types import Estimate
 from grahtp.auto.balance import Balance
 from grahtp.auto.finish import Finisher
-from grahtp.fitting.advice import advice
 from grahtp.fitting.fitter import Fit, Fitter
-from grahtp.fitting.pruning import bar, price
-from grahtp.fitting.verdict import LEAST_EVIDENCE, Verdict, judge
+from grahtp.fitting.losses import Intensity
+from grahtp.fitting.noise import is_shot_noise
+from grahtp.fitting.verdict import Verdict, judge
+from grahtp.sensing.fourier import Fourier
 
-CALL_COST = 3e5  # what one NumPy call on a small array is worth, in arithmetic operations
+SECOND_OPINION = 1.5e9  # operations
+CALL_COST = 6e5  # what one NumPy call on a small array is worth, in arithmetic operations
 
 
 class Effort:
@@ -24,11 +27,16 @@ class Effort:
 
     def __init__(self, monitor: Monitor, budget: float) -> None:
         self.monitor = monitor
-        self.left = budget if monitor.limits.max_time is None else math.inf
+        self.spent = 0.0
+        self.limit = self.budget = budget if monitor.limits.max_time is None else math.inf
+
+    def wind_down(self, least: float) -> None:
+        """Allows as much again as has been spent, or `least` if that is more."""
+        self.limit = min(self.budget, self.spent + max(self.spent, least))
 
     def spend(self, operations: float, calls: int = 1) -> None:
-        self.left -= operations + calls * CALL_COST
-        if self.left < 0:
+        self.spent += operations + calls * CALL_COST
+        if self.spent > self.limit:
             raise Stopped(Status.NO_FIT)
         self.monitor.check()
 
@@ -43,8 +51,11 @@ class Search:
         parts = (1 + A.is_complex) * (2 - problem.real)
         self.product_cost = 30 * (m + n) * math.log2(m + n) if A.fast else 2.0 * parts * m * n
         """Of A times one vector."""
-        budget = max(min(4e4 * self.product_cost + 2e10, 1.5e11), 600 * self.product_cost)
+        budget = max(min(6e4 * self.product_cost + 5e9, 1.5e11), 600 * self.product_cost)
+        if isinstance(A, Fourier):
+            budget = max(1.5e11, 3000 * self.product_cost)
         self.effort = Effort(monitor, budget)
+        self.noise_free = False  # a rung may find that out; then only an exact fit will do
         self.best: tuple[Fit, Verdict] | None = None
 
     @cached_property
@@ -58,40 +69,48 @@ class Search:
         try:
             fit = self.finisher.finish(estimate, trusted)
         except (FloatingPointError, np.linalg.LinAlgError):
-            return False
-        verdict = judge(self.problem, fit, self.monitor.tol)
-        if self.best is None or verdict.evidence > self.best[1].evidence:
-            self.best = fit, verdict
-        if self.best[1].complete:
+            fit = None
+        except Stopped:
+            self.consider(self.finisher.latest, finished=False)
+            raise
+        if fit is not None and self.consider(fit, finished=True):
             return True
-        self.effort.spend(10 * self.product_cost, calls=500)
+        self.effort.spend(10 * self.product_cost, calls=300)
         return False
 
-    def outcome(self, stopped: Status | None) -> Outcome | None:
-        """The best fit, held to s nonzeros. None if no candidate was finished."""
-        if self.best is None:
-            return None
-        problem, (fit, verdict) = self.problem, self.best
-        status = Status.CONVERGED if verdict.exact else Status.NOISE_FLOOR
+    def consider(self, fit: Fit, finished: bool) -> bool:
+        """Keeps the fit if it is the best so far, and says whether it is final."""
+        verdict = judge(self.problem, fit, self.monitor.tol)
+        if not verdict.exact and (self.noise_free or not finished):
+            verdict = verdict._replace(missing=1.0)
+        if self.best is not None and verdict.rank <= self.best[1].rank:
+            return False
+        news = self.best is None or verdict.evidence > self.best[1].evidence + 3
+        self.best = fit, verdict
         if not verdict.complete:
-            status = Status.UNDERDETERMINED if verdict.exact else stopped or Status.NO_FIT
-        if problem.s is not None and fit.size > problem.s:
-            free, fit = fit, self.finisher.trimmed(fit, problem.s)
-            # An extra entry that only just cleared the bar was noise.
-            loss = price(problem, fit) - price(problem, free)
-            clear = loss > bar(problem, 1) and verdict.evidence > LEAST_EVIDENCE
-            if clear and stopped in (None, Status.NO_FIT):
-                status = Status.SPARSITY_LIMIT
-        success = verdict.success and status in (Status.CONVERGED, Status.NOISE_FLOOR)
-        aside = np.flatnonzero(~fit.loss.used)
-        remarks = []
-        if len(aside):
-            noun = "1 reading was" if len(aside) == 1 else f"{len(aside)} readings were"
-            remarks.append(f"{noun} set aside as outliers.")
-        if status is Status.NOISE_FLOOR and not success:
-            remarks.append("That noise leaves it too uncertain; more or cleaner readings would help.")
-        elif not success and status is not Status.UNDERDETERMINED:
-            remarks.append(advice(problem))
-        background = fit.background if fit.background is not None else self.balance.floor
-        estimate = self.fitter.outward(fit.estimate)
-        return Outcome(estimate, fit.residual, status, success, " ".join(remarks), background, aside)
+            self.effort.limit = self.effort.budget
+            # More searching cannot help a signal that is found but needs more nonzeros.
+            return fit.size >= self.finisher.most > 16 and verdict.missing < 0.3
+        if news:
+            self.effort.wind_down(SECOND_OPINION)
+        return verdict.exact or self.plainly_noise(fit)
+
+    def given_start(self) -> Estimate:
+        assert self.problem.start is not None
+        start = self.fitter.inward(Estimate.of(self.problem.start))
+        return start.keep(_core.top(abs(start.values), self.problem.s or self.finisher.most // 2))
+
+    def plainly_noise(self, fit: Fit) -> bool:
+        """Whether what the fit leaves cannot be the trace of a false minimum.
+
+        That trace grows with the light, as some noise does too. A large, even matrix has no such
+        minima near the answer; a small or structured one may, and then deserves a second opinion.
+        """
+        if isinstance(self.problem.A, Fourier):
+            return False
+        large = min(self.problem.A.shape) >= 512 and (self.fitter.gain == 1).all()
+        return (
+            large
+            or type(fit.loss) is Intensity
+            or is_shot_noise(self.problem, fit.mu, fit.loss.used)
+        )

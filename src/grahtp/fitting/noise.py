@@ -3,7 +3,7 @@
 import numpy as np
 
 from grahtp._problem import Problem
-from grahtp._types import Array
+from grahtp._types import Array, Indices, power
 from grahtp.fitting.losses import Amplitude, Decibel, Intensity, Loss, Poisson, SignedAmplitude
 from grahtp.sensing.fourier import Fourier
 
@@ -22,6 +22,13 @@ def photon(problem: Problem) -> float:
     return 1 / problem.unit if whole and plausible else 0.0
 
 
+def is_shot_noise(problem: Problem, mu: Array, used: Array) -> bool:
+    """Whether the readings are counts that scatter about mu as photon counts do."""
+    count = photon(problem)
+    variance = np.sum((problem.y - mu)[used] ** 2)
+    return bool(count and 0.5 < variance / (count * abs(mu[used]).sum()) < 1.6)
+
+
 def base_weights(problem: Problem) -> Array:
     return np.ones(len(problem.y)) if problem.weights is None else problem.weights
 
@@ -36,12 +43,8 @@ def likeliest_loss(problem: Problem, mu: Array, used: Array) -> Loss:
     if instrument.noise == "gaussian":
         kind = {"intensity": Intensity, "amplitude": SignedAmplitude, "db": Decibel}
         return kind[instrument.data](y, weights, 1e-12 * level * (instrument.data == "db"))
-    count = photon(problem)
-    if count and not deficit:
-        # Counts are Poisson unless their scatter says otherwise. Dim ones scatter less.
-        dispersion = np.sum(used * (y - mu) ** 2) / np.sum(used * abs(mu)) / count
-        if 0.5 < dispersion < 1.6:
-            return counting
+    if not deficit and is_shot_noise(problem, mu, used):
+        return counting
     gain = problem.A.gains[0]
     losses: list[Loss] = [SignedAmplitude(y, weights)] if instrument.data == "amplitude" else []
     # On uneven rows the noise may be the same for all, or follow each row's gain.
@@ -69,7 +72,7 @@ def suspects(problem: Problem) -> Array:
     return np.zeros(len(y), bool)
 
 
-def outliers(problem: Problem, mu: Array, loss: Loss) -> Array:
+def outliers(problem: Problem, mu: Array, loss: Loss, support: Indices) -> Array:
     """The readings that lie far from the fit as intensities, as amplitudes and under `loss`."""
     gain, weights = np.maximum(problem.A.gains[0], 1e-12), base_weights(problem)
     y, nothing = problem.y, np.zeros(len(mu), bool)
@@ -87,9 +90,9 @@ def outliers(problem: Problem, mu: Array, loss: Loss) -> Array:
         far &= distance > OUTLIER_SIGMAS * sigma
         if not far.any():
             return nothing
-    if far.sum() > most_outliers(len(y)):
-        return nothing
-    # In a sparse A, a few wrong readings may be all that a missed column has to show.
-    inside, total = problem.A.energies(far * 1.0)
-    hidden = gain.max() < 30 * np.median(gain) and (inside > 0.7 * total).any()
-    return nothing if hidden else far
+    sample = power(problem.A.columns(support[:4]))
+    if np.mean(sample < 1e-6 * gain[:, None] * sample.mean(axis=0)) > 0.6:
+        # In a sparse A a few readings may be all that shows a missed column or a wrong sign, so
+        # only the dead and the hot are set aside.
+        far &= (y <= 0) | (y > 8 * mu.max())
+    return far if far.sum() <= most_outliers(len(y)) else nothing

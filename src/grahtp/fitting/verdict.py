@@ -34,6 +34,11 @@ class Verdict(NamedTuple):
         return self.evidence > LEAST_EVIDENCE and self.missing <= MOST_MISSING
 
     @property
+    def rank(self) -> tuple[bool, float]:
+        """Of two fits, the one with the higher rank is the better answer."""
+        return self.exact and self.complete, self.evidence
+
+    @property
     def success(self) -> bool:
         return self.complete and self.uncertainty <= MOST_UNCERTAIN
 
@@ -63,7 +68,9 @@ def judge(problem: Problem, fit: Fit, tol: float) -> Verdict:
     if is_exact(problem, fit.residual, tol):
         return exact_verdict(problem, fit.size, fit.residual, aside)
     found = evidence(problem, fit.size, _unexplained(problem, fit), aside)
-    if found <= LEAST_EVIDENCE or fit.block is None:
+    # Structured readings say less than their number suggests, which a dense fit would exploit.
+    dense = fit.size > max(problem.A.shape[1] / 2, problem.s or 16)
+    if found <= LEAST_EVIDENCE or fit.block is None or dense:
         return Verdict(False, min(found, LEAST_EVIDENCE), 1.0, 1.0)
     C = fit.block.covariance()
     spread = (C if C.ndim == 1 else C.diagonal())[: fit.unknowns].sum() * fit.variance

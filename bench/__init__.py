@@ -1,0 +1,1 @@
+"""Benchmarks and experiments. Run them through the Makefile."""

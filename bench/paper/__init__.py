@@ -1,0 +1,1 @@
+"""The experiments of the paper. `python -m bench.paper --help` says how to run them."""

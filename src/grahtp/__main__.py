@@ -1,0 +1,5 @@
+import sys
+
+from grahtp.cli import main
+
+sys.exit(main())

@@ -1,0 +1,195 @@
+"""Many frames with one A."""
+
+import copy
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
+from functools import partial
+from itertools import islice
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from grahtp import _checks, _executors, _readings, _threads
+from grahtp._problem import NO_ROWS
+from grahtp._result import HISTORY, MESSAGES, Result, Status
+from grahtp._solve import Solver, refuse_unknown, solve
+from grahtp.sensing.convert import prepare
+
+PREPARE_FROM = 48  # frames; with fewer, the copies that `prepare` makes do not pay
+PENDING = 64  # tasks that may be out at once, which bounds the memory in flight
+
+
+class Frame(NamedTuple):
+    y: Any
+    weights: Any
+    x0: Any
+
+
+def solve_many(
+    A: Any,
+    Y: Any,
+    s: int | None = None,
+    *,
+    executor: Any = None,
+    progress: bool = False,
+    **options: Any,
+) -> list[Result]:
+    """Solve for each frame of readings. The options are those of `solve`.
+
+    Parameters
+    ----------
+    Y : a frame in each row (or along the first axis). It may be memory-mapped, or any iterable.
+    executor : a concurrent.futures executor or a dask.distributed.Client. A goes to each worker
+        once. Without one, frames are shared among `threads` threads.
+    progress : show a progress bar
+    weights, x0 : one for all frames, or one for each along a first axis. ``x0="previous"`` starts
+        each frame from the last success, which tracks a slowly changing signal.
+
+    A frame that `solve` would refuse, such as one with a NaN, gives zeros and the status
+    BAD_FRAME; the others are unaffected. Every frame is solved with the same seed.
+    """
+    refuse_unknown({k: v for k, v in options.items() if k not in (solve.__kwdefaults__ or ())})
+    weights, x0 = options.pop("weights", None), options.pop("x0", None)
+    if isinstance(options.get("rng"), np.random.Generator):  # its state would depend on the order
+        options["rng"] = int(options["rng"].integers(2**63))
+    solver = Solver(A, s, **options)
+    tracking = isinstance(x0, str)
+    if tracking:
+        _checks.one_of("x0", x0, ["previous"])
+        if executor is not None:
+            raise ValueError("x0='previous' takes the frames in turn, so it cannot use an executor")
+    frames, count = _frames(solver, Y, weights, None if tracking else x0)
+    worth_copies = count is None or count >= PREPARE_FROM
+    if executor is None and worth_copies:
+        solver.instrument.A = prepare(solver.instrument.A)
+    threads = solver.threads or _threads.available()
+    if tracking:
+        results = _tracked(solver, frames)
+    elif executor is not None:
+        results = _spread(executor, solver, frames, count, worth_copies)
+    elif threads == 1 or count == 1:
+        results = map(partial(_solve_frame, solver), frames)
+    else:
+        results = _on_threads(threads, solver, frames, count)
+    with _threads.using(solver.threads):
+        return list(tqdm(results, total=count, unit="frame") if progress else results)
+
+
+def _frames(solver: Solver, Y: Any, weights: Any, x0: Any) -> tuple[Iterator[Frame], int | None]:
+    """Checks what all frames share, so that a fault there raises instead of spoiling each."""
+    instrument = solver.instrument
+    A, m = instrument.pattern, instrument.A.shape[0]
+    if isinstance(Y, str | bytes) or not isinstance(Y, Iterable):
+        raise TypeError(f"Y must hold a frame in each row, got {type(Y).__name__}")
+    count = len(Y) if hasattr(Y, "__len__") else None  # type: ignore[arg-type]
+    if hasattr(Y, "shape") or (count and isinstance(Y, Sequence) and np.ndim(Y[0]) == 0):
+        shape = np.shape(Y)  # type: ignore[arg-type]
+        if len(shape) < 2 or math.prod(shape[1:]) != m:
+            hint = "; try the transpose, Y.T" if len(shape) == 2 and shape[0] == m else ""
+            raise ValueError(
+                f"Y needs a frame of {m} readings in each row, got shape {shape}{hint}"
+            )
+        if count:
+            _readings.per_reading("y", next(iter(Y)), A)
+
+    def for_each(name: str, value: Any, size: int, check: Any) -> Any:
+        if value is None or np.size(value) == size:
+            single = value[0] if np.ndim(value) > 1 and len(value) == 1 else value
+            if single is not None:
+                check(single)
+            return lambda _: single
+        if np.ndim(value) < 2 or len(value) != count or np.size(value[0]) != size:
+            raise ValueError(
+                f"{name} needs {size} entries, or that many for each frame; got {np.shape(value)}"
+            )
+        return value.__getitem__
+
+    weights_of = for_each("weights", weights, m, lambda w: _readings.checked_weights(w, A))
+    length = math.prod(instrument.signal_shape)
+    x0_of = for_each("x0", x0, length, partial(instrument.coefficients, "x0"))
+    return (Frame(y, weights_of(k), x0_of(k)) for k, y in enumerate(Y)), count
+
+
+def _solve_frame(solver: Solver, frame: Frame) -> Result:
+    began, instrument = perf_counter(), solver.instrument
+    try:
+        problem = instrument.pose(*frame)
+    except (ValueError, TypeError) as error:
+        coef = np.zeros(instrument.A.shape[1], float if instrument.real else complex)
+        message, history = f"{MESSAGES[Status.BAD_FRAME]} {error}", np.recarray(0, HISTORY)
+        x, status = instrument.signal(coef), Status.BAD_FRAME
+        return Result(x, coef, NO_ROWS, False, status, message, math.inf, 0, history, 0.0, NO_ROWS)
+    return solver(problem, began)
+
+
+def _tracked(solver: Solver, frames: Iterator[Frame]) -> Iterator[Result]:
+    previous = None
+    for frame in frames:
+        result = _solve_frame(solver, frame._replace(x0=previous))
+        previous = result.x if result.success and len(result.support) else previous
+        yield result
+
+
+class _Batch:
+    """What a worker runs: some frames, each on one thread."""
+
+    def __init__(self, solver: Solver, unprepared: bool) -> None:
+        self.solver, self.unprepared = copy.copy(solver), unprepared
+        self.solver.threads = 1
+
+    def __call__(self, frames: list[Frame]) -> list[Result]:
+        if self.unprepared:  # the copies are made where they are used, not sent
+            self.unprepared = False
+            self.solver.instrument.A = prepare(self.solver.instrument.A)
+        return [_solve_frame(self.solver, frame) for frame in frames]
+
+
+def _on_threads(
+    threads: int, solver: Solver, frames: Iterator[Frame], count: int | None
+) -> Iterator[Result]:
+    with ThreadPoolExecutor(threads) as pool:
+        yield from _spread(pool, solver, frames, count, False)
+
+
+def _spread(
+    executor: Any, solver: Solver, frames: Iterator[Frame], count: int | None, prepared: bool
+) -> Iterator[Result]:
+    """Results in order. The frames of a worker that is lost are solved here."""
+    shared = isinstance(executor, ThreadPoolExecutor)
+    if prepared and shared:
+        solver.instrument.A = prepare(solver.instrument.A)
+    work, size = _Batch(solver, prepared and not shared), min(max((count or 0) // 64, 1), 16)
+    lost = (BrokenExecutor, CancelledError, _executors.NotReceived)
+    pending: deque[tuple[list[Frame], Any]] = deque()
+
+    def attempt(submit: _executors.Submit, task: list[Frame]) -> Any:
+        try:
+            return submit(task)
+        except BrokenExecutor:
+            return None
+
+    def collect(task: list[Frame], future: Any, resubmit: _executors.Submit | None) -> list[Result]:
+        try:
+            return work(task) if future is None else future.result()
+        except Exception as error:
+            if not (isinstance(error, lost) or type(error).__name__ == "KilledWorker"):
+                raise
+            again = resubmit and isinstance(error, _executors.NotReceived)
+            return collect(task, attempt(resubmit, task) if resubmit and again else None, None)
+
+    with _executors.submitter(executor, work) as (submit, resubmit):
+        try:
+            while task := list(islice(frames, size)):
+                pending.append((task, attempt(submit, task)))
+                if len(pending) >= PENDING:
+                    yield from collect(*pending.popleft(), resubmit)
+            while pending:
+                yield from collect(*pending.popleft(), resubmit)
+        finally:
+            for _, future in pending:
+                if future is not None:
+                    future.cancel()

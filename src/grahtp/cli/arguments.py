@@ -1,0 +1,88 @@
+"""The flags."""
+
+import argparse
+import re
+from importlib.metadata import version
+from typing import NoReturn
+
+from grahtp._problem import NOISES, SIGNALS
+from grahtp._readings import UNITS
+from grahtp._solve import METHODS
+from grahtp.cli import demo, solve
+from grahtp.starts import STARTS
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see '{self.prog} --help')")
+
+
+def shape(text: str) -> tuple[int, ...]:
+    return tuple(int(side) for side in re.split(r"[x,]", text))
+
+
+def parser() -> Parser:
+    top = Parser(prog="grahtp", description="Recover a sparse x from y = |Ax|^2.")
+    top.add_argument("--version", action="version", version=f"grahtp {version('grahtp')}")
+    commands = top.add_subparsers(required=True, metavar="{demo,solve}")
+
+    show = commands.add_parser("demo", help="recover a photograph from simulated intensities")
+    show.add_argument("--out", default=".", metavar="DIR", help="where demo.png goes")
+    show.set_defaults(run=demo.run)
+
+    run = commands.add_parser(
+        "solve",
+        help="solve a problem from files",
+        description="Files may be .npy, .npz, .mat, HDF5 or text. FILE:NAME picks a variable or a "
+        "column. A y with several frames is solved frame by frame.",
+        epilog="Exit status: 0 success, 1 no fit, 2 bad input.",
+        allow_abbrev=False,
+    )
+    run.set_defaults(run=solve.run)
+    run.add_argument("A", metavar="A_FILE", help="the matrix; 'fourier' for the Fourier transform")
+    run.add_argument("y", metavar="Y_FILE", help="the readings")
+    run.add_argument(
+        "-s", type=int, metavar="N", help="at most N nonzeros (default: from the data)"
+    )
+    run.add_argument("-o", "--output", metavar="X_FILE", help=".npy, .npz, .mat, .h5 or .csv")
+    run.add_argument("--json", action="store_true", help="print the outcome as JSON")
+    run.add_argument("--plot", metavar="PNG", help="draw the signal, the fit and the convergence")
+
+    add = run.add_argument_group("the readings").add_argument
+    add("--data", choices=UNITS, default="intensity")
+    add("--weights", metavar="FILE", help="one for each reading; 0 leaves it out")
+    add("--noise", choices=NOISES, default="auto")
+    add("--fit-background", action="store_true", help="also fit a constant offset")
+    add("--frames", choices=("rows", "columns"), help="how several frames lie in a 2-D y")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")
+
+    add = run.add_argument_group("the signal").add_argument
+    add("--signal", choices=SIGNALS[1:], help="default: complex if A is")
+    add("--shape", type=shape, metavar="64x64", help="of the signal, for a basis or 'fourier'")
+    add("--basis", metavar="{wavelet,cosine,FILE}")
+    add("--wavelet", metavar="NAME", help="default: db1")
+    add("--levels", type=int, metavar="N", help="default: 4")
+
+    add = run.add_argument_group("Fourier operators").add_argument
+    add(
+        "--operator",
+        choices=("matrix", "masks", "rows"),
+        default="matrix",
+        help="A_FILE holds the matrix, the masks of coded diffraction, or rows of the DFT (from 0)",
+    )
+    add("--padded-shape", type=shape, metavar="128x128", help="default: the shape of y")
+    add("--centered", action="store_true", help="zero frequency is in the middle of the pattern")
+
+    add = run.add_argument_group("the method").add_argument
+    add("--method", choices=METHODS, default="auto")
+    add("--step", type=float, help="this and the next three are settings of a published method")
+    add("--inner-steps", type=int, metavar="N")
+    add("--start", choices=list(STARTS))
+    add("--batches", type=int, metavar="N")
+    add("--x0", metavar="FILE", help="a first guess; 'previous' starts a frame from the last")
+    add("--tol", type=float)
+    add("--max-iter", type=int, metavar="N")
+    add("--max-time", type=float, metavar="SECONDS")
+    add("--threads", type=int, metavar="N")
+    add("--rng", "--seed", type=int, default=0, metavar="SEED")
+    return top

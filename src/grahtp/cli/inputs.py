@@ -1,0 +1,96 @@
+"""From the files and flags of `grahtp solve` to the arguments of the solver."""
+
+import dataclasses
+import math
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from grahtp._types import Array, Shape
+from grahtp.io.limits import require_room
+from grahtp.io.reading import load
+from grahtp.methods import PUBLISHED
+from grahtp.sensing import CodedDiffraction, Cosine, Fourier, PartialFourier, Sensing, Wavelet
+from grahtp.sensing.convert import as_sensing
+
+SETTINGS = ("step", "inner_steps", "start", "batches")
+
+
+def dense(source: str, flags: Namespace) -> Array:
+    value = load(source, decimal=flags.decimal)
+    if sparse.issparse(value):
+        require_room(source, math.prod(value.shape) * value.dtype.itemsize)
+        return value.toarray()
+    return value
+
+
+def operator(flags: Namespace, y: Array) -> Sensing:
+    if flags.A != "fourier" and flags.padded_shape:
+        raise ValueError("--padded-shape goes with 'fourier' in place of A_FILE")
+    if flags.A == "fourier":
+        padded = flags.padded_shape or y.squeeze().shape[-len(flags.shape or y.squeeze().shape) :]
+        if math.prod(padded) > y.size:
+            raise ValueError(f"--padded-shape {padded} needs more readings than y's {y.size}")
+        return Fourier(flags.shape or padded, padded, centered=flags.centered)
+    if flags.operator == "masks":
+        return CodedDiffraction(dense(flags.A, flags), centered=flags.centered)
+    if flags.centered:
+        raise ValueError("--centered goes with 'fourier' or with --operator masks")
+    if flags.operator == "matrix":
+        return as_sensing(load(flags.A, decimal=flags.decimal))
+    if flags.shape is None or len(flags.shape) != 1:
+        raise ValueError("--operator rows needs the length of the signal, as --shape N")
+    rows = dense(flags.A, flags).squeeze()
+    whole = rows.dtype.kind == "f" and np.isfinite(rows).all() and (rows % 1 == 0).all()
+    require_room("a signal of that --shape", 200 * flags.shape[0])
+    return PartialFourier(flags.shape[0], rows.astype(np.intp) if whole else rows)
+
+
+def basis(flags: Namespace, A: Sensing) -> Any:
+    wavelet = {k: getattr(flags, k) for k in ("wavelet", "levels") if getattr(flags, k) is not None}
+    if wavelet and flags.basis != "wavelet":
+        raise ValueError("--wavelet and --levels go with --basis wavelet")
+    shape = flags.shape or A.signal_shape
+    if flags.basis in (None, "wavelet", "cosine") and math.prod(shape) != A.shape[1]:
+        raise ValueError(f"--shape {shape} does not have the {A.shape[1]} entries that A takes")
+    if flags.basis == "wavelet":
+        return Wavelet(shape, **wavelet)
+    if flags.basis == "cosine":
+        return Cosine(shape)
+    return flags.basis and load(flags.basis, decimal=flags.decimal)
+
+
+def method(flags: Namespace) -> Any:
+    settings = {key: getattr(flags, key) for key in SETTINGS if getattr(flags, key) is not None}
+    published: Any = PUBLISHED.get(flags.method)
+    for key in settings:
+        if not hasattr(published, key):
+            raise ValueError(f"--method {flags.method} has no setting --{key.replace('_', '-')}")
+    return dataclasses.replace(published, **settings) if settings else flags.method
+
+
+def frames(y: Array, source: str, pattern: Shape, along: str | None) -> Array | None:
+    """The frames of y along a first axis, or None if y is a single one."""
+    m = math.prod(pattern)
+    if y.size == m or y.ndim < 2:
+        return None
+    if y.ndim == 2 and along is None:
+        for axis, word in ((0, "column"), (1, "row")):
+            if y.shape[axis] == m and y.shape[1 - axis] != m and _counts(y.take(0, 1 - axis)):
+                raise ValueError(
+                    f"{source} has shape {y.shape}, and its first {word} looks like an index; "
+                    f"choose the column of readings as {source}:2, or pass --frames {word}s"
+                )
+        if y.shape[0] == m and y.shape[1] != m:
+            raise ValueError(
+                f"{source} has {y.shape[1]} columns of {m} readings; choose one as {source}:N, "
+                "or pass --frames columns if each is a frame"
+            )
+    return np.moveaxis(y, -1, 0) if along == "columns" else y
+
+
+def _counts(line: Array) -> bool:
+    steps = np.diff(line.real.astype(float))
+    return len(steps) > 2 and steps[0] > 0 and bool(np.allclose(steps, steps[0]))

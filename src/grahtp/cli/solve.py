@@ -1,0 +1,116 @@
+"""grahtp solve: read, solve, report, write."""
+
+import json
+import math
+import os
+import re
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from grahtp import plot
+from grahtp._many import solve_many
+from grahtp._result import Result
+from grahtp._solve import solve
+from grahtp.cli import inputs
+from grahtp.io.reading import split_name
+from grahtp.io.writing import check_target, replacing, save
+
+PASSED_ON = (
+    "signal",
+    "data",
+    "noise",
+    "fit_background",
+    "tol",
+    "max_iter",
+    "max_time",
+    "threads",
+    "rng",
+)
+
+
+def run(flags: Namespace) -> int:
+    _check_outputs(flags)
+    y = inputs.dense(flags.y, flags)
+    A = inputs.operator(flags, y)
+    Y = inputs.frames(y, flags.y, A.pattern_shape, flags.frames)
+    options = {key: getattr(flags, key) for key in PASSED_ON}
+    options |= {"method": inputs.method(flags), "basis": inputs.basis(flags, A)}
+    weights = flags.weights and inputs.dense(flags.weights, flags)
+    if Y is not None and flags.frames == "columns" and np.shape(weights) == y.shape:
+        weights = np.moveaxis(weights, -1, 0)
+    x0 = flags.x0 if flags.x0 in (None, "previous") else inputs.dense(flags.x0, flags)
+    if flags.shape and np.shape(x0) == flags.shape:
+        x0 = np.ravel(x0)
+    if Y is None:
+        y = y.reshape(A.pattern_shape) if y.squeeze().shape == A.pattern_shape else y
+        x0 = None if flags.x0 == "previous" else x0
+        results = [solve(A, y, flags.s, weights=weights, x0=x0, **options)]
+    else:
+        progress = sys.stderr.isatty()
+        results = solve_many(A, Y, flags.s, weights=weights, x0=x0, progress=progress, **options)
+        if not results:
+            raise ValueError(f"{flags.y} holds no frame")
+    if flags.output:
+        x = np.array([result.x.reshape(flags.shape or result.x.shape) for result in results])
+        save(flags.output, x[0] if Y is None else x)
+    if flags.plot:
+        _draw(flags, results, A, [y] if Y is None else Y, weights)
+    if flags.json:
+        facts = [_facts(result) for result in results]
+        print(json.dumps(facts[0] if Y is None else facts))
+    else:
+        for number, result in enumerate(results):
+            print(("" if Y is None else f"frame {number}: ") + _summary(result))
+    return 0 if all(result.success for result in results) else 1
+
+
+def _check_outputs(flags: Namespace) -> None:
+    """Before any work, so that none is lost to a fault that could be seen coming."""
+    targets = [check_target(flags.output)] if flags.output else []
+    if flags.plot:
+        targets.append(check_target(flags.plot, (".png", ".pdf", ".svg")))
+        plot.figure()
+    named = filter(None, (flags.A, flags.y, flags.weights, flags.x0, flags.basis))
+    sources = [path for path, _ in map(split_name, named) if os.path.exists(path)]
+    for target in targets:
+        if target.exists() and any(target.samefile(source) for source in sources):
+            raise ValueError(f"{target} is an input; choose another name for the output")
+
+
+def _draw(flags: Namespace, results: list[Result], A: Any, Y: Any, weights: Any) -> None:
+    """Of several frames, the first that was solved."""
+    k = next((k for k, result in enumerate(results) if math.isfinite(result.residual)), None)
+    if k is None:
+        return
+    weights = weights if weights is None or weights.size == A.shape[0] else weights[k]
+    figure = plot.summary(results[k], A, Y[k], data=flags.data, weights=weights)
+    target = check_target(flags.plot, (".png", ".pdf", ".svg"))
+    with replacing(target) as file:
+        figure.savefig(file, format=target.suffix[1:].lower(), dpi=100)
+
+
+def _facts(result: Result) -> dict[str, Any]:
+    return {
+        "support": result.support.tolist(),
+        "success": result.success,
+        "status": result.status.value,
+        "residual": result.residual if math.isfinite(result.residual) else None,
+        "nit": result.nit,
+        "message": _in_flags(result.message),
+    }
+
+
+def _summary(result: Result) -> str:
+    verdict = "success" if result.success else "no fit"
+    figures = f"{len(result.support)} nonzeros, residual {result.residual:.2g}"
+    return f"{verdict}: {figures}, {result.nit} iterations. {_in_flags(result.message)}"
+
+
+def _in_flags(message: str) -> str:
+    """The library's advice, in the words of the command line."""
+    message = message.replace("pass s=None", "leave -s out").replace("=True", "")
+    message = re.sub(r'(\w+)="(\w+)"', r"--\1 \2", message)
+    return re.sub(r"\b(max|fit)_(\w+)", r"--\1-\2", message)

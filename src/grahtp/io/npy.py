@@ -1,0 +1,63 @@
+"""NumPy's .npy and .npz. Nothing is ever unpickled."""
+
+import math
+import os
+import zipfile
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy_format
+from scipy import sparse
+
+from grahtp._types import Array, Shape
+from grahtp.io.limits import require_room
+from grahtp.io.variables import choose
+
+
+def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
+    first = npy_format.read_magic(file)[0] == 1
+    read = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _require_whole(file: IO[bytes], length: int) -> int:
+    """Checks the header against the length of the file, and returns the size of the data."""
+    shape, dtype = _header(file)
+    if dtype.hasobject:
+        raise ValueError("it holds pickled objects, which are not loaded; save a numeric array")
+    size = math.prod(shape) * dtype.itemsize
+    if size > length - file.tell():
+        raise ValueError(
+            f"it is truncated: its header claims shape {shape}, or {size:,} bytes, "
+            f"but {length - file.tell():,} follow"
+        )
+    return size
+
+
+def read_npy(path: str, name: str | None) -> Array:
+    if name is not None:
+        raise ValueError(f"a .npy file holds one array, so drop ':{name}'")
+    with open(path, "rb") as file:
+        size = _require_whole(file, os.path.getsize(path))
+    return np.load(path, mmap_mode="r" if size else None, allow_pickle=False)
+
+
+def read_npz(path: str, name: str | None) -> Any:
+    with zipfile.ZipFile(path) as archive:
+        members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
+        if not members and "xl/workbook.xml" in archive.namelist():
+            raise ValueError("it is an Excel workbook; save the sheet as CSV")
+        shapes = {}
+        for key, member in members.items():
+            with archive.open(member) as file:
+                shapes[key] = _header(file)[0]
+        is_sparse = name is None and {"format", "shape", "data"} <= members.keys()
+        keys = list(members) if is_sparse else [choose(shapes, name, path)]
+        for key in keys:
+            with archive.open(members[key]) as file:
+                require_room(key, _require_whole(file, members[key].file_size))
+        if is_sparse:  # as scipy.sparse.save_npz writes it
+            return sparse.load_npz(path)
+        with archive.open(members[keys[0]]) as file:
+            return npy_format.read_array(file, allow_pickle=False)

@@ -1,0 +1,84 @@
+"""`save`: a file is written whole or not at all."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from scipy import io
+
+from grahtp import _checks
+from grahtp._result import Result
+from grahtp._types import Array
+
+FORMATS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".csv")
+
+
+def check_target(path: str | os.PathLike[str], formats: tuple[str, ...] = FORMATS) -> Path:
+    """Raises now for what would stop the writing later."""
+    target = Path(path)
+    if target.suffix.lower() not in formats:
+        raise ValueError(f"{path}: the name must end in one of {', '.join(formats)}")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"{path}: it exists and is not a regular file")
+    if not target.parent.is_dir():
+        raise ValueError(f"{path}: the folder {target.parent} does not exist")
+    if not os.access(target.parent, os.W_OK):
+        raise ValueError(f"{path}: the folder {target.parent} cannot be written to")
+    if target.suffix.lower() in (".h5", ".hdf5"):
+        _checks.optional("h5py", "hdf5")
+    return target
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` only once it is complete."""
+    path = path.resolve()
+    draft = path.with_name(f".grahtp-{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb+") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def save(path: str | os.PathLike[str], x: Any, name: str = "x") -> None:
+    """Writes an array, or the signal of a Result, as .npy, .npz, .mat, .h5 or .csv.
+
+    The formats that hold variables call it `name`. MATLAB and CSV show a vector as a column; in
+    CSV, axes after the first are flattened into the row.
+    """
+    target = check_target(path)
+    array, suffix = _checks.numbers("x", x.x if isinstance(x, Result) else x), target.suffix.lower()
+    if not (name.isidentifier() and name.isascii() and name[0] != "_"):
+        raise ValueError(f"name must be a letter followed by letters, digits or _, got {name!r}")
+    with replacing(target) as file:
+        if suffix == ".npy":
+            np.save(file, array)
+        elif suffix == ".npz":
+            np.savez(file, **{name: array})  # type: ignore[arg-type]
+        elif suffix == ".mat":
+            io.savemat(file, {name: array}, oned_as="column")
+        elif suffix == ".csv":
+            _write_csv(file, array)
+        else:
+            with _checks.optional("h5py", "hdf5").File(file, "w") as hdf5:
+                hdf5[name] = array
+
+
+def _write_csv(file: IO[bytes], array: Array) -> None:
+    """Every digit is kept, and complex numbers read 1.0+2.0j, which NumPy and MATLAB both take."""
+    is_complex = array.dtype.kind == "c"
+    for row in np.atleast_1d(array):
+        values = np.ravel(row).astype(complex if is_complex else float).tolist()
+        cells = (f"{v.real!r}{v.imag:+}j" if is_complex else repr(v) for v in values)
+        file.write((",".join(cells) + "\n").encode())

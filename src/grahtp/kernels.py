@@ -1,0 +1,112 @@
+"""The building blocks of GraHTP, checked, for other solvers.
+
+`A` is anything that `grahtp.solve` takes; pass `grahtp.prepare(A)` if it is an operator or a sparse
+matrix that is used again and again. The signal is real or complex as the array `z` is. Nothing is
+rescaled: these are the formulas as they stand. Cython code can cimport the same kernels from
+`grahtp._core`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from grahtp import _checks, _core, _readings, _threads
+from grahtp._core import instruction_set, instruction_sets, use_instruction_set
+from grahtp._model import Model
+from grahtp._problem import Instrument
+from grahtp._types import Array, Indices, power
+from grahtp.sensing.convert import as_sensing
+from grahtp.sensing.dense import Dense
+from grahtp.sensing.protocol import Sensing
+from grahtp.starts import STARTS
+
+__all__ = [
+    "gauss_newton_step",
+    "gradient",
+    "hard_threshold",
+    "instruction_set",
+    "instruction_sets",
+    "modified_spectral_start",
+    "spectral_start",
+    "start",
+    "use_instruction_set",
+]
+
+
+def gradient(A: Any, y: Any, z: Any, *, threads: int | None = None) -> Array:
+    """A^H ((|Az|^2 - y) Az) / m, the gradient of sum((|Az|^2 - y)^2) / 4m; its real part if z is real."""
+    A, y, z = _checked(A, y, z)
+    real = z.dtype.kind != "c"
+    threads = None if threads is None else _checks.whole("threads", threads, 1)
+    with _threads.using(threads), np.errstate(all="ignore"):
+        direct = isinstance(A, Dense) and A.rows is None and (real or A.is_complex)
+        try:
+            if direct and np.count_nonzero(z) <= len(z) // 8:
+                return _core.intensity_gradient(A.array, y, z, real, _threads.current())
+            u = A.forward(z)
+            return A.backward((power(u) - y) * u / len(y), real)
+        except FloatingPointError:
+            A.energies(np.ones(len(y)))  # this names a bad entry of A, if that is the cause
+            raise ValueError("the gradient overflows; z or y is too large") from None
+
+
+def hard_threshold(z: Any, s: int) -> Array:
+    """A copy of z with all but its s entries of largest modulus zeroed; the lower index wins ties."""
+    z = _checks.doubles("z", z)
+    if z.ndim != 1 or not z.size:
+        raise ValueError(f"z must be a vector that is not empty, got shape {z.shape}")
+    return _core.thresholded(z, _checks.whole("s", s, 0, len(z)))[0]
+
+
+def gauss_newton_step(A: Any, y: Any, z: Any, support: Any = None, *, steps: int = 1) -> Array:
+    """z after Gauss-Newton steps on |Az|^2 = y over `support` (its own by default), and 0 elsewhere.
+
+    For complex z a step makes no move along the global phase. Where the normal equations have no
+    solution, as at z = 0, the values stay as they are.
+    """
+    A, y, z = _checked(A, y, z)
+    S = np.flatnonzero(z) if support is None else _indices(support, len(z))
+    result = np.zeros_like(z)
+    with _threads.using(None), np.errstate(all="ignore"):
+        B = A.columns(S)
+        B = B.astype(np.result_type(B, z), order="F", copy=False)
+        result[S] = _core.newton_steps(B, y, z[S], _checks.whole("steps", steps, 0, 10**6))
+    return result
+
+
+def start(A: Any, y: Any, s: int, kind: str = "spectral", *, signal: str | None = None) -> Array:
+    """A first guess of x: "spectral", "modified", "orthogonality" (SPARTA's) or "thresholded"."""
+    _checks.one_of("kind", kind, STARTS)
+    _checks.one_of("signal", signal, (None, "real", "complex"))
+    with _threads.using(None), np.errstate(all="ignore"):
+        problem = Instrument(A, _checks.whole("s", s, 1), signal).pose(y)
+        if not problem.unit:
+            return problem.coef(problem.empty())
+        model = Model(problem)
+        return problem.coef(model.estimate(STARTS[kind](model)))
+
+
+def spectral_start(A: Any, y: Any, s: int, *, signal: str | None = None) -> Array:
+    """The sparse spectral start of the paper."""
+    return start(A, y, s, "spectral", signal=signal)
+
+
+def modified_spectral_start(A: Any, y: Any, s: int, *, signal: str | None = None) -> Array:
+    """The modified spectral start of Cai, Li and You."""
+    return start(A, y, s, "modified", signal=signal)
+
+
+def _checked(A: Any, y: Any, z: Any) -> tuple[Sensing, Array, Array]:
+    sensing, point = as_sensing(A), _checks.doubles("z", z)
+    if point.shape != sensing.shape[1:]:
+        raise ValueError(f"z must have shape {sensing.shape[1:]} to match A, got {point.shape}")
+    return sensing, _checks.doubles("y", _readings.per_reading("y", y, sensing)), point
+
+
+def _indices(support: Any, n: int) -> Indices:
+    S = _checks.numbers("support", support)
+    if S.ndim != 1 or (S.size and (S.dtype.kind not in "iu" or S.min() < 0 or S.max() >= n)):
+        raise ValueError(f"support must list whole numbers from 0 to {n - 1}, got {support!r}")
+    if len(np.unique(S)) < len(S):
+        raise ValueError("support must not list an index twice")
+    return S.astype(np.intp)

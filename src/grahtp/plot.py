@@ -1,0 +1,87 @@
+"""Pictures of a result. They need Matplotlib, and each returns what it drew on."""
+
+from typing import Any
+
+import numpy as np
+
+from grahtp import _checks, _readings, metrics
+from grahtp._result import Result
+from grahtp._types import Array, power
+from grahtp.sensing.convert import as_sensing
+
+
+def figure(panels: int = 1) -> Any:
+    """A row of axes that belongs to no window, so that it can be saved without a screen."""
+    made = _checks.optional("matplotlib.figure", "plot").Figure(
+        figsize=(3.6 * panels, 3.3), layout="constrained"
+    )
+    made.subplots(1, panels)
+    return made
+
+
+def signal(x: Result | Array, ax: Any = None, title: str = "Estimate") -> Any:
+    """Stems for a sparse vector, a line for another, an image for more axes. Complex shows |x|."""
+    ax = ax or figure().axes[0]
+    values = np.asarray(x.x if isinstance(x, Result) else x)
+    if np.iscomplexobj(values):
+        values, title = abs(values), f"{title} (modulus)"
+    while values.ndim > 2:
+        values = abs(values).max(axis=0)
+    if values.ndim == 2:
+        ax.imshow(values, cmap="gray")
+        ax.set(xticks=[], yticks=[])
+    else:
+        nonzero = np.flatnonzero(values)
+        if 0 < len(nonzero) <= 200:
+            ax.axhline(0, color="0.6", linewidth=0.8)
+            ax.stem(nonzero, values[nonzero], basefmt=" ")[0].set_markersize(4)
+        else:
+            ax.plot(values, linewidth=1)
+        ax.set(xlim=(-1, len(values)), xlabel="index")
+    ax.set_title(title)
+    return ax
+
+
+def fit(
+    result: Result, A: Any, y: Any, ax: Any = None, *, data: str = "intensity", weights: Any = None
+) -> Any:
+    """The intensities that the estimate predicts against those read. A good fit is the diagonal."""
+    ax, sensing = ax or figure().axes[0], as_sensing(A)
+    readings = _readings.clean(y, weights, data, sensing)
+    rows = np.arange(sensing.shape[0]) if readings.rows is None else readings.rows
+    believed = ~np.isin(rows, result.outliers)
+    seen = (readings.y * readings.unit)[believed]
+    predicted = power(sensing.forward(result.x.ravel()))[rows[believed]] + result.background
+    every = max(1, len(seen) // 20000)
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    ax.plot(seen[::every], predicted[::every], ".", markersize=3)
+    ax.set(xlabel="intensity read", ylabel="intensity fitted", title="Fit")
+    return ax
+
+
+def convergence(result: Result, ax: Any = None) -> Any:
+    """The residual after each iteration."""
+    ax = ax or figure().axes[0]
+    residuals = np.maximum(result.history.residual if result.nit else [result.residual], 1e-17)
+    ax.semilogy(np.arange(1, len(residuals) + 1), residuals, "o-", markersize=3)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="iteration", ylabel="relative residual", title="Convergence")
+    return ax
+
+
+def summary(result: Result, A: Any, y: Any, *, data: str = "intensity", weights: Any = None) -> Any:
+    """A figure of the signal, the fit and the convergence."""
+    made = figure(3)
+    signal(result, made.axes[0])
+    fit(result, A, y, made.axes[1], data=data, weights=weights)
+    convergence(result, made.axes[2])
+    return made
+
+
+def comparison(result: Result, truth: Array, ambiguity: str = "phase") -> Any:
+    """A figure of the truth, the estimate and the convergence."""
+    made, estimate = figure(3), metrics.align(result.x, truth, ambiguity)
+    signal(truth, made.axes[0], "Truth")
+    signal(estimate, made.axes[1], f"Estimate, {metrics.psnr(estimate, truth):.1f} dB")
+    convergence(result, made.axes[2])
+    return made
