@@ -68,7 +68,7 @@ def column_energies(array, const Py_ssize_t[::1] rows, w, int threads):
     cdef double[:, ::1] out = result
     cdef int code
     with nogil:
-        code = energies(&A, chosen, weights.shape[0], &weights[0], &out[0, 0], &out[1, 0], threads)
+        code = energies(&A, chosen, weights.shape[0], &weights[0], True, &out[0, 0], threads)
     check(code)
     return result[0], result[1]
 

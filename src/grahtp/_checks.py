@@ -11,6 +11,7 @@ import numpy as np
 
 from grahtp._types import Array, Shape
 
+WORDS = (str, bool, type(None), np.bool_)
 MAX_LENGTH = 2**30 - 1  # BLAS counts in 32 bits, and a complex line holds twice as many reals
 
 
@@ -67,7 +68,7 @@ def positive(name: str, value: Any, zero: bool = False) -> float:
 
 
 def one_of(name: str, value: Any, allowed: Collection[Any]) -> None:
-    if not isinstance(value, str | bool | np.bool_ | None) or value not in allowed:
+    if not isinstance(value, WORDS) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
 
 

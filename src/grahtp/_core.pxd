@@ -24,9 +24,9 @@ cdef int view(object array, Matrix* A) except -1
 cdef int adjoint(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* r,
                  bint real, double* out, int threads) noexcept nogil
 
-# weighted[j] = sum_i w[i] |A[i, j]|^2 and, unless NULL, plain[j] = sum_i |A[i, j]|^2, in one read.
+# out[j] = sum_i w[i] |A[i, j]|^2 and, with `plain_too`, out[n + j] = sum_i |A[i, j]|^2, in one read.
 cdef int energies(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* w,
-                  double* weighted, double* plain, int threads) noexcept nogil
+                  bint plain_too, double* out, int threads) noexcept nogil
 
 # out = A^H ((|Az|^2 - y) Az) / m, the gradient of the intensity loss. Fastest for a sparse z.
 cdef int gradient(const Matrix* A, const double* y, const double* z, bint real, double* out,

@@ -18,13 +18,16 @@ include "_bindings.pxi"
 
 cdef int view(object array, Matrix* A) except -1:
     cdef Py_buffer buffer
+    cdef const char* kind
     PyObject_GetBuffer(array, &buffer, PyBUF_RECORDS_RO)
     try:
-        kind = (<bytes>buffer.format).lstrip(b"<" if PY_LITTLE_ENDIAN else b">")
-        if buffer.ndim != 2 or kind not in (b"d", b"Zd", b"f", b"Zf"):
+        kind = buffer.format + (buffer.format[0] == (c'<' if PY_LITTLE_ENDIAN else c'>'))
+        A.is_complex = kind[0] == c'Z'
+        kind += A.is_complex
+        A.is_single = kind[0] == c'f'
+        if buffer.ndim != 2 or not (A.is_single or kind[0] == c'd'):
             raise TypeError("the matrix must be a 2-D, aligned, native floating-point array")
         A.data, A.m, A.n = <const char*>buffer.buf, buffer.shape[0], buffer.shape[1]
-        A.is_complex, A.is_single = kind.startswith(b"Z"), kind.endswith(b"f")
         A.row_major = not (A.m == 1 or buffer.strides[0] == buffer.itemsize)
         if A.row_major and A.n > 1 and buffer.strides[1] != buffer.itemsize:
             raise ValueError("the matrix must be contiguous along one axis")
@@ -54,84 +57,60 @@ cdef bint all_finite(const double* values, Py_ssize_t count) noexcept nogil:
 
 cdef int adjoint(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* r,
                  bint real, double* out, int threads) noexcept nogil:
-    cdef Py_ssize_t i, j, n = A.n, width = parts(A.is_complex)
-    cdef int sets = 1 if real else 2
-    cdef double* weights = <double*>malloc((2 * width * (count + n)) * sizeof(double))
+    if real:
+        return sweep(A, rows, count, r, 1, False, out, threads)
+    # The imaginary part of A^H r is the real part of A^H (r / i).
+    cdef Py_ssize_t i, j
+    cdef double* weights = <double*>malloc((4 * count + 2 * A.n) * sizeof(double))
     if not weights:
         return NO_MEMORY
-    cdef double* sums = weights + 2 * width * count
-    cdef int code = OK
-    if A.row_major:
-        # Add up the rows twice, weighted by the real and by the imaginary parts of r.
-        for i in range(count):
-            for j in range(width):
-                weights[j * count + i] = r[width * i + j]
-        sum_rows(A, rows, count, weights, width, False, sums if A.is_complex else out, threads)
-        for j in range(n if A.is_complex else 0):
-            out[sets * j] = sums[2 * j] + sums[2 * n + 2 * j + 1]
-            if not real:
-                out[2 * j + 1] = sums[2 * n + 2 * j] - sums[2 * j + 1]
-    elif real:
-        code = dot_columns(A, rows, count, r, 1, False, out, threads)
-    else:
-        # The imaginary part of A^H r is the real part of A^H (r / i).
-        for i in range(count):
-            weights[2 * i] = r[2 * i]
-            weights[2 * i + 1] = r[2 * i + 1]
-            weights[2 * (count + i)] = r[2 * i + 1]
-            weights[2 * (count + i) + 1] = -r[2 * i]
-        code = dot_columns(A, rows, count, weights, 2, False, sums, threads)
-        for j in range(n):
-            out[2 * j], out[2 * j + 1] = sums[j], sums[n + j]
+    cdef double* sums = weights + 4 * count
+    for i in range(count):
+        weights[2 * i], weights[2 * i + 1] = r[2 * i], r[2 * i + 1]
+        weights[2 * (count + i)], weights[2 * (count + i) + 1] = r[2 * i + 1], -r[2 * i]
+    cdef int code = sweep(A, rows, count, weights, 2, False, sums, threads)
+    for j in range(A.n):
+        out[2 * j], out[2 * j + 1] = sums[j], sums[A.n + j]
     free(weights)
-    return code or (OK if all_finite(out, sets * n) else NOT_FINITE)
+    return code
 
 
 cdef int energies(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* w,
-                  double* weighted, double* plain, int threads) noexcept nogil:
-    cdef Py_ssize_t i, j, n = A.n, width = parts(A.is_complex)
-    cdef Py_ssize_t repeats = 1 if A.row_major else width, terms = width if A.row_major else 1
-    cdef int sets = 2 if plain else 1, code = OK
-    cdef double* weights = <double*>malloc((2 * width * (count + n)) * sizeof(double))
+                  bint plain_too, double* out, int threads) noexcept nogil:
+    cdef Py_ssize_t i, width = parts(A.is_complex), size = width * count
+    cdef double* weights = <double*>malloc(2 * size * sizeof(double))
     if not weights:
         return NO_MEMORY
-    cdef double* sums = weights + 2 * width * count
-    for i in range(count):
-        for j in range(repeats):
-            weights[repeats * i + j] = w[i]
-            weights[repeats * (count + i) + j] = 1
-    if A.row_major:
-        sum_rows(A, rows, count, weights, sets, True, sums, threads)
-    else:
-        code = dot_columns(A, rows, count, weights, sets, True, sums, threads)
-    for j in range(n):
-        weighted[j] = sums[2 * j] + sums[2 * j + 1] if terms == 2 else sums[j]
-        if plain:
-            plain[j] = sums[2 * (n + j)] + sums[2 * (n + j) + 1] if terms == 2 else sums[n + j]
+    for i in range(size):
+        weights[i], weights[size + i] = w[i >> A.is_complex], 1
+    cdef int code = sweep(A, rows, count, weights, 1 + plain_too, True, out, threads)
     free(weights)
-    return code or (OK if all_finite(weighted, n) else NOT_FINITE)
+    return code
 
 
-cdef void sum_rows(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count,
-                   const double* weights, int sets, bint squared, double* out,
-                   int threads) noexcept nogil:
+cdef int sweep(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* weights,
+               int sets, bint squared, double* out, int threads) noexcept nogil:
+    """out[set, j] = the sum over i and part of weights[set, i, part] * A[rows[i], j, part]."""
     cdef Lines lines = Lines(A.data, A.stride, count, parts(A.is_complex) * A.n, A.is_single,
-                             squared)
-    sum_lines(lines, <const Index*>rows, weights, sets, out, threads)
+                             squared, A.is_complex)
+    if A.row_major:
+        sum_lines(lines, <const Index*>rows, weights, sets, out, threads)
+    elif not sweep_columns(lines, A.n, rows, count, weights, sets, out, threads):
+        return NO_MEMORY
+    return OK if all_finite(out, sets * A.n) else NOT_FINITE
 
 
-cdef int dot_columns(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count,
-                     const double* weights, int sets, bint squared, double* out,
-                     int threads) noexcept nogil:
+cdef bint sweep_columns(Lines lines, Py_ssize_t n, const Py_ssize_t* rows, Py_ssize_t count,
+                        const double* weights, int sets, double* out, int threads) noexcept nogil:
     """Columns cannot skip rows cheaply, so read the span of `rows` and give the rest no weight."""
-    cdef Py_ssize_t i, j, part, width = parts(A.is_complex), low = row_at(rows, 0), high = low
+    cdef Py_ssize_t i, j, part, width = parts(lines.paired), low = row_at(rows, 0), high = low
     for i in range(count):
         low, high = min(low, row_at(rows, i)), max(high, row_at(rows, i))
-    cdef Lines lines = Lines(A.data + low * width * (4 if A.is_single else 8), A.stride, A.n,
-                             width * (high + 1 - low), A.is_single, squared)
+    lines.data += low * width * (4 if lines.single else 8)
+    lines.count, lines.width = n, width * (high + 1 - low)
     cdef double* spread = <double*>calloc(sets * lines.width, sizeof(double))
     if not spread:
-        return NO_MEMORY
+        return False
     for j in range(sets):
         for i in range(count):
             for part in range(width):
@@ -139,7 +118,7 @@ cdef int dot_columns(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count,
                     weights[width * (j * count + i) + part])
     cdef bint done = dot_lines(lines, spread, sets, out, threads)
     free(spread)
-    return OK if done else NO_MEMORY
+    return done
 
 
 cdef int gradient(const Matrix* A, const double* y, const double* z, bint real, double* out,

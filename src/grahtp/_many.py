@@ -65,7 +65,8 @@ def solve_many(
     frames, count = _frames(solver, Y, weights, None if tracking else x0)
     worth_copies = count is None or count >= PREPARE_FROM
     if executor is None and worth_copies:
-        solver.instrument.A = prepare(solver.instrument.A)
+        with _threads.using(solver.threads):
+            solver.instrument.A = prepare(solver.instrument.A)
     threads = solver.threads or _threads.available()
     if tracking:
         results = _tracked(solver, frames)
@@ -144,7 +145,8 @@ class _Batch:
     def __call__(self, frames: list[Frame]) -> list[Result]:
         if self.unprepared:  # the copies are made where they are used, not sent
             self.unprepared = False
-            self.solver.instrument.A = prepare(self.solver.instrument.A)
+            with _threads.using(1):
+                self.solver.instrument.A = prepare(self.solver.instrument.A)
         return [_solve_frame(self.solver, frame) for frame in frames]
 
 

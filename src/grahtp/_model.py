@@ -34,7 +34,6 @@ class Model:
         self.marginals = weighted / (self.m * self.sigma**2)
         self.is_complex = self.A.is_complex or not self.real
         self._cache = ColumnCache(self.A, np.full(self.n, 1 / self.sigma), self.is_complex)
-        self._last: tuple[Indices, Array] | None = None
 
     @cached_property
     def b(self) -> Array:
@@ -42,9 +41,7 @@ class Model:
 
     def columns(self, S: Indices) -> Array:
         """A_S, the m x len(S) block of the columns in S."""
-        if self._last is None or not np.array_equal(self._last[0], S):
-            self._last = S, self._cache(S)
-        return self._last[1]
+        return self._cache(S)
 
     def field(self, z: Array) -> Array:
         """A z, from the nonzero columns alone where they are few."""

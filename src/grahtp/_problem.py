@@ -57,7 +57,7 @@ class Instrument:
 
     def signal(self, coef: Array) -> Array:
         flat = coef if self.basis is None else self.basis.forward(coef)
-        return flat.reshape(self.signal_shape)
+        return flat if len(self.signal_shape) == 1 else flat.reshape(self.signal_shape)
 
     def coefficients(self, name: str, signal: Any) -> Array:
         """The coefficients of a signal that the user gave."""
@@ -130,10 +130,11 @@ class Problem:
         coef = np.zeros(self.A.shape[1], values.dtype)
         if len(values):
             lead = abs(values).argmax()
-            size, scale = abs(values[lead]), math.sqrt(self.unit)
-            if size:
-                coef[estimate.support] = values * (size / values[lead] * scale)
-                coef[estimate.support[lead]] = size * scale
+            largest, scale = values.item(lead), math.sqrt(self.unit)
+            if largest:
+                turned = values * (abs(largest) / largest * scale)
+                turned[lead] = abs(largest) * scale
+                coef[estimate.support] = turned
         return coef
 
 

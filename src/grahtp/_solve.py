@@ -42,7 +42,7 @@ class Solver:
             _checks.one_of("method", method, METHODS)
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
-        if not (rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence)):
+        if not (rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence))):
             rng = _checks.whole("rng", rng, 0)
         self.threads = None if threads is None else _checks.whole("threads", threads, 1, 4096)
         self.limits = Limits(
@@ -52,8 +52,7 @@ class Solver:
             callback,
             rng,
         )
-        with _threads.using(self.threads, tiny=basis is None):
-            self.instrument = Instrument(A, s, signal, basis, data, noise, fit_background)
+        self.instrument = Instrument(A, s, signal, basis, data, noise, fit_background)
         self.run: Callable[[Problem, Monitor], Outcome] = climb
         if method != "auto":
             published = method if isinstance(method, Method) else PUBLISHED[method]

@@ -13,6 +13,7 @@ struct Lines {
     Index count, width;
     bool single;   // float, not double
     bool squared;  // use the squares of the entries
+    bool paired;   // the entries are the parts of complex numbers
 };
 
 // The Bernoulli-Gaussian prior and the noise level, for one run of message passing.
@@ -43,7 +44,8 @@ const char* instruction_set(int position);  // the usable ones, best first; null
 const char* current_instruction_set();
 bool use_instruction_set(const char* name);
 
-// out[set][c] = sum over l of weights[set][l] * line(chosen[l])[c]. Null chooses lines in order.
+// out[set][j] = sum over l and part of weights[set][l][part] * line(chosen[l])[j][part], where only
+// paired lines have two parts. Null chooses the lines in order.
 void sum_lines(const Lines&, const Index* chosen, const double* weights, int sets, double* out,
                int threads);
 // out[set][l] = sum over c of weights[set][c] * line(l)[c]. False if memory ran out.

@@ -8,7 +8,7 @@ cdef extern from "simd.h" namespace "grahtp" nogil:
     ctypedef struct Lines:
         const char* data
         Index stride, count, width
-        bool single, squared
+        bool single, squared, paired
 
     ctypedef struct Denoiser:
         float slab, shift, step, noise, damping

@@ -14,14 +14,17 @@ template <class T, int Sets, bool Squared, int Group>
 inline void add_group(const Lines& lines, const Index* chosen, Index l, const double* weights,
                       Index first, Index width, T (*sums)[TILE_BYTES / sizeof(T)]) {
     const T *now[Group], *next[Group];
-    T weight[Sets][Group];
+    constexpr Index step = CACHE_LINE / sizeof(T), ahead = AHEAD_BYTES / sizeof(T);
+    T weight[Sets][Group][step];  // those of the two parts take turns
     for (int g = 0; g < Group; g++) {
         now[g] = line<T>(lines, chosen, l + g) + first;
         next[g] = l + g + Group < lines.count ? line<T>(lines, chosen, l + g + Group) + first
                                               : now[g];
-        for (int set = 0; set < Sets; set++) weight[set][g] = T(weights[set * lines.count + l + g]);
+        for (int set = 0; set < Sets; set++) {
+            const double* parts = weights + (set * lines.count + l + g) * (1 + lines.paired);
+            for (Index c = 0; c < step; c++) weight[set][g][c] = T(parts[c & lines.paired]);
+        }
     }
-    constexpr Index step = CACHE_LINE / sizeof(T), ahead = AHEAD_BYTES / sizeof(T);
     Index c = 0;
     for (; c + step <= width; c += step) {
         for (int g = 0; g < Group; g++)
@@ -32,7 +35,8 @@ inline void add_group(const Lines& lines, const Index* chosen, Index l, const do
             for (int g = 0; g < Group; g++) {
                 Pack<T> entry = load(now[g] + c + lane);
                 if (Squared) entry *= entry;
-                for (int set = 0; set < Sets; set++) sum[set] += weight[set][g] * entry;
+                for (int set = 0; set < Sets; set++)
+                    sum[set] += load(weight[set][g] + lane % 2) * entry;
             }
             for (int set = 0; set < Sets; set++) store(sums[set] + c + lane, sum[set]);
         }
@@ -40,7 +44,7 @@ inline void add_group(const Lines& lines, const Index* chosen, Index l, const do
     for (; c < width; c++)
         for (int g = 0; g < Group; g++)
             for (int set = 0; set < Sets; set++)
-                sums[set][c] += weight[set][g] * (Squared ? now[g][c] * now[g][c] : now[g][c]);
+                sums[set][c] += weight[set][g][c % 2] * now[g][c] * (Squared ? now[g][c] : 1);
 }
 
 template <class T, int Sets, bool Squared>
@@ -56,7 +60,11 @@ void sum_tiles(const Lines& lines, const Index* chosen, const double* weights, I
         for (; l < lines.count; l++)
             add_group<T, Sets, Squared, 1>(lines, chosen, l, weights, first, width, sums);
         for (int set = 0; set < Sets; set++)
-            for (Index c = 0; c < width; c++) out[set * lines.width + first + c] = sums[set][c];
+            if (lines.paired)
+                for (Index c = 0; c < width; c += 2)
+                    out[(set * lines.width + first + c) / 2] = sums[set][c] + sums[set][c + 1];
+            else
+                for (Index c = 0; c < width; c++) out[set * lines.width + first + c] = sums[set][c];
     }
 }
 

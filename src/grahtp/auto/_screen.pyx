@@ -1,6 +1,7 @@
 """The compiled first rung. screening.py has the idea; this holds its state and its workspace."""
 
 cimport cython
+from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
@@ -12,8 +13,12 @@ from grahtp._core cimport (
 
 import numpy as np
 
-cdef double SHARE = 0.08  # of the rows, read for each choice of columns
-cdef double WINDOW = 0.3  # the same, where rows can only be read as a run
+cdef object empty = np.empty
+cdef object INDEX = np.dtype(np.intp), REAL = np.dtype(float), COMPLEX = np.dtype(complex)
+
+# The shares of the rows that are read to choose the first columns, and to choose later ones.
+cdef double FIRST_SHARE = 0.08, SHARE = 0.045
+cdef double FIRST_WINDOW = 0.6, WINDOW = 0.2  # in Fortran order, where rows come only as a run
 
 
 @cython.final
@@ -24,8 +29,8 @@ cdef class Screen:
     cdef object owners
     cdef const Py_ssize_t* rows  # those in use; NULL for all
     cdef const double* y
-    cdef Py_ssize_t m, n, s, width, parts, stride, count, rounds
-    cdef bint real
+    cdef Py_ssize_t m, n, s, width, parts, stride, rounds
+    cdef bint real, slow
     cdef int threads
     cdef double tol, energy, misfit
     cdef void* memory
@@ -75,8 +80,6 @@ cdef class Screen:
         self.support = <Py_ssize_t*>(self.H + unknowns * unknowns)
         self.chosen = self.support + 2 * s
         self.physical = self.chosen + m
-        # A small matrix is read whole: choosing rows would cost more than it saves.
-        self.count = m if m * self.n <= 2**15 else min(m, max(<Py_ssize_t>(SHARE * m), 4 * s, 32))
         cdef Py_ssize_t i
         for i in range(m):
             self.amplitude[i] = sqrt(max(y[i], 0))
@@ -88,8 +91,9 @@ cdef class Screen:
     def start(self):
         """Begins from the brightest rows. Returns whether that went through."""
         cdef int code
+        cdef Py_ssize_t rows = self.rows_to_fit(2)
         with nogil:
-            code = self.choose_first_columns() or self.lead() or self.fit(self.s, self.m, 2)
+            code = self.choose_first_columns() or self.lead(rows) or self.fit(self.s, rows, 2)
             self.measure()
         return went_through(code)
 
@@ -101,44 +105,45 @@ cdef class Screen:
             memcpy(self.support, &support[0], self.s * sizeof(Py_ssize_t))
             memcpy(self.v, &given[0], self.s * self.parts * sizeof(double))
             self.fetch(0, self.s, 0, self.m)
-            code = self.settle()
+            code = self.settle(self.rows_to_fit(2))
         return went_through(code)
 
     def advance(self):
         """One round: add s candidates, fit, keep the s largest, and fit again."""
         cdef int code
-        cdef Py_ssize_t rows = self.rows_to_fit()
+        cdef double before = self.residual
+        cdef Py_ssize_t rows = self.rows_to_fit(2 if self.residual > 0.45 else 4)
         with nogil:
             code = self.choose_candidates(rows) or self.fit(2 * self.s, rows, 3) or self.keep(rows)
-            code = code or self.settle()
+            code = code or self.settle(rows)
         self.rounds += 1
+        self.slow |= self.residual > 0.8 * before
         return went_through(code)
 
     def estimate(self):
-        support = np.empty(self.s, np.intp)
-        values = np.empty(self.s, np.float64 if self.real else np.complex128)
-        cdef Py_ssize_t[::1] support_out = support
-        cdef double[::1] values_out = values if self.real else values.view(np.float64)
-        memcpy(&support_out[0], self.support, self.s * sizeof(Py_ssize_t))
-        memcpy(&values_out[0], self.v, self.s * self.parts * sizeof(double))
-        return support, values
+        """The support and the values."""
+        return (filled(empty(self.s, INDEX), self.support),
+                filled(empty(self.s, REAL if self.real else COMPLEX), self.v))
 
-    cdef Py_ssize_t rows_to_fit(self) noexcept:
-        """Near the answer, a fraction of the rows tells the true candidates from the false."""
-        if self.residual > 0.45:
+    cdef Py_ssize_t rows_to_fit(self, Py_ssize_t divisor) noexcept nogil:
+        """A part of the rows fixes the values, and a smaller part near the answer.
+
+        If that stops helping, as when the rows are sorted or noisy, all of them are used.
+        """
+        if self.slow:
             return self.m
-        return min(self.m, max(self.m // 4, 12 * self.s * self.parts))
+        return min(self.m, max(self.m // divisor, 48 // divisor * self.s * self.parts))
 
-    cdef int choose_rows(self, const double* interest, Py_ssize_t* count) noexcept nogil:
+    cdef int choose_rows(self, const double* interest, bint first_time,
+                         Py_ssize_t* count) noexcept nogil:
         """Fills `chosen` with the rows to read, and `physical` with where they lie in A."""
         cdef Py_ssize_t i, first
         cdef int code = OK
         if self.by_rows.row_major:
-            count[0] = self.count
-            code = largest(interest, self.m, self.count, self.chosen)
+            count[0] = self.at_least(FIRST_SHARE if first_time else SHARE)
+            code = largest(interest, self.m, count[0], self.chosen)
         else:
-            count[0] = self.m if interest == self.y else max(self.count,
-                                                             <Py_ssize_t>(WINDOW * self.m))
+            count[0] = min(self.m, 4 * self.at_least((FIRST_WINDOW if first_time else WINDOW) / 4))
             first = (self.rounds * count[0]) % (self.m - count[0] + 1)
             for i in range(count[0]):
                 self.chosen[i] = first + i
@@ -146,21 +151,26 @@ cdef class Screen:
             self.physical[i] = self.rows[self.chosen[i]] if self.rows else self.chosen[i]
         return code
 
+    cdef Py_ssize_t at_least(self, double share) noexcept nogil:
+        if self.m * self.n <= 2**15:  # choosing rows would cost more than it saves
+            return self.m
+        return min(self.m, max(<Py_ssize_t>(share * self.m), 4 * self.s, 32))
+
     cdef int choose_first_columns(self) noexcept nogil:
         cdef Py_ssize_t i, count
-        cdef int code = self.choose_rows(self.y, &count)
+        cdef int code = self.choose_rows(self.y, True, &count)
         for i in range(count if code == OK else 0):
             self.weights[i] = self.y[self.chosen[i]] - 1
-        code = code or energies(&self.by_rows, self.physical, count, self.weights, self.score,
-                                NULL, self.threads)
+        code = code or energies(&self.by_rows, self.physical, count, self.weights, False,
+                                self.score, self.threads)
         code = code or largest(self.score, self.n, self.s, self.support)
         if code == OK:
             self.fetch(0, self.s, 0, self.m)
         return code
 
-    cdef int lead(self) noexcept nogil:
+    cdef int lead(self, Py_ssize_t rows) noexcept nogil:
         """The leading direction of B^H diag((y - 1) / (y + 1)) B, by shifted power steps."""
-        cdef Matrix B = self.held(self.s, self.m)
+        cdef Matrix B = self.held(self.s, rows)
         cdef Py_ssize_t i, j, step, unknowns = self.s * self.parts, best = 0
         cdef double scale
         for j in range(self.s):
@@ -168,21 +178,21 @@ cdef class Screen:
                 best = j
         memset(self.v, 0, unknowns * sizeof(double))
         self.v[best * self.parts] = 1
-        for i in range(self.m):
+        for i in range(rows):
             scale = self.amplitude[i] * self.amplitude[i]
             for j in range(self.width):
                 self.weights[self.width * i + j] = (scale - 1) / (scale + 1) + 0.2
         for step in range(4):
             field(&B, self.v, self.real, self.u)
             scale = 0
-            for i in range(self.width * self.m):
+            for i in range(self.width * rows):
                 scale += self.u[i] * self.u[i]
             if not 0 < scale < 1e300:
                 return NOT_FINITE
-            scale = sqrt(self.m / scale)
+            scale = sqrt(rows / scale)
             if step == 3:
                 break
-            for i in range(self.width * self.m):
+            for i in range(self.width * rows):
                 self.u[i] *= self.weights[i] * scale
             block_adjoint(&B, self.u, self.real, self.v)
         for j in range(unknowns):
@@ -194,7 +204,7 @@ cdef class Screen:
         cdef Py_ssize_t i, j, count
         for i in range(self.m):
             self.score[i] = squared(self.miss, i, self.width)
-        cdef int code = self.choose_rows(self.score, &count)
+        cdef int code = self.choose_rows(self.score, False, &count)
         cdef double scale = 1 / sqrt(self.misfit + 1e-300)
         for i in range(count if code == OK else 0):
             for j in range(self.width):
@@ -235,19 +245,23 @@ cdef class Screen:
             self.fetch(slot, 1, rows, self.m)
         return OK
 
-    cdef int settle(self) noexcept nogil:
-        """Fits on all rows, and goes on while the misfit collapses: then the support is right."""
-        cdef double before
-        cdef int code = self.fit(self.s, self.m, 1), step
+    cdef int settle(self, Py_ssize_t rows) noexcept nogil:
+        """Fits, and goes on while the misfit collapses, which means that the support is right."""
+        cdef Matrix B = self.held(self.s, rows)
+        cdef double before = 1e300, misfit, at_factor = 1e300
+        cdef int code = OK, step
+        for step in range(16):
+            field(&B, self.v, self.real, self.u)
+            misfit = amplitude_residual(self.u, self.amplitude, rows, B.is_complex, self.phase,
+                                        self.miss) / rows
+            if code != OK or not misfit < 0.3 * before or misfit < self.tol * self.tol / 100:
+                break
+            # A factorisation made at a misfit e gains a factor of about e in each later step.
+            if step == 0 or misfit < 1e-3 * at_factor and at_factor > 1e-8:
+                at_factor = misfit
+            code = self.step(self.s, rows, at_factor == misfit)
+            before = misfit
         self.measure()
-        for step in range(12):
-            if code != OK or self.residual <= self.tol / 4:
-                break
-            before = self.misfit
-            code = self.step(self.s, self.m, before < 0.01 * self.m)
-            self.measure()
-            if not self.misfit < 0.3 * before:
-                break
         return code
 
     cdef int fit(self, Py_ssize_t k, Py_ssize_t rows, int steps) noexcept nogil:
@@ -308,6 +322,15 @@ cdef inline double squared(const double* values, Py_ssize_t i, Py_ssize_t width)
     if width == 1:
         return values[i] * values[i]
     return values[2 * i] * values[2 * i] + values[2 * i + 1] * values[2 * i + 1]
+
+
+cdef filled(array, const void* source):
+    # A plain buffer, because making a memoryview takes as long as a small Gauss-Newton step.
+    cdef Py_buffer buffer
+    PyObject_GetBuffer(array, &buffer, PyBUF_WRITABLE)
+    memcpy(buffer.buf, source, buffer.len)
+    PyBuffer_Release(&buffer)
+    return array
 
 
 cdef bint went_through(int code) except -1:

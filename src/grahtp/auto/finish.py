@@ -27,28 +27,26 @@ class Finisher:
         self.most = room if problem.s is None else min(room, max(2 * problem.s, problem.s + 8))
 
     def finish(self, estimate: Estimate, trusted: bool = False) -> Fit:
-        """A `trusted` estimate is known to be near a good fit, and skips the amplitude stage."""
+        """A `trusted` estimate already fits the amplitudes well, and skips their stage."""
         problem, fitter = self.problem, self.fitter
-        fit = self.trimmed(fitter.refit(estimate, self.balance.loss, 6), self.most)
-        if not (trusted and judge(problem, fit, self.monitor.tol).complete):
+        fit = fitter.refit(estimate, self.balance.loss, 0 if trusted else 6)
+        if not trusted:
             fit = self.pursue(fit, self.most)
-        used, kind = fit.loss.used, None
         background = self.balance.floor if problem.instrument.fit_background else None
-        for _ in range(6):
-            mu = fit.mu + (self.balance.floor if kind is None else 0)
-            believed = ~outliers(problem, mu, fit.loss, fit.estimate.support)
+        mu = fit.mu + self.balance.floor
+        for turn in range(6):
+            believed, used = ~outliers(problem, mu, fit.loss, fit.estimate.support), fit.loss.used
             same = np.array_equal(believed, used)
-            if same and self.is_exact(fit) and (kind or background is None):
+            if same and self.is_exact(fit) and fit.background == background and fit.block:
                 break
-            promising = kind or judge(problem, fit, 0.0).evidence > -0.05 * len(mu)
-            if not promising and (believed >= used).all():
+            doubtful = not (turn or trusted) and (believed >= used).all()
+            if doubtful and judge(problem, fit, 0.0).evidence < -0.05 * len(mu):
                 break
             loss = likeliest_loss(problem, mu, believed)
-            if same and type(loss) is kind:
+            if turn and same and loss.surprise(mu) > fit.loss.surprise(mu) - 3:
                 break
-            used, kind = believed, type(loss)
             fit = self.pursue(fitter.refit(fit.estimate, loss, 15, background), self.most)
-            background = fit.background
+            mu, background = fit.mu, fit.background
         return fit
 
     def pursue(self, fit: Fit, most: int) -> Fit:
@@ -62,19 +60,24 @@ class Finisher:
             if wide is None:
                 break
             kept = prune(self.problem, wide, most)
-            if np.array_equal(np.sort(kept.support), np.sort(fit.estimate.support)):
-                trial = self.fitter.refit(fit.estimate, fit.loss, 8, fit.background)
+            if np.array_equal(kept.support, fit.estimate.support):
+                # Nothing came of it, unless the values were still on their way.
+                settled = wide.misfit > 0.9 * fit.misfit
+                trial = fit if settled else self.fitter.refit(kept, fit.loss, 8, wide.background)
             else:
-                trial = self.fitter.refit(kept, fit.loss, 5, wide.background)
+                trial = self.trimmed(self.fitter.refit(kept, fit.loss, 6, wide.background), most)
             gain = cost - price(self.problem, trial)
+            # If the residuals have hardly moved, neither has the gradient.
+            spent = self.is_clear(fit) and trial.misfit > 0.8 * fit.misfit
+            spent &= wide.size < fit.size + self.few
             if gain > 0:
                 fit, cost = trial, cost - gain
                 self.record(fit)
-            if gain < 1 + 0.02 * fit.size:
+            if spent or gain < 1 + 0.02 * fit.size:
                 if not eager or wide.size <= fit.size + self.few:
                     break
                 eager = False  # so many candidates may have fitted the noise together
-        return self.trimmed(fit, most)
+        return fit
 
     @property
     def few(self) -> int:
@@ -89,7 +92,11 @@ class Finisher:
         gains[support] = 0
         likely = int(np.count_nonzero(gains > 0.8 * bar(problem, fit.size))) if eager else 0
         room = (fit.loss.count - fit.unknowns) // (2 if problem.real else 4)
-        count = min(max(min(likely, fit.size), self.few), room, int(np.count_nonzero(gains)))
+        # Where the gains can be believed, columns far below the bar need no trial.
+        few = int(np.sum(gains > 0.65 * bar(problem, fit.size))) if self.is_clear(fit) else self.few
+        count = min(
+            max(min(likely, fit.size), min(few, self.few)), room, int(np.count_nonzero(gains))
+        )
         if count < 1:
             return None
         new = _core.top(gains, count)
@@ -104,6 +111,11 @@ class Finisher:
                 break
             fit = self.fitter.refit(kept, fit.loss, 8, fit.background)
         return fit
+
+    def is_clear(self, fit: Fit) -> bool:
+        return (
+            self.fitter.large_and_even and fit.residual < 0.4 and fit.unknowns < fit.loss.count / 8
+        )
 
     def is_exact(self, fit: Fit) -> bool:
         return is_exact(self.problem, fit.residual, self.monitor.tol)

@@ -24,11 +24,12 @@ def climb(problem: Problem, monitor: Monitor) -> Outcome:
     search = None
     try:
         monitor.check()
-        screened = screen(problem, monitor)
-        if screened and (exact := outcome.if_exact(problem, monitor, *screened)):
+        screen(problem, monitor)
+        screened, residual = monitor.best, monitor.best_residual
+        if screened and (exact := outcome.if_exact(problem, monitor, screened, residual)):
             return exact
         search = Search(problem, monitor)
-        if not (screened and search.settles(search.fitter.inward(screened[0]), trusted=True)):
+        if not (screened and search.settles(search.fitter.inward(screened), residual < 0.35)):
             any(search.settles(candidate) for candidate in candidates(search))
     except Stopped as stop:
         return outcome.of_search(problem, monitor, search, stop.status)

@@ -108,7 +108,7 @@ class Search:
         """
         if isinstance(self.problem.A, Fourier):
             return False
-        large = min(self.problem.A.shape) >= 512 and (self.fitter.gain == 1).all()
+        large = self.fitter.large_and_even
         return (
             large
             or type(fit.loss) is Intensity

@@ -52,6 +52,10 @@ class Stored:
     def solve(self, g: Array) -> Array:
         return self.scale * lapack.dpotrs(self.factor, self.scale * g, lower=True)[0]
 
+    def lone_variances(self) -> Array:
+        """What the diagonal of the covariance would be if the columns did not correlate."""
+        return self.scale**2
+
     def covariance(self) -> Array:
         """The inverse of the normal matrix."""
         lower = lapack.dpotri(self.factor, lower=True)[0]
@@ -83,9 +87,10 @@ class Implicit:
         H = LinearOperator(shape, lambda d: self._normal(d / root) / root, dtype=float)
         return cg(H, g / root, rtol=1e-3, maxiter=40)[0] / root
 
-    def covariance(self) -> Array:
-        """The diagonal alone, as it would be for columns that do not correlate."""
+    def lone_variances(self) -> Array:
         return 1 / self.diagonal
+
+    covariance = lone_variances  # the diagonal alone has to do
 
     def _normal(self, d: Array) -> Array:
         change = (self.q.conj() * self.field(d[: self.v.view(float).size].view(self.v.dtype))).real

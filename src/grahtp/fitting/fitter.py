@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from grahtp import _core
 from grahtp._problem import Problem
 from grahtp._types import Array, Estimate, Indices, power
 from grahtp.fitting.blocks import Implicit, Stored
 from grahtp.fitting.losses import Loss
 from grahtp.sensing.cache import ColumnCache
+from grahtp.sensing.dense import Dense
 
 MAX_BLOCK = 2**23  # entries of the columns that are stored for a matrix-free operator
 
@@ -22,8 +24,16 @@ class Fit:
     background: float | None  # None unless it is being fitted
     loss: Loss
     u: Array  # the field
-    misfit: float
-    block: Stored | Implicit | None  # linearised at the last step
+    block: Stored | Implicit | None = None  # linearised at or near the estimate
+
+    @cached_property
+    def whitened(self) -> tuple[Array, Array]:
+        """The residuals, of equal variance, and their derivatives by mu."""
+        return self.loss.linearise(self.mu)
+
+    @cached_property
+    def misfit(self) -> float:
+        return self.loss.misfit(self.mu, self.whitened[0])
 
     @cached_property
     def mu(self) -> Array:
@@ -55,6 +65,7 @@ class Fitter:
         self.problem, self.A, self.real = problem, problem.A, problem.real
         self.gain, column = problem.A.gains
         self.scale = np.where(column > 0, 1 / np.sqrt(np.maximum(column, 1e-300)), 0)
+        self.large_and_even = min(self.A.shape) >= 512 and np.ptp(self.gain) == np.ptp(column) == 0
         self.cache = ColumnCache(self.A, self.scale, self.A.is_complex or not self.real)
 
     def inward(self, estimate: Estimate) -> Estimate:
@@ -82,22 +93,23 @@ class Fitter:
 
         def at(v: Array, background: float | None) -> Fit:
             # A field of exactly zero, as a sparse A gives, would have no phase to move along.
-            u = block.field(v) + 1e-49
-            misfit = loss.misfit(power(u) + (background or 0.0))
-            return Fit(Estimate(support, v), background, loss, u, misfit, None)
+            return Fit(Estimate(support, v), background, loss, block.field(v) + 1e-49)
 
-        fit = at(v, background)
+        fit, stale = at(v, background), True
         for _ in range(steps if len(v) else 0):
-            residual, slope = loss.linearise(fit.mu)
-            q, v = 2 * slope * fit.u, fit.estimate.values
+            (residual, slope), v = fit.whitened, fit.estimate.values
+            q = 2 * slope * fit.u
             g = block.pull(q * residual)
             if background is not None:
                 g = np.append(g, slope @ residual)
-            block.linearise(v, q, None if background is None else slope)
+            if stale:
+                block.linearise(v, q, None if background is None else slope)
             fit.block = block
             if fit.residual <= self.problem.rounding / 8:
                 break
             move = block.solve(g)
+            if g @ move < 1e-3 * fit.variance:
+                break
             for length in (1, 0.5, 0.25, 0.06, 0.01):
                 shifted = None if fit.background is None else fit.background - length * move[-1]
                 trial = at(v - length * move[: fit.unknowns].view(v.dtype), shifted)
@@ -105,20 +117,23 @@ class Fitter:
                     break
             else:
                 break
+            # After a small step the normal matrix is as good as new.
+            stale = length < 1 or trial.misfit < 0.95 * fit.misfit
             fit, trial.block = trial, block
-            if g @ move < 1e-3 * fit.variance:
-                break
         return fit
 
     def gains_from(self, fit: Fit) -> tuple[Array, Array]:
         """For each column, about how many noise variances it would take off the misfit.
 
-        Also returns the direction of descent. This reads all of A.
+        Also returns the direction of descent.
         """
-        residual, slope = fit.loss.linearise(fit.mu)
+        residual, slope = fit.whitened
         q = 2 * slope * fit.u
-        pull = q * residual
+        pull, A = q * residual, self.A
         size = float(abs(pull).max()) or 1.0  # keeps a single-precision A in range
-        descent = self.A.backward(pull / size, self.real) * (-size * self.scale)
+        if self.large_and_even and isinstance(A, Dense):
+            rows = _core.top(power(pull), int(0.4 * len(pull)))  # they hold 95% of its energy
+            pull, A = pull[rows], A.select(rows)
+        descent = A.backward(pull / size, self.real) * (-size * self.scale)
         curvature = power(q) @ self.gain / (2 if q.dtype.kind == "c" else 1)
         return power(descent) / (curvature * fit.variance + 1e-300), descent

@@ -28,8 +28,8 @@ class Loss:
         value, slope = self.transform(mu + self.offset)
         return self.root * (value - self.target), self.root * slope
 
-    def misfit(self, mu: Array) -> float:
-        residual = self.linearise(mu)[0]
+    def misfit(self, mu: Array, residual: Array) -> float:
+        """What a fit minimises, given the residuals from `linearise`."""
         return float(residual @ residual)
 
     def surprise(self, mu: Array) -> float:
@@ -79,7 +79,7 @@ class Poisson(Intensity):
         slope = self.root / np.sqrt(np.maximum(mu + self.offset, TINY))
         return slope * (mu - self.y), slope
 
-    def misfit(self, mu: Array) -> float:
+    def misfit(self, mu: Array, residual: Array) -> float:
         seen = np.maximum(self.target, TINY)
         excess = np.maximum(mu + self.offset, TINY) - self.target
         ratio = np.maximum(excess / seen, 1e-15 - 1)

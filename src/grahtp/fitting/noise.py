@@ -17,6 +17,8 @@ def most_outliers(m: int) -> int:
 def photon(problem: Problem) -> float:
     """One count in the units of y, if the readings are counts; else 0."""
     counts = problem.y * problem.unit
+    if abs(counts[0] - round(counts[0])) > 1e-6 * max(1, abs(counts[0])):
+        return 0.0
     whole = (abs(counts - np.rint(counts)) <= 1e-9 + 1e-13 * abs(counts)).all()
     plausible = problem.instrument.data == "intensity" and np.median(counts) < 1e9
     return 1 / problem.unit if whole and plausible else 0.0
@@ -50,8 +52,11 @@ def likeliest_loss(problem: Problem, mu: Array, used: Array) -> Loss:
     # On uneven rows the noise may be the same for all, or follow each row's gain.
     for scale in [1.0] if gain.min() == 1 else [1.0, np.maximum(gain, 1e-12)]:
         losses.append(Intensity(y, weights / scale**2))
-        for offset in (deficit * 1.5 + share * level * scale for share in (1e-3, 0.02, 0.3)):
-            losses += [Poisson(y, weights / scale, offset), Decibel(y, weights, offset)]
+        for share in (0.3,) if deficit > 0.02 * level else (1e-3, 0.02, 0.3):
+            offset = 1.5 * deficit + share * level * scale
+            losses.append(Poisson(y, weights / scale, offset))
+            if not deficit:
+                losses.append(Decibel(y, weights, offset))
     return min(losses, key=lambda loss: loss.surprise(mu))
 
 
@@ -78,6 +83,9 @@ def outliers(problem: Problem, mu: Array, loss: Loss, support: Indices) -> Array
     y, nothing = problem.y, np.zeros(len(mu), bool)
     lit = (y != 0) | (mu > 1e-20 * mu.mean())
     if lit.sum() < 20:
+        return nothing
+    miss = abs(y - mu) * np.sqrt(weights)
+    if miss.max() < OUTLIER_SIGMAS * 0.7 * miss.mean():  # the usual case, told quickly
         return nothing
     views = [Intensity(y, weights), Amplitude(y, weights / gain)]
     if isinstance(loss, Decibel) or problem.instrument.data == "db":

@@ -29,7 +29,7 @@ def price(problem: Problem, fit: Fit) -> float:
 
 def _rounding(problem: Problem, fit: Fit) -> float:
     """The misfit that rounding may leave."""
-    spread = fit.loss.linearise(fit.mu)[1] * power(fit.u)
+    spread = fit.whitened[1] * (fit.mu - (fit.background or 0.0))
     return float(problem.rounding**2 * (spread @ spread)) + 1e-300
 
 
@@ -42,6 +42,7 @@ def prune(problem: Problem, fit: Fit, most: int) -> Estimate:
     misfit = max(fit.misfit, _rounding(problem, fit))
     C = fit.block.covariance()
     C = C[(slice(fit.unknowns),) * C.ndim]
+    apart = C.ndim == 2 and bool((C.diagonal() < 1.5 * fit.block.lone_variances()[: len(C)]).all())
     if problem.nonnegative and v @ abs(v) < 0:
         v = -v
     while len(v) > 1:
@@ -52,7 +53,7 @@ def prune(problem: Problem, fit: Fit, most: int) -> Estimate:
         if weak <= 0:
             break
         # One of two correlated columns looks weak only while the other is there.
-        batch = weak if C.ndim == 1 else 1 if len(v) <= 48 else -(-weak // 2)
+        batch = weak if C.ndim == 1 or apart else 1 if len(v) <= 48 else -(-weak // 2)
         keep = np.ones(len(v), bool)
         keep[np.argsort(strength)[: min(batch, len(v) - 1)]] = False
         theta, kept = v.view(np.float64), np.repeat(keep, parts)
@@ -60,7 +61,7 @@ def prune(problem: Problem, fit: Fit, most: int) -> Estimate:
             v, C = v[keep], C[kept]
         else:
             dropped, cross = theta[~kept], C[~kept]
-            solved = np.linalg.solve(cross[:, ~kept], np.c_[dropped, cross[:, kept]])
+            solved = np.linalg.solve(cross[:, ~kept], np.column_stack([dropped, cross[:, kept]]))
             misfit += abs(dropped @ solved[:, 0])
             v = (theta[kept] - dropped @ solved[:, 1:]).view(v.dtype)
             C = C[kept][:, kept] - cross[:, kept].T @ solved[:, 1:]

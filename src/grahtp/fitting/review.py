@@ -18,8 +18,9 @@ INTERRUPTIONS = (Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK)
 
 def without_dust(problem: Problem, estimate: Estimate, residual: float) -> Estimate:
     """An exact fit, less the entries that only rounding keeps from zero."""
-    size = abs(estimate.values)
-    return estimate.keep(size > min(max(problem.rounding, 10 * residual), 1e-6) * size.max())
+    sizes = abs(estimate.values).tolist()  # a short list is quicker than an array
+    dust = min(max(problem.rounding, 10 * residual), 1e-6) * max(sizes)
+    return estimate if min(sizes) > dust else estimate.keep(np.greater(sizes, dust))
 
 
 def review(problem: Problem, monitor: Monitor, status: Status) -> Outcome:

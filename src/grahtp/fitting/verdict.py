@@ -83,7 +83,7 @@ def _unexplained(problem: Problem, fit: Fit) -> float:
     gain, floor = problem.A.gains[0], max(fit.background or 0.0, 0.0)
     seen = np.sqrt(np.maximum(fit.loss.y - floor, 0))
     # Dim rows count for less once noise is all that they hold.
-    noise = math.sqrt(np.median((fit.mu - fit.loss.y) ** 2))
+    noise = 0.0 if gain.min() == 1 else float(np.median(abs(fit.mu - fit.loss.y)))
     level = float(np.mean(seen**2))
     weights = fit.loss.used * base_weights(problem) / (gain * level + noise + 1e-300)
     flat = np.sqrt(gain)
@@ -106,7 +106,8 @@ def _missing(problem: Problem, fit: Fit) -> float:
         root, target = used / (gain + 0.1) ** 2, miss**2 - photon(problem) * fit.mu
         light, gain = np.ones(len(gain)), light * gain
         unit = level * (2 if fit.u.dtype.kind == "c" else 4)
-    X, target = np.c_[light, gain] * root[:, None], target * root
-    inverse = np.linalg.pinv(X / np.linalg.norm(X, axis=0))[1] / np.linalg.norm(X[:, 1])
-    scatter = np.linalg.norm(inverse) * math.sqrt(target @ target / fit.loss.count)
-    return float((inverse @ target - 2 * scatter) / unit)
+    first, second, target = light * root, gain * root, target * root
+    second -= first * (first @ second) / (first @ first)
+    spread = second @ second + 1e-300
+    error = math.sqrt(target @ target / fit.loss.count / spread)
+    return float((second @ target / spread - 2 * error) / unit)

@@ -1,6 +1,7 @@
 """From whatever the user has to a Sensing."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from grahtp.sensing.blocked import Blocked
 from grahtp.sensing.composed import compose
 from grahtp.sensing.dense import Dense, readable
 from grahtp.sensing.foreign import Foreign
-from grahtp.sensing.protocol import Sensing, spans
+from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.sparse import Sparse
 
 MAX_COPIED_BYTES = 2**31
+TILE = 64, 384
 
 
 def as_sensing(A: Any, name: str = "A") -> Sensing:
@@ -56,7 +58,7 @@ def prepare(A: Any) -> Sensing:
     reference: do not change it afterwards.
     """
     sensing = as_sensing(A)
-    with _threads.using(None), np.errstate(all="ignore"):
+    with _threads.using(_threads.current()), np.errstate(all="ignore"):
         if isinstance(sensing, Dense) and sensing.by_rows is sensing.by_columns:
             sensing = _with_copies(sensing)
         _ = sensing.gains
@@ -67,13 +69,23 @@ def _with_copies(plain: Dense) -> Dense:
     array, (m, n) = plain.array, plain.array.shape
     dense = Dense(array, plain.rows, plain.name)
     dense.precision = plain.precision
-    mean_square = dense.energies(np.ones(dense.shape[0]))[1].mean() / m  # this also finds NaN
     if array.nbytes > MAX_COPIED_BYTES:
         return dense
-    if 1e-24 < mean_square < 1e24:  # else the squares would leave single precision
-        dense.by_rows = np.ascontiguousarray(array, "F" if dense.is_complex else "f")
+    single = np.dtype("F" if dense.is_complex else "f")
+    in_range = 1e-12 < abs(array[m // 2]).max() < 1e12  # or its squares would not be
+    if in_range and not (array.dtype == single and array.flags.c_contiguous):
+        dense.by_rows = np.empty((m, n), single)
     if array.strides[0] != array.itemsize:
         dense.by_columns = np.empty((m, n), array.dtype, order="F")
-        for span in spans(m, 8 * n):  # transposing in bands stays in the cache
-            dense.by_columns[span] = array[span]
+    copies = [copy for copy in (dense.by_rows, dense.by_columns) if copy is not array]
+
+    def copy_band(first: int) -> None:
+        with np.errstate(all="ignore"):
+            for left in range(0, n, TILE[1]):  # a tile is read once, and transposed in cache
+                tile = np.s_[first : first + TILE[0], left : left + TILE[1]]
+                for copy in copies:
+                    copy[tile] = array[tile]
+
+    with ThreadPoolExecutor(_threads.current()) as pool:
+        list(pool.map(copy_band, range(0, m, TILE[0])))
     return dense

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from grahtp import _checks, _core, _threads
-from grahtp._types import Array, Indices, power
+from grahtp._types import Array, Indices
 from grahtp.sensing.protocol import DOUBLE, SINGLE, Sensing, scatter, spans
 
 NATIVE = frozenset(map(np.dtype, "dDfF"))
@@ -84,8 +84,12 @@ class Dense(Sensing):
             return None
         sample = self.select(np.linspace(0, m - 1, 48).astype(np.intp))
         column = sample.energies(np.ones(48))[1]
-        runs = np.linspace(0, n - 8, 6).astype(np.intp)[:, None] + np.arange(8)
-        row = power(self.columns(runs.ravel())).sum(axis=1)
+        runs = (self.array[:, first : first + 24].T for first in (n // 5, 3 * n // 5))
+        try:
+            row = sum(_core.column_energies(run, None, np.ones(24), 1)[1] for run in runs)
+        except FloatingPointError:
+            self.report_bad_entry()
+        row = np.asarray(row)[slice(None) if self.rows is None else self.rows]
         scatter_limit = 1.2 * np.sqrt((1 if self.is_complex else 2) / 48)  # that of Gaussians
         even = all(
             e.std() < scatter_limit * e.mean() and e.max() < 12 * e.min() for e in (row, column)

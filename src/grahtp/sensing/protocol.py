@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from grahtp import _core
 from grahtp._types import Array, Indices, Shape, power
@@ -27,6 +27,17 @@ def units(positions: Indices, length: int) -> Array:
     return vectors
 
 
+# What LinearOperator.__init__ would set. Its checks take a tenth of a small solve.
+_SCIPY_STATE = [
+    {
+        key: value
+        for key, value in vars(aslinearoperator(np.eye(1, dtype=kind))).items()
+        if key in ("dtype", "ndim", "_xp")
+    }
+    for kind in (np.float64, np.complex128)
+]
+
+
 class Sensing(LinearOperator):
     """An m x n sensing operator. It is also a SciPy LinearOperator, so `A @ x` works.
 
@@ -46,8 +57,8 @@ class Sensing(LinearOperator):
         signal_shape: Shape | None = None,
         pattern_shape: Shape | None = None,
     ) -> None:
-        super().__init__(np.complex128 if is_complex else np.float64, shape)
-        self.is_complex = is_complex
+        self.__dict__.update(_SCIPY_STATE[is_complex])
+        self.shape, self.is_complex = shape, is_complex
         self.signal_shape = signal_shape or shape[1:]
         self.pattern_shape = pattern_shape or shape[:1]
 
