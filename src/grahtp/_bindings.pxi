@@ -127,7 +127,7 @@ def gather_columns(array, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] colu
 
 cdef int view_block(array, bint real, Matrix* B) except -1:
     view(array, B)
-    if B.row_major or B.is_single or not (real or B.is_complex):
+    if (B.row_major and B.n) or B.is_single or not (real or B.is_complex):
         raise TypeError("a block must be in Fortran order, double, and complex if the signal is")
     return 0
 

@@ -14,7 +14,7 @@ from grahtp.auto.balance import Balance
 from grahtp.fitting.fitter import Fit, Fitter
 from grahtp.fitting.noise import likeliest_loss, outliers
 from grahtp.fitting.pruning import bar, price, prune
-from grahtp.fitting.verdict import is_exact, judge
+from grahtp.fitting.verdict import is_exact, noisy_evidence
 
 
 class Finisher:
@@ -40,7 +40,7 @@ class Finisher:
             if same and self.is_exact(fit) and fit.background == background and fit.block:
                 break
             doubtful = not (turn or trusted) and (believed >= used).all()
-            if doubtful and judge(problem, fit, 0.0).evidence < -0.05 * len(mu):
+            if doubtful and noisy_evidence(problem, fit) < -0.05 * len(mu):
                 break
             loss = likeliest_loss(problem, mu, believed)
             if turn and same and loss.surprise(mu) > fit.loss.surprise(mu) - 3:

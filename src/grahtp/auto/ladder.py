@@ -14,7 +14,9 @@ from grahtp.auto.reflection import reflect
 from grahtp.auto.screening import screen
 from grahtp.auto.search import Search
 from grahtp.auto.seeds import Seeds
+from grahtp.auto.shifts import with_shifts
 from grahtp.auto.spectral import spectral
+from grahtp.sensing.coded import CodedDiffraction
 from grahtp.sensing.fourier import Fourier
 
 BEAMS = [(64, 6), (256, 7), (1024, 8), (256, 12), (4096, 7), (2048, 11)]  # width and depth
@@ -37,7 +39,14 @@ def climb(problem: Problem, monitor: Monitor) -> Outcome:
 
 
 def candidates(search: Search) -> Iterator[Estimate]:
-    """The rungs above screening. They go on until the effort is spent."""
+    whole = search.problem.instrument.A
+    if isinstance(whole, CodedDiffraction):
+        return with_shifts(search, whole, rungs(search))
+    return rungs(search)
+
+
+def rungs(search: Search) -> Iterator[Estimate]:
+    """Those above screening. They go on until the effort is spent."""
     if search.problem.start is not None:
         yield search.given_start()
     if isinstance(search.problem.A, Fourier):

@@ -1,5 +1,7 @@
 """From the best fit of the ladder to what the user is told."""
 
+import math
+
 import numpy as np
 
 from grahtp._monitor import Monitor
@@ -9,7 +11,7 @@ from grahtp._types import Estimate, power
 from grahtp.auto.position import standard_position
 from grahtp.auto.search import Search
 from grahtp.fitting.advice import advice
-from grahtp.fitting.pruning import bar, price
+from grahtp.fitting.pruning import bar
 from grahtp.fitting.review import without_dust
 from grahtp.fitting.verdict import LEAST_EVIDENCE, exact_verdict
 from grahtp.sensing.fourier import Fourier
@@ -38,13 +40,18 @@ def of_search(
     if search is None or search.best is None:
         return _unfinished(problem, monitor, stopped or Status.NO_FIT)
     fit, verdict = search.best
+    free = fit
+    if problem.s is not None and fit.size > problem.s:
+        fit = search.finisher.trimmed(fit, problem.s)
+        verdict = search.verdict(fit) if search.finisher.is_exact(fit) else verdict
     status = Status.CONVERGED if verdict.exact else Status.NOISE_FLOOR
     if not verdict.complete:
         status = Status.UNDERDETERMINED if verdict.exact else stopped or Status.NO_FIT
-    if problem.s is not None and fit.size > problem.s:
-        free, fit = fit, search.finisher.trimmed(fit, problem.s)
-        # An extra entry that only just cleared the bar was noise.
-        needed = price(problem, fit) - price(problem, free) > bar(problem, 1)
+    if fit is not free and not search.finisher.is_exact(fit):
+        # Extra entries that only just cleared the bar were noise.
+        worse = fit.misfit / max(free.misfit, 1e-300)
+        by_chance = (free.size - fit.size + 1) * bar(problem, 1) / fit.loss.count
+        needed = worse > min(math.exp(by_chance), 2)
         if needed and verdict.evidence > LEAST_EVIDENCE and status in (*FITTED, Status.NO_FIT):
             status = Status.SPARSITY_LIMIT
     success, aside, remarks = (

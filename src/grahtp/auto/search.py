@@ -16,6 +16,7 @@ from grahtp.fitting.fitter import Fit, Fitter
 from grahtp.fitting.losses import Intensity
 from grahtp.fitting.noise import is_shot_noise
 from grahtp.fitting.verdict import Verdict, judge
+from grahtp.sensing.coded import CodedDiffraction
 from grahtp.sensing.fourier import Fourier
 
 SECOND_OPINION = 1.5e9  # operations
@@ -55,6 +56,7 @@ class Search:
         if isinstance(A, Fourier):
             budget = max(1.5e11, 3000 * self.product_cost)
         self.effort = Effort(monitor, budget)
+        self.diffracts = isinstance(problem.instrument.A, Fourier | CodedDiffraction)
         self.noise_free = False  # a rung may find that out; then only an exact fit will do
         self.best: tuple[Fit, Verdict] | None = None
 
@@ -80,37 +82,42 @@ class Search:
 
     def consider(self, fit: Fit, finished: bool) -> bool:
         """Keeps the fit if it is the best so far, and says whether it is final."""
-        verdict = judge(self.problem, fit, self.monitor.tol)
-        if not verdict.exact and (self.noise_free or not finished):
-            verdict = verdict._replace(missing=1.0)
+        verdict = self.verdict(fit) if finished else self.verdict(fit)._replace(missing=1.0)
         if self.best is not None and verdict.rank <= self.best[1].rank:
             return False
         news = self.best is None or verdict.evidence > self.best[1].evidence + 3
         self.best = fit, verdict
+        too_many = fit.size > (self.problem.s or fit.size)
+        if self.fitter.large_and_even:
+            # Such a matrix has no false minima near the answer, and more searching cannot help a
+            # signal that is found but needs more nonzeros.
+            return verdict.complete or (fit.size >= self.finisher.most and verdict.missing < 0.3)
         if not verdict.complete:
             self.effort.limit = self.effort.budget
-            # More searching cannot help a signal that is found but needs more nonzeros.
-            return fit.size >= self.finisher.most > 16 and verdict.missing < 0.3
-        if news:
-            self.effort.wind_down(SECOND_OPINION)
-        return verdict.exact or self.plainly_noise(fit)
+        elif news:
+            opinion = max(SECOND_OPINION, 100 * self.product_cost * self.diffracts)
+            self.effort.wind_down(opinion * (10 if too_many else 1))
+        if verdict.exact or not verdict.complete:
+            return verdict.complete
+        return self.plainly_noise(fit) and not self.diffracts
+
+    def verdict(self, fit: Fit) -> Verdict:
+        verdict = judge(self.fitter, fit, self.monitor.tol)
+        if verdict.exact:
+            return verdict
+        # Diffraction has false minima that explain much, and leave no light missing.
+        told = self.problem.instrument.noise != "auto" or self.problem.instrument.data == "db"
+        suspect = self.diffracts and fit.residual > 0.25 and not (told or self.plainly_noise(fit))
+        return verdict._replace(missing=1.0) if self.noise_free or suspect else verdict
+
+    def plainly_noise(self, fit: Fit) -> bool:
+        """Whether what the fit leaves is unlike the trace of a false minimum.
+
+        That trace grows with the light. Some noise does too, and then gets a second opinion.
+        """
+        return type(fit.loss) is Intensity or is_shot_noise(self.problem, fit.mu, fit.loss.used)
 
     def given_start(self) -> Estimate:
         assert self.problem.start is not None
         start = self.fitter.inward(Estimate.of(self.problem.start))
         return start.keep(_core.top(abs(start.values), self.problem.s or self.finisher.most // 2))
-
-    def plainly_noise(self, fit: Fit) -> bool:
-        """Whether what the fit leaves cannot be the trace of a false minimum.
-
-        That trace grows with the light, as some noise does too. A large, even matrix has no such
-        minima near the answer; a small or structured one may, and then deserves a second opinion.
-        """
-        if isinstance(self.problem.A, Fourier):
-            return False
-        large = self.fitter.large_and_even
-        return (
-            large
-            or type(fit.loss) is Intensity
-            or is_shot_noise(self.problem, fit.mu, fit.loss.used)
-        )

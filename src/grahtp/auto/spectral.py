@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from grahtp import _core
 from grahtp._model import Model, top
@@ -46,6 +46,6 @@ def whole_start(search: Search) -> Array:
     Y = LinearOperator((len(first), len(first)), apply, dtype=np.float64)
     try:
         vector = eigsh(Y, 1, which="LA", v0=first, tol=0.02, maxiter=8)[1][:, 0]
-    except ArpackNoConvergence:
+    except ArpackError:
         vector = first
     return np.ascontiguousarray(vector / np.linalg.norm(vector)).view(dtype)

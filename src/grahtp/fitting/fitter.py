@@ -65,7 +65,8 @@ class Fitter:
         self.problem, self.A, self.real = problem, problem.A, problem.real
         self.gain, column = problem.A.gains
         self.scale = np.where(column > 0, 1 / np.sqrt(np.maximum(column, 1e-300)), 0)
-        self.large_and_even = min(self.A.shape) >= 512 and np.ptp(self.gain) == np.ptp(column) == 0
+        self.large_and_even = not self.A.fast and min(self.A.shape) >= 512
+        self.large_and_even &= bool(np.ptp(self.gain) == 0 and column.max() < 2 * column.min())
         self.cache = ColumnCache(self.A, self.scale, self.A.is_complex or not self.real)
 
     def inward(self, estimate: Estimate) -> Estimate:

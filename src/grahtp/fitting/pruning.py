@@ -46,7 +46,7 @@ def prune(problem: Problem, fit: Fit, most: int) -> Estimate:
     if problem.nonnegative and v @ abs(v) < 0:
         v = -v
     while len(v) > 1:
-        strength = power(v) / _variances(C, v) * max(count - parts * len(v), 1) / misfit
+        strength = power(v) / radial_variances(C, v) * max(count - parts * len(v), 1) / misfit
         if problem.nonnegative:
             strength[v <= 0] = -1
         weak = max(np.count_nonzero(~(strength >= bar(problem, len(v)))), len(v) - most)
@@ -69,7 +69,7 @@ def prune(problem: Problem, fit: Fit, most: int) -> Estimate:
     return Estimate(support, v)
 
 
-def _variances(C: Array, v: Array) -> Array:
+def radial_variances(C: Array, v: Array) -> Array:
     """Of the modulus of each entry, which the global phase does not touch."""
     diagonal = C if C.ndim == 1 else C.diagonal()
     if v.dtype.kind != "c":

@@ -48,7 +48,7 @@ def _fits_the_noise(problem: Problem, estimate: Estimate, residual: float) -> bo
         if residual > 1.5 * fit.residual:
             return False
         fit = fitter.refit(fit.estimate, likeliest_loss(problem, fit.mu, fit.loss.used), 3)
-        if not judge(problem, fit, 0.0).success:
+        if not judge(fitter, fit, 0.0).success:
             return False
         # A column that would clearly improve the fit is signal left out, not noise.
         return bool(fitter.gains_from(fit)[0].max() < 3 * bar(problem, 1))
