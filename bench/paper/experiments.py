@@ -1,7 +1,5 @@
 """Each function runs one experiment at the paper's sizes, and returns its table."""
 
-from functools import partial
-
 import numpy as np
 
 import grahtp
@@ -108,7 +106,7 @@ def noise(trials):
     return sweep.summarise(records, ["snr"], error)
 
 
-def reconstruction(name, make, s, trials):
+def reconstruction(make, s, trials):
     """Every method gets the same matrix A times the basis, so its time is its own."""
 
     def in_basis(s, rng):

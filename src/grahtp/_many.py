@@ -88,7 +88,7 @@ def _frames(solver: Solver, Y: Any, weights: Any, x0: Any) -> tuple[Iterator[Fra
         raise TypeError(f"Y must hold a frame in each row, got {type(Y).__name__}")
     count = len(Y) if hasattr(Y, "__len__") else None  # type: ignore[arg-type]
     if hasattr(Y, "shape") or (count and isinstance(Y, Sequence) and np.ndim(Y[0]) == 0):
-        shape = np.shape(Y)  # type: ignore[arg-type]
+        shape = tuple(getattr(Y, "shape", (count or 0,)))
         if len(shape) < 2 or math.prod(shape[1:]) != m:
             hint = "; try the transpose, Y.T" if len(shape) == 2 and shape[0] == m else ""
             raise ValueError(

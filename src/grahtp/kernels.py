@@ -34,7 +34,10 @@ __all__ = [
 
 
 def gradient(A: Any, y: Any, z: Any, *, threads: int | None = None) -> Array:
-    """A^H ((|Az|^2 - y) Az) / m, the gradient of sum((|Az|^2 - y)^2) / 4m; its real part if z is real."""
+    """The gradient of sum((|Az|^2 - y)^2) / 4m.
+
+    That is A^H ((|Az|^2 - y) Az) / m, or its real part if z is real.
+    """
     A, y, z = _checked(A, y, z)
     real = z.dtype.kind != "c"
     threads = None if threads is None else _checks.whole("threads", threads, 1)
@@ -51,7 +54,7 @@ def gradient(A: Any, y: Any, z: Any, *, threads: int | None = None) -> Array:
 
 
 def hard_threshold(z: Any, s: int) -> Array:
-    """A copy of z with all but its s entries of largest modulus zeroed; the lower index wins ties."""
+    """A copy of z with only its s entries of largest modulus. The lower index wins a tie."""
     z = _checks.doubles("z", z)
     if z.ndim != 1 or not z.size:
         raise ValueError(f"z must be a vector that is not empty, got shape {z.shape}")
@@ -59,7 +62,7 @@ def hard_threshold(z: Any, s: int) -> Array:
 
 
 def gauss_newton_step(A: Any, y: Any, z: Any, support: Any = None, *, steps: int = 1) -> Array:
-    """z after Gauss-Newton steps on |Az|^2 = y over `support` (its own by default), and 0 elsewhere.
+    """z after Gauss-Newton steps on |Az|^2 = y over `support` (by default its own), 0 off it.
 
     For complex z a step makes no move along the global phase. Where the normal equations have no
     solution, as at z = 0, the values stay as they are.

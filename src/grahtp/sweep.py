@@ -31,7 +31,7 @@ def run(
     methods: Mapping[str, Any] | Sequence[str],
     trials: int,
     *,
-    options: Mapping[str, Any] | Callable[[Instance, np.random.Generator], Mapping[str, Any]] = {},
+    options: Record | Callable[[Instance, np.random.Generator], Record] | None = None,
     ambiguity: str = "phase",
     trace: bool = False,
     log: str | os.PathLike[str] | None = None,
@@ -62,7 +62,7 @@ def run(
             instance = make(**point, rng=rng)
             settings = {
                 "signal": "complex" if np.iscomplexobj(instance.x) else "real",
-                **(options(instance, rng) if callable(options) else options),
+                **(options(instance, rng) if callable(options) else options or {}),
             }
             for label in missing:
                 found = _try(labelled[label], instance, point.get("s"), settings, ambiguity, trace)

@@ -15,7 +15,7 @@ from grahtp.fitting.noise import base_weights, photon, suspects
 
 
 class Balance:
-    """Sets aside rows that are dark, drowned in noise or suspiciously bright, and evens the rest."""
+    """Sets aside rows that are dark, drowned in noise or too bright, and evens the rest."""
 
     def __init__(self, fitter: Fitter) -> None:
         self.fitter = fitter
@@ -35,8 +35,7 @@ class Balance:
         self.loss = Amplitude(self.y, np.where(believed, np.where(self.sound, even, 1e-30), 0))
         m, n = int(self.sound.sum()), problem.A.shape[1]
         guess = max(1, min(m // (12 if problem.real else 20), n // 4))
-        self.sparsity = min(problem.s or min(guess, 64), 2 * guess)
-        """What the searches take s to be."""
+        self.sparsity = min(problem.s or min(guess, 64), 2 * guess)  # what searches take s to be
 
     @cached_property
     def level(self) -> float:
@@ -63,6 +62,6 @@ class Balance:
 
 
 def _darkest(y: Array) -> float:
-    """A first guess of the background: some fields vanish, so it lies under the dimmest readings."""
+    """A first guess of the background. Some fields vanish, so it is near the least reading."""
     rank = min(len(y) // 50, len(y) - 1)
     return float(np.partition(y, rank)[rank])

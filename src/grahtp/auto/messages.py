@@ -49,7 +49,7 @@ class Messages:
         share = 0.5 if model.real and model.is_complex else 1.0  # of the noise, for a real part
         for turn in range(ROUNDS):
             fields = products.forward(mean)
-            misfit = ((abs(fields.view(products.field_type)) - self.amplitude) ** 2).mean(axis=1)
+            misfit = ((np.abs(fields.view(products.field_type)) - self.amplitude) ** 2).mean(axis=1)
             misfit[~(misfit < 1e6)] = np.inf
             if not FITTED < misfit.min() < np.inf or turn == ROUNDS - 1:
                 break

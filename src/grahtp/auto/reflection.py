@@ -1,6 +1,7 @@
 """Fourier intensities alone, by relaxed reflect-reflect from many random starts at once.
 
-    p = the nearest s-sparse signal to v,  f = the nearest signal to 2p - v with the right amplitudes,
+    p = the s-sparse signal nearest to v
+    f = the signal with the right amplitudes nearest to 2p - v
     v = v + beta (f - p)
 
 The iteration wanders until the two projections agree, which they do only at a solution. Readings

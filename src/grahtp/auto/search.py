@@ -24,7 +24,7 @@ CALL_COST = 6e5  # what one NumPy call on a small array is worth, in arithmetic 
 
 
 class Effort:
-    """A count of arithmetic operations. Unlike a clock, it makes a search end the same every time."""
+    """A count of arithmetic operations. Unlike a clock, it ends a search the same way each time."""
 
     def __init__(self, monitor: Monitor, budget: float) -> None:
         self.monitor = monitor

@@ -9,7 +9,7 @@ from grahtp.auto.search import Search
 
 
 class Seeds:
-    """Single columns, ranked by their marginals. A seed is a row, with the energy it may explain."""
+    """Single columns, ranked by their marginals. A seed is a row with a guessed energy."""
 
     def __init__(self, search: Search) -> None:
         model = search.balance.model

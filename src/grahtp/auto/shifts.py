@@ -53,7 +53,7 @@ def _agreement(search: Search, A: CodedDiffraction, lags: Array, a: Array, b: Ar
 
 
 def _shape_from_lags(search: Search, A: CodedDiffraction, lags: Array) -> Estimate:
-    """A few places whose differences are all strong lags. That gives a very sparse signal's shape."""
+    """A few places whose differences are all strong lags: the shape of a very sparse signal."""
     strength = power(lags).sum(axis=0)
     strength.flat[0] = 0
     support, weakest = [0], strength

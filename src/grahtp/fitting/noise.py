@@ -50,7 +50,8 @@ def likeliest_loss(problem: Problem, mu: Array, used: Array) -> Loss:
     gain = problem.A.gains[0]
     losses: list[Loss] = [SignedAmplitude(y, weights)] if instrument.data == "amplitude" else []
     # On uneven rows the noise may be the same for all, or follow each row's gain.
-    for scale in [1.0] if gain.min() == 1 else [1.0, np.maximum(gain, 1e-12)]:
+    scales: list[Array | float] = [1.0] if gain.min() == 1 else [1.0, np.maximum(gain, 1e-12)]
+    for scale in scales:
         losses.append(Intensity(y, weights / scale**2))
         for share in (0.3,) if deficit > 0.02 * level else (1e-3, 0.02, 0.3):
             offset = 1.5 * deficit + share * level * scale

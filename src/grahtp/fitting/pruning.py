@@ -49,7 +49,7 @@ def prune(problem: Problem, fit: Fit, most: int) -> Estimate:
         strength = power(v) / radial_variances(C, v) * max(count - parts * len(v), 1) / misfit
         if problem.nonnegative:
             strength[v <= 0] = -1
-        weak = max(np.count_nonzero(~(strength >= bar(problem, len(v)))), len(v) - most)
+        weak = max(int(np.sum(~(strength >= bar(problem, len(v))))), len(v) - most)
         if weak <= 0:
             break
         # One of two correlated columns looks weak only while the other is there.

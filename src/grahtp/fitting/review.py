@@ -13,8 +13,6 @@ from grahtp.fitting.noise import likeliest_loss
 from grahtp.fitting.pruning import bar
 from grahtp.fitting.verdict import exact_verdict, is_exact, judge
 
-INTERRUPTIONS = (Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK)
-
 
 def without_dust(problem: Problem, estimate: Estimate, residual: float) -> Estimate:
     """An exact fit, less the entries that only rounding keeps from zero."""

@@ -2,7 +2,8 @@
 
 import re
 
-MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "?"}
+MISSING = {"", "na", "n/a", "null", "none", "-", "?"}
+SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 SPELLINGS = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 _UNSIGNED = r"(?:(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?|nan)"
 NUMBER = re.compile(
@@ -14,6 +15,10 @@ SPACED_SIGN = re.compile(r"\s*([+-])\s*")
 SPACED_COMPLEX = re.compile(
     r"(?<=[\d.])(?: +([+-]) +|([+-]) +)(?=[\d.,]+(?:[eE][+-]?\d+)?\*?(?:im|[ij])\b)"
 )
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING or (cell[0] == "#" and bool(SPREADSHEET_ERROR.fullmatch(cell)))
 
 
 def number(cell: str) -> complex | None:

@@ -1,6 +1,5 @@
 """A matrix in memory, or mapped from a file, read in place by the compiled kernels."""
 
-from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -96,13 +95,6 @@ class Dense(Sensing):
         )
         return float(column.mean() / 48) if even else None
 
-    @cached_property
-    def gains(self) -> tuple[Array, Array]:
-        row, column = Sensing.gains.func(self)
-        if row.min() < 1:  # measure the columns as the evened rows see them
-            column = self.energies(1 / np.maximum(row, 1e-24))[0] / np.count_nonzero(row)
-        return row, column
-
     def report_bad_entry(self) -> NoReturn:
         """Finds out why a kernel's result is not finite."""
         m, n = self.array.shape
@@ -116,6 +108,10 @@ class Dense(Sensing):
             f"the entries of {self.name} are too large or too small to square in "
             f"{self.array.dtype}; rescale {self.name} and y"
         )
+
+    def _column_gains(self, row: Array) -> Array:
+        """As the evened rows see them, which a few bright rows then cannot sway."""
+        return self.energies(1 / np.maximum(row, 1e-24))[0] / np.count_nonzero(row)
 
     def _by_slabs(self, kernel: Any, weights: Array, *options: bool) -> Array:
         m, n = self.shape

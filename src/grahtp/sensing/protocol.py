@@ -124,11 +124,7 @@ class Sensing(LinearOperator):
         row = row / row.mean() if row.any() else np.ones(m)
         if row.max() < 1.5 * row.min():
             row = np.ones(m)
-        return row, self.energies(np.ones(m))[1] / m
-
-    def signal(self, coef: Array) -> Array:
-        """The signal that the coefficients stand for, in its shape."""
-        return coef.reshape(self.signal_shape)
+        return row, self._column_gains(row)
 
     def independent_readings(self, real: bool) -> int:
         """How many readings are not bound to repeat another."""
@@ -137,6 +133,9 @@ class Sensing(LinearOperator):
     @property
     def _affordable(self) -> int:
         return min(max(2**25 // sum(self.shape), 128), 2048)
+
+    def _column_gains(self, row: Array) -> Array:
+        return self.energies(np.ones(len(row)))[1] / len(row)
 
     def _rows(self, rows: Indices) -> Array:
         return self.backward(units(rows, self.shape[0]), real=not self.takes_complex)

@@ -14,5 +14,5 @@ ALPHA = 1.5
 
 def thresholded_start(model: Model) -> Array:
     bar = (1 + ALPHA * np.sqrt(np.log(model.m * model.n) / model.m)) * model.nu
-    count = max(np.count_nonzero(model.marginals > bar), 1)
-    return model.lead(_core.top(model.marginals, int(count)), model.y)
+    count = max(int(np.sum(model.marginals > bar)), 1)
+    return model.lead(_core.top(model.marginals, count), model.y)

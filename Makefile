@@ -1,0 +1,53 @@
+# Every target sets up what it needs in .venv. It tests the wheel that the working tree builds.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PACKAGE ?= .
+SOURCES := meson.build pyproject.toml $(shell find src -type f -not -name '*.pyc')
+# Older OpenBLAS builds need these on some machines, but they skew timings.
+TIMED := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+
+.PHONY: demo test lint bench recovery paper sanitize clean
+
+demo: $(VENV)/installed
+	$(BIN)/grahtp demo
+
+test: $(VENV)/installed
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/installed
+	$(TIMED) $(BIN)/python -m bench.speed $(ARGS)
+	$(TIMED) $(BIN)/python -m pytest bench
+
+recovery: $(VENV)/installed
+	$(BIN)/python -m bench.recovery
+	$(BIN)/python -m bench.verdict
+	$(TIMED) $(BIN)/python -m bench.fourier
+
+paper: $(VENV)/installed
+	$(TIMED) $(BIN)/python -m bench.paper $(ARGS)
+
+# Python itself is not instrumented, so the run-time libraries must be loaded first.
+sanitize: $(VENV)/installed
+	$(BIN)/pip install --quiet --no-deps --upgrade --target build/sanitized . \
+		-Csetup-args=-Db_sanitize=address,undefined -Csetup-args=-Db_lundef=false \
+		-Csetup-args=-Dbuildtype=debugoptimized
+	PYTHONPATH=build/sanitized ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		$(BIN)/python -m pytest --capture=sys tests/test_kernels.py tests/test_methods.py
+
+clean:
+	rm -rf $(VENV) build dist demo.png
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip uninstall --quiet --yes grahtp 2>/dev/null
+	$(BIN)/pip install --quiet "$(PACKAGE)[test]" ruff mypy
+	touch $@

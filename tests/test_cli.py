@@ -1,0 +1,141 @@
+"""The command line."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+from scipy import io
+
+import grahtp
+from grahtp import problems
+from grahtp.cli import main
+from grahtp.io import load
+from grahtp.metrics import relative_error
+
+PNG = b"\x89PNG"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, small):
+    monkeypatch.chdir(tmp_path)
+    np.save("A.npy", small[0])
+    np.save("y.npy", small[1])
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+@pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "h5", "csv"])
+def test_solve_writes_each_format(run, small, suffix):
+    code, out, _ = run(f"solve A.npy y.npy -s 2 -o x.{suffix} --json")
+    facts = json.loads(out)
+    assert (code, facts["support"], facts["success"], facts["status"]) == (
+        0,
+        [1, 5],
+        True,
+        "converged",
+    )
+    assert relative_error(load(f"x.{suffix}"), small[2]) < 1e-13
+
+
+def test_the_options_of_solve(run, small):
+    A, y, x = small
+    weights = np.arange(200) > 0
+    io.savemat("lab.mat", {"A": A, "rss": 10 * np.log10(y + 2) * weights, "w": weights, "guess": x})
+    flags = "--data db --weights lab.mat:w --fit-background --x0 lab.mat:guess --threads 1"
+    assert run(f"solve lab.mat:A lab.mat:rss {flags} -o x.npy --plot fit.png")[0] == 0
+    assert relative_error(load("x.npy"), x) < 1e-10
+    with open("fit.png", "rb") as picture:
+        assert picture.read(4) == PNG
+    assert run("solve A.npy y.npy -s 2 --method grahtp --step 0.2 --start modified")[0] == 0
+
+
+def test_no_fit_is_status_1_with_advice_in_flags(run, small):
+    np.save("b.npy", np.sqrt(small[1]))
+    code, out, _ = run("solve A.npy b.npy -s 2 --max-time 0.2")
+    assert code == 1 and "--data amplitude" in out
+
+
+def test_frames(run, small):
+    Y = np.outer([1, 4, 0], small[1])
+    np.savetxt("rows.csv", Y, delimiter=",")
+    np.savetxt("columns.txt", Y.T)
+    for source in ("rows.csv", "columns.txt --frames columns"):
+        code, out, _ = run(f"solve A.npy {source} -s 2 --json -o X.npy --plot first.png")
+        assert code == 0 and [frame["support"] for frame in json.loads(out)] == [[1, 5], [1, 5], []]
+        assert relative_error(load("X.npy")[1], 2 * small[2]) < 1e-13
+
+
+def test_an_index_column(run, small):
+    np.savetxt(
+        "y.csv", np.c_[np.arange(200), small[1]], delimiter=",", header="k,reading", comments=""
+    )
+    code, _, err = run("solve A.npy y.csv -s 2")
+    assert code == 2 and "y.csv:2" in err
+    assert run("solve A.npy y.csv:2 -s 2")[0] == run("solve A.npy y.csv:reading -s 2")[0] == 0
+
+
+def test_fourier_operators_and_bases(run, rng):
+    def solves(line, y, x, ambiguity="phase"):
+        np.save("y.npy", y)
+        code = run(f"solve {line} -o x.npy --plot x.png")[0]
+        return code == 0 and relative_error(load("x.npy"), x, ambiguity) < 1e-9
+
+    _, y, x = problems.fourier((8, 8), 5)
+    pattern = np.fft.fftshift(y.reshape(16, 16))
+    assert solves("fourier y.npy --shape 8x8 --centered --signal real -s 5", pattern, x, "fourier")
+    A, y, x = problems.coded_diffraction((8, 8), 4, 5)
+    np.save("masks.npy", A.masks)
+    assert solves("masks.npy y.npy --operator masks", y.reshape(4, 8, 8), x)
+    A, y, x = problems.partial_fourier(128, 100, 4)
+    np.savetxt("rows.txt", A.bins)
+    assert solves("rows.txt y.npy --operator rows --shape 128 --signal real -s 4", y, x, "fourier")
+    A, coef = problems.normal(rng, (200, 64)), problems.sparse_signal(64, 4, rng)
+    np.save("A.npy", A)
+    np.save("basis.npy", grahtp.Cosine((8, 8)) @ np.eye(64))
+    for flags, basis in {
+        "wavelet --levels 2": grahtp.Wavelet((8, 8), levels=2),
+        "cosine": grahtp.Cosine((8, 8)),
+        "basis.npy": grahtp.Cosine((8, 8)),
+    }.items():
+        x = (basis @ coef).reshape(8, 8)
+        assert solves(f"A.npy y.npy --shape 8x8 --basis {flags}", abs(A @ x.ravel()) ** 2, x)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", "required"),
+        ("solve A.npy", "Y_FILE"),
+        ("solve A.npy absent.npy", "absent.npy: No such file"),
+        ("solve A.npy .", "not a regular file"),
+        ("solve y.npy A.npy", "must be a matrix"),
+        ("solve A.npy y.npy -s 2.5", "-s"),
+        ("solve A.npy y.npy -s 99", "0 to 50"),
+        ("solve A.npy y.npy --method best", "grahtp"),
+        ("solve A.npy y.npy --step 0.1", "no setting --step"),
+        ("solve A.npy y.npy --centered", "--centered"),
+        ("solve A.npy y.npy --shape 7x7", "50 entries"),
+        ("solve A.npy y.npy -o ./y.npy", "is an input"),
+        ("solve A.npy y.npy -o x.xlsx", ".csv"),
+        ("solve A.npy y.npy -o absent/x.npy", "does not exist"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(run, small, line, words):
+    code, out, err = run(line)
+    assert (code, out, err.count("\n")) == (2, "", 1) and words in err
+    assert np.array_equal(np.load("y.npy"), small[1])
+
+
+@pytest.mark.parametrize(
+    ("module", "flags"), [("h5py", "-o x.h5"), ("matplotlib.figure", "--plot x.png")]
+)
+def test_a_missing_extra_says_how_to_install_it(run, monkeypatch, module, flags):
+    monkeypatch.setitem(sys.modules, module, None)
+    code, _, err = run(f"solve A.npy y.npy {flags}")
+    assert code == 2 and f"pip install {module.split('.')[0]}" in err
+
+
+def test_the_demo(run, tmp_path):
+    code, out, _ = run("demo --out pictures")
+    assert code == 0 and float(out.split("PSNR ")[1].split()[0]) > 42
+    assert (tmp_path / "pictures" / "demo.png").read_bytes().startswith(PNG)

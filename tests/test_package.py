@@ -1,0 +1,132 @@
+"""The installed package as others use it: imports, Cython, the sweep, and every example."""
+
+import ast
+import doctest
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import grahtp
+from grahtp import problems, sweep
+from grahtp.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A module may import from its own layer and from those before it.
+LAYERS = [
+    "_types _core _checks _threads _result reference metrics",
+    "sensing",
+    "_readings _problem _monitor _model",
+    "starts fitting",
+    "methods auto",
+    "_solve _executors _dask_plugin _many kernels problems io plot",
+    "sweep cli __main__ __init__",
+]
+
+OUTSIDE_MODULE = """
+from grahtp._core cimport Matrix, block, gather, gauss_newton, gradient, hard_threshold, view
+import numpy as np
+
+def iteration(array, const double[::1] y, double[::1] z, Py_ssize_t s, double step):
+    cdef Matrix A, B
+    view(array, &A)
+    cdef double[::1] g = np.empty(A.n), v = np.empty(s), columns = np.empty(2 * A.m * s)
+    cdef Py_ssize_t[::1] S = np.empty(s, np.intp)
+    cdef Py_ssize_t j
+    with nogil:
+        gradient(&A, &y[0], &z[0], True, &g[0], 1)
+        for j in range(A.n):
+            z[j] -= step * g[j]
+        hard_threshold(&z[0], A.n, True, s, &S[0])
+        gather(&A, NULL, A.m, &S[0], s, &columns[0], 2 * A.m)
+        B = block(&columns[0], A.m, s, 2 * A.m, True)
+        for j in range(s):
+            v[j] = z[S[j]]
+        gauss_newton(&B, &y[0], False, &v[0], True, 3)
+        for j in range(s):
+            z[S[j]] = v[j]
+"""
+
+
+def test_import_loads_no_extras_and_ships_types():
+    script = "import grahtp, sys; print({'matplotlib', 'h5py', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+    assert (Path(grahtp.__file__).parent / "py.typed").exists()
+
+
+def test_imports_point_one_way():
+    level = {name: k for k, names in enumerate(LAYERS) for name in names.split()}
+    package = Path(grahtp.__file__).parent
+    for path in package.rglob("*.py"):
+        own = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("grahtp"):
+                used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert all(level[name] <= level[own] for name in used), path
+
+
+def test_an_outside_module_cimports_the_kernels(tmp_path, monkeypatch):
+    (tmp_path / "outside.pyx").write_text(OUTSIDE_MODULE)
+    build = [sys.executable, "-m", "Cython.Build.Cythonize", "-i", "-3", "outside.pyx"]
+    monkeypatch.setenv("CFLAGS", "-O0")
+    subprocess.run(build, cwd=tmp_path, check=True)
+    monkeypatch.syspath_prepend(tmp_path)
+    A, y, _ = problems.gaussian(100, 200, 4)
+    z = grahtp.reference.spectral_start(A, y, 4, True)
+    expected = next(grahtp.reference.iterates(A, y, 4, z))
+    __import__("outside").iteration(A, y, z, 4, 0.35 / y.mean() / np.mean(abs(A) ** 2))
+    assert np.allclose(z, expected, rtol=0, atol=1e-12)
+
+
+def test_a_sweep_gives_each_method_the_same_problems_and_resumes(tmp_path):
+    seen, log = [], tmp_path / "log"
+
+    def spy(A, y, s):
+        seen.append(y[0])
+        return np.zeros(50)
+
+    def run(trials):
+        methods = {"first": spy, "second": spy, "ours": "auto"}
+        return sweep.run(
+            problems.gaussian, sweep.grid(n=[50], m=[99], s=[2]), methods, trials, log=log
+        )
+
+    run(2)
+    with open(log, "a") as file:
+        file.write('\n["cut sh')
+    rates = sweep.summarise(run(3), ["method"], sweep.recovered)
+    assert seen[::2] == seen[1::2] and len(seen) == 2 * len(set(seen)) == 6
+    assert [row["recovered"] for row in rates] == [0, 0, 1]
+
+
+def test_docstring_examples():
+    outcome = doctest.testmod(grahtp._solve)
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_and_the_links_of_a_page(page, tmp_path, monkeypatch):
+    """A page's Python blocks and grahtp commands run in order, in one namespace and folder."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S):
+        if language == "python":
+            exec(code, names)
+        for line in re.findall(r"^grahtp (.*)", code, re.M):
+            assert main(shlex.split(line, comments=True)) == 0, line
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_examples_run(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script.name])
+    runpy.run_path(script, run_name="__main__")
+    assert capsys.readouterr().out
