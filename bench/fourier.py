@@ -1,5 +1,7 @@
 """Fourier and coded diffraction with no start. Writes docs/results/fourier*.csv."""
 
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -67,7 +69,18 @@ def plain_rrr(A, y, s, runs=32, rounds=5000):
     return kernels.gauss_newton_step(A, y, P[gap.argmin(), :n], steps=4)
 
 
+def peak_memory():
+    """Of a whole process that makes and solves the largest case, in MB. Needs Linux."""
+    script = (
+        "import grahtp; A, y, _ = grahtp.problems.coded_diffraction((256, 256), 4, 500);"
+        "assert grahtp.solve(A, y, 500).success;"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    return int(subprocess.check_output([sys.executable, "-c", script])) / 1e3
+
+
 def main():
+    tables.write("fourier_memory", [{"case": list(CASES)[-1], "peak_MB": peak_memory()}])
     rows = []
     for name, (make, s, target, trials, shape) in CASES.items():
         found = [attempt(name, make, s, trials)]

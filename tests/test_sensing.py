@@ -41,6 +41,7 @@ OPERATORS = {
     "operator": (as_sensing(aslinearoperator(M)), M),
     "wide operator": (as_sensing(aslinearoperator(M.T)), M.T),
     "partial": (PartialFourier(8, ROWS), linalg.dft(8)[ROWS]),
+    "repeated rows": (PartialFourier(8, [1, -1, 7, 1]), linalg.dft(8)[[1, 7, 7, 1]]),
     "padded": (Fourier((2, 3), (4, 7)), dense(lambda x: np.fft.fft2(x, (4, 7)), (2, 3))),
     "centred": (
         Fourier((2, 3, 2), centered=True),

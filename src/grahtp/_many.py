@@ -2,6 +2,7 @@
 
 import copy
 import math
+import threading
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
@@ -83,7 +84,7 @@ def solve_many(
 def _frames(solver: Solver, Y: Any, weights: Any, x0: Any) -> tuple[Iterator[Frame], int | None]:
     """Checks what all frames share, so that a fault there raises instead of spoiling each."""
     instrument = solver.instrument
-    A, m = instrument.pattern, instrument.A.shape[0]
+    A, m = instrument.given, instrument.A.shape[0]
     if isinstance(Y, str | bytes) or not isinstance(Y, Iterable):
         raise TypeError(f"Y must hold a frame in each row, got {type(Y).__name__}")
     count = len(Y) if hasattr(Y, "__len__") else None  # type: ignore[arg-type]
@@ -165,6 +166,9 @@ def _spread(
     if prepared and shared:
         solver.instrument.A = prepare(solver.instrument.A)
     work, size = _Batch(solver, prepared and not shared), min(max((count or 0) // 64, 1), 16)
+    over = threading.Event()
+    if shared:  # so that Ctrl-C need not wait for the frames in hand
+        work.solver.limits = solver.limits._replace(abandoned=over.is_set)
     lost = (BrokenExecutor, CancelledError, _executors.NotReceived)
     pending: deque[tuple[list[Frame], Any]] = deque()
 
@@ -192,6 +196,7 @@ def _spread(
             while pending:
                 yield from collect(*pending.popleft(), resubmit)
         finally:
+            over.set()
             for _, future in pending:
                 if future is not None:
                     future.cancel()

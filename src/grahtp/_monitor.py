@@ -20,6 +20,7 @@ class Limits(NamedTuple):
     max_time: float | None = None
     callback: Callback | None = None
     rng: Any = 0
+    abandoned: Callable[[], bool] | None = None  # tells a worker thread that nobody is waiting
 
 
 class Stopped(Exception):
@@ -64,6 +65,8 @@ class Monitor:
             raise Stopped(Status.MAX_ITER)
         if perf_counter() > self.deadline:
             raise Stopped(Status.MAX_TIME)
+        if self.limits.abandoned and self.limits.abandoned():
+            raise Stopped(Status.CALLBACK)
 
     def _call_back(self, callback: Callback, estimate: Estimate) -> bool:
         coef = self.problem.coef(estimate)

@@ -37,8 +37,8 @@ class Instrument:
         _checks.one_of("noise", noise, NOISES)
         _checks.one_of("fit_background", fit_background, (False, True))
         self.data, self.noise, self.fit_background = data, noise, bool(fit_background)
-        self.A = as_sensing(A)  # acts on the coefficients, once the basis is folded in
-        self.signal_shape, self.pattern = self.A.signal_shape, self.A
+        self.A = as_sensing(A)  # with the basis folded in, unlike `given`
+        self.given, self.signal_shape = self.A, self.A.signal_shape
         self.basis: Sensing | None = None
         if basis is not None:
             if signal == "nonnegative" and isinstance(basis, Orthonormal):
@@ -78,7 +78,7 @@ class Instrument:
         return coef
 
     def pose(self, y: Any, weights: Any = None, x0: Any = None) -> "Problem":
-        readings = _readings.clean(y, weights, self.data, self.pattern)
+        readings = _readings.clean(y, weights, self.data, self.given)
         start = None
         if x0 is not None:
             coef = self.coefficients("x0", x0)

@@ -14,7 +14,7 @@ from grahtp.auto import climb
 from grahtp.methods import PUBLISHED, Method
 
 METHODS = ("auto", *PUBLISHED)
-TINY = 2**16  # entries of A, below which BLAS stays on one thread by itself
+TINY = 2**16  # entries of A, below which BLAS runs the first rung on one thread by itself
 
 
 class Solver:
@@ -61,8 +61,9 @@ class Solver:
 
     def __call__(self, problem: Problem, began: float) -> Result:
         m, n = problem.A.shape
+        tiny = m * n <= TINY and self.run is climb
         # Overflow on the way to divergence is expected, and is reported as a status.
-        with _threads.using(self.threads, m * n <= TINY), np.errstate(all="ignore"):
+        with _threads.using(self.threads, tiny), np.errstate(all="ignore"):
             monitor = Monitor(problem, self.limits, began)
             return _report(problem, _trivial(problem) or self.run(problem, monitor), monitor)
 

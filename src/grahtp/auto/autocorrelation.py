@@ -14,9 +14,11 @@ class Autocorrelation:
     def __init__(self, intensity: Array, known: Array, shape: Shape, rounding: float) -> None:
         self.shape, self.grid = shape, intensity.shape
         self.size = abs(fft.ifftn(np.where(known, intensity, intensity[known].mean())))
-        self.lags = self.size > 30 * rounding * self.size.flat[0]
-        # Noise or a missing reading would leave no lag at zero.
-        self.exact = bool(known.all()) and not self.lags.all()
+        dust = 30 * rounding * self.size.flat[0]
+        self.lags = self.size > dust
+        # Exact data leave many lags at zero and few just above it. Noise makes no such gap.
+        zero, faint = np.mean(~self.lags), np.mean(self.lags & (self.size < 30 * dust))
+        self.exact = bool(known.all() and zero > 0.05 and faint < zero / 4)
 
     def possible_support(self) -> Indices | None:
         """Places of the grid that hold the whole support, after some shift. None if unknown.

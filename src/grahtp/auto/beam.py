@@ -13,16 +13,19 @@ from scipy.special import i0e
 from grahtp import _core, _threads
 from grahtp._types import Array, power
 from grahtp.auto.seeds import Seeds
+from grahtp.sensing.protocol import spans
 
 POOL = 4096  # the most columns that are considered, by their marginals
+POOL_COST = 4e10  # operations, for their spectral matrix
 CHILDREN = 6
 ENERGIES = np.array([0.12, 0.22, 0.35, 0.5, 0.65, 0.8], np.float32)  # that a set may explain
 
 
 class Beam:
     def __init__(self, seeds: Seeds) -> None:
-        self.search, self.model, self.pool = seeds.search, seeds.model, seeds.order[:POOL]
-        self.products = seeds.products
+        self.search, self.model, self.products = seeds.search, seeds.model, seeds.products
+        self.entry_cost = 2 * self.model.m * (1 + self.model.is_complex) * (2 - self.model.real)
+        self.pool = seeds.order[: min(POOL, int((POOL_COST / self.entry_cost) ** 0.5))]
 
     @property
     def applies(self) -> bool:
@@ -40,10 +43,14 @@ class Beam:
     def Y(self) -> Array:
         """Row j is column j of the spectral matrix, scaled so that it is x x^H on average."""
         model, kind = self.model, self.products.signal_type
-        self.search.effort.spend(self.search.product_cost * len(self.pool) ** 2 / model.n)
         w = (model.y - 1) / (model.y + 1)
         w = ((w - w.mean()) / np.sum(w * (model.y - 1))).astype(np.float32)
-        return _threads.matmul((self.columns * w).view(kind), self.columns.view(kind).conj().T)
+        right = self.columns.view(kind).conj().T
+        Y = np.empty((len(self.pool),) * 2, kind)
+        for band in spans(len(Y), len(Y)):
+            Y[band] = _threads.matmul((self.columns[band] * w).view(kind), right)
+            self.search.effort.spend(self.entry_cost * Y[band].size)
+        return Y
 
     def seeds(self, width: int, depth: int, count: int) -> Array:
         """The likeliest `count` sets of `depth` columns that a beam of `width` finds, as rows."""

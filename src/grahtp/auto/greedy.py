@@ -32,7 +32,7 @@ def grow(search: Search, z: Array, sizes: Iterable[int]) -> Array:
         v = _core.newton_steps(model.columns(S), model.b, np.r_[v, np.zeros(len(new))], 3, True)
         keep = top(v, size)
         S, v = S[keep], v[keep]
-        search.effort.spend(search.product_cost * 3 + 8 * model.m * len(S) ** 2, calls=25)
+        search.effort.spend(search.effort.product * 3 + 8 * model.m * len(S) ** 2, calls=25)
     return model.vector(S, v)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import count
 
+from grahtp import _threads
 from grahtp._monitor import Monitor, Stopped
 from grahtp._problem import Outcome, Problem
 from grahtp._types import Estimate
@@ -23,19 +24,22 @@ BEAMS = [(64, 6), (256, 7), (1024, 8), (256, 12), (4096, 7), (2048, 11)]  # widt
 
 
 def climb(problem: Problem, monitor: Monitor) -> Outcome:
-    search = None
     try:
         monitor.check()
         screen(problem, monitor)
-        screened, residual = monitor.best, monitor.best_residual
-        if screened and (exact := outcome.if_exact(problem, monitor, screened, residual)):
-            return exact
-        search = Search(problem, monitor)
-        if not (screened and search.settles(search.fitter.inward(screened), residual < 0.35)):
-            any(search.settles(candidate) for candidate in candidates(search))
     except Stopped as stop:
-        return outcome.of_search(problem, monitor, search, stop.status)
-    return outcome.of_search(problem, monitor, search, None)
+        return outcome.unfinished(problem, monitor, stop.status)
+    if exact := outcome.if_exact(problem, monitor):
+        return exact
+    with _threads.using(_threads.current()):
+        search, screened = Search(problem, monitor), monitor.best
+        try:
+            near = monitor.best_residual < 0.35
+            if not (screened and search.settles(search.fitter.inward(screened), trusted=near)):
+                any(search.settles(candidate) for candidate in candidates(search))
+        except Stopped as stop:
+            return outcome.of_search(search, stop.status)
+        return outcome.of_search(search, None)
 
 
 def candidates(search: Search) -> Iterator[Estimate]:

@@ -66,7 +66,7 @@ class Messages:
             spread = DAMPING * variance + (1 - DAMPING) * spread + 1e-6
             if turn > 10:
                 sparsity += LEARNING * (np.clip(active, 1, 1 + model.m / 4) - sparsity)
-            self.search.effort.spend(2 * max(len(seeds), 3) * self.search.product_cost, calls=8)
+            self.search.effort.spend(2 * max(len(seeds), 3) * self.search.effort.product, calls=8)
         best = int(misfit.argmin())
         z = mean[best].view(products.signal_type)
         if np.isfinite(z).all():

@@ -4,26 +4,27 @@ import math
 
 import numpy as np
 
+from grahtp._model import top
 from grahtp._monitor import Monitor
-from grahtp._problem import Outcome, Problem
+from grahtp._problem import NO_ROWS, Outcome, Problem
 from grahtp._result import Status
-from grahtp._types import Estimate, power
+from grahtp._types import power
 from grahtp.auto.position import standard_position
 from grahtp.auto.search import Search
 from grahtp.fitting.advice import advice
+from grahtp.fitting.fitter import Fit
 from grahtp.fitting.pruning import bar
 from grahtp.fitting.review import without_dust
-from grahtp.fitting.verdict import LEAST_EVIDENCE, exact_verdict
+from grahtp.fitting.verdict import LEAST_EVIDENCE, Verdict, exact_verdict
 from grahtp.sensing.fourier import Fourier
 
 FITTED = (Status.CONVERGED, Status.NOISE_FLOOR)
 
 
-def if_exact(
-    problem: Problem, monitor: Monitor, estimate: Estimate, residual: float
-) -> Outcome | None:
+def if_exact(problem: Problem, monitor: Monitor) -> Outcome | None:
     """The outcome of the first rung, if that leaves nothing to do."""
-    if residual > monitor.tol:
+    estimate, residual = monitor.best, monitor.best_residual
+    if estimate is None or residual > monitor.tol:
         return None
     estimate = without_dust(problem, estimate, residual)
     if problem.nonnegative and estimate.values.min() * estimate.values.max() < 0:
@@ -33,32 +34,14 @@ def if_exact(
     return Outcome(estimate, residual, Status.CONVERGED, True)
 
 
-def of_search(
-    problem: Problem, monitor: Monitor, search: Search | None, stopped: Status | None
-) -> Outcome:
-    """The best fit, held to s nonzeros."""
-    if search is None or search.best is None:
-        return _unfinished(problem, monitor, stopped or Status.NO_FIT)
-    fit, verdict = search.best
-    free = fit
-    if problem.s is not None and fit.size > problem.s:
-        fit = search.finisher.trimmed(fit, problem.s)
-        verdict = search.verdict(fit) if search.finisher.is_exact(fit) else verdict
-    status = Status.CONVERGED if verdict.exact else Status.NOISE_FLOOR
-    if not verdict.complete:
-        status = Status.UNDERDETERMINED if verdict.exact else stopped or Status.NO_FIT
-    if fit is not free and not search.finisher.is_exact(fit):
-        # Extra entries that only just cleared the bar were noise.
-        worse = fit.misfit / max(free.misfit, 1e-300)
-        by_chance = (free.size - fit.size + 1) * bar(problem, 1) / fit.loss.count
-        needed = worse > min(math.exp(by_chance), 2)
-        if needed and verdict.evidence > LEAST_EVIDENCE and status in (*FITTED, Status.NO_FIT):
-            status = Status.SPARSITY_LIMIT
-    success, aside, remarks = (
-        verdict.success and status in FITTED,
-        (~fit.loss.used).nonzero()[0],
-        [],
-    )
+def of_search(search: Search, stopped: Status | None) -> Outcome:
+    """The best fit of the search, with its verdict in words."""
+    problem = search.problem
+    if search.best is None:
+        return unfinished(problem, search.monitor, stopped or Status.NO_FIT)
+    fit, verdict, status = _held_to_s(search, *search.best, stopped or Status.NO_FIT)
+    success = verdict.success and status in FITTED
+    aside, remarks = np.flatnonzero(~fit.loss.used), []
     if len(aside):
         readings = "1 reading was" if len(aside) == 1 else f"{len(aside)} readings were"
         remarks.append(f"{readings} set aside as outliers.")
@@ -72,12 +55,36 @@ def of_search(
     if isinstance(problem.A, Fourier) and problem.start is None:
         estimate = standard_position(problem.A, estimate)
     residual, background = search.finisher.residual(fit), search.finisher.background(fit)
+    if not (success or residual <= 1):  # zero fits better than that
+        estimate, residual, background, aside = problem.empty(), 1.0, 0.0, NO_ROWS
     return Outcome(estimate, residual, status, success, " ".join(remarks), background, aside)
 
 
-def _unfinished(problem: Problem, monitor: Monitor, status: Status) -> Outcome:
+def _held_to_s(
+    search: Search, free: Fit, verdict: Verdict, failure: Status
+) -> tuple[Fit, Verdict, Status]:
+    problem, fit, needs_more = search.problem, free, False
+    if problem.s is not None and free.size > problem.s:
+        fit = search.finisher.trimmed(free, problem.s)
+        if search.finisher.is_exact(fit):
+            verdict = search.verdict(fit)
+        else:  # extra entries that only just cleared the bar were noise
+            by_chance = (free.size - fit.size + 1) * bar(problem, 1) / fit.loss.count
+            needs_more = fit.misfit > min(math.exp(by_chance), 2) * free.misfit
+    if not verdict.complete and (verdict.exact or failure is not Status.NO_FIT):
+        return fit, verdict, Status.UNDERDETERMINED if verdict.exact else failure
+    if needs_more and verdict.evidence > LEAST_EVIDENCE:
+        return fit, verdict, Status.SPARSITY_LIMIT
+    if not verdict.complete:
+        return fit, verdict, failure
+    return fit, verdict, Status.CONVERGED if verdict.exact else Status.NOISE_FLOOR
+
+
+def unfinished(problem: Problem, monitor: Monitor, status: Status) -> Outcome:
     """What there is when a limit came before any candidate was finished."""
     estimate = monitor.best or problem.empty()
+    if problem.s is not None and len(estimate.support) > problem.s:
+        estimate = estimate.keep(top(estimate.values, problem.s))
     if problem.nonnegative:
         estimate = estimate.keep(estimate.values * (estimate.values @ abs(estimate.values)) > 0)
     miss = power(problem.A.columns(estimate.support) @ estimate.values) - problem.y

@@ -4,10 +4,18 @@ import numpy as np
 
 from grahtp import _threads
 from grahtp._model import Model
+from grahtp._problem import Problem
 from grahtp._types import Array
+from grahtp.sensing.blocked import Blocked
+from grahtp.sensing.dense import Dense
 from grahtp.sensing.protocol import spans
 
-MAX_COPY = 2**26  # entries
+
+def most_copied(problem: Problem) -> int:
+    """The entries up to which A is copied."""
+    if isinstance(problem.instrument.given, Blocked):
+        return 0
+    return 2**26 if isinstance(problem.A, Dense) else 2**16 if problem.A.fast else 2**22
 
 
 class Products:
@@ -16,12 +24,12 @@ class Products:
     A matrix of moderate size is copied, once, so that a product is one call of BLAS.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, problem: Problem) -> None:
         self.model, self.real = model, model.real
         self.signal_type = np.float32 if model.real else np.complex64
         self.field_type = np.complex64 if model.is_complex else np.float32
         self.columns: Array | None = None  # one in each row
-        if model.m * model.n <= (2**16 if model.A.fast else MAX_COPY):
+        if model.m * model.n <= most_copied(problem):
             self.columns = np.empty((model.n, model.m), self.field_type)
             for span in spans(model.n, model.m):
                 self.columns[span] = model.A.columns(np.arange(model.n)[span]).T

@@ -19,7 +19,6 @@ from grahtp._types import Array, Estimate, Indices, power
 from grahtp.auto.autocorrelation import Autocorrelation
 from grahtp.auto.search import Search
 from grahtp.sensing.fourier import Fourier, last_axes, workers
-from grahtp.sensing.protocol import scatter
 
 BETA = 0.5
 STRETCH = 25  # rounds between looks at the runs
@@ -33,8 +32,8 @@ class Spectrum:
         self.shape, self.real = A.padded_shape, search.problem.real
         self.axes, self.size = last_axes(self.shape), math.prod(self.shape)
         sound = search.balance.sound
-        bins, y = A.bins[sound], search.balance.y[sound] / search.balance.level
-        total, hits = scatter(y, bins, self.size), scatter(np.ones(len(y)), bins, self.size)
+        total = A.on_grid(np.where(sound, search.balance.y, 0) / search.balance.level)
+        hits = A.on_grid(sound * 1.0)
         if self.real:  # opposite frequencies measure the same thing
             mirror = A.mirror(np.arange(self.size))
             total, hits = total + total[mirror], hits + hits[mirror]
@@ -67,6 +66,8 @@ class Walk:
         self.runs = min(max(BATCH // spectrum.size, 1), 64)
         self.signals = self._fresh(self.runs)
         self.offered = math.inf  # the gap of the run that was last offered
+        self.age, self.gaps = 0, np.full(self.runs, np.inf)
+        self.usual = 0.0  # that of a run that is still wandering
         self.settled = np.zeros(self.runs, int)  # stretches that each run has spent at a low gap
 
     def advance(self) -> Iterator[Array]:
@@ -85,13 +86,18 @@ class Walk:
             self.signals += step
         cost = 25.0 * self.signals.size * math.log2(spectrum.size + 1)
         self.search.effort.spend(STRETCH * cost, calls=STRETCH * 5)
-        best = int(gaps.argmin())
-        # A run is offered when it beats all that were offered, and now and then in any case.
+        best, self.age = int(gaps.argmin()), self.age + 1
+        self.usual = np.median(gaps) if self.runs > 3 or not self.usual else self.usual
+        # Finishing is dear, so a run is offered once its gap has come to rest below all that were
+        # offered. Noise can hide the fall; then the best run is offered now and then.
         self.offered *= 1.01
-        if gaps[best] < 0.85 * self.offered:
+        at_rest = gaps[best] > 0.7 * self.gaps[best] or gaps[best] < 1e-3
+        fallen = gaps[best] < max(0.6 * self.usual, 1e-3) or self.age > 12
+        self.gaps = gaps
+        if at_rest and fallen and gaps[best] < 0.85 * self.offered:
             self.offered = gaps[best]
             yield sparse[best].view(np.float32 if problem.real else np.complex64)
-        self.settled = np.where(gaps < 0.5 * np.median(gaps), self.settled + 1, 0)
+        self.settled = np.where(gaps < 0.5 * self.usual, self.settled + 1, 0)
         trapped = self.settled > 12  # or it would have ended the search by now
         self.signals[trapped], self.settled[trapped] = self._fresh(int(trapped.sum())), 0
 
@@ -109,10 +115,13 @@ def reflect(search: Search, A: Fourier) -> Iterator[Estimate]:
     )
     sizes = lags.sparsities(s, search.finisher.most)
     search.noise_free = lags.exact
-    walks = [Walk(search, spectrum, box, size) for size in sizes]
+    # A very sparse signal is found sooner if it may lie anywhere: inside the box, a shifted copy
+    # with its edge cut off is a trap. A denser one needs the constraint.
+    anywhere = np.arange(spectrum.size)
+    walks = [Walk(search, spectrum, anywhere if k * k < len(anywhere) else box, k) for k in sizes]
     narrow = lags.possible_support()
     if narrow is not None and len(narrow) < 0.7 * len(box):
-        # Cancellations can hide a lag, so the walks in the whole box go on beside this one.
+        # Cancellations can hide a lag, so the other walks go on beside this one.
         walks.insert(0, Walk(search, spectrum, narrow, min(sizes[0], len(narrow))))
     while True:
         for walk in walks:

@@ -1,6 +1,5 @@
 """What the rungs share: the evened problem, the budget, and the best fit so far."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +7,9 @@ import numpy as np
 from grahtp import _core
 from grahtp._monitor import Monitor, Stopped
 from grahtp._problem import Problem
-from grahtp._result import Status
 from grahtp._types import Estimate
 from grahtp.auto.balance import Balance
+from grahtp.auto.effort import Effort
 from grahtp.auto.finish import Finisher
 from grahtp.fitting.fitter import Fit, Fitter
 from grahtp.fitting.losses import Intensity
@@ -20,26 +19,6 @@ from grahtp.sensing.coded import CodedDiffraction
 from grahtp.sensing.fourier import Fourier
 
 SECOND_OPINION = 1.5e9  # operations
-CALL_COST = 6e5  # what one NumPy call on a small array is worth, in arithmetic operations
-
-
-class Effort:
-    """A count of arithmetic operations. Unlike a clock, it ends a search the same way each time."""
-
-    def __init__(self, monitor: Monitor, budget: float) -> None:
-        self.monitor = monitor
-        self.spent = 0.0
-        self.limit = self.budget = budget if monitor.limits.max_time is None else math.inf
-
-    def wind_down(self, least: float) -> None:
-        """Allows as much again as has been spent, or `least` if that is more."""
-        self.limit = min(self.budget, self.spent + max(self.spent, least))
-
-    def spend(self, operations: float, calls: int = 1) -> None:
-        self.spent += operations + calls * CALL_COST
-        if self.spent > self.limit:
-            raise Stopped(Status.NO_FIT)
-        self.monitor.check()
 
 
 class Search:
@@ -48,14 +27,7 @@ class Search:
         self.fitter = Fitter(problem)
         self.balance = Balance(self.fitter)
         self.finisher = Finisher(self.fitter, self.balance, monitor)
-        A, (m, n) = problem.A, problem.A.shape
-        parts = (1 + A.is_complex) * (2 - problem.real)
-        self.product_cost = 30 * (m + n) * math.log2(m + n) if A.fast else 2.0 * parts * m * n
-        """Of A times one vector."""
-        budget = max(min(6e4 * self.product_cost + 5e9, 1.5e11), 600 * self.product_cost)
-        if isinstance(A, Fourier):
-            budget = max(1.5e11, 3000 * self.product_cost)
-        self.effort = Effort(monitor, budget)
+        self.effort = Effort(problem, monitor)
         self.diffracts = isinstance(problem.instrument.A, Fourier | CodedDiffraction)
         self.noise_free = False  # a rung may find that out; then only an exact fit will do
         self.best: tuple[Fit, Verdict] | None = None
@@ -77,7 +49,7 @@ class Search:
             raise
         if fit is not None and self.consider(fit, finished=True):
             return True
-        self.effort.spend(10 * self.product_cost, calls=300)
+        self.effort.spend(10 * self.effort.product, calls=300)
         return False
 
     def consider(self, fit: Fit, finished: bool) -> bool:
@@ -95,7 +67,7 @@ class Search:
         if not verdict.complete:
             self.effort.limit = self.effort.budget
         elif news:
-            opinion = max(SECOND_OPINION, 100 * self.product_cost * self.diffracts)
+            opinion = max(SECOND_OPINION, 100 * self.effort.product * self.diffracts)
             self.effort.wind_down(opinion * (10 if too_many else 1))
         if verdict.exact or not verdict.complete:
             return verdict.complete
@@ -108,7 +80,8 @@ class Search:
         # Diffraction has false minima that explain much, and leave no light missing.
         told = self.problem.instrument.noise != "auto" or self.problem.instrument.data == "db"
         suspect = self.diffracts and fit.residual > 0.25 and not (told or self.plainly_noise(fit))
-        return verdict._replace(missing=1.0) if self.noise_free or suspect else verdict
+        suspect |= self.noise_free and fit.residual > 3e3 * self.problem.rounding
+        return verdict._replace(missing=1.0) if suspect else verdict
 
     def plainly_noise(self, fit: Fit) -> bool:
         """Whether what the fit leaves is unlike the trace of a false minimum.

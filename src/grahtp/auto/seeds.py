@@ -13,7 +13,7 @@ class Seeds:
 
     def __init__(self, search: Search) -> None:
         model = search.balance.model
-        self.search, self.model, self.products = search, model, Products(model)
+        self.search, self.model, self.products = search, model, Products(model, search.problem)
         self.batch = min(max(2**22 // (model.m + model.n), 1), 24)
         # Greedy growth is the slower search on a large matrix, and seldom the one that helps.
         self.greedy_batch = 24 if model.m * model.n <= 2**18 else min(4, self.batch)

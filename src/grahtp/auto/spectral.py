@@ -38,7 +38,7 @@ def whole_start(search: Search) -> Array:
     w, dtype = weights(model, 0.3), np.dtype(np.float64 if model.real else np.complex128)
 
     def apply(parts: Array) -> Array:
-        search.effort.spend(search.product_cost)
+        search.effort.spend(search.effort.product)
         z = np.ascontiguousarray(parts.ravel()).view(dtype)
         return np.ascontiguousarray(model.back(w * model.A.forward(z))).view(np.float64)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
 from functools import partial
 from typing import ClassVar
 
@@ -28,6 +27,7 @@ class Method:
     """
 
     start: str = "spectral"
+    fits: ClassVar[str] = "amplitude"  # what its least squares are taken on
     default_tol: ClassVar[float] = 1e-10
     default_max_iter: ClassVar[int] = 100
 
@@ -41,10 +41,8 @@ class Method:
 
     def __post_init__(self) -> None:
         _checks.one_of("start", self.start, STARTS)
-        if is_dataclass(self) and type(self).__module__.startswith(__package__ or ""):
-            for field in fields(self):
-                if field.type is float:
-                    _checks.positive(field.name, getattr(self, field.name))
+        if hasattr(self, "step"):
+            _checks.positive("step", self.step)
 
     def accept(self, instrument: Instrument) -> None:
         """Raises for an option that the published method knows nothing of."""
@@ -54,7 +52,8 @@ class Method:
             self._refuse("signal='nonnegative'")
         if instrument.fit_background:
             self._refuse("fit_background=True")
-        if instrument.noise != "auto":
+        own_noise = instrument.noise == "gaussian" and instrument.data == self.fits
+        if instrument.noise != "auto" and not own_noise:
             self._refuse(f"noise={instrument.noise!r}")
 
     def run(self, problem: Problem, monitor: Monitor) -> Outcome:

@@ -31,6 +31,7 @@ class GraHTP(Method):
     start: str = "spectral"
     batches: int | None = None
 
+    fits: ClassVar[str] = "intensity"
     default_tol: ClassVar[float] = 0.0  # it converges quadratically, so go on to rounding
 
     def __post_init__(self) -> None:

@@ -6,6 +6,7 @@ with J = Re(conj(Az) A_S) and H = (2 J^T J + Re(A_S^H diag(|Az|^2 - y) A_S)) / m
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,6 +24,8 @@ class HTNewton(Method):
 
     step: float = 0.95
     start: str = "spectral"
+
+    fits: ClassVar[str] = "intensity"
 
     def update(self, model: Model, z: Array, u: Array) -> Array:
         S = top(z - self.step * model.back(u - model.b * phase(u)), model.s)

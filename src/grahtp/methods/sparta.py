@@ -6,6 +6,7 @@ z = H_s(z - step A^H (t (Az - b phase(Az))) / m)
 
 from dataclasses import dataclass
 
+from grahtp import _checks
 from grahtp._model import Model, hard_threshold
 from grahtp._types import Array, phase
 from grahtp.methods.base import Method
@@ -18,6 +19,10 @@ class SPARTA(Method):
     step: float = 1.0
     truncation: float = 0.7
     start: str = "orthogonality"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.positive("truncation", self.truncation)
 
     def update(self, model: Model, z: Array, u: Array) -> Array:
         trusted = abs(u) > model.b / (1 + self.truncation)

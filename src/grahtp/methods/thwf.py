@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from grahtp import _checks
 from grahtp._model import Model
 from grahtp._types import Array, phase, power
 from grahtp.methods.base import Method
@@ -22,7 +23,12 @@ class ThWF(Method):
     beta: float = 0.3
     start: str = "spectral"
 
+    fits: ClassVar[str] = "intensity"
     default_max_iter: ClassVar[int] = 300
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.positive("beta", self.beta, zero=True)
 
     def update(self, model: Model, z: Array, u: Array) -> Array:
         r = (power(u) - model.y) * u

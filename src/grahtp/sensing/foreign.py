@@ -27,7 +27,7 @@ class Foreign(Sensing):
         x = rng.standard_normal(n)
         u = self._call(self.operator.matvec, x)
         super().__init__((m, n), u.dtype.kind == "c")
-        self.fast = m * n > 2**27  # nobody keeps a dense matrix of that size behind an operator
+        self.fast = m * n > 2**25  # an operator of that size seldom hides a dense matrix
         if "f" in (u.dtype.char.lower(), np.dtype(self.operator.dtype).char.lower()):
             self.precision = SINGLE
         r = rng.standard_normal(m) + (1j * rng.standard_normal(m) if self.is_complex else 0)

@@ -37,6 +37,7 @@ class Fourier(Sensing):
     """
 
     fast = True
+    repeats = False  # whether a bin is read more than once
 
     def __init__(self, shape: Any, padded_shape: Any = None, *, centered: bool = False) -> None:
         shape = _checks.dimensions("shape", shape)
@@ -60,8 +61,7 @@ class Fourier(Sensing):
 
     def backward(self, r: Array, real: bool = False) -> Array:
         stack, axes = r.shape[:-1], last_axes(self.padded_shape)
-        spectra = scatter(r, self.bins, math.prod(self.padded_shape))
-        spectra = spectra.reshape(stack + self.padded_shape)
+        spectra = self.on_grid(r).reshape(stack + self.padded_shape)
         padded = fft.ifftn(spectra, axes=axes, norm="forward", workers=workers(r))
         g = padded[(..., *map(slice, self.signal_shape))].reshape(*stack, -1)
         return g.real if real else g
@@ -85,6 +85,14 @@ class Fourier(Sensing):
         chosen.shape = len(rows), self.shape[1]
         return chosen
 
+    def on_grid(self, values: Array) -> Array:
+        """Values of the readings, summed into their bins."""
+        grid = scatter(values, self.bins, math.prod(self.padded_shape))
+        if self.repeats:
+            grid[...] = 0
+            np.add.at(grid.T, self.bins, values.T)
+        return grid
+
     def mirror(self, bins: Indices) -> Indices:
         """The bins of the opposite frequencies."""
         places = np.unravel_index(bins, self.padded_shape)
@@ -96,7 +104,7 @@ class Fourier(Sensing):
 
 
 class PartialFourier(Fourier):
-    """The given rows of the n-point transform."""
+    """The given rows of the n-point transform. A negative row counts from the end."""
 
     def __init__(self, n: int, rows: Any) -> None:
         super().__init__(_checks.whole("n", n, 1))
@@ -108,9 +116,8 @@ class PartialFourier(Fourier):
                 f"rows must be a list of whole numbers, or {n} booleans, that is not empty; "
                 f"got {chosen.dtype} of shape {chosen.shape}"
             )
-        if chosen.min() < 0 or chosen.max() >= n:
+        if chosen.min() < -n or chosen.max() >= n:
             raise ValueError(f"rows must lie in 0 to {n - 1}, got {chosen.min()} to {chosen.max()}")
-        if len(np.unique(chosen)) < len(chosen):
-            raise ValueError("rows must be distinct; average the readings of a repeated row")
-        self.bins, self.pattern_shape = chosen.astype(np.intp), chosen.shape
+        self.bins, self.pattern_shape = chosen.astype(np.intp) % n, chosen.shape
+        self.repeats = len(np.unique(self.bins)) < len(chosen)
         self.shape = len(chosen), n
