@@ -187,7 +187,7 @@ def test_noisy_data_do_not_climb_the_ladder(monkeypatch):
         A, y, x = problems.gaussian(1000, 1000, 10, snr=snr)
         result = solve(A, y, 10, signal="real")
         told = grahtp.kernels.gauss_newton_step(A, y, x, steps=8)
-        assert (result.status, result.success) == (Status.NOISE_FLOOR, True)
+        assert result.status is Status.NOISE_FLOOR and result.success is True
         assert relative_error(result.x, x) < 2 * relative_error(told, x)
 
 

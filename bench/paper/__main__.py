@@ -11,7 +11,7 @@ TRIALS = {
     "convergence": 20,
     "run_time": 3,
     "success": 20,
-    "phase_diagrams": 3,
+    "phase_diagrams": 2,
     "noise": 100,
     "ecg": 3,
     "photograph": 3,

@@ -92,13 +92,13 @@ def _report(problem: Problem, outcome: Outcome, monitor: Monitor) -> Result:
         problem.instrument.signal(coef),
         coef,
         coef.nonzero()[0],
-        success,
+        bool(success),
         status,
         f"{MESSAGES[status]} {remark}" if remark else MESSAGES[status],
-        outcome.residual,
+        float(outcome.residual),
         len(monitor.history),
         np.array(monitor.history, HISTORY).view(np.recarray),
-        outcome.background * problem.unit,
+        float(outcome.background * problem.unit),
         outliers,
     )
 

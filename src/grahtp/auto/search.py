@@ -1,5 +1,6 @@
 """What the rungs share: the evened problem, the budget, and the best fit so far."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +13,9 @@ from grahtp.auto.balance import Balance
 from grahtp.auto.effort import Effort
 from grahtp.auto.finish import Finisher
 from grahtp.fitting.fitter import Fit, Fitter
-from grahtp.fitting.losses import Intensity
+from grahtp.fitting.losses import Intensity, Poisson
 from grahtp.fitting.noise import is_shot_noise
-from grahtp.fitting.verdict import Verdict, judge
+from grahtp.fitting.verdict import LEAST_EVIDENCE, Verdict, judge
 from grahtp.sensing.coded import CodedDiffraction
 from grahtp.sensing.fourier import Fourier
 
@@ -54,6 +55,8 @@ class Search:
 
     def consider(self, fit: Fit, finished: bool) -> bool:
         """Keeps the fit if it is the best so far, and says whether it is final."""
+        if not finished and self.best is not None and self.best[1].complete:
+            return False
         verdict = self.verdict(fit) if finished else self.verdict(fit)._replace(missing=1.0)
         if self.best is not None and verdict.rank <= self.best[1].rank:
             return False
@@ -75,13 +78,24 @@ class Search:
 
     def verdict(self, fit: Fit) -> Verdict:
         verdict = judge(self.fitter, fit, self.monitor.tol)
-        if verdict.exact:
-            return verdict
-        # Diffraction has false minima that explain much, and leave no light missing.
-        told = self.problem.instrument.noise != "auto" or self.problem.instrument.data == "db"
-        suspect = self.diffracts and fit.residual > 0.25 and not (told or self.plainly_noise(fit))
-        suspect |= self.noise_free and fit.residual > 3e3 * self.problem.rounding
-        return verdict._replace(missing=1.0) if suspect else verdict
+        doubted = not verdict.exact and verdict.complete and self.may_be_false(fit, verdict)
+        return verdict._replace(missing=1.0) if doubted else verdict
+
+    def may_be_false(self, fit: Fit, verdict: Verdict) -> bool:
+        """The known kinds of false minimum that explain much and leave no light missing."""
+        problem, instrument = self.problem, self.problem.instrument
+        if self.noise_free and fit.residual > 3e3 * problem.rounding:
+            return True
+        if instrument.noise != "auto" or instrument.data == "db" or self.plainly_noise(fit):
+            return False
+        if verdict.evidence < 3 * LEAST_EVIDENCE:
+            return True
+        if self.diffracts:
+            return fit.residual > 0.25
+        # Near the limit of recovery, the choice of columns can absorb what is missing.
+        choices = 2 * fit.size * math.log(problem.A.shape[1] / fit.size) + fit.unknowns - fit.size
+        crowded = fit.size < 100 and choices > 0.7 * fit.loss.count
+        return crowded and isinstance(fit.loss, Poisson) and problem.y.min() >= 0
 
     def plainly_noise(self, fit: Fit) -> bool:
         """Whether what the fit leaves is unlike the trace of a false minimum.
