@@ -33,9 +33,9 @@ CASES = {
     ),
 }
 LIMITS = {
-    "n = 64": (64, (22, 24, 26)),
-    "n = 512": (512, (50, 60, 70)),
-    "32 x 32": ((32, 32), (70, 90, 110)),
+    "n = 64": (64, (24, 28)),
+    "n = 512": (512, (60, 75)),
+    "32 x 32": ((32, 32), (90, 130)),
 }
 
 
@@ -90,7 +90,7 @@ def main():
         print(*rows[-len(found) :], sep="\n", flush=True)
     tables.write("fourier", rows)
     limits = [
-        attempt(name, partial(problems.fourier, shape), s, 8)
+        attempt(name, partial(problems.fourier, shape), s, 6)
         for name, (shape, sizes) in LIMITS.items()
         for s in sizes
     ]

@@ -13,7 +13,7 @@ from grahtp import _core, problems
 
 
 def stages():
-    return _first_rung() + _messages()
+    return _first_rung() + _batched() + _messages()
 
 
 def _first_rung():
@@ -51,6 +51,16 @@ def _first_rung():
                 seconds(lambda B=B: _core.gram(B, B[:, 0], True, True), 3),
             )
     return [{"stage": stage, "ms": 1e3 * float(np.median(times))} for stage, times in found.items()]
+
+
+def _batched(frames=128):
+    """The alternative to threads in solve_many: each gradient by one product for all frames."""
+    A = matrix(2000, 3000)
+    stacked = np.vstack([A.real, A.imag]).astype(np.float32)
+    residuals = np.ones((frames, len(stacked)), np.float32)
+    with threadpoolctl.threadpool_limits(1):
+        time = seconds(lambda: residuals @ stacked, 5) / frames
+    return [{"stage": "one gradient by a product for 128 frames, a frame", "ms": 1e3 * time}]
 
 
 def _messages(runs=24, m=400, n=3000):

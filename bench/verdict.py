@@ -47,7 +47,7 @@ def trial(seed):
     return {"answer": answer, "success": result.success, "error": error, "label": label}
 
 
-def honesty(trials=400):
+def honesty(trials=300):
     def called_success(group):
         return {"called_success": sum(tables.column(group, "success"))}
 

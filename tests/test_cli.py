@@ -74,6 +74,12 @@ def test_an_index_column(run, small):
     assert run("solve A.npy y.csv:2 -s 2")[0] == run("solve A.npy y.csv:reading -s 2")[0] == 0
 
 
+def test_an_index_column_in_the_matrix(run, small):
+    np.savetxt("A.csv", np.c_[np.arange(200), small[0]], delimiter=",")
+    code, _, err = run("solve A.csv y.npy -s 2")
+    assert code == 2 and "looks like an index" in err
+
+
 def test_fourier_operators_and_bases(run, rng):
     def solves(line, y, x, ambiguity="phase"):
         np.save("y.npy", y)

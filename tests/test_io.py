@@ -140,7 +140,8 @@ def test_any_text_gives_numbers_or_a_clear_error(read, text):
         ("1;2;\n3;4;\n", [[1, 2], [3, 4]]),
         ("1.0D+02\t\u22122.5\n".encode("utf-16"), [[100, -2.5]]),
         ("Intensit\xe9\n1\n".encode("cp1252"), [[1]]),
-        (",0,1\n0,1.5,2.5\n1,3.5,4.5\n", [[0, 1.5, 2.5], [1, 3.5, 4.5]]),
+        (",0,1\n0,1.5,2.5\n1,3.5,4.5\n", [[1.5, 2.5], [3.5, 4.5]]),
+        (",0\n0,1.5\n1,3.5\n", [[1.5], [3.5]]),
     ],
 )
 def test_tables_as_people_save_them(read, text, expected):

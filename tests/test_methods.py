@@ -132,6 +132,12 @@ def test_each_method_recovers_a_real_problem(method):
     assert result.success and relative_error(result.x, x) < 1e-8
 
 
+@pytest.mark.parametrize("method", ["htp", "ht-newton", "copram", "sparta"])
+def test_rivals_reach_rounding_too(method):
+    A, y, x = problems.gaussian(200, 600, 5, matrix="real", rng=1)
+    assert relative_error(grahtp.solve(A, y, 5, method=method, tol=1e-15).x, x) < 5e-15
+
+
 def test_the_papers_size_reaches_rounding_in_few_iterations():
     rng = np.random.default_rng(0)
     A, results = problems.normal(rng, (2000, 3000)), []

@@ -8,13 +8,13 @@ from grahtp import problems
 
 TRIALS = {
     "inner_steps": 100,
-    "convergence": 20,
-    "run_time": 3,
+    "convergence": 10,
+    "run_time": 2,
     "success": 20,
     "phase_diagrams": 2,
-    "noise": 100,
-    "ecg": 3,
-    "photograph": 3,
+    "noise": 30,
+    "ecg": 1,
+    "photograph": 1,
     "partial_dft": 100,
 }
 SIGNALS = {"ecg": (problems.electrocardiogram, 80), "photograph": (problems.photograph, 400)}

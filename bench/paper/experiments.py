@@ -81,8 +81,9 @@ def transition(points, methods, trials):
     options = {"tol": 2e-7, "max_iter": 100, "threads": 1}
     records = run("transitions", stored_single, points, METHODS, trials, options)
     if "auto" in methods:
+        # Its failures spend the whole effort, so it gets a quarter of the trials.
         options = {"tol": 2e-7, "threads": 1}
-        records += run("transitions", stored_single, points, ["auto"], trials, options)
+        records += run("transitions", stored_single, points, ["auto"], -(-trials // 4), options)
     return sweep.summarise(records, ["signal", "s", "m", "method"], sweep.recovered)
 
 

@@ -21,7 +21,7 @@ def convergence(rows):
     for (matrix, signal, s), (upper, lower) in zip(cases, axes.T, strict=True):
         own = where(rows, matrix=matrix, signal=signal, s=s)
         lines(
-            upper, own, "iteration", "error", title=f"{matrix} A, {signal} x, s = {s:.0f}", **ERROR
+            upper, own, "iteration", "error", title=f"{matrix} A, {signal} x\ns = {s:.0f}", **ERROR
         )
         lines(lower, own, "time", "error", xlabel="seconds", **ERROR)
     save(figure, "convergence")

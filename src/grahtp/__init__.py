@@ -2,7 +2,19 @@
 
 from importlib.metadata import version
 
-from grahtp import io, kernels, methods, metrics, plot, problems, reference, sensing, sweep
+from grahtp import (
+    cli,
+    io,
+    kernels,
+    methods,
+    metrics,
+    plot,
+    problems,
+    reference,
+    sensing,
+    starts,
+    sweep,
+)
 from grahtp._many import solve_many
 from grahtp._result import Iterate, Result, Status
 from grahtp._solve import solve
@@ -23,6 +35,7 @@ __all__ = [
     "Status",
     "ThWF",
     "Wavelet",
+    "cli",
     "io",
     "kernels",
     "methods",
@@ -34,5 +47,6 @@ __all__ = [
     "sensing",
     "solve",
     "solve_many",
+    "starts",
     "sweep",
 ]

@@ -87,6 +87,7 @@ def _frames(solver: Solver, Y: Any, weights: Any, x0: Any) -> tuple[Iterator[Fra
     A, m = instrument.given, instrument.A.shape[0]
     if isinstance(Y, str | bytes) or not isinstance(Y, Iterable):
         raise TypeError(f"Y must hold a frame in each row, got {type(Y).__name__}")
+    Y = Y.to_numpy() if hasattr(Y, "to_numpy") else Y  # a data frame would give its column names
     count = len(Y) if hasattr(Y, "__len__") else None  # type: ignore[arg-type]
     if hasattr(Y, "shape") or (count and isinstance(Y, Sequence) and np.ndim(Y[0]) == 0):
         shape = tuple(getattr(Y, "shape", (count or 0,)))

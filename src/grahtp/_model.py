@@ -113,6 +113,7 @@ def solve_symmetric(H: Array, right: Array) -> Array:
     """Solves with a matrix that may be indefinite, or singular through equal or zero columns."""
     ridged = H + 1e-13 * abs(H.diagonal()).max() * np.eye(len(H))
     try:
-        return np.linalg.solve(ridged, right)
+        solution = np.linalg.solve(ridged, right)
+        return solution + np.linalg.solve(ridged, right - H @ solution)  # undoes the ridge's bias
     except np.linalg.LinAlgError:
         return np.zeros_like(right)

@@ -90,13 +90,14 @@ class Walk:
         self.usual = np.median(gaps) if self.runs > 3 or not self.usual else self.usual
         # Finishing is dear, so a run is offered once its gap has come to rest below all that were
         # offered. Noise can hide the fall; then the best run is offered now and then.
-        self.offered *= 1.01
+        self.offered *= 1.003
         at_rest = gaps[best] > 0.7 * self.gaps[best] or gaps[best] < 1e-3
         fallen = gaps[best] < max(0.6 * self.usual, 1e-3) or self.age > 12
         self.gaps = gaps
         if at_rest and fallen and gaps[best] < 0.85 * self.offered:
             self.offered = gaps[best]
             yield sparse[best].view(np.float32 if problem.real else np.complex64)
+            self.search.effort.spend(1e3 * min(spectrum.size, 4096) * self.s**2, calls=1500)
         self.settled = np.where(gaps < 0.5 * self.usual, self.settled + 1, 0)
         trapped = self.settled > 12  # or it would have ended the search by now
         self.signals[trapped], self.settled[trapped] = self._fresh(int(trapped.sum())), 0

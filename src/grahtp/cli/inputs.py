@@ -11,6 +11,7 @@ from scipy import sparse
 from grahtp._types import Array, Shape
 from grahtp.io.limits import require_room
 from grahtp.io.reading import load
+from grahtp.io.text import is_index
 from grahtp.methods import PUBLISHED
 from grahtp.sensing import CodedDiffraction, Cosine, Fourier, PartialFourier, Sensing, Wavelet
 from grahtp.sensing.convert import as_sensing
@@ -39,7 +40,11 @@ def operator(flags: Namespace, y: Array) -> Sensing:
     if flags.centered:
         raise ValueError("--centered goes with 'fourier' or with --operator masks")
     if flags.operator == "matrix":
-        return as_sensing(load(flags.A, decimal=flags.decimal))
+        matrix = load(flags.A, decimal=flags.decimal)
+        is_table = flags.A.lower().endswith((".csv", ".tsv", ".txt", ".dat"))
+        if is_table and not sparse.issparse(matrix) and _counts(matrix[:, 0]):
+            raise ValueError(f"the first column of {flags.A} looks like an index; remove it")
+        return as_sensing(matrix)
     if flags.shape is None or len(flags.shape) != 1:
         raise ValueError("--operator rows needs the length of the signal, as --shape N")
     rows = dense(flags.A, flags).squeeze()
@@ -71,26 +76,34 @@ def method(flags: Namespace) -> Any:
     return dataclasses.replace(published, **settings) if settings else flags.method
 
 
+def readings(flags: Namespace) -> Array:
+    y = dense(flags.y, flags)
+    if y.ndim == 2 and y.shape[1] > 1 and flags.frames is None and _counts(y[:, 0]):
+        raise ValueError(
+            f"the first column of {flags.y} looks like an index; choose the column of readings as "
+            f"{flags.y}:2, or pass --frames rows or --frames columns if all of it is readings"
+        )
+    return y
+
+
 def frames(y: Array, source: str, pattern: Shape, along: str | None) -> Array | None:
     """The frames of y along a first axis, or None if y is a single one."""
     m = math.prod(pattern)
     if y.size == m or y.ndim < 2:
         return None
-    if y.ndim == 2 and along is None:
-        for axis, word in ((0, "column"), (1, "row")):
-            if y.shape[axis] == m and y.shape[1 - axis] != m and _counts(y.take(0, 1 - axis)):
-                raise ValueError(
-                    f"{source} has shape {y.shape}, and its first {word} looks like an index; "
-                    f"choose the column of readings as {source}:2, or pass --frames {word}s"
-                )
-        if y.shape[0] == m and y.shape[1] != m:
+    if y.ndim == 2 and along is None and (y.shape[0] == m) != (y.shape[1] == m):
+        if y.shape[0] == m:
             raise ValueError(
                 f"{source} has {y.shape[1]} columns of {m} readings; choose one as {source}:N, "
                 "or pass --frames columns if each is a frame"
+            )
+        if _counts(y[0]):
+            raise ValueError(
+                f"the first row of {source} looks like an index; remove it, or pass --frames rows"
             )
     return np.moveaxis(y, -1, 0) if along == "columns" else y
 
 
 def _counts(line: Array) -> bool:
-    steps = np.diff(line.real.astype(float))
-    return len(steps) > 2 and steps[0] > 0 and bool(np.allclose(steps, steps[0]))
+    """Whether the numbers are 0, 1, 2, ... or 1, 2, 3, ..., and too many for that to be chance."""
+    return len(line) > 4 and is_index(line)

@@ -33,7 +33,7 @@ PASSED_ON = (
 
 def run(flags: Namespace) -> int:
     _check_outputs(flags)
-    y = inputs.dense(flags.y, flags)
+    y = inputs.readings(flags)
     A = inputs.operator(flags, y)
     Y = inputs.frames(y, flags.y, A.pattern_shape, flags.frames)
     options = {key: getattr(flags, key) for key in PASSED_ON}

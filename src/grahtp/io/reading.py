@@ -9,6 +9,7 @@ from scipy import sparse
 
 from grahtp import _checks
 from grahtp.io.hdf5 import read_hdf5
+from grahtp.io.limits import require_room
 from grahtp.io.matlab import read_mat
 from grahtp.io.npy import read_npy, read_npz
 from grahtp.io.text import read_text
@@ -44,6 +45,7 @@ def load(
     try:
         value = _reader(path, head, decimal)(path, name)
         if sparse.issparse(value):
+            require_room(f"a sparse matrix of shape {value.shape}", 64 * sum(value.shape))
             if hasattr(value, "check_format"):
                 value.check_format()  # indices out of range would crash a product
         elif value.dtype.kind not in "biufc":

@@ -37,7 +37,15 @@ def read_text(path: str, name: str | None, decimal: str | None = None) -> Array:
         columns = [_named(name, columns, headers)]
     advice = f"; to read one column, write {path}:N" * (len(columns) > 1)
     table = np.array([_row(dialect, line, columns, advice) for line in lines[first:]])
-    return table if name is None else table[:, 0]
+    if name is not None:
+        return table[:, 0]
+    # A data frame writes its row numbers under an empty corner.
+    cornered = len(columns) > 1 and headers and headers[-1][: columns[0] + 1][-1] == ""
+    return table[:, 1:] if cornered and is_index(table[:, 0]) else table
+
+
+def is_index(column: Array) -> bool:
+    return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 
 
 def _decoded(raw: bytes) -> str:
@@ -73,7 +81,8 @@ def _first_row(dialect: Dialect, lines: list[Line]) -> int:
             heading = set(cells) <= {"-", ""}  # a row of units, for quantities that have none
         elif not words:
             # A data frame's header is the numbers of its columns, after an empty corner.
-            heading = len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
+            numbered = cells == ["", *map(str, range(len(cells) - 1))]
+            heading = numbered and at + 1 < len(lines) and dialect.cells(lines[at + 1][1])[0] == "0"
         elif len(words) == 1 and MISTYPED.fullmatch(words[0]):
             heading = False
         else:
