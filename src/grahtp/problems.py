@@ -116,7 +116,7 @@ def photograph(
 def electrocardiogram(
     n: int = 8000, m: int = 2800, s: int | None = 80, *, sigma: float = 0.05, rng: Any = 0
 ) -> Instance:
-    """PyWavelets' ECG, resampled to n points and otherwise treated like `photograph`."""
-    trace = pywt.data.ecg().astype(float)
+    """PyWavelets' ECG less its baseline, resampled to n points and treated like `photograph`."""
+    trace = pywt.data.ecg() - np.median(pywt.data.ecg())
     resampled = np.interp(np.linspace(0, len(trace) - 1, n), np.arange(len(trace)), trace)
     return _compressed(resampled, s, m, sigma, rng)
