@@ -4,6 +4,7 @@ import multiprocessing
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,12 +31,17 @@ def targets():
     note("Algorithm 1", passes(A, method="grahtp"), target=5.5)
     Y = np.array([readings(A, 20, seed)[0] for seed in range(128)])
 
-    def batch(threads):
+    def batch(A, threads):
         return seconds(lambda: grahtp.solve_many(A, Y, 20, signal="real", threads=threads))
 
-    runs = np.array([(one_pass(A), batch(1), batch(2)) for _ in range(9)])
-    note("solve_many, 128 frames", np.median(runs[:, 1] / runs[:, 0]) / 128, "passes a frame", 0.6)
-    note("solve_many, two threads", np.median(runs[:, 1] / runs[:, 2]), "times as fast", 1.7)
+    plain = [batch(A, 1) / one_pass(A) / 128 for _ in range(5)]
+    note("solve_many, 128 frames", np.median(plain), "passes a frame", 0.6)
+    ready = grahtp.prepare(A)
+    unit, one, two = np.transpose(
+        [(one_pass(A), batch(ready, 1), batch(ready, 2)) for _ in range(7)]
+    )
+    note("solve_many, prepared", np.median(one / unit) / 128, "passes a frame")
+    note("solve_many, prepared, two threads", np.median(one / two), "times as fast", 1.7)
     note("small: n = 256, m = 200, s = 5", small(), "of the reference", 0.1)
     note("complex x", passes(A, signal="complex"))
     note("real A", passes(matrix(2000, 3000, "real")))
@@ -73,6 +79,7 @@ def scaling():
 def hardware():
     A, rows, before = matrix(2000, 3000), [], grahtp.kernels.instruction_set()
     (y, x), cached = readings(A, 20, 0), A[:200, :256].copy()
+    frames = [readings(A, 20, seed)[0] for seed in range(31)]
     for name in grahtp.kernels.instruction_sets():
         grahtp.kernels.use_instruction_set(name)
         for threads in (1, 2):
@@ -84,7 +91,10 @@ def hardware():
                 lambda: grahtp._core.column_energies(cached, None, y[:200], 1), 301
             )
             for method in METHODS[:2]:
-                row[f"{method}_ms"] = whole_call(A, 20, method, threads=threads)["ms"]
+                # No threaded pass comes first: BLAS's threads would go on spinning beside ours.
+                solve = solver(method, threads=threads)
+                times = [seconds(partial(solve, A, frame, 20)) for frame in frames]
+                row[f"{method}_ms"] = 1e3 * np.median(times)
             rows.append(row)
     grahtp.kernels.use_instruction_set(before)
     return rows

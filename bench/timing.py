@@ -20,9 +20,9 @@ def seconds(call, repeats=1):
     return float(np.median(times))
 
 
-def one_pass(A, threads=1):
+def one_pass(A):
     v = np.ones(A.shape[1], A.dtype)
-    with threadpoolctl.threadpool_limits(threads):
+    with threadpoolctl.threadpool_limits(1):
         return seconds(lambda: A @ v, 3 if A.size < 2**25 else 1)
 
 
@@ -46,11 +46,11 @@ def solver(method, signal="real", threads=1):
     return reference
 
 
-def whole_call(A, s, method="auto", trials=15, signal="real", snr=None, threads=1):
+def whole_call(A, s, method="auto", trials=15, signal="real", snr=None):
     """The medians over seeded signals. Reading A for the pass also empties the caches."""
-    solve, times, passes, errors = solver(method, signal, threads), [], [], []
+    solve, times, passes, errors = solver(method, signal), [], [], []
     for seed in range(trials):
-        (y, x), unit = readings(A, s, seed, signal, snr), one_pass(A, threads)
+        (y, x), unit = readings(A, s, seed, signal, snr), one_pass(A)
         began = perf_counter()
         estimate = solve(A, y, s)
         times.append(perf_counter() - began)

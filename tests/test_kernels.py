@@ -47,7 +47,7 @@ def test_sweeps_and_gather(instruction_set, rng, dtype, layout):
 
 @pytest.mark.parametrize("order", "CF")
 def test_threads_change_no_bit(instruction_set, rng, order):
-    A, r = np.asarray(normal(rng, (701, 1003)), order=order), normal(rng, (701,))
+    A, r = np.asarray(normal(rng, (1701, 1003)), order=order), normal(rng, (1701,))
     serial = _core.adjoint_product(A, None, r, False, 1)
     assert_allclose(serial, A.conj().T @ r, atol=1e-11)
     assert_array_equal(_core.adjoint_product(A, None, r, False, 3), serial)

@@ -34,7 +34,7 @@ std::vector<Choice> usable_choices() {
 const std::vector<Choice> choices = usable_choices();
 const Choice* current = &choices[0];
 
-constexpr Index BYTES_PER_THREAD = 3 << 20;  // less than this does not repay starting a thread
+constexpr Index BYTES_PER_THREAD = 8 << 20;  // less than this does not repay starting a thread
 constexpr Index GRAIN = 16;
 
 // Calls work(first, last) on parts of [0, extent). Parts are whole grains of the output, so the
