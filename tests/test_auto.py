@@ -48,6 +48,11 @@ def test_matrices_that_are_not_gaussian(rng, name):
     assert all(recovers(make(rng), s, rng, signal) for _ in range(4))
 
 
+def test_a_large_matrix_with_nearly_equal_neighbours(rng):
+    A = normal(rng, (600, 520)) @ linalg.cholesky(linalg.toeplitz(0.99 ** np.arange(520)))
+    assert all(recovers(A, 8, rng) for _ in range(8))
+
+
 def test_a_measured_fibre_and_a_radio_codebook(data, rng):
     fibre = np.load(data / "fibre" / "transmission_matrix.npy")
     assert all(recovers(fibre, s, rng) for s in (3, 3, 8, 8))

@@ -29,9 +29,9 @@ class Balance:
         level = float(np.maximum(self.y[believed], 0).sum() / gain[believed].sum())
         negative = self.y[self.y < 0]
         noise = -1.5 * np.median(negative) if len(negative) > len(gain) // 20 else photon(problem)
-        drowned = (gain * level < 2 * noise) & (gain < 0.5 * np.median(gain))
-        self.sound = believed & ~drowned & (gain > 1e-20) & (weights > 1e-3 * np.median(weights))
-        even = np.minimum(weights, np.median(weights)) / np.maximum(gain, 1e-20)
+        drowned = (gain * level < 2 * noise) & (gain < 0.5 * _typical(gain))
+        self.sound = believed & ~drowned & (gain > 1e-20) & (weights > 1e-3 * _typical(weights))
+        even = np.minimum(weights, _typical(weights)) / np.maximum(gain, 1e-20)
         self.loss = Amplitude(self.y, np.where(believed, np.where(self.sound, even, 1e-30), 0))
         m, n = int(self.sound.sum()), problem.A.shape[1]
         guess = max(1, min(m // (12 if problem.real else 20), n // 4))
@@ -59,6 +59,11 @@ class Balance:
         support = support[z[support] != 0]
         values = z[support].astype(np.float64 if self.fitter.real else np.complex128)
         return Estimate(support, values * np.sqrt(self.level))
+
+
+def _typical(values: Array) -> float:
+    """The median of values that have mean 1. Mostly they are all 1."""
+    return 1.0 if values.min() == 1 else float(np.median(values))
 
 
 def _darkest(y: Array) -> float:

@@ -12,6 +12,7 @@ from grahtp.fitting.blocks import Implicit, Stored
 from grahtp.fitting.losses import Loss
 from grahtp.sensing.cache import ColumnCache
 from grahtp.sensing.dense import Dense
+from grahtp.sensing.protocol import Sensing
 
 MAX_BLOCK = 2**23  # entries of the columns that are stored for a matrix-free operator
 
@@ -58,6 +59,14 @@ class Fit:
         return len(self.estimate.support)
 
 
+def _neighbours_correlate(A: Sensing) -> bool:
+    """From a sample. Smooth optics, fine dictionaries and 0/1 masks all show in it."""
+    m, n = A.shape
+    B = A.select(np.arange(0, m, m // 256)).columns(np.arange(n // 2, n // 2 + 12))
+    overlaps = abs(B.conj().T @ B)
+    return bool(np.triu(overlaps, 1).max() > 0.35 * overlaps.diagonal().mean())
+
+
 class Fitter:
     """Fits one problem. Its estimates are for columns scaled to unit mean square."""
 
@@ -65,8 +74,9 @@ class Fitter:
         self.problem, self.A, self.real = problem, problem.A, problem.real
         self.gain, column = problem.A.gains
         self.scale = np.where(column > 0, 1 / np.sqrt(np.maximum(column, 1e-300)), 0)
-        self.large_and_even = not self.A.fast and min(self.A.shape) >= 512
-        self.large_and_even &= bool(np.ptp(self.gain) == 0 and column.max() < 2 * column.min())
+        large = not self.A.fast and min(self.A.shape) >= 512
+        even = large and np.ptp(self.gain) == 0 and column.max() < 2 * column.min()
+        self.large_and_even = bool(even and not _neighbours_correlate(self.A))
         self.cache = ColumnCache(self.A, self.scale, self.A.is_complex or not self.real)
 
     def inward(self, estimate: Estimate) -> Estimate:

@@ -65,7 +65,8 @@ def suspects(problem: Problem) -> Array:
     """Readings so bright that they would ruin a start. A fit may clear them later."""
     gain = problem.A.gains[0]
     y = problem.y / np.where(gain > 0, gain, np.inf)
-    y = abs(y) if problem.y.min() < -0.5 * len(y) ** 0.5 else y
+    if problem.y.min() < -0.5 * len(y) ** 0.5:  # far below any noise, as an overflowed pixel is
+        y = abs(y)
     lit = y[y > 0]
     if len(lit) < 20:
         return np.zeros(len(y), bool)
@@ -86,7 +87,7 @@ def outliers(problem: Problem, mu: Array, loss: Loss, support: Indices) -> Array
     if lit.sum() < 20:
         return nothing
     miss = abs(y - mu) * np.sqrt(weights)
-    if miss.max() < OUTLIER_SIGMAS * 0.7 * miss.mean():  # the usual case, told quickly
+    if miss.max() < OUTLIER_SIGMAS * 0.9 * miss.mean():  # the usual case, told quickly
         return nothing
     views = [Intensity(y, weights), Amplitude(y, weights / gain)]
     if isinstance(loss, Decibel) or problem.instrument.data == "db":
