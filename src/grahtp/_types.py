@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
 
 def power(u: Array) -> Array:
     """|u|^2, without a square root."""
-    return (u * u.conj()).real if u.dtype.kind == "c" else u * u
+    return (u * u.conj()).real.copy() if u.dtype.kind == "c" else u * u
 
 
 def phase(u: Array) -> Array:
