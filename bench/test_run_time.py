@@ -1,7 +1,7 @@
 """pytest-benchmark cases: run time against n at m = 2120 and s = 20, on one thread.
 
 Each also records its time in passes (see --benchmark-json), and holds "auto" and Algorithm 1 to
-their targets. Pick cases with -k, such as -k "auto or reference".
+their targets. Pick cases with -k, such as -k "n4096 and not thwf".
 """
 
 import pytest
@@ -11,7 +11,7 @@ from bench.speed import METHODS
 from bench.timing import matrix, one_pass, readings, solver, whole_call
 
 
-@pytest.fixture(scope="module", params=range(10, 17), ids=lambda power: f"n=2^{power}")
+@pytest.fixture(scope="module", params=range(10, 17), ids=lambda power: f"n{2**power}")
 def A(request):
     return matrix(2120, 2**request.param)
 

@@ -73,7 +73,8 @@ class Fitter:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.A, self.real = problem, problem.A, problem.real
         self.gain, column = problem.A.gains
-        self.scale = np.where(column > 0, 1 / np.sqrt(np.maximum(column, 1e-300)), 0)
+        seen = column > 1e-24 * column.max()  # a column of rounding errors is a column of zeros
+        self.scale = np.where(seen, 1 / np.sqrt(np.maximum(column, 1e-300)), 0)
         large = not self.A.fast and min(self.A.shape) >= 512
         even = large and np.ptp(self.gain) == 0 and column.max() < 2 * column.min()
         self.large_and_even = bool(even and not _neighbours_correlate(self.A))
