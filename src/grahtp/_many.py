@@ -65,14 +65,15 @@ def solve_many(
             raise ValueError("x0='previous' takes the frames in turn, so it cannot use an executor")
     frames, count = _frames(solver, Y, weights, None if tracking else x0)
     worth_copies = count is None or count >= PREPARE_FROM
-    if executor is None and worth_copies:
+    in_process = executor is None or isinstance(executor, ThreadPoolExecutor)
+    if in_process and worth_copies:
         with _threads.using(solver.threads):
             solver.instrument.A = prepare(solver.instrument.A)
     threads = solver.threads or _threads.available()
     if tracking:
         results = _tracked(solver, frames)
     elif executor is not None:
-        results = _spread(executor, solver, frames, count, worth_copies)
+        results = _spread(executor, solver, frames, count, worth_copies and not in_process)
     elif threads == 1 or count == 1:
         results = map(partial(_solve_frame, solver), frames)
     else:
@@ -160,15 +161,14 @@ def _on_threads(
 
 
 def _spread(
-    executor: Any, solver: Solver, frames: Iterator[Frame], count: int | None, prepared: bool
+    executor: Any, solver: Solver, frames: Iterator[Frame], count: int | None, unprepared: bool
 ) -> Iterator[Result]:
     """Results in order. The frames of a worker that is lost are solved here."""
-    shared = isinstance(executor, ThreadPoolExecutor)
-    if prepared and shared:
-        solver.instrument.A = prepare(solver.instrument.A)
-    work, size = _Batch(solver, prepared and not shared), min(max((count or 0) // 64, 1), 16)
+    work, size = _Batch(solver, unprepared), min(max((count or 0) // 64, 1), 16)
     over = threading.Event()
-    if shared:  # so that Ctrl-C need not wait for the frames in hand
+    if isinstance(
+        executor, ThreadPoolExecutor
+    ):  # so that Ctrl-C need not wait for the frames in hand
         work.solver.limits = solver.limits._replace(abandoned=over.is_set)
     lost = (BrokenExecutor, CancelledError, _executors.NotReceived)
     pending: deque[tuple[list[Frame], Any]] = deque()

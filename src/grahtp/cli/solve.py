@@ -18,6 +18,7 @@ from grahtp.cli import inputs
 from grahtp.io.reading import split_name
 from grahtp.io.writing import check_target, replacing, save
 
+PICTURES = (".png", ".pdf", ".svg")
 PASSED_ON = (
     "signal",
     "data",
@@ -71,7 +72,7 @@ def _check_outputs(flags: Namespace) -> None:
     """Before any work, so that none is lost to a fault that could be seen coming."""
     targets = [check_target(flags.output)] if flags.output else []
     if flags.plot:
-        targets.append(check_target(flags.plot, (".png", ".pdf", ".svg")))
+        targets.append(check_target(flags.plot, PICTURES))
         plot.figure()
     named = filter(None, (flags.A, flags.y, flags.weights, flags.x0, flags.basis))
     sources = [path for path, _ in map(split_name, named) if os.path.exists(path)]
@@ -87,7 +88,7 @@ def _draw(flags: Namespace, results: list[Result], A: Any, Y: Any, weights: Any)
         return
     weights = weights if weights is None or weights.size == A.shape[0] else weights[k]
     figure = plot.summary(results[k], A, Y[k], data=flags.data, weights=weights)
-    target = check_target(flags.plot, (".png", ".pdf", ".svg"))
+    target = check_target(flags.plot, PICTURES)
     with replacing(target) as file:
         figure.savefig(file, format=target.suffix[1:].lower(), dpi=100)
 
