@@ -7,7 +7,10 @@ SOURCES := meson.build pyproject.toml $(shell find src -type f -not -name '*.pyc
 # Older OpenBLAS builds need these on some machines, but they skew timings.
 TIMED := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 
-.PHONY: demo test lint bench recovery paper sanitize clean
+BASE ?= HEAD
+SEED ?= 0
+
+.PHONY: demo test lint gate bench recovery paper sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -19,6 +22,19 @@ lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The earlier commit gets an environment of its own, with the same NumPy and SciPy.
+gate: $(VENV)/installed
+	commit=$$(git rev-parse --verify "$(BASE)^{commit}") && \
+	$(MAKE) --no-print-directory build/gate/$$commit/installed && \
+	$(TIMED) $(BIN)/python -m bench.gate build/gate/$$commit/venv/bin/python --seed $(SEED) $(ARGS)
+
+build/gate/%/installed: | $(VENV)/installed
+	mkdir -p $(@D)/source
+	git archive $* | tar -x -C $(@D)/source
+	$(PYTHON) -m venv $(@D)/venv
+	$(@D)/venv/bin/pip install --quiet ./$(@D)/source $$($(BIN)/pip freeze | grep -E '^(numpy|scipy)==')
+	touch $@
 
 bench: $(VENV)/installed
 	$(TIMED) $(BIN)/python -m bench.speed $(ARGS)

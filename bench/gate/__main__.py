@@ -1,0 +1,70 @@
+"""Runs each trial in two environments in turn, and exits with 1 if the new one is worse."""
+
+import argparse
+import json
+import subprocess
+import sys
+
+from scipy.stats import gmean
+
+from bench.gate import compare
+from bench.gate.cases import CASES
+
+HEADER = "case", "trials", "recovered", "false success", "false failure", "ms", "time", "error"
+ROW = "{:28} {:>6} {:>11} {:>13} {:>13} {:>15} {:>5} {:>5}  {}"
+
+
+class Worker(subprocess.Popen):
+    def __init__(self, python):
+        command = [python, "-m", "bench.gate.worker"]
+        super().__init__(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+    def solve(self, *trial):
+        print(json.dumps(trial), file=self.stdin, flush=True)
+        answer = self.stdout.readline()
+        if not answer:
+            sys.exit(f"{self.args[0]} failed on the trial {trial}")
+        return json.loads(answer)
+
+
+def in_turn(old, new, name, seed, number):
+    """Neither side always goes first, to find the caches as the other left them."""
+    order = 1 if number % 2 else -1
+    return [side.solve(name, seed, number) for side in (old, new)[::order]][::order]
+
+
+def report(name, pairs, timed):
+    sides = list(zip(*pairs, strict=True))
+    tallies = [lambda trial: trial["right"], *list(compare.FAULTS.values())[1:]]
+    counts = [" > ".join(str(sum(map(tally, side))) for side in sides) for tally in tallies]
+    times = " > ".join(f"{1e3 * gmean([t['seconds'] for t in side]):.3g}" for side in sides)
+    ratios = compare.ratio("seconds", pairs)[0], compare.ratio("error", compare.noisy(pairs))[0]
+    worse = compare.regressions(pairs, timed)
+    cells = name, len(pairs), *counts, times, *(f"{r:.2f}" for r in ratios), "; ".join(worse)
+    print(ROW.format(*cells), flush=True)
+    return bool(worse)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("base", help="the Python that has the earlier commit installed")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="the cases whose names contain this")
+    parser.add_argument("--repeat", type=int, default=1, help="this many times the trials")
+    flags = parser.parse_args()
+    names = [name for name in CASES if flags.only in name]
+    if not names:
+        parser.error(f"no case has {flags.only!r} in its name")
+    print(ROW.format(*HEADER, "worse"))
+    everything, failed = [], False
+    with Worker(flags.base) as old, Worker(sys.executable) as new:
+        for name in names:
+            numbers = range(flags.repeat * CASES[name].trials)
+            pairs = [in_turn(old, new, name, flags.seed, number) for number in numbers]
+            failed |= report(name, pairs, CASES[name].timed)
+            everything += pairs
+    return report("all", everything, True) or failed
+
+
+if __name__ == "__main__":
+    sys.exit(int(main()))

@@ -1,0 +1,210 @@
+"""The problems of the gate. They use only released names, so that any commit can solve them."""
+
+import zlib
+from collections.abc import Callable
+from functools import lru_cache, partial
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+import grahtp
+from bench import matrices, verdict
+from grahtp import problems
+from grahtp.sensing import Fourier
+
+EXACT, NOISY = (1e-6, 1e-6), (0.2, 0.4)  # errors up to which an answer is right, and not wrong
+
+
+class Trial(NamedTuple):
+    A: object
+    y: np.ndarray
+    x: np.ndarray
+    options: dict
+    bounds: tuple = EXACT
+    ambiguity: str = "phase"
+
+
+class Case(NamedTuple):
+    make: Callable[[np.random.Generator], Trial]
+    trials: int
+    timed: bool = True
+
+
+def spoil(noise, y, x, rng):
+    """The readings under a named noise, and the signal in their units."""
+    if noise is None:
+        return y, x
+    if noise == "hot pixels":
+        y[rng.choice(len(y), 4, replace=False)] = 1e3 * y.mean(), 40 * y.mean(), 0, -1
+        return y, x
+    amount, unit = noise.split(" ", 1)
+    if unit == "photons":
+        flux = float(amount) / y.mean()
+        return rng.poisson(flux * y), np.sqrt(flux) * x
+    if unit == "dB of fading":
+        return y * 10 ** (float(amount) / 10 * rng.standard_normal(len(y))), x
+    return problems.add_noise(y, float(amount), rng), x
+
+
+def on(matrix, s, signal="real", noise=None, *, told=True, equal=False, offset=0, **options):
+    def make(rng):
+        A = matrix(rng)
+        kind = "complex" if signal == "complex" else "real"
+        x = problems.sparse_signal(A.shape[1], s, rng, kind, equal)
+        x = abs(x) if signal == "nonnegative" else x
+        y = abs(A[:, x != 0] @ x[x != 0] if isinstance(A, np.ndarray) else A @ x) ** 2
+        y, x = spoil(noise, y + offset * y.mean(), x, rng)
+        bounds = EXACT if noise in (None, "hot pixels") else NOISY
+        return Trial(A, y, x, {"s": s if told else None, "signal": signal, **options}, bounds)
+
+    return make
+
+
+def gaussian(m, n, kind="complex"):
+    return partial(problems.normal, shape=(m, n), kind=kind)
+
+
+@lru_cache(1)
+def _large(m, n):
+    return problems.normal(np.random.default_rng([m, n]), (m, n))
+
+
+def large(rng):
+    """One matrix for all trials, since making it takes longer than solving."""
+    return _large(2000, 3000)
+
+
+def thinner(rng):
+    return rng.standard_normal((300, 300)) * (rng.random((300, 300)) < 0.05)
+
+
+def few_probes(rng):
+    return rng.choice(matrices.QPSK, (40, 64))
+
+
+def points(shape, s, told=True, snr=None):
+    def make(rng):
+        A, y, x = problems.fourier(shape, s, rng=rng)
+        y, bounds = (y, EXACT) if snr is None else (problems.add_noise(y, snr, rng), NOISY)
+        return Trial(A, y, x, {"s": s if told else None, "signal": "real"}, bounds, "fourier")
+
+    return make
+
+
+def beam_stop(rng):
+    x = np.zeros((24, 24))
+    x.flat[rng.choice(x.size, 12, replace=False)] = rng.uniform(2, 4, 12)
+    A, seen = Fourier(x.shape, (48, 48), centered=True), np.hypot(*np.ogrid[-24:24, -24:24]) > 3
+    options = {"s": 12, "signal": "nonnegative", "weights": seen}
+    return Trial(A, rng.poisson(abs(A @ x) ** 2), x, options, NOISY, "fourier")
+
+
+def partial_dft(rng):
+    options = {"s": 8, "signal": "real"}
+    return Trial(*problems.partial_fourier(500, 300, 8, rng=rng), options, EXACT, "fourier")
+
+
+def masks(shape, count, s):
+    return lambda rng: Trial(*problems.coded_diffraction(shape, count, s, rng=rng), {"s": s})
+
+
+def photograph(s):
+    def make(rng):
+        A, y, x = problems.photograph(32, 900, s, sigma=0.03 if s else 0, rng=rng)
+        return Trial(A, y, x, {"s": s, "signal": "real", "basis": grahtp.Wavelet(x.shape)}, NOISY)
+
+    return make
+
+
+def mixed(published=False):
+    """From hopeless to easy. The time limit makes wrong answers cheap."""
+
+    def make(rng):
+        (A, y, x), s, signal, label = verdict.mixed(rng)
+        options = {"s": s, "signal": signal, "max_time": 0.25}
+        if published:
+            method = str(rng.choice(["grahtp", "htp", "copram"]))
+            options |= {"s": np.count_nonzero(x), "method": method}
+        return Trial(A, y, x, options, EXACT if label.endswith("exact") else NOISY)
+
+    return make
+
+
+M, C = matrices, "complex"
+CASES = {
+    "large": Case(on(large, 20), 20),
+    "large, 30 dB": Case(on(large, 20, noise="30 dB"), 20),
+    "large, 10 dB": Case(on(large, 20, noise="10 dB"), 10),
+    "large, 30 dB, complex, no s": Case(on(large, 20, C, "30 dB", told=False), 10),
+    "large, s = 100": Case(on(large, 100), 6),
+    "large, grahtp": Case(on(large, 20, method="grahtp"), 10),
+    "small": Case(on(gaussian(200, 256), 5), 60),
+    "small, 30 dB": Case(on(gaussian(200, 256), 5, noise="30 dB"), 60),
+    "small, 3 photons": Case(on(gaussian(300, 256), 5, noise="3 photons"), 30),
+    "small, fading": Case(on(gaussian(300, 256), 5, C, "2 dB of fading"), 15),
+    "small, hot pixels": Case(on(gaussian(200, 256), 5, noise="hot pixels"), 30),
+    "small, background": Case(on(gaussian(200, 256), 5, offset=2, fit_background=True), 30),
+    "small, htp": Case(on(gaussian(400, 256), 5, noise="30 dB", method="htp"), 30),
+    "few readings": Case(on(gaussian(400, 3000), 30), 12),
+    "few readings, complex": Case(on(gaussian(500, 3000), 20, C), 10),
+    "few readings, real A": Case(on(gaussian(500, 3000, "real"), 30), 10),
+    "few readings, nonnegative": Case(on(gaussian(150, 1000), 20, "nonnegative"), 15),
+    "few readings, no s": Case(on(gaussian(300, 1000), 20, told=False), 20),
+    "few readings, 10 photons": Case(on(gaussian(300, 500), 12, noise="10 photons"), 15),
+    "frontier": Case(on(gaussian(125, 600), 20), 16),
+    "frontier, equal sizes": Case(on(gaussian(160, 600), 12, equal=True), 16),
+    "QPSK": Case(on(M.qpsk, 10, C), 30),
+    "QPSK, 20 dB": Case(on(M.qpsk, 10, C, "20 dB"), 30),
+    "QPSK, 40 probes, 20 dB": Case(on(few_probes, 3, C, "20 dB"), 20),
+    "QPSK, 3 photons": Case(on(M.qpsk, 6, C, "3 photons"), 15),
+    "signs": Case(on(M.signs, 10), 30),
+    "0/1": Case(on(M.binary, 5), 30),
+    "0/1, denser": Case(on(M.binary, 35), 15),
+    "column gains": Case(on(M.column_gains, 10, C), 30),
+    "row gains": Case(on(M.row_gains, 10, C), 30),
+    "row gains, 20 dB": Case(on(M.row_gains, 6, C, "20 dB"), 15),
+    "correlated": Case(on(M.correlated, 16, C), 30),
+    "correlated, 20 dB": Case(on(M.correlated, 8, C, "20 dB"), 20),
+    "correlated, 10 dB": Case(on(M.correlated, 6, C, "10 dB"), 20),
+    "sparse matrix, real": Case(on(thinner, 5), 20),
+    "sparse matrix": Case(on(M.thin, 10, C), 30),
+    "operator": Case(on(M.operator, 10, C), 30),
+    "fibre": Case(on(M.fibre, 8, C), 30),
+    "fibre, 20 dB": Case(on(M.fibre, 8, C, "20 dB"), 20),
+    "codebook": Case(on(M.codebook, 4, C), 15),
+    "Fourier, n = 64": Case(points(64, 16), 20),
+    "Fourier, n = 512": Case(points(512, 30), 15),
+    "Fourier, 32 x 32, no s": Case(points((32, 32), 40, told=False), 10),
+    "Fourier, beam stop": Case(beam_stop, 8),
+    "Fourier, 30 dB": Case(points(64, 6, snr=30), 10),
+    "Fourier, partial": Case(partial_dft, 15),
+    "two masks": Case(masks((16, 16), 2, 16), 20),
+    "four masks, few points": Case(masks((64, 64), 4, 4), 10),
+    "four masks, s = 200": Case(masks((128, 128), 4, 200), 2),
+    "photograph": Case(photograph(100), 4),
+    "photograph, compressible": Case(photograph(None), 3),
+    "verdicts": Case(mixed(), 200, timed=False),
+    "verdicts, published": Case(mixed(published=True), 150, timed=False),
+}
+if not matrices.DATA.exists():
+    CASES = {name: case for name, case in CASES.items() if not name.startswith(("fibre", "code"))}
+
+
+def solve(name, seed, number):
+    """One trial: its seconds, its error, whether it was right, and what the solver claimed."""
+    case = CASES[name]
+    trial = case.make(np.random.default_rng([seed, zlib.crc32(name.encode()), number]))
+    times = []
+    while not times or (case.timed and len(times) < 9 and sum(times) < 0.01):
+        began = perf_counter()
+        result = grahtp.solve(trial.A, trial.y, threads=1, **trial.options)
+        times.append(perf_counter() - began)
+    error = grahtp.metrics.relative_error(result.x, trial.x, trial.ambiguity)
+    return {
+        "seconds": min(times),
+        "error": error,
+        "right": bool(error <= trial.bounds[0]),
+        "wrong": bool(error > trial.bounds[1]),
+        "success": result.success,
+    }

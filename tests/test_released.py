@@ -1,0 +1,88 @@
+"""Programs written against a release keep working, and the files that it wrote still open."""
+
+import inspect
+import json
+import pickle
+import re
+import shutil
+from dataclasses import dataclass, fields
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import grahtp
+from grahtp import problems, sweep
+from grahtp.cli import main
+from grahtp.metrics import relative_error
+
+RELEASED = Path(__file__).parent / "released"
+INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+COMMANDS = [name for name in INTERFACE if name.startswith("grahtp ")]
+A, y, x = problems.gaussian(40, 200, 3, signal="complex", rng=5)
+
+
+@pytest.mark.parametrize("name", [name for name in INTERFACE if name not in COMMANDS])
+def test_names_and_arguments(name):
+    thing, released = reduce(getattr, name.split("."), grahtp), INTERFACE[name]
+    if name == "Status":
+        assert all(thing[member].value == member.lower() for member in released)
+    elif released:
+        now = inspect.signature(thing).parameters
+        assert [key for key in now if key in released] == released
+        for place, (key, parameter) in enumerate(now.items()):
+            if key not in released and parameter.kind is not parameter.VAR_KEYWORD:
+                assert parameter.default is not parameter.empty
+                assert parameter.kind is parameter.KEYWORD_ONLY or place >= len(released)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_flags(command, capsys):
+    with pytest.raises(SystemExit):
+        main([*command.split()[1:], "--help"])
+    assert set(INTERFACE[command]) <= set(re.findall(r"--?[\w-]+", capsys.readouterr().out))
+
+
+@pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "h5", "csv"])
+def test_a_saved_signal(suffix, tmp_path):
+    stored = grahtp.io.load(RELEASED / f"x.{suffix}")
+    assert relative_error(stored.ravel(), x) < 1e-14
+    grahtp.io.save(tmp_path / f"x.{suffix}", grahtp.solve(A, y, 3))
+    np.testing.assert_allclose(grahtp.io.load(tmp_path / f"x.{suffix}"), stored, atol=1e-14)
+
+
+def test_a_pickled_result():
+    result = pickle.loads((RELEASED / "result.pickle").read_bytes())
+    assert all(hasattr(result, field.name) for field in fields(grahtp.Result))
+    assert result.status is grahtp.Status.CONVERGED and relative_error(result.x, x) < 1e-14
+    assert result.history.residual[-1] == result.residual and "success=True" in repr(result)
+
+
+def test_a_sweep_resumes_from_its_log(tmp_path):
+    log, points = shutil.copy(RELEASED / "sweep.jsonl", tmp_path), [{"n": 40, "m": 200, "s": 3}]
+    stored = [json.loads(line)[1] for line in Path(log).read_text().split("\n") if line]
+    records = sweep.run(problems.gaussian, points, ["auto", "htp"], 3, log=log)
+    assert records[:4] == stored and len(records) == 6
+
+
+def test_a_users_own_operator_and_method():
+    class Mine(grahtp.sensing.Sensing):
+        fast = True
+
+        def forward(self, x):
+            return x @ A.T
+
+        def backward(self, r, real=False):
+            return (r @ A.conj()).real if real else r @ A.conj()
+
+    @dataclass(frozen=True)
+    class Pursuit(grahtp.methods.Method):
+        def update(self, model, z, u):
+            assert (model.m, model.n, model.s, model.problem.unknowns(3)) == (200, 40, 3, 5)
+            descended = z - model.back(u - model.b * u / abs(u))
+            return model.gauss_newton(grahtp.methods.top(descended, model.s), descended, 2)
+
+    for method in ("auto", Pursuit()):
+        result = grahtp.solve(Mine(A.shape, True), y, 3, method=method)
+        assert result.success and relative_error(result.x, x) < 1e-9
