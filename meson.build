@@ -15,23 +15,40 @@ cython_args = [
   '-X', 'boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
 ]
 
-foreach name, folder : {'_core': 'grahtp', '_screen': 'grahtp/auto'}
+# Only _core links the loops, so that there is one choice of instruction set. The rest cimport it.
+modules = [
+  ['grahtp', '_core', [simd]],
+  ['grahtp/_problem', 'noise_model', []],
+  ['grahtp/_fit', 'columns', []],
+  ['grahtp/_fit', 'newton', []],
+  ['grahtp/_fit', 'pursuit', []],
+  ['grahtp/_fit', 'sums', []],
+  ['grahtp/_engines', '_screen', []],
+]
+sources = ['_blas.pxi', '_bindings.pxi', '_buffers.pxd']
+foreach module : modules
+  path = module[0] / module[1]
   py.extension_module(
-    name,
-    'src' / folder / name + '.pyx',
+    module[1],
+    'src' / path + '.pyx',
     cython_args: cython_args,
     cpp_args: math_args,
-    dependencies: simd,
-    subdir: folder,
+    dependencies: module[2],
+    subdir: module[0],
     install: true,
   )
+  inside = path.replace('grahtp/', '')
+  sources += inside + '.pyx'
+  if module[1] != '_core'
+    sources += inside + '.pxd'
+  endif
 endforeach
 
-# Python modules, the type stubs and the .pxd that outside Cython code cimports.
+# Python modules, the type stubs and _core.pxd, which outside Cython code cimports.
 install_subdir(
   'src/grahtp',
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
   exclude_directories: ['_simd'],
-  exclude_files: ['_core.pyx', '_blas.pxi', '_bindings.pxi', 'auto/_screen.pyx'],
+  exclude_files: sources,
 )

@@ -13,10 +13,10 @@ from grahtp import _core, problems
 
 
 def stages():
-    return _first_rung() + _batched() + _messages()
+    return _screening() + _batched() + _gamp()
 
 
-def _first_rung():
+def _screening():
     """The stages of a solve from its own history, and its kernels alone with cold caches."""
     A, rng, found = matrix(2000, 3000), np.random.default_rng(0), {}
 
@@ -63,21 +63,18 @@ def _batched(frames=128):
     return [{"stage": "one gradient by a product for 128 frames, a frame", "ms": 1e3 * time}]
 
 
-def _messages(runs=24, m=400, n=3000):
+def _gamp(runs=24, m=400, n=3000):
     """One round of message passing."""
     rng = np.random.default_rng(0)
     columns, mean = rng.standard_normal((n, 2 * m), "f"), rng.standard_normal((runs, n), "f") / 50
-    fields, anchor, ones = mean @ columns, mean.copy(), np.ones(runs, "f")
-    residual, odds, amplitude = 0 * fields, np.full(n, -4, "f"), rng.random(m, "f")
-    back = fields @ columns.T / 50
-    prior = ones / 100, ones / 200, odds, ones / 30, 0 * ones
+    fields, ones, amplitude = mean @ columns, np.ones(runs, "f"), rng.random(m, "f")
     calls = {
-        "two matrix products": lambda: (anchor @ columns, fields @ columns.T),
-        "Bessel ratio": lambda: _core.observe(fields, amplitude, ones, 0.7, residual),
-        "denoiser": lambda: _core.denoise(back, *prior, 0.7, False, mean, anchor),
+        "two matrix products": lambda: (mean @ columns, fields @ columns.T),
+        "posterior of the fields": lambda: _core.field_scores(fields, ones, amplitude, amplitude),
+        "posterior of x": lambda: _core.spike_and_slab(mean, ones / 200, 30, True, False),
     }
     with threadpoolctl.threadpool_limits(1):
-        return [{"stage": f"messages: {k}", "ms": 1e3 * seconds(c, 21)} for k, c in calls.items()]
+        return [{"stage": f"GAMP: {k}", "ms": 1e3 * seconds(c, 21)} for k, c in calls.items()]
 
 
 def cholesky_or_cg():

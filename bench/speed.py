@@ -43,6 +43,7 @@ def targets():
     note("solve_many, prepared", np.median(one / unit) / 128, "passes a frame")
     note("solve_many, prepared, two threads", np.median(one / two), "times as fast", 1.7)
     note("small: n = 256, m = 200, s = 5", small(), "of the reference", 0.1)
+    note("small, 30 dB noise", small_noisy(), "times the exact solve", 3)
     note("complex x", passes(A, signal="complex"))
     note("real A", passes(matrix(2000, 3000, "real")))
     note("single precision", passes(A.astype(np.complex64)))
@@ -59,6 +60,18 @@ def small():
             problem = *grahtp.problems.gaussian(256, 200, 5, rng=seed)[:2], 5
             theirs = seconds(lambda p=problem: grahtp.reference.solve(*p, signal="real"), 3)
             ratios.append(seconds(lambda p=problem: ours(*p), 9) / theirs)
+    return np.median(ratios)
+
+
+def small_noisy(snr=30):
+    ratios, ours = [], solver("auto")
+    with threadpoolctl.threadpool_limits(1):
+        for seed in range(100):
+            A, y, _ = grahtp.problems.gaussian(256, 200, 5, rng=[seed, snr])
+            noisy = grahtp.problems.add_noise(y, snr, seed)
+            ratios.append(
+                seconds(partial(ours, A, noisy, 5), 9) / seconds(partial(ours, A, y, 5), 9)
+            )
     return np.median(ratios)
 
 

@@ -1,3 +1,4 @@
+import itertools
 import os
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 import grahtp
+from grahtp._problem import budget, monitor
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -22,6 +24,22 @@ def small(rng):
     A, x = grahtp.problems.normal(rng, (200, 50)), np.zeros(50, complex)
     x[1], x[5] = 1, 2j
     return A, abs(A @ x) ** 2, x
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """A search gives up after a fiftieth of its usual effort. Unlike `max_time`, that is the same
+    on every machine."""
+    for name in ("EFFORT", "FEWEST_PRODUCTS", "FEWEST_TRANSFORMS"):
+        monkeypatch.setattr(budget, name, getattr(budget, name) / 50)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """One that moves on by a second whenever the solver looks at it."""
+    ticks = itertools.count(0.0)
+    for module in (grahtp._solve, monitor):
+        monkeypatch.setattr(module, "perf_counter", ticks.__next__)
 
 
 @pytest.fixture(params=grahtp.kernels.instruction_sets())

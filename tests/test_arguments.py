@@ -1,9 +1,6 @@
 """Arrays and arguments as users bring them."""
 
-import os
 import signal
-import threading
-import time
 import tracemalloc
 
 import numpy as np
@@ -166,9 +163,9 @@ def test_negative_readings_suggest_decibels(small):
 
 
 @pytest.mark.parametrize("method", ["auto", *grahtp.methods.PUBLISHED])
-def test_too_few_readings_are_never_a_success(small, method):
+def test_too_few_readings_are_never_a_success(brief, small, method):
     A, y, _ = small
-    result = solve(A[:20], y[:20], 15, method=method, max_time=0.3)
+    result = solve(A[:20], y[:20], 15, method=method)
     assert not result.success and np.isfinite(result.x).all()
 
 
@@ -190,8 +187,8 @@ def test_degenerate_columns(small, method, column):
 
 
 @both
-def test_a_matrix_of_zeros_is_a_plain_failure(small, method):
-    result = solve(np.zeros((200, 50)), small[1], 2, method=method, max_time=0.2)
+def test_a_matrix_of_zeros_is_a_plain_failure(brief, small, method):
+    result = solve(np.zeros((200, 50)), small[1], 2, method=method)
     assert not result.success and np.isfinite(result.x).all()
 
 
@@ -202,9 +199,9 @@ def test_a_real_start_for_a_complex_signal(small, method):
 
 
 @both
-def test_amplitudes_passed_as_intensities(small, method):
+def test_amplitudes_passed_as_intensities(brief, small, method):
     A, y, x = small
-    result = solve(A, np.sqrt(y), 2, method=method, max_time=0.3)
+    result = solve(A, np.sqrt(y), 2, method=method)
     assert not result.success and 'data="amplitude"' in result.message
     assert relative_error(solve(A, np.sqrt(y), 2, method=method, data="amplitude").x, x) < 1e-13
     assert relative_error(solve(A, 10 * np.log10(y), 2, method=method, data="db").x, x) < 1e-13
@@ -216,12 +213,12 @@ def test_amplitudes_passed_as_intensities(small, method):
     [
         ({"max_iter": 1}, Status.MAX_ITER),
         ({"max_iter": 0}, Status.MAX_ITER),
-        ({"max_time": 1e-9}, Status.MAX_TIME),
+        ({"max_time": 1.5}, Status.MAX_TIME),
         ({"callback": lambda step: step.nit == 2}, Status.CALLBACK),
         ({"callback": lambda step: next(iter(()))}, Status.CALLBACK),
     ],
 )
-def test_a_limit_gives_the_best_so_far(method, limit, status):
+def test_a_limit_gives_the_best_so_far(clock, method, limit, status):
     A, y, _ = problems.gaussian(800, 400, 20, rng=1)
     result = solve(A, y, 20, method=method, signal="real", **limit)
     assert (result.status, result.success) == (status, False)
@@ -232,14 +229,18 @@ def test_a_limit_gives_the_best_so_far(method, limit, status):
     assert result.residual <= result.history.residual.min(initial=np.inf) + 1e-12
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_ctrl_c_interrupts_a_search():
     A, y, _ = problems.gaussian(2000, 200, 60)
-    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
-    began = time.monotonic()
+    steps = []
+
+    def interrupt(step):
+        steps.append(step.nit)
+        if step.nit == 20:
+            signal.raise_signal(signal.SIGINT)
+
     with pytest.raises(KeyboardInterrupt):
-        solve(A, y, 60, max_time=100)
-    assert time.monotonic() - began < 50  # the search did not run to its end first
+        solve(A, y, 60, callback=interrupt)
+    assert steps[-1] == 20
 
 
 def test_the_result(small):

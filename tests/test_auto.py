@@ -86,13 +86,13 @@ def test_a_compressible_photograph():
     assert relative_error(result.x, x) < 0.12
 
 
-def test_nonnegative_signals(rng):
+def test_nonnegative_signals(brief, rng):
     A, x = normal(rng, (200, 500)), abs(problems.sparse_signal(500, 12, rng))
     y = abs(A @ x) ** 2
     assert relative_error(solve(A, y, 12, signal="nonnegative").x, x) < 1e-12
     assert solve(A, problems.add_noise(y, 15), signal="nonnegative").x.min() >= 0
     x[x.argmax()] *= -1
-    signed = solve(A, abs(A @ x) ** 2, 12, signal="nonnegative", max_time=0.3)
+    signed = solve(A, abs(A @ x) ** 2, 12, signal="nonnegative")
     assert signed.x.min() >= 0 and not signed.success
 
 
@@ -132,8 +132,8 @@ def test_a_background(small, offset):
     assert result.background == pytest.approx(offset, abs=1e-8)
 
 
-def test_a_forgotten_background_is_suggested(small):
-    result = solve(small[0], small[1] + 3, 2, max_time=0.3)
+def test_a_forgotten_background_is_suggested(brief, small):
+    result = solve(small[0], small[1] + 3, 2)
     assert not result.success and "fit_background" in result.message
 
 
@@ -186,8 +186,8 @@ def test_decibels_from_an_imperfect_radio(rng):
         assert abs(result.coef).argmax() == abs(x).argmax()
 
 
-def test_noisy_data_do_not_climb_the_ladder(monkeypatch):
-    monkeypatch.setattr(grahtp.auto.ladder, "candidates", lambda _: pytest.fail("it climbed"))
+def test_noise_alone_does_not_prolong_the_search(monkeypatch):
+    monkeypatch.setattr(grahtp._auto, "schedule", lambda *_: pytest.fail("it went on"))
     for snr in (10, 40):
         A, y, x = problems.gaussian(1000, 1000, 10, snr=snr)
         result = solve(A, y, 10, signal="real")
@@ -198,10 +198,10 @@ def test_noisy_data_do_not_climb_the_ladder(monkeypatch):
 
 @pytest.mark.parametrize("snr", [None, 20])
 @pytest.mark.parametrize("s", [30, None])
-def test_hopeless_problems_are_called_failures(snr, s):
+def test_hopeless_problems_are_called_failures(brief, snr, s):
     for seed in range(3):
         A, y, _ = problems.gaussian(400, 90, 30, equal=True, snr=snr, rng=seed)
-        result = solve(A, y, s, signal="real", max_time=0.3)
+        result = solve(A, y, s, signal="real")
         assert not result.success and "More readings" in result.message
 
 
@@ -215,8 +215,8 @@ def test_the_default_effort_is_bounded_and_repeatable(rng):
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (5, 1), (2, 2), (6, 2), (7, 3)])
 @pytest.mark.parametrize("kind", ["real", "complex"])
 @pytest.mark.parametrize("s", [1, None])
-def test_tiny_problems(rng, shape, kind, s):
+def test_tiny_problems(brief, rng, shape, kind, s):
     A = normal(rng, shape, kind)
-    result = solve(A, abs(2 * A[:, 0]) ** 2, s, max_time=0.1)
+    result = solve(A, abs(2 * A[:, 0]) ** 2, s)
     assert result.residual < 1e-12
     assert result.success == (shape[0] > 1)

@@ -49,9 +49,9 @@ def test_the_options_of_solve(run, small):
     assert run("solve A.npy y.npy -s 2 --method grahtp --step 0.2 --start modified")[0] == 0
 
 
-def test_no_fit_is_status_1_with_advice_in_flags(run, small):
+def test_no_fit_is_status_1_with_advice_in_flags(brief, run, small):
     np.save("b.npy", np.sqrt(small[1]))
-    code, out, _ = run("solve A.npy b.npy -s 2 --max-time 0.2")
+    code, out, _ = run("solve A.npy b.npy -s 2")
     assert code == 1 and "--data amplitude" in out
 
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from helpers import budget_for, pose
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import expit, i0e, i1e
 
 import grahtp
 from grahtp import _core, kernels, reference
+from grahtp._engines import screening
 from grahtp.problems import normal
 
 LAYOUTS = {
@@ -97,37 +98,12 @@ def test_selection_refuses_nan():
         _core.top(np.array([1.0, np.nan, 2.0]), 1)
 
 
-@pytest.mark.parametrize("kind", ["real", "complex"])
-def test_posterior_of_the_fields(instruction_set, rng, kind):
-    u, before = normal(rng, (3, 77), kind), normal(rng, (3, 77), kind)
-    b, spread = 2 * rng.random(77, np.float32), np.array([[1], [0.2], [0.01]], np.float32)
-    p = u - spread * before
-    t = b * abs(p) / spread
-    agreement = np.tanh(t) if kind == "real" else i1e(2 * t) / i0e(2 * t)
-    expected = 0.7 * p * (b * agreement / abs(p) - 1) / spread + 0.3 * before
-    single = "f" if kind == "real" else "F"
-    residual = before.astype(single)
-    energy = _core.observe(u.astype(single).view("f"), b, spread[:, 0], 0.7, residual.view("f"))
-    assert_allclose((residual - expected) * spread, 0, atol=3e-3)
-    assert_allclose(energy, (abs(expected) ** 2).sum(axis=1), rtol=3e-3)
-
-
-@pytest.mark.parametrize("signal", ["real", "complex", "nonnegative"])
-def test_posterior_of_the_coefficients(instruction_set, rng, signal):
-    single, half = ("F", 1) if signal == "complex" else ("f", 0.5)
-    back, mean, anchor = (0.3 * matrix(rng, (1, 301), single) for _ in range(3))
-    odds, (step, noise, slab, shift) = (
-        -4 * rng.random(301, "f"),
-        np.float32([[0.5, 0.02, 0.1, 1]]).T,
-    )
-    r = 0.7 * mean + 0.3 * anchor + step * back
-    r, gain = np.maximum(r, 0) if signal == "nonnegative" else r, slab / (slab + noise)
-    active = expit(odds + shift + half * (np.log(1 - gain) + abs(r) ** 2 * gain / noise))
-    variance = active * gain * noise + active * (1 - active) * abs(gain * r) ** 2
-    state = 0.7, signal == "nonnegative", mean.view("f"), anchor.view("f")
-    totals = _core.denoise(back.view("f"), step, noise, odds, slab, shift, *state)
-    assert_allclose(mean, active * gain * r, atol=1e-5)
-    assert_allclose(np.ravel(totals), [variance.sum(), active.sum()], rtol=1e-4)
+def test_small_helpers(rng):
+    values = rng.standard_normal(33)
+    assert _core.extremes(values) == (values.min(), values.max())
+    assert_allclose(_core.inverse_roots(values, 0.1), (values > 0.1) / abs(values) ** 0.5)
+    z = _core.written_out(np.array([4, 1]), np.array([1 + 1j, -2j]), 6, 3.0)
+    assert_allclose(z, [0, 6, 0, 0, -3 + 3j, 0], atol=1e-15)
 
 
 @pytest.mark.parametrize("signal", ["real", "complex", "nonnegative"])
@@ -150,10 +126,9 @@ def test_screening_is_exact_on_every_path(instruction_set, rng, dtype, layout):
         x = grahtp.problems.sparse_signal(403, 5, rng, signal)
         y, used = abs(A @ x) ** 2, rng.random(601) > 0.1
         for weights in (None, used):
-            problem = grahtp._problem.Instrument(A, 5, signal).pose(y, weights)
-            monitor = grahtp._monitor.Monitor(problem, grahtp._monitor.Limits(tol=1e-14), 0)
-            grahtp.auto.screening.screen(problem, monitor)
-            assert grahtp.metrics.relative_error(problem.coef(monitor.best), x) < 1e-13
+            problem = pose(A, y, 5, signal=signal, weights=weights, tol=1e-14)
+            (found,) = screening.candidates(problem, budget_for(problem))
+            assert grahtp.metrics.relative_error(problem.coef(found.estimate), x) < 1e-13
 
 
 def test_starts_alone(rng):

@@ -2,15 +2,19 @@
 
 import ast
 import doctest
+import graphlib
+import inspect
 import re
 import runpy
 import shlex
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import LinearOperator
 
 import grahtp
 from grahtp import problems, sweep
@@ -18,14 +22,20 @@ from grahtp.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGE = Path(grahtp.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.pyi"))
+}
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    "_types _core _checks _threads _result reference metrics",
-    "sensing",
-    "_readings _problem _monitor _model",
-    "starts fitting",
-    "methods auto",
-    "_solve _executors _dask_plugin _many kernels problems io plot",
+    "_types _buffers _core _checks _parallel _result reference metrics",
+    "sensing priors",
+    "_problem",
+    "_fit _model",
+    "_engines starts",
+    "methods _auto",
+    "_options _solve _many kernels problems io plot",
     "sweep cli __main__ __init__",
 ]
 
@@ -57,18 +67,62 @@ def iteration(array, const double[::1] y, double[::1] z, Py_ssize_t s, double st
 def test_import_loads_no_extras_and_ships_types():
     script = "import grahtp, sys; print({'matplotlib', 'h5py', 'dask'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
-    assert (Path(grahtp.__file__).parent / "py.typed").exists()
+    assert (PACKAGE / "py.typed").exists()
+
+
+def imports(path):
+    """The modules of the package that a file imports, wherever in the file it does so."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in MODULES)
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("grahtp"):
+            inner = [f"{node.module}.{alias.name}" for alias in node.names]
+            yield from (name if name in MODULES else node.module for name in inner)
 
 
 def test_imports_point_one_way():
     level = {name: k for k, names in enumerate(LAYERS) for name in names.split()}
-    package = Path(grahtp.__file__).parent
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("grahtp"):
-                used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert all(level[name] <= level[own] for name in used), path
+    graph = {name: set(imports(path)) for name, path in MODULES.items()}
+    for name, used in graph.items():
+        own, *others = (level[[*module.split("."), "__init__"][1]] for module in (name, *used))
+        assert max(others, default=0) <= own, name
+    graphlib.TopologicalSorter(graph).prepare()  # raises for a cycle
+
+
+def test_only_sensing_asks_an_operator_for_its_class():
+    operators, pending = set(), [LinearOperator]
+    while pending:
+        operators.add((kind := pending.pop()).__name__)
+        pending += kind.__subclasses__()
+    assert {"Dense", "Fourier", "Composed", "Blocked"} <= operators
+    for name, path in MODULES.items():
+        tree = ast.parse(path.read_text())
+        if name.startswith("grahtp.sensing"):
+            continue
+        priors = [n for n in ast.walk(tree) if getattr(n, "module", None) == "grahtp.priors"]
+        forbidden = operators - {alias.name for node in priors for alias in node.names}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call | ast.Compare | ast.MatchClass):
+                words = set(re.findall(r"\w+", ast.unparse(node)))
+                asks = words & {"isinstance", "issubclass", "type", "__class__"}
+                assert not (words & forbidden and (asks or isinstance(node, ast.MatchClass))), name
+
+
+def test_public_functions_have_real_types():
+    modules = [m for m in map(grahtp.__dict__.get, grahtp.__all__) if inspect.ismodule(m)]
+    public = [v for m in (grahtp, *modules) for k, v in vars(m).items() if not k.startswith("_")]
+    ours = [v for v in public if getattr(v, "__module__", "").startswith("grahtp")]
+    members = [
+        v
+        for kind in ours
+        if inspect.isclass(kind)
+        for k, v in vars(kind).items()
+        if not re.match("_[a-z]", k)
+    ]
+    functions = list(filter(inspect.isfunction, ours + members))
+    assert grahtp.solve in functions and grahtp.sensing.Fourier.__init__ in functions
+    for function in functions:
+        assert not any(kind in (Any, "Any") for kind in function.__annotations__.values()), function
 
 
 def test_an_outside_module_cimports_the_kernels(tmp_path, monkeypatch):

@@ -10,12 +10,12 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import grahtp
 from grahtp import Cosine, Wavelet, problems, solve
-from grahtp.auto.evened import Scaled, centred
 from grahtp.metrics import relative_error
 from grahtp.problems import normal
 from grahtp.sensing import CodedDiffraction, Fourier, PartialFourier
 from grahtp.sensing.composed import Composed
 from grahtp.sensing.convert import as_sensing
+from grahtp.sensing.equilibration import Scaled, centred
 
 RNG = np.random.default_rng(0)
 M, MASKS = normal(RNG, (12, 8)), normal(RNG, (2, 2, 4))

@@ -3,6 +3,16 @@
 
 import numpy as np
 
+from grahtp._types import Estimate
+
+cdef object empty = np.empty, zeros = np.zeros, new_tuple = tuple.__new__
+cdef object INDEX = np.dtype(np.intp), REAL = np.dtype(float), COMPLEX = np.dtype(complex)
+
+
+cdef object as_estimate(const Py_ssize_t* support, const double* values, Py_ssize_t k, bint real):
+    return new_tuple(Estimate, (filled(empty(k, INDEX), support),
+                                filled(empty(k, REAL if real else COMPLEX), values)))
+
 
 def instruction_sets():
     cdef int position = 0
@@ -59,18 +69,65 @@ def adjoint_product(array, const Py_ssize_t[::1] rows, r, bint real, int threads
     return result
 
 
-def column_energies(array, const Py_ssize_t[::1] rows, w, int threads):
+def column_energies(array, const Py_ssize_t[::1] rows, w, int threads, bint plain_too=True):
     cdef Matrix A
     view(array, &A)
-    cdef const double[::1] weights = reals(w, False)
+    cdef Py_ssize_t count = len(w)
+    w = np.ascontiguousarray(w, np.float64)
+    cdef const double* weights = doubles(w, count)
     cdef const Py_ssize_t* chosen = first_row(rows)
-    result = np.empty((2, A.n))
-    cdef double[:, ::1] out = result
+    result = np.empty((1 + plain_too, A.n))
+    cdef double* out = <double*>doubles(result, (1 + plain_too) * A.n)
     cdef int code
     with nogil:
-        code = energies(&A, chosen, weights.shape[0], &weights[0], True, &out[0, 0], threads)
+        code = energies(&A, chosen, count, weights, plain_too, out, threads)
     check(code)
-    return result[0], result[1]
+    return result
+
+
+def extremes(values):
+    """The least and the largest entry, in a fraction of NumPy's time on a short array."""
+    cdef Py_ssize_t i, count = len(values)
+    cdef const double* given = doubles(values, max(count, 1))
+    cdef double least = given[0], most = given[0]
+    for i in range(count):
+        least, most = min(least, given[i]), max(most, given[i])
+    return least, most
+
+
+def inverse_roots(energies, double floor):
+    """1 / sqrt(energies), and 0 where they are no more than `floor`."""
+    cdef Py_ssize_t i, count = len(energies)
+    cdef const double* given = doubles(energies, count)
+    result = np.empty(count)
+    cdef double* out = <double*>doubles(result, count)
+    for i in range(count):
+        out[i] = 1 / sqrt(given[i]) if given[i] > floor else 0
+    return result
+
+
+def written_out(support, values, Py_ssize_t n, double scale):
+    """A sparse vector in full, times `scale` and the phase that makes its largest entry positive."""
+    cdef Py_ssize_t j, lead = 0, k = len(support), step = values.itemsize // sizeof(double)
+    cdef const Py_ssize_t* at = indices(support, k)
+    cdef const double* v = doubles(values, step * k)
+    result = zeros(n, REAL if step == 1 else COMPLEX)
+    cdef double* out = <double*>doubles(result, step * n)
+    for j in range(k):
+        if not 0 <= at[j] < n:
+            raise IndexError(f"index {at[j]} is not among the {n} entries")
+        lead = j if modulus(v, j, step) > modulus(v, lead, step) else lead
+    if not k or modulus(v, lead, step) == 0:
+        return result
+    cdef double size = modulus(v, lead, step), re = v[step * lead] / size * scale, im
+    for j in range(k):
+        if step == 1:
+            out[at[j]] = v[j] * re
+        else:
+            im = -v[2 * lead + 1] / size * scale
+            out[2 * at[j]] = v[2 * j] * re - v[2 * j + 1] * im
+            out[2 * at[j] + 1] = 0 if j == lead else v[2 * j] * im + v[2 * j + 1] * re
+    return result
 
 
 def intensity_gradient(array, y, z, bint real, int threads):
@@ -160,16 +217,14 @@ def gram(columns, slope, bint real, bint rough):
     cdef Matrix B
     view_block(columns, real, &B)
     cdef const double[::1] q = reals(slope, B.is_complex)
-    cdef Py_ssize_t i, j, unknowns = B.n * parts(not real)
+    cdef Py_ssize_t unknowns = B.n * parts(not real)
     result = np.empty((unknowns, unknowns))
     cdef double[:, ::1] H = result
     cdef int code = OK
     with nogil:
         if unknowns:
             code = normal_matrix(&B, &q[0], real, rough, &H[0, 0])
-        for i in range(unknowns):
-            for j in range(i):
-                H[i, j] = H[j, i]
+            mirror(&H[0, 0], unknowns)
     check(code)
     return result
 
@@ -190,35 +245,34 @@ def newton_steps(columns, y, values, int steps, bint amplitudes=False):
     return result
 
 
-def observe(const float[:, ::1] fields, const float[::1] amplitude, const float[::1] spread,
-            float damping, float[:, ::1] residual):
-    """One run of message passing in each row. Returns the squared norms of the new residuals."""
+def field_scores(const float[:, ::1] guess, const float[::1] variance, const float[::1] amplitude,
+                 const float[::1] noise):
+    """(posterior mean - guess) / variance, for a run of fields in each row of floats."""
     cdef Py_ssize_t run, m = amplitude.shape[0]
-    result = np.empty(fields.shape[0], np.float32)
-    cdef float[::1] energy = result
+    result = np.empty((guess.shape[0], guess.shape[1]), np.float32)
+    cdef float[:, ::1] out = result
     with nogil:
-        for run in range(fields.shape[0]):
-            energy[run] = loops().observe(&fields[run, 0], &amplitude[0], m, fields.shape[1] > m,
-                                          spread[run], damping, &residual[run, 0])
+        for run in range(guess.shape[0]):
+            loops().field_score(&guess[run, 0], variance[run], &amplitude[0], &noise[0], m,
+                                guess.shape[1] > m, &out[run, 0])
     return result
 
 
-def denoise(const float[:, ::1] back, const float[::1] step, const float[::1] noise,
-            const float[::1] odds, const float[::1] slab, const float[::1] shift, float damping,
-            bint nonnegative, float[:, ::1] mean, float[:, ::1] anchor):
-    """One run in each row. Returns each run's summed variance and expected sparsity."""
-    cdef Py_ssize_t run, n = odds.shape[0]
-    cdef Denoiser prior
-    prior.damping, prior.real, prior.nonnegative = damping, back.shape[1] == n, nonnegative
-    result = np.empty((back.shape[0], 2), np.float32)
-    cdef float[:, ::1] totals = result
+def spike_and_slab(const float[:, ::1] noisy, const float[::1] noise, double size, bint real,
+                   bint nonnegative):
+    """For a run in each row of floats: the posterior mean, and the summed variance."""
+    cdef Py_ssize_t run, n = noisy.shape[1] // parts(not real)
+    cdef Slab slab = Slab(1 / size, size / max(n - size, size), real, nonnegative)
+    if noise.shape[0] != noisy.shape[0]:
+        raise ValueError("each run needs its own noise")
+    result = np.empty((noisy.shape[0], noisy.shape[1]), np.float32)
+    sums = np.empty(noisy.shape[0], np.float32)
+    cdef float[:, ::1] mean = result
+    cdef float[::1] variance = sums
     with nogil:
-        for run in range(back.shape[0]):
-            prior.slab, prior.shift = slab[run], shift[run]
-            prior.step, prior.noise = step[run], noise[run]
-            loops().denoise(&back[run, 0], &odds[0], n, prior, &mean[run, 0], &anchor[run, 0],
-                            &totals[run, 0])
-    return result[:, 0], result[:, 1]
+        for run in range(noisy.shape[0]):
+            variance[run] = loops().spike_and_slab(&noisy[run, 0], noise[run], n, slab, &mean[run, 0])
+    return result, sums
 
 
 def keep_largest(const float[:, ::1] signals, const Py_ssize_t[::1] allowed, Py_ssize_t s,

@@ -1,4 +1,5 @@
-# The only calls to BLAS and LAPACK. Matrices are in Fortran order, and no size may be zero.
+# The only calls to BLAS and LAPACK from compiled code.
+# Matrices are in Fortran order, and no size may be zero.
 
 from scipy.linalg cimport cython_blas as blas, cython_lapack as lapack
 
@@ -35,7 +36,14 @@ cdef bint cholesky(blas_int k, double* H) noexcept nogil:
     return info == 0
 
 
-cdef void cholesky_solve(blas_int k, const double* factor, double* g) noexcept nogil:
+cdef void triangular_solve(bint transposed, blas_int k, const double* lower,
+                           double* g) noexcept nogil:
     cdef blas_int step = 1
-    blas.dtrsv(b'L', b'N', b'N', &k, <double*>factor, &k, g, &step)
-    blas.dtrsv(b'L', b'T', b'N', &k, <double*>factor, &k, g, &step)
+    cdef char form = b'T' if transposed else b'N'
+    blas.dtrsv(b'L', &form, b'N', &k, <double*>lower, &k, g, &step)
+
+
+cdef void cholesky_invert(blas_int k, double* factor) noexcept nogil:
+    """Only the lower triangle is written."""
+    cdef blas_int info
+    lapack.dpotri(b'L', &k, factor, &k, &info)

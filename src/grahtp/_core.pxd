@@ -1,4 +1,4 @@
-# The kernels of grahtp, for `from grahtp._core cimport ...`. All but `view` run without the GIL.
+# The kernels of grahtp, for `from grahtp._core cimport ...`. Those marked so run without the GIL.
 #
 # Vectors are doubles, and a complex one is pairs of them. A vector over the readings is complex
 # exactly if the matrix is; a signal is complex unless `real`, and then needs a complex matrix.
@@ -74,3 +74,20 @@ cdef void back_substitute(const double* factor, double* g, Py_ssize_t unknowns) 
 # `steps` Gauss-Newton steps on v for |Bv|^2 = y or, with `amplitudes`, for |Bv| = y.
 cdef int gauss_newton(const Matrix* B, const double* y, bint amplitudes, double* v, bint real,
                       int steps) noexcept nogil
+
+# The first half of every Gauss-Newton step: H = the factor of `normal_matrix`, with the least ridge
+# that has one. If `border` is not NULL, border border^T is taken off first, which eliminates one
+# further unknown.
+cdef int linearise(const Matrix* B, const double* slope, const double* v, bint real, bint rough,
+                   const double* border, double* H) noexcept nogil
+
+# The second half: move = H^-1 B^H r, which is the step to subtract if B^H r is the gradient.
+# Returns the gradient times the move, which is the fall in the squared residual to expect.
+cdef double newton_move(const Matrix* B, const double* factor, const double* r, bint real,
+                        double* move) noexcept nogil
+
+# Overwrites a Cholesky factor with the whole inverse of its matrix.
+cdef void invert(double* factor, Py_ssize_t unknowns) noexcept nogil
+
+# A copy of k entries and their values as a named pair of arrays, `support` and `values`.
+cdef object as_estimate(const Py_ssize_t* support, const double* values, Py_ssize_t k, bint real)

@@ -4,9 +4,11 @@ _core.pxd documents each one. The loops themselves are in _simd/.
 """
 
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport fabs, hypot, isfinite
+from libc.math cimport fabs, hypot, isfinite, sqrt
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memset
+
+from grahtp._buffers cimport doubles, filled, indices, squared
 
 cdef extern from "Python.h":
     bint PY_LITTLE_ENDIAN
@@ -89,10 +91,10 @@ cdef int energies(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, con
 
 
 cdef int sweep(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* weights,
-               int sets, bint squared, double* out, int threads) noexcept nogil:
+               int sets, bint squares, double* out, int threads) noexcept nogil:
     """out[set, j] = the sum over i and part of weights[set, i, part] * A[rows[i], j, part]."""
     cdef Lines lines = Lines(A.data, A.stride, count, parts(A.is_complex) * A.n, A.is_single,
-                             squared, A.is_complex)
+                             squares, A.is_complex)
     if A.row_major:
         sum_lines(lines, <const Index*>rows, weights, sets, out, threads)
     elif not sweep_columns(lines, A.n, rows, count, weights, sets, out, threads):
@@ -137,7 +139,7 @@ cdef int gradient(const Matrix* A, const double* y, const double* z, bint real, 
             for i in range(size):
                 u[i] += term[i]
     for i in range(A.m):
-        excess = (squared_modulus(u, i, A.is_complex) - y[i]) / A.m
+        excess = (squared(u, i, width) - y[i]) / A.m
         for j in range(width):
             u[width * i + j] *= excess
     cdef int code = adjoint(A, NULL, A.m, u, real, out, threads)
@@ -145,8 +147,8 @@ cdef int gradient(const Matrix* A, const double* y, const double* z, bint real, 
     return code
 
 
-cdef inline double squared_modulus(const double* u, Py_ssize_t i, bint is_complex) noexcept nogil:
-    return u[2 * i] * u[2 * i] + u[2 * i + 1] * u[2 * i + 1] if is_complex else u[i] * u[i]
+cdef inline double modulus(const double* z, Py_ssize_t j, Py_ssize_t step) noexcept nogil:
+    return fabs(z[j]) if step == 1 else hypot(z[2 * j], z[2 * j + 1])
 
 
 # ---- Hard thresholding ----
@@ -162,7 +164,7 @@ cdef int hard_threshold(double* z, Py_ssize_t n, bint real, Py_ssize_t s,
     if not size:
         return NO_MEMORY
     for j in range(n):
-        size[j] = fabs(z[j]) if real else hypot(z[2 * j], z[2 * j + 1])
+        size[j] = modulus(z, j, step)
     cdef int code = largest(size, n, s, support)
     free(size)
     for j in range(n if code == OK else 0):
@@ -265,7 +267,54 @@ cdef inline double times_i(const double* v, Py_ssize_t at) noexcept nogil:
 
 
 cdef void back_substitute(const double* factor, double* g, Py_ssize_t unknowns) noexcept nogil:
-    cholesky_solve(unknowns, factor, g)
+    triangular_solve(False, unknowns, factor, g)
+    triangular_solve(True, unknowns, factor, g)
+
+
+cdef void invert(double* factor, Py_ssize_t unknowns) noexcept nogil:
+    cholesky_invert(unknowns, factor)
+    mirror(factor, unknowns)
+
+
+cdef void mirror(double* H, Py_ssize_t size) noexcept nogil:
+    """Copies the lower triangle to the upper."""
+    cdef Py_ssize_t i, j
+    for i in range(size):
+        for j in range(i):
+            H[i * size + j] = H[j * size + i]
+
+
+# ---- The Gauss-Newton step ----
+
+# A ridge a little above the rounding error of the sums. It grows only if the factorisation fails.
+cdef double DOUBLE_RIDGE = 1e-13, SINGLE_RIDGE = 1e-6, RIDGE_GROWTH = 1e3
+
+
+cdef int linearise(const Matrix* B, const double* slope, const double* v, bint real, bint rough,
+                   const double* border, double* H) noexcept nogil:
+    cdef Py_ssize_t i, j, unknowns = parts(not real) * B.n
+    cdef double ridge = SINGLE_RIDGE if rough else DOUBLE_RIDGE
+    cdef int code = SINGULAR
+    while code == SINGULAR and ridge < 1:
+        code = normal_matrix(B, slope, real, rough, H)
+        for j in range(unknowns if border and code == OK else 0):
+            for i in range(j, unknowns):
+                H[j * unknowns + i] -= border[i] * border[j]
+        code = code or factorise(H, v, B.n, real, ridge)
+        ridge *= RIDGE_GROWTH
+    return code
+
+
+cdef double newton_move(const Matrix* B, const double* factor, const double* r, bint real,
+                        double* move) noexcept nogil:
+    cdef Py_ssize_t i, unknowns = parts(not real) * B.n
+    cdef double decrease = 0
+    block_adjoint(B, r, real, move)
+    triangular_solve(False, unknowns, factor, move)
+    for i in range(unknowns):
+        decrease += move[i] * move[i]
+    triangular_solve(True, unknowns, factor, move)
+    return decrease
 
 
 cdef int gauss_newton(const Matrix* B, const double* y, bint amplitudes, double* v, bint real,
@@ -278,25 +327,24 @@ cdef int gauss_newton(const Matrix* B, const double* y, bint amplitudes, double*
     if not u:
         return NO_MEMORY
     cdef double* slope = u + size
-    cdef double* pull = slope + size  # B^H pull = J^T (the misfit)
-    cdef double* move = pull + size
+    cdef double* r = slope + size  # B^H r is the gradient
+    cdef double* move = r + size
     cdef double* H = move + unknowns
     cdef double excess
     cdef int code = OK
     while steps > 0 and code == OK:
         field(B, v, real, u)
         if amplitudes:
-            amplitude_residual(u, y, B.m, B.is_complex, slope, pull)
+            amplitude_residual(u, y, B.m, B.is_complex, slope, r)
         else:
             for i in range(B.m):
-                excess = squared_modulus(u, i, B.is_complex) - y[i]
+                excess = squared(u, i, width) - y[i]
                 for part in range(width * i, width * (i + 1)):
                     slope[part] = 2 * u[part]
-                    pull[part] = slope[part] * excess
-        block_adjoint(B, pull, real, move)
-        code = normal_matrix(B, slope, real, False, H) or factorise(H, v, B.n, real, 1e-13)
+                    r[part] = slope[part] * excess
+        code = linearise(B, slope, v, real, False, NULL, H)
         if code == OK:
-            back_substitute(H, move, unknowns)
+            newton_move(B, H, r, real, move)
             code = OK if all_finite(move, unknowns) else NOT_FINITE
         for i in range(unknowns if code == OK else 0):
             v[i] -= move[i]

@@ -9,15 +9,20 @@ from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecuto
 from functools import partial
 from itertools import islice
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from grahtp import _checks, _executors, _readings, _threads
-from grahtp._problem import NO_ROWS
+from grahtp import _checks
+from grahtp._options import Options, refuse_unknown
+from grahtp._parallel import cores, executors
+from grahtp._parallel.worker import NotReceived
+from grahtp._problem import readings
 from grahtp._result import HISTORY, MESSAGES, Result, Status
-from grahtp._solve import Solver, refuse_unknown, solve
+from grahtp._solve import Solver, solve
+from grahtp._types import NO_ROWS, MatrixLike
 from grahtp.sensing.convert import prepare
 
 PREPARE_FROM = 48  # frames; with fewer, the copies that `prepare` makes do not pay
@@ -31,13 +36,13 @@ class Frame(NamedTuple):
 
 
 def solve_many(
-    A: Any,
-    Y: Any,
+    A: MatrixLike,
+    Y: ArrayLike | Iterable[ArrayLike],
     s: int | None = None,
     *,
-    executor: Any = None,
+    executor: executors.Submits | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> list[Result]:
     """Solve for each frame of readings. The options are those of `solve`.
 
@@ -53,11 +58,12 @@ def solve_many(
     A frame that `solve` would refuse, such as one with a NaN, gives zeros and the status
     BAD_FRAME; the others are unaffected. Every frame is solved with the same seed.
     """
-    refuse_unknown({k: v for k, v in options.items() if k not in (solve.__kwdefaults__ or ())})
-    weights, x0 = options.pop("weights", None), options.pop("x0", None)
-    if isinstance(options.get("rng"), np.random.Generator):  # its state would depend on the order
-        options["rng"] = int(options["rng"].integers(2**63))
-    solver = Solver(A, s, **options)
+    refuse_unknown(options)
+    options = cast(Options, {**(solve.__kwdefaults__ or {}), **options})
+    weights, x0, rng = options["weights"], options["x0"], options["rng"]
+    if isinstance(rng, np.random.Generator):  # its state would depend on the order of the frames
+        options["rng"] = int(rng.integers(2**63))
+    solver = Solver(A, s, options)
     tracking = isinstance(x0, str)
     if tracking:
         _checks.one_of("x0", x0, ["previous"])
@@ -67,9 +73,9 @@ def solve_many(
     worth_copies = count is None or count >= PREPARE_FROM
     in_process = executor is None or isinstance(executor, ThreadPoolExecutor)
     if in_process and worth_copies:
-        with _threads.using(solver.threads):
+        with cores.using(solver.threads):
             solver.instrument.A = prepare(solver.instrument.A)
-    threads = solver.threads or _threads.available()
+    threads = solver.threads or cores.available()
     if tracking:
         results = _tracked(solver, frames)
     elif executor is not None:
@@ -78,7 +84,7 @@ def solve_many(
         results = map(partial(_solve_frame, solver), frames)
     else:
         results = _on_threads(threads, solver, frames, count)
-    with _threads.using(solver.threads):
+    with cores.using(solver.threads):
         return list(tqdm(results, total=count, unit="frame") if progress else results)
 
 
@@ -98,7 +104,7 @@ def _frames(solver: Solver, Y: Any, weights: Any, x0: Any) -> tuple[Iterator[Fra
                 f"Y needs a frame of {m} readings in each row, got shape {shape}{hint}"
             )
         if count:
-            _readings.per_reading("y", next(iter(Y)), A)
+            readings.per_reading("y", next(iter(Y)), A)
 
     def for_each(name: str, value: Any, size: int, check: Any) -> Any:
         if value is None or np.size(value) == size:
@@ -112,7 +118,7 @@ def _frames(solver: Solver, Y: Any, weights: Any, x0: Any) -> tuple[Iterator[Fra
             )
         return value.__getitem__
 
-    weights_of = for_each("weights", weights, m, lambda w: _readings.checked_weights(w, A))
+    weights_of = for_each("weights", weights, m, lambda w: readings.checked_weights(w, A))
     length = math.prod(instrument.signal_shape)
     x0_of = for_each("x0", x0, length, partial(instrument.coefficients, "x0"))
     return (Frame(y, weights_of(k), x0_of(k)) for k, y in enumerate(Y)), count
@@ -121,9 +127,9 @@ def _frames(solver: Solver, Y: Any, weights: Any, x0: Any) -> tuple[Iterator[Fra
 def _solve_frame(solver: Solver, frame: Frame) -> Result:
     began, instrument = perf_counter(), solver.instrument
     try:
-        problem = instrument.pose(*frame)
+        problem = solver.problem(*frame)
     except (ValueError, TypeError) as error:
-        coef = np.zeros(instrument.A.shape[1], float if instrument.real else complex)
+        coef = np.zeros(instrument.n, float if instrument.real else complex)
         message, history = f"{MESSAGES[Status.BAD_FRAME]} {error}", np.recarray(0, HISTORY)
         x, status = instrument.signal(coef), Status.BAD_FRAME
         return Result(x, coef, NO_ROWS, False, status, message, math.inf, 0, history, 0.0, NO_ROWS)
@@ -148,7 +154,7 @@ class _Batch:
     def __call__(self, frames: list[Frame]) -> list[Result]:
         if self.unprepared:  # the copies are made where they are used, not sent
             self.unprepared = False
-            with _threads.using(1):
+            with cores.using(1):
                 self.solver.instrument.A = prepare(self.solver.instrument.A)
         return [_solve_frame(self.solver, frame) for frame in frames]
 
@@ -170,25 +176,25 @@ def _spread(
         executor, ThreadPoolExecutor
     ):  # so that Ctrl-C need not wait for the frames in hand
         work.solver.limits = solver.limits._replace(abandoned=over.is_set)
-    lost = (BrokenExecutor, CancelledError, _executors.NotReceived)
+    lost = (BrokenExecutor, CancelledError, NotReceived)
     pending: deque[tuple[list[Frame], Any]] = deque()
 
-    def attempt(submit: _executors.Submit, task: list[Frame]) -> Any:
+    def attempt(submit: executors.Submit, task: list[Frame]) -> Any:
         try:
             return submit(task)
         except BrokenExecutor:
             return None
 
-    def collect(task: list[Frame], future: Any, resubmit: _executors.Submit | None) -> list[Result]:
+    def collect(task: list[Frame], future: Any, resubmit: executors.Submit | None) -> list[Result]:
         try:
             return work(task) if future is None else future.result()
         except Exception as error:
             if not (isinstance(error, lost) or type(error).__name__ == "KilledWorker"):
                 raise
-            again = resubmit and isinstance(error, _executors.NotReceived)
+            again = resubmit and isinstance(error, NotReceived)
             return collect(task, attempt(resubmit, task) if resubmit and again else None, None)
 
-    with _executors.submitter(executor, work) as (submit, resubmit):
+    with executors.submitter(executor, work) as (submit, resubmit):
         try:
             while task := list(islice(frames, size)):
                 pending.append((task, attempt(submit, task)))

@@ -1,13 +1,11 @@
 """The problem in the papers' notation, where the entries of A have unit mean square."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import linalg
 
 from grahtp import _core
-from grahtp._problem import Problem
-from grahtp._types import Array, Estimate, Indices, power
+from grahtp._problem.problem import Problem
+from grahtp._types import Array, Estimate, Indices, lazy, power
 from grahtp.sensing.cache import ColumnCache
 
 
@@ -25,9 +23,9 @@ class Model:
     """
 
     def __init__(self, problem: Problem) -> None:
-        assert problem.s is not None
+        assert problem.limit is not None
         self.problem, self.A, self.y = problem, problem.A, problem.y
-        (self.m, self.n), self.s, self.real = problem.A.shape, problem.s, problem.real
+        (self.m, self.n), self.s, self.real = problem.A.shape, problem.limit, problem.real
         self.nu = max(float(self.y.mean()), 1e-3)  # noise alone may leave the mean at zero
         weighted, plain = self.A.energies(self.y)
         self.sigma = float(np.sqrt(plain.mean() / self.m)) or 1.0
@@ -35,7 +33,7 @@ class Model:
         self.is_complex = self.A.is_complex or not self.real
         self._cache = ColumnCache(self.A, np.full(self.n, 1 / self.sigma), self.is_complex)
 
-    @cached_property
+    @lazy
     def b(self) -> Array:
         return np.sqrt(np.maximum(self.y, 0))
 
@@ -56,11 +54,7 @@ class Model:
 
     def gram(self, S: Indices, w: Array | None = None) -> Array:
         """P(A_S^H diag(w) A_S) / m."""
-        B = self.columns(S).T
-        if self.real and self.is_complex:  # the real part alone takes half the work
-            B, w = B.view(np.float64), w if w is None else np.repeat(w, 2)
-        left = B if self.real else B.conj()
-        return (left if w is None else left * w) @ B.T / self.m
+        return _gram(self.columns(S), w, self.real)
 
     def fit(self, S: Indices, c: Array) -> Array:
         """The least-squares solution of A z = c with z zero off S."""
@@ -69,18 +63,8 @@ class Model:
 
     def lead(self, S: Indices, w: Array) -> Array:
         """The leading eigenvector of gram(S, w), zero off S, with norm sqrt(nu)."""
-        rank = min(1 if self.real or self.A.is_complex else 2, len(S))
-        strengths, vectors = linalg.eigh(
-            self.gram(S, w).real if rank == 2 else self.gram(S, w),
-            subset_by_index=(len(S) - rank, len(S) - 1),
-        )
-        v = vectors[:, -1]
-        if rank == 2:
-            # A real A sees the real and the imaginary part of the signal as two directions, and
-            # no step would ever leave the real line.
-            share = np.clip((strengths[0] - w.mean()) / abs(strengths[1] - w.mean()), 0.05, 1)
-            v = v + 1j * np.sqrt(share) * vectors[:, 0]
-        return self.vector(S, v * np.sqrt(self.nu) / np.linalg.norm(v))
+        v = leading_direction(self.columns(S), w, self.real, self.A.is_complex)
+        return self.vector(S, v * np.sqrt(self.nu))
 
     def gauss_newton(self, S: Indices, z: Array, steps: int) -> Array:
         """Gauss-Newton steps on the intensity loss from z, over the entries in S."""
@@ -97,6 +81,28 @@ class Model:
     def estimate(self, z: Array) -> Estimate:
         """An iterate in the units of the problem."""
         return Estimate.of(z / self.sigma)
+
+
+def _gram(columns: Array, w: Array | None, real: bool) -> Array:
+    B = columns.T
+    if real and B.dtype.kind == "c":  # the real part alone takes half the work
+        B, w = B.view(np.float64), w if w is None else np.repeat(w, 2)
+    left = B if real else B.conj()
+    return (left if w is None else left * w) @ B.T / len(columns)
+
+
+def leading_direction(columns: Array, w: Array, real: bool, complex_matrix: bool) -> Array:
+    """The leading unit eigenvector of P(B^H diag(w) B), for columns B in Fortran order."""
+    Y, k = _gram(columns, w, real), columns.shape[1]
+    rank = min(1 if real or complex_matrix else 2, k)
+    strengths, vectors = linalg.eigh(Y.real if rank == 2 else Y, subset_by_index=(k - rank, k - 1))
+    v = vectors[:, -1]
+    if rank == 2:
+        # A real A sees the real and the imaginary part of the signal as two directions, and no
+        # step would ever leave the real line.
+        share = np.clip((strengths[0] - w.mean()) / abs(strengths[1] - w.mean()), 0.05, 1)
+        v = v + 1j * np.sqrt(share) * vectors[:, 0]
+    return v / np.linalg.norm(v)
 
 
 def top(v: Array, k: int) -> Indices:

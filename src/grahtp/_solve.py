@@ -1,134 +1,138 @@
 """The front: check the input once, run a method, and report in the user's units."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from time import perf_counter
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from grahtp import _checks, _threads
-from grahtp._monitor import Callback, Limits, Monitor
-from grahtp._problem import Instrument, Outcome, Problem
-from grahtp._result import HISTORY, MESSAGES, Result, Status
-from grahtp.auto import climb
+from grahtp import _auto, _checks
+from grahtp._fit.advice import remarks
+from grahtp._fit.fit import Candidate, Fit
+from grahtp._fit.outcome import Outcome
+from grahtp._fit.verdict import assess
+from grahtp._options import SharedOptions, refuse_unknown
+from grahtp._parallel import cores
+from grahtp._problem.instrument import Instrument
+from grahtp._problem.monitor import Callback, Limits, Monitor
+from grahtp._problem.problem import Problem
+from grahtp._result import MESSAGES, Result
+from grahtp._types import NO_ROWS, MatrixLike, Seed
 from grahtp.methods import PUBLISHED, Method
+from grahtp.priors import Prior
 
 METHODS = ("auto", *PUBLISHED)
-TINY = 2**16  # entries of A, below which BLAS runs the first rung on one thread by itself
+TINY = 2**16  # entries of A, below which BLAS runs screening on one thread by itself
+MOST_THREADS = 4096
 
 
 class Solver:
     """Everything about a solve but the frame. `solve_many` makes one and sends it to workers."""
 
-    def __init__(
-        self,
-        A: Any,
-        s: Any,
-        *,
-        method: str | Method = "auto",
-        signal: str | None = None,
-        basis: Any = None,
-        data: str = "intensity",
-        noise: str = "auto",
-        fit_background: bool = False,
-        tol: float | None = None,
-        max_iter: int | None = None,
-        max_time: float | None = None,
-        callback: Callback | None = None,
-        threads: int | None = None,
-        rng: Any = 0,
-    ) -> None:
+    def __init__(self, A: MatrixLike, s: int | None, options: SharedOptions) -> None:
+        method, callback, rng = options["method"], options["callback"], options["rng"]
+        tol, max_iter, max_time = options["tol"], options["max_iter"], options["max_time"]
+        threads = options["threads"]
         if not isinstance(method, Method):
             _checks.one_of("method", method, METHODS)
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
-        if not (rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence))):
+        if isinstance(rng, (list, tuple)):
+            rng = [_checks.whole("rng", part, 0) for part in rng]
+        elif not (rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence))):
             rng = _checks.whole("rng", rng, 0)
-        self.threads = None if threads is None else _checks.whole("threads", threads, 1, 4096)
+        self.threads = (
+            threads if threads is None else _checks.whole("threads", threads, 1, MOST_THREADS)
+        )
+        self.tol = None if tol is None else _checks.positive("tol", tol, zero=True)
         self.limits = Limits(
-            None if tol is None else _checks.positive("tol", tol, zero=True),
             None if max_iter is None else _checks.whole("max_iter", max_iter, 0),
             None if max_time is None else _checks.positive("max_time", max_time, zero=True),
             callback,
             rng,
         )
-        self.instrument = Instrument(A, s, signal, basis, data, noise, fit_background)
-        self.run: Callable[[Problem, Monitor], Outcome] = climb
+        self.instrument = Instrument(A, s, *_OF_THE_INSTRUMENT(options))
+        self.published = None
         if method != "auto":
-            published = method if isinstance(method, Method) else PUBLISHED[method]
-            published.accept(self.instrument)
-            self.run = published.run
+            self.published = method if isinstance(method, Method) else PUBLISHED[method]
+            self.published.accept(self.instrument)
+
+    def problem(self, y: ArrayLike, weights: ArrayLike | None, x0: ArrayLike | None) -> Problem:
+        default_tol = 0.0 if self.published is None else self.published.default_tol
+        return Problem(self.instrument, y, weights, x0, self.tol, default_tol)
 
     def __call__(self, problem: Problem, began: float) -> Result:
-        m, n = problem.A.shape
-        tiny = m * n <= TINY and self.run is climb
+        (m, n), published = problem.A.shape, self.published is not None
+        run: Callable[[Problem, Monitor], Outcome] = (
+            self.published.run if self.published else _auto.solve
+        )
         # Overflow on the way to divergence is expected, and is reported as a status.
-        with _threads.using(self.threads, tiny), np.errstate(all="ignore"):
+        with cores.using(self.threads, m * n <= TINY and not published), np.errstate(all="ignore"):
             monitor = Monitor(problem, self.limits, began)
-            return _report(problem, _trivial(problem) or self.run(problem, monitor), monitor)
+            return _report(problem, _zero(problem) or run(problem, monitor), monitor, published)
 
 
-def _trivial(problem: Problem) -> Outcome | None:
-    """The cases whose answer is zero."""
-    if problem.unit == 0:
-        return Outcome(problem.empty(), 0.0, Status.CONVERGED, True)
-    if problem.s == 0:
-        return Outcome(problem.empty(), 1.0, Status.SPARSITY_LIMIT, False)
-    if problem.y[0] <= 0 and problem.y.max() <= 0 and not problem.instrument.fit_background:
-        remark = 'No reading is positive. If y is in decibels, pass data="db".'
-        return Outcome(problem.empty(), 1.0, Status.NO_FIT, False, remark)
-    return None
+_OF_THE_INSTRUMENT = itemgetter(
+    "prior", "support", "signal", "basis", "data", "noise", "fit_background"
+)
 
 
-def _report(problem: Problem, outcome: Outcome, monitor: Monitor) -> Result:
-    coef = problem.coef(outcome.estimate)
-    status, success, remark = outcome.status, outcome.success, outcome.remark
-    if problem.unit and problem.s and problem.unknowns(problem.s) >= len(problem.y):
-        success, remark = False, ""
-        if status not in (Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK):
-            status = Status.UNDERDETERMINED
-    outliers = outcome.outliers if problem.rows is None else problem.rows[outcome.outliers]
+def _zero(problem: Problem) -> Outcome | None:
+    """The cases in which there is nothing to search for."""
+    y = problem.y
+    unlit = y[0] <= 0 and y.max() <= 0 and not problem.instrument.fit_background
+    if problem.unit and problem.limit != 0 and not unlit:
+        return None
+    answer = Candidate(problem.empty(), 1.0 if problem.unit else 0.0)
+    return Outcome(answer, assess(problem, answer))
+
+
+def _report(problem: Problem, outcome: Outcome, monitor: Monitor, published: bool) -> Result:
+    answer, verdict, status = outcome.answer, outcome.verdict, outcome.status
+    coef, background, aside = problem.coef(answer.estimate), 0.0, NO_ROWS
+    if isinstance(answer, Fit):
+        background, aside = answer.background * problem.unit, answer.likelihood.aside
+    message = MESSAGES[status]
+    if len(aside) or not (verdict.exact and verdict.success):
+        message = " ".join([message, *remarks(problem, verdict, len(aside), published)])
     return Result(
         problem.instrument.signal(coef),
         coef,
         coef.nonzero()[0],
-        bool(success),
+        bool(verdict.success),
         status,
-        f"{MESSAGES[status]} {remark}" if remark else MESSAGES[status],
-        float(outcome.residual),
-        len(monitor.history),
-        np.array(monitor.history, HISTORY).view(np.recarray),
-        float(outcome.background * problem.unit),
-        outliers,
+        message,
+        float(answer.residual),
+        monitor.iterations,
+        monitor.table(),
+        background,
+        aside if problem.rows is None else problem.rows[aside],
     )
 
 
-def refuse_unknown(options: dict[str, Any]) -> None:
-    if options:
-        allowed = ", ".join(solve.__kwdefaults__ or ())
-        raise TypeError(f"unknown option {next(iter(options))!r}; the options are {allowed}")
-
-
 def solve(
-    A: Any,
-    y: Any,
+    A: MatrixLike,
+    y: ArrayLike,
     s: int | None = None,
     *,
     method: str | Method = "auto",
+    prior: str | Prior | None = None,
+    support: ArrayLike | None = None,
     signal: str | None = None,
-    basis: Any = None,
+    basis: MatrixLike | None = None,
     data: str = "intensity",
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     noise: str = "auto",
     fit_background: bool = False,
-    x0: Any = None,
+    x0: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     max_time: float | None = None,
     callback: Callback | None = None,
     threads: int | None = None,
-    rng: Any = 0,
-    **unknown: Any,
+    rng: Seed = 0,
+    **unknown: object,
 ) -> Result:
     """Recover a sparse x from y = abs(A @ x)**2, up to its global phase.
 
@@ -139,6 +143,8 @@ def solve(
     s : at most this many nonzeros; None finds the number from the data
     method : "auto", "grahtp", "htp", "ht-newton", "copram", "sparta", "thwf", or a method object
         such as ``GraHTP(step=0.1)``. A published method refuses options its paper does not have.
+    prior : what x is like: "sparse", or an object of `grahtp.priors`. s is short for Sparse(s).
+    support : where the sparse vector may be nonzero: a boolean mask in its shape, or flat indices
     signal : "real", "complex" or "nonnegative", said of the sparse vector; None is complex if A is
     basis : `Wavelet`, `Cosine`, a matrix or an operator, with x = basis @ coef and coef sparse
     data : y holds "intensity" |Ax|^2, "amplitude" |Ax|, or "db" 10 log10 |Ax|^2
@@ -166,21 +172,23 @@ def solve(
     (True, True)
     """
     began = perf_counter()
-    refuse_unknown(unknown)
-    solver = Solver(
-        A,
-        s,
-        method=method,
-        signal=signal,
-        basis=basis,
-        data=data,
-        noise=noise,
-        fit_background=fit_background,
-        tol=tol,
-        max_iter=max_iter,
-        max_time=max_time,
-        callback=callback,
-        threads=threads,
-        rng=rng,
-    )
-    return solver(solver.instrument.pose(y, weights, x0), began)
+    if unknown:
+        refuse_unknown(unknown)
+    options: SharedOptions = {
+        "method": method,
+        "prior": prior,
+        "support": support,
+        "signal": signal,
+        "basis": basis,
+        "data": data,
+        "noise": noise,
+        "fit_background": fit_background,
+        "tol": tol,
+        "max_iter": max_iter,
+        "max_time": max_time,
+        "callback": callback,
+        "threads": threads,
+        "rng": rng,
+    }
+    solver = Solver(A, s, options)
+    return solver(solver.problem(y, weights, x0), began)

@@ -1,13 +1,47 @@
 """Names for the arrays that every module passes around."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 Indices = NDArray[np.intp]
 Shape = tuple[int, ...]
+ShapeLike: TypeAlias = int | Sequence[int]
+Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
+
+NO_ROWS = np.empty(0, np.intp)
+ALIKE = 0.3  # the squared correlation from which two columns may be taken for each other
+TINY = 1e-100  # stands in for zero under a root, a logarithm or a fraction bar
+
+
+class Operator(Protocol):
+    """A sparse matrix, a linear operator of SciPy or PyLops, a Dask array, or a `Sensing`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+MatrixLike: TypeAlias = ArrayLike | Operator
+
+
+T = TypeVar("T")
+
+
+class lazy(Generic[T]):
+    """A cached property. Python 3.11's own has one lock for all instances, so that threads which
+    solve different frames would wait for each other."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: object, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self.compute.__name__] = self.compute(instance)
+        return value
 
 
 class Estimate(NamedTuple):

@@ -6,17 +6,18 @@ rescaled: these are the formulas as they stand. Cython code can cimport the same
 `grahtp._core`.
 """
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from grahtp import _checks, _core, _readings, _threads
+from grahtp import _checks, _core
 from grahtp._core import instruction_set, instruction_sets, use_instruction_set
 from grahtp._model import Model
-from grahtp._problem import Instrument
-from grahtp._types import Array, Indices, power
+from grahtp._parallel import cores
+from grahtp._problem import readings
+from grahtp._problem.instrument import Instrument
+from grahtp._problem.problem import Problem
+from grahtp._types import Array, Indices, MatrixLike, power
 from grahtp.sensing.convert import as_sensing
-from grahtp.sensing.dense import Dense
 from grahtp.sensing.protocol import Sensing
 from grahtp.starts import STARTS
 
@@ -33,7 +34,7 @@ __all__ = [
 ]
 
 
-def gradient(A: Any, y: Any, z: Any, *, threads: int | None = None) -> Array:
+def gradient(A: MatrixLike, y: ArrayLike, z: ArrayLike, *, threads: int | None = None) -> Array:
     """The gradient of sum((|Az|^2 - y)^2) / 4m.
 
     That is A^H ((|Az|^2 - y) Az) / m, or its real part if z is real.
@@ -41,11 +42,11 @@ def gradient(A: Any, y: Any, z: Any, *, threads: int | None = None) -> Array:
     A, y, z = _checked(A, y, z)
     real = z.dtype.kind != "c"
     threads = None if threads is None else _checks.whole("threads", threads, 1)
-    with _threads.using(threads), np.errstate(all="ignore"):
-        direct = isinstance(A, Dense) and A.rows is None and (real or A.is_complex)
+    with cores.using(threads), np.errstate(all="ignore"):
+        held = A.traits.in_memory if real or A.is_complex else None
         try:
-            if direct and np.count_nonzero(z) <= len(z) // 8:
-                return _core.intensity_gradient(A.array, y, z, real, _threads.current())
+            if held and held.rows is None and np.count_nonzero(z) <= len(z) // 8:
+                return _core.intensity_gradient(held.array, y, z, real, cores.current())
             u = A.forward(z)
             return A.backward((power(u) - y) * u / len(y), real)
         except FloatingPointError:
@@ -53,7 +54,7 @@ def gradient(A: Any, y: Any, z: Any, *, threads: int | None = None) -> Array:
             raise ValueError("the gradient overflows; z or y is too large") from None
 
 
-def hard_threshold(z: Any, s: int) -> Array:
+def hard_threshold(z: ArrayLike, s: int) -> Array:
     """A copy of z with only its s entries of largest modulus. The lower index wins a tie."""
     z = _checks.doubles("z", z)
     if z.ndim != 1 or not z.size:
@@ -61,7 +62,9 @@ def hard_threshold(z: Any, s: int) -> Array:
     return _core.thresholded(z, _checks.whole("s", s, 0, len(z)))[0]
 
 
-def gauss_newton_step(A: Any, y: Any, z: Any, support: Any = None, *, steps: int = 1) -> Array:
+def gauss_newton_step(
+    A: MatrixLike, y: ArrayLike, z: ArrayLike, support: ArrayLike | None = None, *, steps: int = 1
+) -> Array:
     """z after Gauss-Newton steps on |Az|^2 = y over `support` (by default its own), 0 off it.
 
     For complex z a step makes no move along the global phase. Where the normal equations have no
@@ -70,43 +73,47 @@ def gauss_newton_step(A: Any, y: Any, z: Any, support: Any = None, *, steps: int
     A, y, z = _checked(A, y, z)
     S = np.flatnonzero(z) if support is None else _indices(support, len(z))
     result = np.zeros_like(z)
-    with _threads.using(None), np.errstate(all="ignore"):
+    with cores.using(None), np.errstate(all="ignore"):
         B = A.columns(S)
         B = B.astype(np.result_type(B, z), order="F", copy=False)
         result[S] = _core.newton_steps(B, y, z[S], _checks.whole("steps", steps, 0, 10**6))
     return result
 
 
-def start(A: Any, y: Any, s: int, kind: str = "spectral", *, signal: str | None = None) -> Array:
+def start(
+    A: MatrixLike, y: ArrayLike, s: int, kind: str = "spectral", *, signal: str | None = None
+) -> Array:
     """A first guess of x: "spectral", "modified", "orthogonality" (SPARTA's) or "thresholded"."""
     _checks.one_of("kind", kind, STARTS)
     _checks.one_of("signal", signal, (None, "real", "complex"))
-    with _threads.using(None), np.errstate(all="ignore"):
-        problem = Instrument(A, _checks.whole("s", s, 1), signal).pose(y)
+    with cores.using(None), np.errstate(all="ignore"):
+        problem = Problem(Instrument(A, _checks.whole("s", s, 1), signal=signal), y)
         if not problem.unit:
             return problem.coef(problem.empty())
         model = Model(problem)
         return problem.coef(model.estimate(STARTS[kind](model)))
 
 
-def spectral_start(A: Any, y: Any, s: int, *, signal: str | None = None) -> Array:
+def spectral_start(A: MatrixLike, y: ArrayLike, s: int, *, signal: str | None = None) -> Array:
     """The sparse spectral start of the paper."""
     return start(A, y, s, "spectral", signal=signal)
 
 
-def modified_spectral_start(A: Any, y: Any, s: int, *, signal: str | None = None) -> Array:
+def modified_spectral_start(
+    A: MatrixLike, y: ArrayLike, s: int, *, signal: str | None = None
+) -> Array:
     """The modified spectral start of Cai, Li and You."""
     return start(A, y, s, "modified", signal=signal)
 
 
-def _checked(A: Any, y: Any, z: Any) -> tuple[Sensing, Array, Array]:
+def _checked(A: MatrixLike, y: ArrayLike, z: ArrayLike) -> tuple[Sensing, Array, Array]:
     sensing, point = as_sensing(A), _checks.doubles("z", z)
     if point.shape != sensing.shape[1:]:
         raise ValueError(f"z must have shape {sensing.shape[1:]} to match A, got {point.shape}")
-    return sensing, _checks.doubles("y", _readings.per_reading("y", y, sensing)), point
+    return sensing, _checks.doubles("y", readings.per_reading("y", y, sensing)), point
 
 
-def _indices(support: Any, n: int) -> Indices:
+def _indices(support: ArrayLike, n: int) -> Indices:
     S = _checks.numbers("support", support)
     if S.ndim != 1 or (S.size and (S.dtype.kind not in "iu" or S.min() < 0 or S.max() >= n)):
         raise ValueError(f"support must list whole numbers from 0 to {n - 1}, got {support!r}")

@@ -1,8 +1,7 @@
 """Compare an estimate with the truth, up to what intensities cannot tell."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft
 
 from grahtp import _checks
@@ -11,7 +10,7 @@ from grahtp._types import Array
 AMBIGUITIES = (None, "phase", "conjugate", "fourier")
 
 
-def align(estimate: Any, truth: Any, ambiguity: str | None = "phase") -> Array:
+def align(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase") -> Array:
     """The equivalent of `estimate` that is nearest to `truth`.
 
     The global phase is always free. "conjugate" adds complex conjugation, which a real A cannot
@@ -36,14 +35,14 @@ def _shifted_onto(z: Array, x: Array) -> Array:
     return np.roll(z, np.unravel_index(overlaps.argmax(), z.shape), tuple(range(z.ndim)))
 
 
-def relative_error(estimate: Any, truth: Any, ambiguity: str | None = "phase") -> float:
+def relative_error(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase") -> float:
     """norm(aligned estimate - truth) / norm(truth)."""
     x = _checks.doubles("truth", truth)
     distance, size = np.linalg.norm(align(estimate, x, ambiguity) - x), np.linalg.norm(x)
     return float(distance / size) if size else np.inf if distance else 0.0
 
 
-def psnr(estimate: Any, truth: Any, ambiguity: str | None = "phase") -> float:
+def psnr(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase") -> float:
     """10 log10(peak^2 / mean squared error) in dB, where peak is the largest |truth|."""
     x = _checks.doubles("truth", truth)
     error = np.mean(abs(align(estimate, x, ambiguity) - x) ** 2)

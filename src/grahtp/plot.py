@@ -1,16 +1,24 @@
 """Pictures of a result. They need Matplotlib, and each returns what it drew on."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from grahtp import _checks, _readings, metrics
+from grahtp import _checks, metrics
+from grahtp._problem import readings
 from grahtp._result import Result
-from grahtp._types import Array, power
+from grahtp._types import Array, MatrixLike, power
 from grahtp.sensing.convert import as_sensing
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def figure(panels: int = 1) -> Any:
+
+def figure(panels: int = 1) -> Figure:
     """A row of axes that belongs to no window, so that it can be saved without a screen."""
     made = _checks.optional("matplotlib.figure", "plot").Figure(
         figsize=(3.6 * panels, 3.3), layout="constrained"
@@ -19,7 +27,7 @@ def figure(panels: int = 1) -> Any:
     return made
 
 
-def signal(x: Result | Array, ax: Any = None, title: str = "Estimate") -> Any:
+def signal(x: Result | Array, ax: Axes | None = None, title: str = "Estimate") -> Axes:
     """Stems for a sparse vector, a line for another, an image for more axes. Complex shows |x|."""
     ax = ax or figure().axes[0]
     values = np.asarray(x.x if isinstance(x, Result) else x)
@@ -43,14 +51,20 @@ def signal(x: Result | Array, ax: Any = None, title: str = "Estimate") -> Any:
 
 
 def fit(
-    result: Result, A: Any, y: Any, ax: Any = None, *, data: str = "intensity", weights: Any = None
-) -> Any:
+    result: Result,
+    A: MatrixLike,
+    y: ArrayLike,
+    ax: Axes | None = None,
+    *,
+    data: str = "intensity",
+    weights: ArrayLike | None = None,
+) -> Axes:
     """The intensities that the estimate predicts against those read. A good fit is the diagonal."""
     ax, sensing = ax or figure().axes[0], as_sensing(A)
-    readings = _readings.clean(y, weights, data, sensing)
-    rows = np.arange(sensing.shape[0]) if readings.rows is None else readings.rows
+    cleaned = readings.clean(y, weights, data, sensing)
+    rows = np.arange(sensing.shape[0]) if cleaned.rows is None else cleaned.rows
     believed = ~np.isin(rows, result.outliers)
-    seen = (readings.y * readings.unit)[believed]
+    seen = (cleaned.y * cleaned.unit)[believed]
     predicted = power(sensing.forward(result.x.ravel()))[rows[believed]] + result.background
     every = max(1, len(seen) // 20000)
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
@@ -59,17 +73,24 @@ def fit(
     return ax
 
 
-def convergence(result: Result, ax: Any = None) -> Any:
+def convergence(result: Result, ax: Axes | None = None) -> Axes:
     """The residual after each iteration."""
     ax = ax or figure().axes[0]
     residuals = np.maximum(result.history.residual if result.nit else [result.residual], 1e-17)
     ax.semilogy(np.arange(1, len(residuals) + 1), residuals, "o-", markersize=3)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     ax.set(xlabel="iteration", ylabel="relative residual", title="Convergence")
     return ax
 
 
-def summary(result: Result, A: Any, y: Any, *, data: str = "intensity", weights: Any = None) -> Any:
+def summary(
+    result: Result,
+    A: MatrixLike,
+    y: ArrayLike,
+    *,
+    data: str = "intensity",
+    weights: ArrayLike | None = None,
+) -> Figure:
     """A figure of the signal, the fit and the convergence."""
     made = figure(3)
     signal(result, made.axes[0])
@@ -78,7 +99,7 @@ def summary(result: Result, A: Any, y: Any, *, data: str = "intensity", weights:
     return made
 
 
-def comparison(result: Result, truth: Array, ambiguity: str = "phase") -> Any:
+def comparison(result: Result, truth: Array, ambiguity: str = "phase") -> Figure:
     """A figure of the truth, the estimate and the convergence."""
     made, estimate = figure(3), metrics.align(result.x, truth, ambiguity)
     signal(truth, made.axes[0], "Truth")

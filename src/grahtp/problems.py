@@ -1,20 +1,20 @@
 """The paper's test problems, each made from a seed. They unpack as `A, y, x`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pywt.data
 
 from grahtp import _checks
 from grahtp._model import hard_threshold
-from grahtp._types import Array, power
-from grahtp.sensing import CodedDiffraction, Fourier, PartialFourier, Wavelet
+from grahtp._types import Array, Seed, ShapeLike, power
+from grahtp.sensing import CodedDiffraction, Fourier, PartialFourier, Sensing, Wavelet
 
 KINDS = ("real", "complex")
 
 
 class Instance(NamedTuple):
-    A: Any
+    A: Array | Sensing
     y: Array
     x: Array  # the truth
 
@@ -29,7 +29,9 @@ def normal(rng: np.random.Generator, shape: tuple[int, ...], kind: str = "comple
     return pairs.view(np.complex128)
 
 
-def sparse_signal(n: int, s: int, rng: Any = 0, signal: str = "real", equal: bool = False) -> Array:
+def sparse_signal(
+    n: int, s: int, rng: Seed = 0, signal: str = "real", equal: bool = False
+) -> Array:
     """A unit vector with s Gaussian nonzeros, or with `equal` ones of one size."""
     rng, s = np.random.default_rng(rng), _checks.whole("s", s, 1, n)
     values = normal(rng, (s,), signal)
@@ -39,7 +41,7 @@ def sparse_signal(n: int, s: int, rng: Any = 0, signal: str = "real", equal: boo
     return x
 
 
-def add_noise(y: Array, snr: float, rng: Any = 0) -> Array:
+def add_noise(y: Array, snr: float, rng: Seed = 0) -> Array:
     """y plus Gaussian noise, where snr = 20 log10(norm(y) / norm(noise)) in dB."""
     noise = np.random.default_rng(rng).standard_normal(y.shape)
     return y + noise * (np.linalg.norm(y) / np.linalg.norm(noise) * 10 ** (-snr / 20))
@@ -54,7 +56,7 @@ def gaussian(
     signal: str = "real",
     equal: bool = False,
     snr: float | None = None,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> Instance:
     """A Gaussian matrix and a sparse signal of unit norm."""
     rng = np.random.default_rng(rng)
@@ -63,20 +65,20 @@ def gaussian(
     return Instance(A, y if snr is None else add_noise(y, snr, rng), x)
 
 
-def partial_fourier(n: int, m: int, s: int, *, rng: Any = 0) -> Instance:
+def partial_fourier(n: int, m: int, s: int, *, rng: Seed = 0) -> Instance:
     """m random rows of the DFT, and a real signal."""
     rng = np.random.default_rng(rng)
     A, x = PartialFourier(n, np.sort(rng.choice(n, m, replace=False))), sparse_signal(n, s, rng)
     return Instance(A, power(A @ x), x)
 
 
-def nearby(x: Array, error: float, rng: Any = 0) -> Array:
+def nearby(x: Array, error: float, rng: Seed = 0) -> Array:
     """A start at the relative distance `error` from x, in a random direction."""
     step = normal(np.random.default_rng(rng), x.shape, KINDS[np.iscomplexobj(x)])
     return x + step * (error * np.linalg.norm(x) / np.linalg.norm(step))
 
 
-def fourier(shape: Any, s: int, *, rng: Any = 0) -> Instance:
+def fourier(shape: ShapeLike, s: int, *, rng: Seed = 0) -> Instance:
     """The twofold padded transform of s nonzeros of size 3 to 4 with random signs."""
     rng, shape = np.random.default_rng(rng), _checks.dimensions("shape", shape)
     A, x = Fourier(shape, tuple(2 * side for side in shape)), np.zeros(shape)
@@ -84,7 +86,7 @@ def fourier(shape: Any, s: int, *, rng: Any = 0) -> Instance:
     return Instance(A, power(A @ x), x)
 
 
-def coded_diffraction(shape: Any, masks: int, s: int, *, rng: Any = 0) -> Instance:
+def coded_diffraction(shape: ShapeLike, masks: int, s: int, *, rng: Seed = 0) -> Instance:
     """Random QPSK masks, and a complex signal."""
     rng, shape = np.random.default_rng(rng), _checks.dimensions("shape", shape)
     A = CodedDiffraction(rng.choice([1, 1j, -1, -1j], (masks, *shape)))
@@ -92,7 +94,7 @@ def coded_diffraction(shape: Any, masks: int, s: int, *, rng: Any = 0) -> Instan
     return Instance(A, power(A @ x), x)
 
 
-def _compressed(signal: Array, s: int | None, m: int, sigma: float, rng: Any) -> Instance:
+def _compressed(signal: Array, s: int | None, m: int, sigma: float, rng: Seed) -> Instance:
     rng, basis = np.random.default_rng(rng), Wavelet(signal.shape)
     x = signal.ravel()
     if s is not None:
@@ -103,7 +105,7 @@ def _compressed(signal: Array, s: int | None, m: int, sigma: float, rng: Any) ->
 
 
 def photograph(
-    side: int = 64, m: int = 3600, s: int | None = 400, *, sigma: float = 0.03, rng: Any = 0
+    side: int = 64, m: int = 3600, s: int | None = 400, *, sigma: float = 0.03, rng: Seed = 0
 ) -> Instance:
     """PyWavelets' camera photograph, of unit norm, with s coefficients in `Wavelet(x.shape)`.
 
@@ -114,7 +116,7 @@ def photograph(
 
 
 def electrocardiogram(
-    n: int = 8000, m: int = 2800, s: int | None = 80, *, sigma: float = 0.05, rng: Any = 0
+    n: int = 8000, m: int = 2800, s: int | None = 80, *, sigma: float = 0.05, rng: Seed = 0
 ) -> Instance:
     """PyWavelets' ECG less its baseline, resampled to n points and treated like `photograph`."""
     trace = pywt.data.ecg() - np.median(pywt.data.ecg())

@@ -10,17 +10,22 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from grahtp import metrics
 from grahtp._result import Iterate
 from grahtp._solve import solve
+from grahtp._types import Array
+from grahtp.methods import Method
 from grahtp.problems import Instance
+from grahtp.sensing import Sensing
 
-Record = dict[str, Any]
+Record = dict[str, Any]  # as JSON holds it
+Contender = str | Method | Callable[[Array | Sensing, Array, int | None], ArrayLike]
 
 
-def grid(**axes: Iterable[Any]) -> list[Record]:
+def grid(**axes: Iterable[object]) -> list[Record]:
     """Every combination of the values, as in ``grid(n=[500], m=[200, 400], s=[5])``."""
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
@@ -28,7 +33,7 @@ def grid(**axes: Iterable[Any]) -> list[Record]:
 def run(
     make: Callable[..., Instance],
     points: Sequence[Record],
-    methods: Mapping[str, Any] | Sequence[str],
+    methods: Mapping[str, Contender] | Sequence[str],
     trials: int,
     *,
     options: Record | Callable[[Instance, np.random.Generator], Record] | None = None,
@@ -94,7 +99,12 @@ def recovered(group: list[Record]) -> Record:
 
 
 def _try(
-    method: Any, instance: Instance, s: int | None, settings: Record, ambiguity: str, trace: bool
+    method: Contender,
+    instance: Instance,
+    s: int | None,
+    settings: Record,
+    ambiguity: str,
+    trace: bool,
 ) -> Record:
     A, y, truth = instance
     iterates: list[Iterate] = []

@@ -11,10 +11,10 @@ namespace {
 #include "pack.h"
 #include "sweeps.h"
 #include "newton.h"
-#include "messages.h"
+#include "posteriors.h"
 }  // namespace
 
 extern const Loops LOOPS;
-const Loops LOOPS = {sum_any, dot_any, jacobian, amplitude_residual, observe, denoise};
+const Loops LOOPS = {sum_any, dot_any, jacobian, amplitude_residual, field_score, spike_and_slab};
 
 }  // namespace grahtp

@@ -16,10 +16,9 @@ struct Lines {
     bool paired;   // the entries are the parts of complex numbers
 };
 
-// The Bernoulli-Gaussian prior and the noise level, for one run of message passing.
-struct Denoiser {
-    float slab, shift;  // the variance of a nonzero, and an offset to the log odds
-    float step, noise, damping;
+// The nonzeros of a Bernoulli-Gaussian prior: their mean square, and the odds that an entry is one.
+struct Slab {
+    float variance, odds;
     bool real, nonnegative;
 };
 
@@ -33,10 +32,9 @@ struct Loops {
                      bool real, const double* slope, bool single, void* out);
     double (*amplitude_residual)(const double* field, const double* amplitude, Index m,
                                  bool is_complex, double* phase, double* residual);
-    float (*observe)(const float* field, const float* amplitude, Index m, bool is_complex,
-                     float spread, float damping, float* residual);
-    void (*denoise)(const float* back, const float* odds, Index n, const Denoiser&, float* mean,
-                    float* anchor, float* totals);
+    void (*field_score)(const float* guess, float variance, const float* amplitude,
+                        const float* noise, Index m, bool is_complex, float* out);
+    float (*spike_and_slab)(const float* noisy, float noise, Index n, const Slab&, float* mean);
 };
 
 const Loops& loops();

@@ -10,15 +10,15 @@ cdef extern from "simd.h" namespace "grahtp" nogil:
         Index stride, count, width
         bool single, squared, paired
 
-    ctypedef struct Denoiser:
-        float slab, shift, step, noise, damping
+    ctypedef struct Slab:
+        float variance, odds
         bool real, nonnegative
 
     cppclass Loops:
         void jacobian(const double*, Index, Index, Index, bool, bool, const double*, bool, void*)
         double amplitude_residual(const double*, const double*, Index, bool, double*, double*)
-        float observe(const float*, const float*, Index, bool, float, float, float*)
-        void denoise(const float*, const float*, Index, const Denoiser&, float*, float*, float*)
+        void field_score(const float*, float, const float*, const float*, Index, bool, float*)
+        float spike_and_slab(const float*, float, Index, const Slab&, float*)
 
     const Loops& loops()
     const char* usable_set "grahtp::instruction_set"(int)

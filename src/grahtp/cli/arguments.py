@@ -5,10 +5,11 @@ import re
 from importlib.metadata import version
 from typing import NoReturn
 
-from grahtp._problem import NOISES, SIGNALS
-from grahtp._readings import UNITS
+from grahtp._problem.instrument import NOISES, SIGNALS
+from grahtp._problem.readings import UNITS
 from grahtp._solve import METHODS
 from grahtp.cli import demo, solve
+from grahtp.priors import NAMED
 from grahtp.starts import STARTS
 
 
@@ -57,6 +58,8 @@ def parser() -> Parser:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")
 
     add = run.add_argument_group("the signal").add_argument
+    add("--prior", choices=list(NAMED), help="what x is like (default: sparse)")
+    add("--support", metavar="FILE", help="where x may be nonzero: a mask, or flat indices from 0")
     add("--signal", choices=SIGNALS[1:], help="default: complex if A is")
     add("--shape", type=shape, metavar="64x64", help="of the signal, for a basis or 'fourier'")
     add("--basis", metavar="{wavelet,cosine,FILE}")

@@ -21,7 +21,7 @@ SETTINGS = ("step", "inner_steps", "start", "batches")
 
 def dense(source: str, flags: Namespace) -> Array:
     value = load(source, decimal=flags.decimal)
-    if sparse.issparse(value):
+    if not isinstance(value, np.ndarray):
         require_room(source, math.prod(value.shape) * value.dtype.itemsize)
         return value.toarray()
     return value
@@ -65,6 +65,13 @@ def basis(flags: Namespace, A: Sensing) -> Any:
     if flags.basis == "cosine":
         return Cosine(shape)
     return flags.basis and load(flags.basis, decimal=flags.decimal)
+
+
+def support(flags: Namespace) -> Array | None:
+    if flags.support is None:
+        return None
+    given = dense(flags.support, flags)
+    return given.ravel() if given.shape == flags.shape else given  # a matrix takes a flat signal
 
 
 def method(flags: Namespace) -> Any:

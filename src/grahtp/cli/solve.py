@@ -20,6 +20,7 @@ from grahtp.io.writing import check_target, replacing, save
 
 PICTURES = (".png", ".pdf", ".svg")
 PASSED_ON = (
+    "prior",
     "signal",
     "data",
     "noise",
@@ -39,6 +40,7 @@ def run(flags: Namespace) -> int:
     Y = inputs.frames(y, flags.y, A.pattern_shape, flags.frames)
     options = {key: getattr(flags, key) for key in PASSED_ON}
     options |= {"method": inputs.method(flags), "basis": inputs.basis(flags, A)}
+    options["support"] = inputs.support(flags)
     weights = flags.weights and inputs.dense(flags.weights, flags)
     if Y is not None and flags.frames == "columns" and np.shape(weights) == y.shape:
         weights = np.moveaxis(weights, -1, 0)
@@ -74,7 +76,7 @@ def _check_outputs(flags: Namespace) -> None:
     if flags.plot:
         targets.append(check_target(flags.plot, PICTURES))
         plot.figure()
-    named = filter(None, (flags.A, flags.y, flags.weights, flags.x0, flags.basis))
+    named = filter(None, (flags.A, flags.y, flags.weights, flags.x0, flags.basis, flags.support))
     sources = [path for path, _ in map(split_name, named) if os.path.exists(path)]
     for target in targets:
         if target.exists() and any(target.samefile(source) for source in sources):

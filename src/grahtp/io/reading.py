@@ -8,6 +8,7 @@ from typing import Any
 from scipy import sparse
 
 from grahtp import _checks
+from grahtp._types import Array
 from grahtp.io.hdf5 import read_hdf5
 from grahtp.io.limits import require_room
 from grahtp.io.matlab import read_mat
@@ -29,7 +30,7 @@ def split_name(source: str | os.PathLike[str]) -> tuple[str, str | None]:
 
 def load(
     source: str | os.PathLike[str], name: str | None = None, *, decimal: str | None = None
-) -> Any:
+) -> Array | sparse.sparray | sparse.spmatrix:
     """An array, or a SciPy sparse matrix, from a .npy, .npz, MATLAB, HDF5 or text file.
 
     `name`, or "file:name", picks a variable or a column of a table. A .npy file is memory-mapped,

@@ -6,9 +6,10 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import io
 
 from grahtp import _checks
@@ -51,7 +52,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def save(path: str | os.PathLike[str], x: Any, name: str = "x") -> None:
+def save(path: str | os.PathLike[str], x: Result | ArrayLike, name: str = "x") -> None:
     """Writes an array, or the signal of a Result, as .npy, .npz, .mat, .h5 or .csv.
 
     The formats that hold variables call it `name`. MATLAB and CSV show a vector as a column; in

@@ -8,12 +8,17 @@ from typing import ClassVar
 import numpy as np
 
 from grahtp import _checks
+from grahtp._fit.fit import Candidate
+from grahtp._fit.outcome import Outcome
+from grahtp._fit.verdict import assess
 from grahtp._model import Model
-from grahtp._monitor import Monitor, Stopped
-from grahtp._problem import Instrument, Outcome, Problem
+from grahtp._problem.instrument import Instrument
+from grahtp._problem.monitor import Monitor, Stopped
+from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp._types import Array
-from grahtp.fitting.review import review
+from grahtp.methods.review import reviewed
+from grahtp.priors import Sparse
 from grahtp.starts import STARTS
 
 Update = Callable[[Array, Array], Array]
@@ -46,6 +51,8 @@ class Method:
 
     def accept(self, instrument: Instrument) -> None:
         """Raises for an option that the published method knows nothing of."""
+        if not isinstance(instrument.prior, Sparse):
+            self._refuse(f"prior={instrument.prior!r}")
         if instrument.s is None:
             self._refuse("s=None")
         if instrument.nonnegative:
@@ -59,8 +66,6 @@ class Method:
     def run(self, problem: Problem, monitor: Monitor) -> Outcome:
         if problem.weights is not None:
             self._refuse("weights of different sizes (it can only leave readings out)")
-        if monitor.limits.tol is None:
-            monitor.tol = max(self.default_tol, problem.rounding)
         if monitor.limits.max_iter is None:
             monitor.max_iter = self.default_max_iter
         try:
@@ -69,17 +74,21 @@ class Method:
             status = stop.status
         except FloatingPointError:
             status = Status.DIVERGED
-        return review(problem, monitor, status)
+        answer = Candidate(problem.empty(), 1.0)
+        if monitor.best is not None and len(monitor.best.support):
+            answer = Candidate(monitor.best, monitor.best_residual)
+        judged = reviewed(problem, answer, at_rest=status in (Status.STALLED, Status.MAX_ITER))
+        return Outcome(judged, assess(problem, judged), status)
 
     def _iterate(self, model: Model, monitor: Monitor) -> Status:
-        given = model.problem.start
+        given, tol = model.problem.start, model.problem.tol
         z = STARTS[self.start](model) if given is None else given * model.sigma
         u = model.field(z)
         residual = model.residual(u)
         if np.count_nonzero(z) <= model.s:
             monitor.offer(model.estimate(z), residual)
         update, seen = self.updater(model), list[float]()
-        while monitor.best_residual > monitor.tol:
+        while monitor.best_residual > tol:
             monitor.check()
             previous, z = z, update(z, u)
             size = float(np.linalg.norm(z))
@@ -90,8 +99,8 @@ class Method:
             monitor.record(model.estimate(z), residual)
             cycling = any(abs(residual - earlier) <= 1e-13 * residual for earlier in seen[-20:])
             seen.append(residual)
-            still = np.linalg.norm(z - previous) <= monitor.tol * size * self._stillness(residual)
-            if residual > monitor.tol and (cycling or still):
+            still = np.linalg.norm(z - previous) <= tol * size * self._stillness(residual)
+            if residual > tol and (cycling or still):
                 return Status.STALLED
         return Status.CONVERGED
 

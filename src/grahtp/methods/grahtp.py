@@ -58,8 +58,8 @@ class GraHTP(Method):
 
         def resampled_update(z: Array, u: Array) -> Array:
             rows = next(batches)
-            pull = (power(u[rows]) - model.y[rows]) * u[rows]
-            gradient = model.A.select(rows).backward(pull, model.real) / (len(rows) * model.sigma)
+            r = (power(u[rows]) - model.y[rows]) * u[rows]
+            gradient = model.A.select(rows).backward(r, model.real) / (len(rows) * model.sigma)
             descended = z - self.step / model.nu * gradient
             S = top(descended, model.s)
             values = descended[S]

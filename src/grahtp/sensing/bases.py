@@ -8,9 +8,10 @@ import pywt
 from scipy import fft
 
 from grahtp import _checks
-from grahtp._types import Array, Shape
+from grahtp._types import Array, Shape, ShapeLike
 from grahtp.sensing.fourier import last_axes
 from grahtp.sensing.protocol import Sensing
+from grahtp.sensing.traits import Traits
 
 
 class Orthonormal(Sensing):
@@ -18,10 +19,10 @@ class Orthonormal(Sensing):
 
     fast = True
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: ShapeLike) -> None:
         shape = _checks.dimensions("shape", shape)
         super().__init__((math.prod(shape), math.prod(shape)), False, shape, shape)
-        self.axes = last_axes(shape)
+        self.axes, self.traits = last_axes(shape), Traits(fast=True, orthonormal=True)
 
     def forward(self, x: Array) -> Array:
         return self.synthesise(x.reshape(x.shape[:-1] + self.signal_shape)).reshape(x.shape)
@@ -53,7 +54,7 @@ class Wavelet(Orthonormal):
     The coefficients are laid out as by pywt.coeffs_to_array, the coarsest first, and flattened.
     """
 
-    def __init__(self, shape: Any, wavelet: str = "db1", levels: int = 4) -> None:
+    def __init__(self, shape: ShapeLike, wavelet: str = "db1", levels: int = 4) -> None:
         super().__init__(shape)
         self.levels = _checks.whole("levels", levels, 1, 30)
         if wavelet not in pywt.wavelist(kind="discrete"):

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from grahtp import _threads
+from grahtp._parallel import cores
 from grahtp._types import Array, Indices
 from grahtp.sensing.dense import Dense, readable
 from grahtp.sensing.protocol import SINGLE, Sensing
+from grahtp.sensing.traits import Traits
 
 
 def _on_block(block: Array, name: str, call: str, *arguments: Any) -> Any:
-    with _threads.using(1), np.errstate(all="ignore"):  # Dask runs the blocks side by side
+    with cores.using(1), np.errstate(all="ignore"):  # Dask runs the blocks side by side
         return getattr(Dense(readable(name, block), name=name), call)(*arguments)
 
 
@@ -24,6 +25,7 @@ class Blocked(Sensing):
         super().__init__(array.shape, array.dtype.kind == "c")
         if array.dtype.char in "fF":
             self.precision = SINGLE
+        self.traits = Traits(remote=True)
         self.array = array.rechunk({1: -1})  # kept, so that a cluster keeps the blocks
         edges = np.cumsum([0, *self.array.chunks[0]])
         self.parts = [

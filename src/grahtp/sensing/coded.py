@@ -1,14 +1,14 @@
 """Coded diffraction: the Fourier transform of the signal behind each of several masks."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft
 
 from grahtp import _checks
 from grahtp._types import Array, Indices, power
 from grahtp.sensing.fourier import fourier_column, last_axes, workers
 from grahtp.sensing.protocol import SINGLE, Sensing
+from grahtp.sensing.traits import Diffraction, Traits
 
 
 class CodedDiffraction(Sensing):
@@ -19,7 +19,7 @@ class CodedDiffraction(Sensing):
 
     fast = True
 
-    def __init__(self, masks: Any, *, centered: bool = False) -> None:
+    def __init__(self, masks: ArrayLike, *, centered: bool = False) -> None:
         stack = _checks.doubles("masks", masks)
         if stack.ndim < 2 or not stack.size:
             raise ValueError(f"masks must have shape (k, *signal shape), got {stack.shape}")
@@ -29,7 +29,9 @@ class CodedDiffraction(Sensing):
             self.precision = SINGLE
         self.masks, self.centered = stack.copy(), centered
         self.flat = self.masks.reshape(len(stack), -1)
-        self.axes = last_axes(self.signal_shape)
+        self.axes, shape = last_axes(self.signal_shape), self.signal_shape
+        bins = self._arranged(np.arange(stack.size).reshape(stack.shape)).ravel()
+        self.traits = Traits(fast=True, diffraction=Diffraction(shape, shape, bins, self.masks))
 
     def forward(self, x: Array) -> Array:
         masked = self._masks_like(x) * x.reshape(*x.shape[:-1], 1, *self.signal_shape)
@@ -59,10 +61,6 @@ class CodedDiffraction(Sensing):
 
     def row_energies(self) -> Array:
         return np.repeat(power(self.flat).sum(axis=1), self.shape[1])
-
-    def independent_readings(self, real: bool) -> int:
-        symmetric = real and not self.masks.imag.any()
-        return self.shape[0] // 2 + len(self.masks) if symmetric else self.shape[0]
 
     def _arranged(self, patterns: Array) -> Array:
         return fft.fftshift(patterns, self.axes) if self.centered else patterns

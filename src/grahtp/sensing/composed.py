@@ -1,12 +1,42 @@
-"""A seen through a basis: the operator that acts on the coefficients."""
+"""A seen through a basis or a support: the operator that acts on the coefficients."""
 
 import numpy as np
 
-from grahtp._types import Array
+from grahtp._types import Array, Indices
 from grahtp.sensing.dense import Dense
-from grahtp.sensing.protocol import Sensing, spans
+from grahtp.sensing.protocol import Sensing, scatter, spans
+from grahtp.sensing.traits import Traits
 
 MAX_PRODUCT_BYTES = 2**29
+
+
+class Selection(Sensing):
+    """The columns `pixels` of the n x n identity."""
+
+    def __init__(self, n: int, pixels: Indices) -> None:
+        super().__init__((n, len(pixels)), False)
+        self.pixels, self.traits = pixels, Traits(fast=True, pixels=pixels)
+
+    def forward(self, x: Array) -> Array:
+        return scatter(x, self.pixels, self.shape[0])
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        return (r.real if real else r)[..., self.pixels]
+
+
+def as_selection(basis: Sensing) -> Sensing:
+    """The basis as a `Selection` if it is one, as an identity or a permutation is."""
+    m, n = basis.shape
+    if n > m or basis.traits.orthonormal or basis.traits.pixels is not None:
+        return basis
+    labels = np.random.default_rng(0).permutation(n) + 1.0
+    placed = basis.forward(labels)
+    lit = np.flatnonzero(placed)
+    if len(lit) != n or not np.array_equal(np.sort(placed[lit]), np.arange(1, n + 1)):
+        return basis
+    selection = Selection(m, lit[np.argsort(placed[lit].real)][labels.astype(np.intp) - 1])
+    probe = np.random.default_rng(1).random(n, np.float32)
+    return selection if np.array_equal(basis.forward(probe), selection.forward(probe)) else basis
 
 
 class Composed(Sensing):
@@ -15,9 +45,21 @@ class Composed(Sensing):
     def __init__(self, A: Sensing, basis: Sensing) -> None:
         shape = A.shape[0], basis.shape[1]
         super().__init__(shape, A.is_complex or basis.is_complex, None, A.pattern_shape)
-        self.A, self.basis = A, basis
-        self.precision, self.fast = max(A.precision, basis.precision), A.fast and basis.fast
+        self.A, self.basis, self.picked = A, basis, basis.traits.pixels
+        self.precision = max(A.precision, basis.precision)
         self.takes_complex = A.takes_complex and basis.takes_complex
+        outer, diffraction = A.traits, A.traits.diffraction
+        if diffraction is not None:
+            before = diffraction.basis
+            whole = Composed(before, basis) if isinstance(before, Sensing) else basis
+            diffraction = diffraction._replace(basis=whole)
+        picks_twice = outer.pixels is not None and self.picked is not None
+        self.traits = Traits(
+            fast=outer.fast and basis.traits.fast,
+            remote=outer.remote or basis.traits.remote,
+            diffraction=diffraction,
+            pixels=np.asarray(outer.pixels)[self.picked] if picks_twice else None,
+        )
 
     def forward(self, x: Array) -> Array:
         return self.A.forward(self.basis.forward(x))
@@ -25,24 +67,36 @@ class Composed(Sensing):
     def backward(self, r: Array, real: bool = False) -> Array:
         return self.basis.backward(self.A.backward(r, real and not self.basis.is_complex), real)
 
+    def columns(self, support: Indices) -> Array:
+        if self.picked is None:
+            return super().columns(support)
+        return self.A.columns(self.picked[support])
+
+    def energies(self, w: Array) -> tuple[Array, Array]:
+        if self.picked is None or self.shape[1] <= min(self.shape[0], self._affordable):
+            return super().energies(w)
+        weighted, plain = self.A.energies(w)
+        return weighted[self.picked], plain[self.picked]
+
     def independent_readings(self, real: bool) -> int:
         return self.A.independent_readings(real and not self.basis.is_complex)
 
 
 def compose(A: Sensing, basis: Sensing) -> Sensing:
     """A @ basis. For a dense A of moderate size the product is formed, which is much faster."""
-    lazy = Composed(A, basis)
+    lazy = Composed(A, as_selection(basis))
     m, n = lazy.shape
-    dense = isinstance(A, Dense) and A.rows is None and basis.takes_complex
-    if not dense or m * n * lazy.dtype.itemsize > MAX_PRODUCT_BYTES:
+    lazy.precision = max(A.precision, basis.precision)
+    too_large = m * n * lazy.dtype.itemsize > MAX_PRODUCT_BYTES
+    if not isinstance(A, Dense) or A.rows is not None or not basis.takes_complex or too_large:
         return lazy
-    assert isinstance(A, Dense)
     product = np.empty((m, n), lazy.dtype)
     for span in spans(m, 8 * max(n, A.shape[1])):
-        rows = np.asarray(A.array[span], A.dtype)
+        rows = A.array[span] if lazy.picked is None else A.array[span, lazy.picked]
+        rows = np.asarray(rows, A.dtype)
         if not np.isfinite(rows.sum()):
             A.report_bad_entry()
-        product[span] = basis.backward(rows.conj()).conj()
+        product[span] = basis.backward(rows.conj()).conj() if lazy.picked is None else rows
     formed = Dense(product)
     formed.precision = lazy.precision
     return formed

@@ -2,12 +2,12 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from grahtp import _threads
+from grahtp._parallel import cores
+from grahtp._types import MatrixLike
 from grahtp.sensing.blocked import Blocked
 from grahtp.sensing.composed import compose
 from grahtp.sensing.dense import Dense, readable
@@ -19,7 +19,7 @@ MAX_COPIED_BYTES = 2**31
 TILE = 64, 384
 
 
-def as_sensing(A: Any, name: str = "A") -> Sensing:
+def as_sensing(A: MatrixLike, name: str = "A") -> Sensing:
     """Wraps A at no more cost than a probe of a foreign operator."""
     if isinstance(A, np.ndarray):
         return Dense(readable(name, A), name=name)
@@ -36,7 +36,7 @@ def as_sensing(A: Any, name: str = "A") -> Sensing:
     return Dense(readable(name, A), name=name)
 
 
-def in_basis(A: Sensing, basis: Any) -> tuple[Sensing, Sensing]:
+def in_basis(A: Sensing, basis: MatrixLike) -> tuple[Sensing, Sensing]:
     """Returns A @ basis and the basis."""
     atoms = as_sensing(basis, "basis")
     shapes = {A.signal_shape, atoms.pattern_shape}
@@ -48,7 +48,7 @@ def in_basis(A: Sensing, basis: Any) -> tuple[Sensing, Sensing]:
     return compose(A, atoms), atoms
 
 
-def prepare(A: Any) -> Sensing:
+def prepare(A: MatrixLike) -> Sensing:
     """Pays once for what repeated solves share. The result goes wherever A goes.
 
     It measures the norms of the rows and columns, and probes a foreign operator. For a dense A of
@@ -58,26 +58,28 @@ def prepare(A: Any) -> Sensing:
     reference: do not change it afterwards.
     """
     sensing = as_sensing(A)
-    with _threads.using(_threads.current()), np.errstate(all="ignore"):
-        if isinstance(sensing, Dense) and sensing.by_rows is sensing.by_columns:
+    with cores.using(cores.current()), np.errstate(all="ignore"):
+        if isinstance(sensing, Dense) and sensing.copies is None:
             sensing = _with_copies(sensing)
-        _ = sensing.gains
+        _ = sensing.column_scales, sensing.is_large_and_random
     return sensing
 
 
 def _with_copies(plain: Dense) -> Dense:
     array, (m, n) = plain.array, plain.array.shape
-    dense = Dense(array, plain.rows, plain.name)
+    by_rows = by_columns = array
+    if array.nbytes <= MAX_COPIED_BYTES:
+        single = np.dtype("F" if plain.is_complex else "f")
+        in_range = 1e-12 < abs(array[m // 2]).max() < 1e12  # or its squares would not be
+        if in_range and not (array.dtype == single and array.flags.c_contiguous):
+            by_rows = np.empty((m, n), single)
+        if array.strides[0] != array.itemsize:
+            by_columns = np.empty((m, n), array.dtype, order="F")
+    dense = Dense(array, plain.rows, plain.name, (by_rows, by_columns))
     dense.precision = plain.precision
-    if array.nbytes > MAX_COPIED_BYTES:
+    copies = [copy for copy in (by_rows, by_columns) if copy is not array]
+    if not copies:
         return dense
-    single = np.dtype("F" if dense.is_complex else "f")
-    in_range = 1e-12 < abs(array[m // 2]).max() < 1e12  # or its squares would not be
-    if in_range and not (array.dtype == single and array.flags.c_contiguous):
-        dense.by_rows = np.empty((m, n), single)
-    if array.strides[0] != array.itemsize:
-        dense.by_columns = np.empty((m, n), array.dtype, order="F")
-    copies = [copy for copy in (dense.by_rows, dense.by_columns) if copy is not array]
 
     def copy_band(first: int) -> None:
         with np.errstate(all="ignore"):
@@ -86,6 +88,6 @@ def _with_copies(plain: Dense) -> Dense:
                 for copy in copies:
                     copy[tile] = array[tile]
 
-    with ThreadPoolExecutor(_threads.current()) as pool:
+    with ThreadPoolExecutor(cores.current()) as pool:
         list(pool.map(copy_band, range(0, m, TILE[0])))
     return dense

@@ -1,15 +1,24 @@
 """A matrix in memory, or mapped from a file, read in place by the compiled kernels."""
 
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NoReturn
 
 import numpy as np
 
-from grahtp import _checks, _core, _threads
+from grahtp import _checks, _core
+from grahtp._parallel import cores
 from grahtp._types import Array, Indices
-from grahtp.sensing.protocol import DOUBLE, SINGLE, Sensing, scatter, spans
+from grahtp.sensing.protocol import DOUBLE, ROUND_OFF, SINGLE, Sensing, ones, scatter, spans
+from grahtp.sensing.traits import InMemory, Traits
 
 NATIVE = frozenset(map(np.dtype, "dDfF"))
 SLAB_BYTES = 2**30  # the most that one kernel call reads, so that Ctrl-C is answered promptly
+# A large matrix is even if the energies of so many entries of each line scatter at most this many
+# times as much as Gaussian ones, and lie within this factor. A small one is measured exactly.
+SAMPLED_FROM, SAMPLED, MOST_SCATTER, MOST_RANGE = 512, 48, 1.2, 12
+_WEIGHTED = partial(_core.column_energies, plain_too=False)
+_LEAST_ENERGY = {char: 1e6 * float(np.finfo(char).tiny) for char in "dDfF"}
 
 
 def readable(name: str, matrix: Any) -> Array:
@@ -34,13 +43,19 @@ def readable(name: str, matrix: Any) -> Array:
 class Dense(Sensing):
     """The rows `rows` (all, if None) of an array that `readable` has passed."""
 
-    def __init__(self, array: Array, rows: Indices | None = None, name: str = "A") -> None:
+    def __init__(
+        self,
+        array: Array,
+        rows: Indices | None = None,
+        name: str = "A",
+        copies: tuple[Array, Array] | None = None,  # to read rows from, and columns
+    ) -> None:
         m, n = array.shape
         super().__init__((m if rows is None else len(rows), n), array.dtype.kind == "c")
-        self.array, self.rows, self.name = array, rows, name
+        self.array, self.rows, self.name, self.copies = array, rows, name, copies
         self.precision = SINGLE if array.dtype.char in "fF" else DOUBLE
-        # Copies that `prepare` makes: one to read rows from, and one to read columns from.
-        self.by_rows = self.by_columns = array
+        by_rows, self.by_columns = copies or (array, array)
+        self.traits = Traits(InMemory(array, by_rows, self.by_columns, rows))
 
     def forward(self, x: Array) -> Array:
         u = self._product(x, self.array.T)
@@ -49,7 +64,9 @@ class Dense(Sensing):
     def backward(self, r: Array, real: bool = False) -> Array:
         if r.ndim == 1 and (self.is_complex or r.dtype.kind != "c"):
             narrow = real or not self.is_complex
-            return self._by_slabs(_core.adjoint_product, r, narrow)
+            return self._by_slabs(
+                partial(_core.adjoint_product, real=narrow), self.array, self.rows, r
+            )
         full = r if self.rows is None else scatter(r, self.rows, len(self.array))
         g = self._finite(self._product(full.conj(), self.array), r)
         return g.real if real else g.conj()
@@ -59,41 +76,37 @@ class Dense(Sensing):
         return block if np.isfinite(block.sum()) else self.report_bad_entry()
 
     def energies(self, w: Array) -> tuple[Array, Array]:
-        weighted, plain = self._by_slabs(_core.column_energies, w)
-        if plain.max() < np.finfo(self.array.dtype).tiny * 1e6 and self.array.any():
-            self.report_bad_entry()
-        return weighted, plain
+        weighted, plain = self._by_slabs(_core.column_energies, self.array, self.rows, w)
+        return weighted, self._in_range(plain)
 
     def row_energies(self) -> Array:
-        whole = Dense(self.array.T)
-        try:
-            energies = whole.energies(np.ones(self.shape[1]))[1]
-        except ValueError:
-            self.report_bad_entry()
+        energies = self._in_range(
+            self._by_slabs(_WEIGHTED, self.array.T, None, ones(self.shape[1]))[0]
+        )
         return energies if self.rows is None else energies[self.rows]
 
     def select(self, rows: Indices) -> "Dense":
-        chosen = Dense(self.array, rows if self.rows is None else self.rows[rows], self.name)
-        chosen.by_rows, chosen.by_columns = self.by_rows, self.by_columns
-        return chosen
+        chosen = rows if self.rows is None else self.rows[rows]
+        return Dense(self.array, chosen, self.name, self.copies)
 
     def looks_even(self) -> float | None:
         m, n = self.shape
-        if min(m, n) < 512:  # then the exact answer costs little more
+        if min(m, n) < SAMPLED_FROM:
             return None
-        sample = self.select(np.linspace(0, m - 1, 48).astype(np.intp))
-        column = sample.energies(np.ones(48))[1]
-        runs = (self.array[:, first : first + 24].T for first in (n // 5, 3 * n // 5))
+        sample = self.select(np.linspace(0, m - 1, SAMPLED).astype(np.intp))
+        column, half = sample.energies(np.ones(SAMPLED))[1], np.ones(SAMPLED // 2)
+        runs = (self.array[:, first : first + len(half)].T for first in (n // 5, 3 * n // 5))
         try:
-            row = sum(_core.column_energies(run, None, np.ones(24), 1)[1] for run in runs)
+            row = sum(_core.column_energies(run, None, half, 1)[1] for run in runs)
         except FloatingPointError:
             self.report_bad_entry()
         row = np.asarray(row)[slice(None) if self.rows is None else self.rows]
-        scatter_limit = 1.2 * np.sqrt((1 if self.is_complex else 2) / 48)  # that of Gaussians
+        gaussian = np.sqrt((1 if self.is_complex else 2) / SAMPLED)  # their relative scatter
         even = all(
-            e.std() < scatter_limit * e.mean() and e.max() < 12 * e.min() for e in (row, column)
+            e.std() < MOST_SCATTER * gaussian * e.mean() and e.max() < MOST_RANGE * e.min()
+            for e in (row, column)
         )
-        return float(column.mean() / 48) if even else None
+        return float(column.mean() / SAMPLED) if even else None
 
     def report_bad_entry(self) -> NoReturn:
         """Finds out why a kernel's result is not finite."""
@@ -111,29 +124,39 @@ class Dense(Sensing):
 
     def _column_gains(self, row: Array) -> Array:
         """As the evened rows see them, which a few bright rows then cannot sway."""
-        return self.energies(1 / np.maximum(row, 1e-24))[0] / np.count_nonzero(row)
+        roots = _core.inverse_roots(row, ROUND_OFF)
+        return self._by_slabs(_WEIGHTED, self.array, self.rows, roots * roots)[0] / len(
+            roots.nonzero()[0]
+        )
 
-    def _by_slabs(self, kernel: Any, weights: Array, *options: bool) -> Array:
-        m, n = self.shape
-        height, threads = max(1, SLAB_BYTES // (n * self.array.itemsize)), _threads.current()
-        rows = np.arange(m) if self.rows is None else self.rows
-        total: Any = 0
+    def _in_range(self, energies: Array) -> Array:
+        if _core.extremes(energies)[1] < _LEAST_ENERGY[self.array.dtype.char] and self.array.any():
+            self.report_bad_entry()
+        return energies
+
+    def _by_slabs(
+        self, kernel: Callable[..., Array], array: Array, rows: Indices | None, weights: Array
+    ) -> Array:
+        m, threads = len(weights), cores.current()
+        height = max(1, SLAB_BYTES // (array.shape[1] * array.itemsize))
         try:
-            for first in range(0, m, height):
-                slab = slice(first, first + height)
-                part = kernel(self.array, rows[slab], weights[slab], *options, threads)
-                total = np.add(total, part)
+            if m <= height:
+                return kernel(array, rows, weights, threads=threads)
+            rows = np.arange(m) if rows is None else rows
+            slabs = (slice(first, first + height) for first in range(0, m, height))
+            return reduce(
+                np.add, (kernel(array, rows[s], weights[s], threads=threads) for s in slabs)
+            )
         except FloatingPointError:
             if np.isfinite(weights).all() and abs(weights).max() < 1e25:
                 self.report_bad_entry()
             raise
-        return total
 
     def _product(self, x: Array, matrix: Array) -> Array:
         # NumPy would convert the matrix to the vector's type, which is a copy of it.
         if x.dtype.kind == "c" and not self.is_complex:
             return self._product(x.real, matrix) + 1j * self._product(x.imag, matrix)
-        return _threads.matmul(np.ascontiguousarray(x, matrix.dtype), matrix).astype(self.dtype)
+        return cores.matmul(np.ascontiguousarray(x, matrix.dtype), matrix).astype(self.dtype)
 
     def _finite(self, result: Array, argument: Array) -> Array:
         if not np.isfinite(result).all() and abs(argument).max() < 1e25:

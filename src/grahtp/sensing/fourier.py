@@ -2,14 +2,16 @@
 
 import copy
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft
 
-from grahtp import _checks, _threads
-from grahtp._types import Array, Indices, Shape
+from grahtp import _checks
+from grahtp._parallel import cores
+from grahtp._types import Array, Indices, Shape, ShapeLike
 from grahtp.sensing.protocol import Sensing, scatter
+from grahtp.sensing.traits import Diffraction, Traits
 
 
 def last_axes(shape: Shape) -> Shape:
@@ -17,7 +19,7 @@ def last_axes(shape: Shape) -> Shape:
 
 
 def workers(array: Array) -> int:
-    return _threads.current() if array.size > 2**15 else 1
+    return cores.current() if array.size > 2**15 else 1
 
 
 def fourier_column(position: int, shape: Shape, padded_shape: Shape) -> Array:
@@ -39,7 +41,9 @@ class Fourier(Sensing):
     fast = True
     repeats = False  # whether a bin is read more than once
 
-    def __init__(self, shape: Any, padded_shape: Any = None, *, centered: bool = False) -> None:
+    def __init__(
+        self, shape: ShapeLike, padded_shape: ShapeLike | None = None, *, centered: bool = False
+    ) -> None:
         shape = _checks.dimensions("shape", shape)
         padded = shape if padded_shape is None else _checks.dimensions("padded_shape", padded_shape)
         if len(padded) != len(shape) or any(np.less(padded, shape)):
@@ -51,7 +55,7 @@ class Fourier(Sensing):
         super().__init__((math.prod(padded), math.prod(shape)), True, shape, padded)
         self.padded_shape = padded
         bins = np.arange(self.shape[0]).reshape(padded)
-        self.bins: Indices = (fft.fftshift(bins) if centered else bins).ravel()  # of each reading
+        self._read((fft.fftshift(bins) if centered else bins).ravel())
 
     def forward(self, x: Array) -> Array:
         stack, axes = x.shape[:-1], last_axes(self.padded_shape)
@@ -80,9 +84,10 @@ class Fourier(Sensing):
 
     def select(self, rows: Indices) -> "Fourier":
         chosen = copy.copy(self)
-        chosen.__dict__.pop("gains", None)
-        chosen.bins, chosen.pattern_shape = self.bins[rows], (len(rows),)
-        chosen.shape = len(rows), self.shape[1]
+        for measured in ("gains", "_independent_bins"):
+            chosen.__dict__.pop(measured, None)
+        chosen._read(self.bins[rows])
+        chosen.pattern_shape = (len(rows),)
         return chosen
 
     def on_grid(self, values: Array) -> Array:
@@ -93,20 +98,17 @@ class Fourier(Sensing):
             np.add.at(grid.T, self.bins, values.T)
         return grid
 
-    def mirror(self, bins: Indices) -> Indices:
-        """The bins of the opposite frequencies."""
-        places = np.unravel_index(bins, self.padded_shape)
-        return np.ravel_multi_index([-place for place in places], self.padded_shape, mode="wrap")
-
-    def independent_readings(self, real: bool) -> int:
-        # A real signal's pattern is symmetric.
-        return len(np.unique(np.minimum(self.bins, self.mirror(self.bins)) if real else self.bins))
+    def _read(self, bins: Indices) -> None:
+        """Makes these the bins of the readings."""
+        self.bins, self.shape = bins, (len(bins), self.shape[1])
+        diffraction = Diffraction(self.signal_shape, self.padded_shape, bins)
+        self.traits = Traits(fast=True, diffraction=diffraction)
 
 
 class PartialFourier(Fourier):
     """The given rows of the n-point transform. A negative row counts from the end."""
 
-    def __init__(self, n: int, rows: Any) -> None:
+    def __init__(self, n: int, rows: ArrayLike) -> None:
         super().__init__(_checks.whole("n", n, 1))
         n, chosen = self.shape[1], _checks.numbers("rows", rows)
         if chosen.dtype.kind == "b" and chosen.shape == (n,):
@@ -118,6 +120,6 @@ class PartialFourier(Fourier):
             )
         if chosen.min() < -n or chosen.max() >= n:
             raise ValueError(f"rows must lie in 0 to {n - 1}, got {chosen.min()} to {chosen.max()}")
-        self.bins, self.pattern_shape = chosen.astype(np.intp) % n, chosen.shape
+        self._read(chosen.astype(np.intp) % n)
+        self.pattern_shape = chosen.shape
         self.repeats = len(np.unique(self.bins)) < len(chosen)
-        self.shape = len(chosen), n

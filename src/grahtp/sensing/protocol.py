@@ -1,23 +1,33 @@
 """What a method may ask of A."""
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from grahtp import _core
-from grahtp._types import Array, Indices, Shape, power
+from grahtp._types import Array, Indices, Shape, lazy, power
+from grahtp.sensing.traits import Traits
 
 BLOCK = 2**20  # entries in a block of rows or columns that is made and thrown away
 DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
+EVEN_ROWS = 1.5  # row energies within this factor of each other count as equal
+ROUND_OFF = 1e-24  # a line with this share of the largest energy is a line of zeros
+# Columns are alike when a sample of rows shows this correlation, over five times that of chance.
+ALIKE, SAMPLED_ROWS, SAMPLED_COLUMNS = 0.35, 256, 12
 
 
 def spans(count: int, width: int) -> list[slice]:
     """Splits `count` lines of `width` entries into blocks of bounded size."""
     step = max(1, BLOCK // width)
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+
+def ones(length: int) -> Array:
+    """np.ones, without its overhead in Python."""
+    vector = np.empty(length)
+    vector.fill(1)
+    return vector
 
 
 def units(positions: Indices, length: int) -> Array:
@@ -42,7 +52,8 @@ class Sensing(LinearOperator):
     """An m x n sensing operator. It is also a SciPy LinearOperator, so `A @ x` works.
 
     A subclass gives `forward` and `backward`, which act on the last axis of a vector or of a stack
-    of vectors. It overrides `columns` and the energies where it has a cheaper way.
+    of vectors. The rest is derived from them. It overrides `columns`, `energies` and
+    `row_energies` where it has a cheaper way, and sets `fast` or `traits` to say what it is.
     """
 
     shape: tuple[int, int]
@@ -61,6 +72,10 @@ class Sensing(LinearOperator):
         self.shape, self.is_complex = shape, is_complex
         self.signal_shape = signal_shape or shape[1:]
         self.pattern_shape = pattern_shape or shape[:1]
+
+    @lazy
+    def traits(self) -> Traits:
+        return Traits(fast=self.fast)
 
     def forward(self, x: Array) -> Array:
         """A x."""
@@ -114,21 +129,49 @@ class Sensing(LinearOperator):
         """The mean square entry, if a quick look shows rows and columns of about equal norm."""
         return None
 
-    @cached_property
+    @lazy
     def gains(self) -> tuple[Array, Array]:
         """(row, column) such that |A[i, j]|^2 is about row[i] * column[j], and row has mean 1."""
         m, n = self.shape
         if mean_square := self.looks_even():
             return np.ones(m), np.full(n, mean_square)
-        row = self.row_energies()
-        row = row / row.mean() if row.any() else np.ones(m)
-        if row.max() < 1.5 * row.min():
-            row = np.ones(m)
-        return row, self._column_gains(row)
+        row = np.ascontiguousarray(self.row_energies(), float)
+        least, most = _core.extremes(row)
+        row = ones(m) if most <= EVEN_ROWS * least else row / row.mean()
+        return row, np.ascontiguousarray(self._column_gains(row), float)
+
+    @lazy
+    def column_scales(self) -> Array:
+        """The factors that give each column unit mean square; 0 for a column of zeros."""
+        column = self.gains[1]
+        return _core.inverse_roots(column, ROUND_OFF * _core.extremes(column)[1])
+
+    @lazy
+    def is_large_and_random(self) -> bool:
+        """Whether A is large, with equal rows, equal columns and no likeness between neighbours.
+
+        Smooth optics, fine dictionaries and 0/1 masks all show in a sample of neighbours.
+        """
+        m, n = self.shape
+        if min(m, n) < 2 * SAMPLED_ROWS or self.traits.fast:
+            return False
+        row, column = self.gains
+        if row.min() < 1 or column.max() >= 2 * column.min():
+            return False
+        sample = self.select(np.arange(0, m, m // SAMPLED_ROWS))
+        block = sample.columns(n // 2 + np.arange(SAMPLED_COLUMNS))
+        overlaps = abs(block.conj().T @ block)
+        return bool(np.triu(overlaps, 1).max() <= ALIKE * overlaps.diagonal().mean())
 
     def independent_readings(self, real: bool) -> int:
         """How many readings are not bound to repeat another."""
-        return self.shape[0]
+        diffraction = self.traits.diffraction
+        return self.shape[0] if diffraction is None else self._independent_bins[real]
+
+    @lazy
+    def _independent_bins(self) -> list[int]:
+        assert self.traits.diffraction is not None
+        return [self.traits.diffraction.independent_readings(real) for real in (False, True)]
 
     @property
     def _affordable(self) -> int:
@@ -149,7 +192,7 @@ class Sensing(LinearOperator):
                 total += weights[:, span] @ power(turned)
         return total
 
-    @cached_property
+    @lazy
     def _probed_energies(self) -> tuple[Array, Array]:
         """Row and column energies from products with random signs."""
         probes, rng = 64, np.random.default_rng(0)
@@ -163,7 +206,7 @@ class Sensing(LinearOperator):
         )
         return row / probes, column / probes
 
-    def __matmul__(self, other: Any) -> Any:
+    def __matmul__(self, other: ArrayLike | LinearOperator) -> Array | LinearOperator:
         if isinstance(other, np.ndarray) and other.shape == self.signal_shape:
             other = other.ravel()
         return super().__matmul__(other)
@@ -187,8 +230,9 @@ class Rows(Sensing):
     def __init__(self, whole: Sensing, rows: Indices) -> None:
         super().__init__((len(rows), whole.shape[1]), whole.is_complex, whole.signal_shape)
         self.whole, self.rows = whole, rows
-        self.precision, self.fast = whole.precision, whole.fast
-        self.takes_complex = whole.takes_complex
+        self.precision, self.takes_complex = whole.precision, whole.takes_complex
+        diffraction = whole.traits.diffraction
+        self.traits = whole.traits.wrapped(diffraction and diffraction.select(rows))
 
     def forward(self, x: Array) -> Array:
         return self.whole.forward(x)[..., self.rows]
@@ -210,7 +254,7 @@ class Rows(Sensing):
     def looks_even(self) -> float | None:
         return self.whole.looks_even()
 
-    @cached_property
+    @lazy
     def _plain(self) -> Array:
         in_use = scatter(np.ones(self.shape[0]), self.rows, self.whole.shape[0])
         return self.whole.energies(in_use)[0]

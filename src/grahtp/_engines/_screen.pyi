@@ -1,0 +1,21 @@
+from grahtp._types import Array, Estimate, Indices
+
+class Screen:
+    residual: float
+    def __init__(
+        self,
+        by_rows: Array,
+        by_columns: Array,
+        rows: Indices | None,
+        y: Array,
+        s: int,
+        real: bool,
+        tol: float,
+        threads: int,
+    ) -> None: ...
+    def start(self) -> bool: ...
+    def resume(self, support: Indices, values: Array) -> bool: ...
+    def advance(self) -> bool: ...
+    def estimate(self) -> Estimate: ...
+
+def spectral_weights(y: Array) -> Array: ...

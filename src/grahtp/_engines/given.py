@@ -1,0 +1,21 @@
+"""The user's own first guess."""
+
+from collections.abc import Iterator
+
+from grahtp import _core
+from grahtp._fit.fit import Candidate
+from grahtp._fit.fitter import most_entries
+from grahtp._problem.budget import Budget
+from grahtp._problem.problem import Problem
+from grahtp._types import Estimate
+
+
+def applies(problem: Problem) -> bool:
+    return problem.start is not None
+
+
+def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
+    assert problem.start is not None
+    start = Estimate.of(problem.start)
+    light = abs(start.values) * problem.A.gains[1][start.support] ** 0.5
+    yield Candidate(start.keep(_core.top(light, problem.limit or most_entries(problem) // 2 + 1)))

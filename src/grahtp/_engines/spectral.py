@@ -1,0 +1,63 @@
+"""Spectral starts: the leading eigenvector of A^H diag(w) A, on the equilibrated problem.
+
+First on the columns with the largest marginals. With enough readings also on all columns, which
+needs neither marginals nor sparsity.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+from grahtp import _core
+from grahtp._engines._screen import spectral_weights
+from grahtp._fit.fit import Candidate
+from grahtp._fit.fitter import most_stored
+from grahtp._model import leading_direction
+from grahtp._problem.budget import Budget
+from grahtp._problem.problem import Problem
+from grahtp._types import Array
+from grahtp.sensing.protocol import scatter
+
+# A larger support is reached by doubling, which is cheaper and surer.
+MOST_BY_MARGINALS, MOST_BY_LANCZOS = 64, 256
+FLAT = 1e-6  # marginals that differ by less say nothing, as when all entries have one modulus
+OVERSAMPLED = 1.5  # m / n, from which the eigenvector over all columns leans towards x
+LANCZOS_TOLERANCE, LANCZOS_RESTARTS = 0.02, 8
+
+
+def applies(problem: Problem) -> bool:
+    return not problem.shows_points
+
+
+def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
+    view = problem.equilibrated
+    weights, size = spectral_weights(view.y), min(view.size, MOST_BY_MARGINALS)
+    if 2 * size <= most_stored(problem) and np.ptp(view.marginals) > FLAT:
+        support = _core.top(view.marginals, size)
+        values = leading_direction(
+            view.A.columns(support), weights, problem.real, view.A.is_complex
+        )
+        yield Candidate(view.estimate(scatter(values, support, view.n), size))
+    if view.m >= OVERSAMPLED * view.n and view.n > 2:
+        whole = _lanczos(problem, weights, budget)
+        yield Candidate(view.estimate(whole, min(view.size, MOST_BY_LANCZOS)))
+
+
+def _lanczos(problem: Problem, weights: Array, budget: Budget) -> Array:
+    A, real = problem.equilibrated.A, problem.real
+    dtype = np.float64 if real else np.complex128
+
+    def apply(parts: Array) -> Array:
+        budget.spend(budget.product)
+        z = np.ascontiguousarray(parts.ravel()).view(dtype)
+        return np.ascontiguousarray(A.backward(weights * A.forward(z), real)).view(np.float64)
+
+    first = budget.rng.standard_normal(A.shape[1] * problem.space.parts)
+    Y = LinearOperator((len(first), len(first)), apply, dtype=np.float64)
+    try:
+        found = eigsh(Y, 1, which="LA", v0=first, tol=LANCZOS_TOLERANCE, maxiter=LANCZOS_RESTARTS)
+        vector = found[1][:, 0]
+    except ArpackError:
+        vector = first
+    return np.ascontiguousarray(vector / np.linalg.norm(vector)).view(dtype)

@@ -1,0 +1,25 @@
+from libcpp.vector cimport vector
+
+from grahtp._core cimport Matrix
+
+
+cdef class Columns:
+    cdef object A, scales
+    cdef const double* scale
+    cdef const double* row_energy
+    cdef Py_ssize_t m, n, width, parts, stride, most_stored
+    cdef bint real, direct, stored
+    cdef int threads
+    cdef Matrix by_rows, by_columns, block
+    cdef const Py_ssize_t* rows
+    cdef vector[Py_ssize_t] support, held, slot, chosen
+    cdef vector[double] store, scratch
+
+    cdef int select(self, const Py_ssize_t* support, Py_ssize_t k) except -1 nogil
+    cdef int forward(self, const double* v, double* u) except -1 nogil
+    cdef int backward(self, const double* r, double* out) except -1 nogil
+    cdef int correlate(self, double* r, Py_ssize_t count, double* out) except -1 nogil
+    cdef int arrange(self) except -1 nogil
+    cdef int fetch(self, Py_ssize_t first, Py_ssize_t count) except -1 nogil
+    cdef bint rescale(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil
+    cdef object adjoint_product(self, const double* r)

@@ -1,0 +1,178 @@
+"""How a fit reaches A: the columns of a support, each scaled to unit mean square.
+
+The kernels read an array in place. Any other operator is called, and the GIL is held for that call
+alone. Columns are fetched once and stored, unless they are too many; then products go through A.
+"""
+
+from libc.math cimport fabs, isfinite
+from libc.string cimport memcpy
+from libcpp.algorithm cimport swap_ranges
+
+from grahtp._buffers cimport doubles, filled, indices, squared
+from grahtp._core cimport OK, adjoint, block, block_adjoint, field, gather, largest, view
+
+import numpy as np
+
+from grahtp import _types
+from grahtp.sensing.dense import SLAB_BYTES
+from grahtp.sensing.protocol import scatter
+
+cdef double TINY = _types.TINY
+cdef Py_ssize_t PADDING = 8  # doubles between columns, so that they do not compete for cache sets
+
+
+cdef class Columns:
+    def __init__(self, A, bint real, Py_ssize_t most_stored, int threads):
+        self.A, self.scales, self.real, self.threads = A, A.column_scales, real, threads
+        self.m, self.n = A.shape
+        self.scale, self.row_energy = doubles(self.scales, self.n), doubles(A.gains[0], self.m)
+        self.width, self.parts = 1 + (A.is_complex or not real), 2 - real
+        self.stride, self.most_stored = self.width * self.m + PADDING, most_stored
+        self.slot.assign(self.n, -1)
+        arrays = A.traits.in_memory
+        # A larger array is read in slabs from Python, which answers Ctrl-C.
+        self.direct = arrays and (real or A.is_complex) and arrays.array.nbytes <= SLAB_BYTES
+        if self.direct:
+            view(arrays.by_rows, &self.by_rows)
+            view(arrays.by_columns, &self.by_columns)
+            if arrays.rows is not None:
+                self.rows = indices(arrays.rows, self.m)
+
+    cdef int select(self, const Py_ssize_t* support, Py_ssize_t k) except -1 nogil:
+        """Makes these k distinct columns the block B."""
+        self.support.assign(support, support + k)
+        self.stored = k <= self.most_stored
+        if self.stored:
+            self.arrange()
+            self.block = block(self.store.data(), self.m, k, self.stride, self.width == 2)
+        return 0
+
+    cdef int forward(self, const double* v, double* u) except -1 nogil:
+        """u = B v."""
+        if self.stored:
+            field(&self.block, v, self.real, u)
+            return 0
+        with gil:
+            support = filled(np.empty(self.support.size(), np.intp), self.support.data())
+            values = filled(np.empty(len(support), dtype(self.parts)), v) * self.scales[support]
+            fields = self.A.forward(scatter(values, support, self.n))
+            copy_out(fields, self.width, self.m, u)
+        return 0
+
+    cdef int backward(self, const double* r, double* out) except -1 nogil:
+        """out = B^H r, or its real part."""
+        if self.stored:
+            block_adjoint(&self.block, r, self.real, out)
+            return 0
+        with gil:
+            support = filled(np.empty(self.support.size(), np.intp), self.support.data())
+            copy_out((self.adjoint_product(r) * self.scales)[support], self.parts, len(support), out)
+        return 0
+
+    cdef int correlate(self, double* r, Py_ssize_t count, double* out) except -1 nogil:
+        """As `backward`, for every column of A; it spoils r. It may read only the `count` rows
+        where r is largest, and then makes up for the energy of the others."""
+        cdef Py_ssize_t i, part, width = self.width
+        cdef const Py_ssize_t* rows = self.rows
+        cdef const double* weights = r
+        cdef double size = TINY, total = TINY, read = TINY
+        cdef int code = OK
+        for i in range(width * self.m):
+            size = max(size, fabs(r[i]))
+        for i in range(width * self.m):
+            r[i] *= 1 / size  # keeps a single-precision A in range
+        if self.direct and count < self.m:
+            self.scratch.resize(width * self.m)
+            self.chosen.resize(count)
+            for i in range(self.m):
+                self.scratch[i] = squared(r, i, width)
+                total += self.scratch[i]
+            code = largest(self.scratch.data(), self.m, count, self.chosen.data())
+            for i in range(count if code == OK else 0):
+                read += squared(r, self.chosen[i], width)
+                for part in range(width):
+                    self.scratch[width * i + part] = r[width * self.chosen[i] + part]
+                if self.rows:
+                    self.chosen[i] = self.rows[self.chosen[i]]
+            rows, weights = self.chosen.data(), self.scratch.data()
+        if self.direct:
+            code = code or adjoint(&self.by_rows, rows, count, weights, self.real, out, self.threads)
+        if self.direct and code == OK:
+            size *= total / read
+        else:  # if the kernel failed, the operator names the fault
+            with gil:
+                copy_out(self.adjoint_product(r), self.parts, self.n, out)
+        for i in range(self.n):
+            for part in range(self.parts):
+                out[self.parts * i + part] *= size * self.scale[i]
+        return 0
+
+    cdef int arrange(self) except -1 nogil:
+        """Moves the stored columns of the support to their places, and fetches the others."""
+        cdef Py_ssize_t place, source, displaced, run, k = self.support.size()
+        if k > <Py_ssize_t>self.held.size():
+            self.store.reserve(k * self.stride)  # or it would double
+            self.store.resize(k * self.stride)
+            self.held.resize(k, -1)
+        cdef double* store = self.store.data()
+        for place in range(k):
+            source, displaced = self.slot[self.support[place]], self.held[place]
+            if source >= 0 and source != place:
+                swap_ranges(store + place * self.stride, store + (place + 1) * self.stride,
+                            store + source * self.stride)
+                self.held[place], self.held[source] = self.support[place], displaced
+                self.slot[self.support[place]] = place
+                if displaced >= 0:
+                    self.slot[displaced] = source
+        place = 0
+        while place < k:
+            run = 0
+            while place + run < k and self.held[place + run] != self.support[place + run]:
+                run += 1
+            if run:
+                self.fetch(place, run)
+            place += run + 1
+        return 0
+
+    cdef int fetch(self, Py_ssize_t first, Py_ssize_t count) except -1 nogil:
+        cdef Py_ssize_t place
+        cdef double* out = self.store.data() + first * self.stride
+        for place in range(first, first + count):
+            if self.held[place] >= 0:
+                self.slot[self.held[place]], self.held[place] = -1, -1
+        if self.direct:
+            gather(&self.by_columns, self.rows, self.m, &self.support[first], count, out, self.stride)
+        if not (self.direct and self.rescale(first, count)):
+            with gil:
+                fetched = self.A.columns(filled(np.empty(count, np.intp), &self.support[first]))
+                for place in range(count):
+                    copy_out(fetched[:, place], self.width, self.m, out + place * self.stride)
+            self.rescale(first, count)
+        for place in range(first, first + count):
+            self.held[place], self.slot[self.support[place]] = self.support[place], place
+        return 0
+
+    cdef bint rescale(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+        """Returns whether the columns are finite."""
+        cdef Py_ssize_t place, i
+        cdef double* column
+        cdef double scale, faults = 0
+        for place in range(first, first + count):
+            column, scale = self.store.data() + place * self.stride, self.scale[self.support[place]]
+            for i in range(self.width * self.m):
+                column[i] *= scale
+                faults = faults if isfinite(column[i]) else 1
+        return faults == 0
+
+    cdef object adjoint_product(self, const double* r):
+        return self.A.backward(filled(np.empty(self.m, dtype(self.width)), r), self.real)
+
+
+cdef object dtype(Py_ssize_t parts):
+    return np.float64 if parts == 1 else np.complex128
+
+
+cdef int copy_out(vector_, Py_ssize_t parts, Py_ssize_t count, double* out) except -1:
+    plain = np.ascontiguousarray(vector_, dtype(parts))
+    memcpy(out, doubles(plain, parts * count), parts * count * sizeof(double))
+    return 0

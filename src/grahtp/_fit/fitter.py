@@ -1,0 +1,90 @@
+"""The compiled Gauss-Newton and pursuit, set up for one problem."""
+
+from collections.abc import Iterator
+
+from grahtp._fit.columns import Columns
+from grahtp._fit.fit import Fit
+from grahtp._fit.pursuit import Pursuit
+from grahtp._parallel import cores
+from grahtp._problem.likelihood import Likelihood
+from grahtp._problem.problem import Problem
+from grahtp._types import Estimate
+
+# Entries of the columns that are stored. A fast operator does well enough without.
+MOST_STORED, MOST_STORED_FAST = 2**26, 2**23
+READINGS_PER_UNKNOWN = 1.5  # at least, or a fit would interpolate
+PAST_THE_LIMIT = 8  # entries at least, and up to twice the limit
+MOST_ROUNDS = 60
+
+
+def most_stored(problem: Problem) -> int:
+    """The largest support whose columns are stored."""
+    A = problem.A
+    return (MOST_STORED_FAST if A.traits.fast else MOST_STORED) // A.shape[0]
+
+
+def most_entries(problem: Problem) -> int:
+    """The largest support that is fitted.
+
+    Going past the prior's limit shows whether that is too small, and helps out of false minima.
+    """
+    space, limit = problem.space, problem.limit
+    unknowns = problem.A.independent_readings(space.real) / READINGS_PER_UNKNOWN
+    room = max(1, min(space.n, int(unknowns / space.parts)))
+    return room if limit is None else min(room, limit + max(limit, PAST_THE_LIMIT))
+
+
+class Fitter:
+    """A workspace that holds one fit at a time, and the columns that it has fetched.
+
+    Without `selective`, any entry is worth keeping, up to the number that the caller gives.
+    """
+
+    def __init__(self, problem: Problem, selective: bool = True) -> None:
+        A, space = problem.A, problem.space
+        self.problem, self.most = problem, most_entries(problem)
+        columns = Columns(A, space.real, most_stored(problem), cores.current())
+        even = problem.even_rows and not A.traits.fast
+        self.pursuit = Pursuit(
+            columns, problem.rounding, problem.exact, space.nonnegative, even, A.is_large_and_random
+        )
+        self.started = False
+        if selective:
+            self.pursuit.demand(problem.prior.thresholds(space, self.most))
+
+    def start(
+        self,
+        estimate: Estimate,
+        likelihood: Likelihood,
+        steps: int,
+        background: float = 0.0,
+        free_background: bool = False,
+    ) -> None:
+        """At most `steps` of Gauss-Newton from the estimate, on its support."""
+        self.likelihood, self.started = likelihood, True
+        self.pursuit.start(*estimate, likelihood, background, free_background, steps)
+
+    def rounds(self, most: int) -> Iterator[None]:
+        """The pursuit, with a pause after the first pruning and after each round that stands."""
+        pursuit = self.pursuit
+        pursuit.trim(most)
+        yield
+        for _ in range(MOST_ROUNDS):
+            if pursuit.advance(most):
+                yield
+            if pursuit.finished:
+                return
+
+    def fit(self, finished: bool = False) -> Fit:
+        """A copy of what the workspace holds."""
+        pursuit, noisy = self.pursuit, finished and self.pursuit.residual > self.problem.exact
+        return Fit(
+            pursuit.estimate(),
+            pursuit.residual,
+            pursuit.background,
+            self.likelihood,
+            pursuit.intensities(),
+            pursuit.misfit,
+            pursuit.covariance() if noisy else None,
+            pursuit.likeness() if noisy else 0.0,
+        )

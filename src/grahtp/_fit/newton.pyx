@@ -1,0 +1,268 @@
+"""The one damped Gauss-Newton: the values on a fixed support, under any noise model.
+
+    u = B v,  J = Re(conj(q) B) with q = 2 u d(residual)/d|u|^2,
+    v = v - t (J^T J)^-1 J^T residual, with t halved until the misfit falls
+
+The normal equations go to the step kernel of the paper's method, or to conjugate gradients where
+the columns are not stored. A background is one more unknown, eliminated by its Schur complement.
+Values are scaled with their columns inside, and are in the scaling of the problem outside.
+"""
+
+from libc.math cimport isfinite, sqrt
+from libcpp.algorithm cimport sort
+
+from grahtp._buffers cimport doubles, filled, indices, squared
+from grahtp._core cimport NO_MEMORY, OK, as_estimate, invert, linearise, newton_move
+
+import numpy as np
+
+from grahtp import _types
+
+cdef double TINY = _types.TINY
+cdef double NUDGE = 10 * sqrt(TINY)  # a field of exactly zero would have no phase to move along
+cdef double CONVERGED = 1e-3  # noise variances that a step must gain: it moves 3% of an error bar
+cdef int HALVINGS = 7
+# From here the normal matrix is summed in single precision (docs/performance.md).
+cdef Py_ssize_t ROUGH_FROM = 128
+cdef double STILL_FRESH = 0.95  # a step that leaves this much of the misfit keeps its factor
+cdef double CG_TOLERANCE = 1e-3
+cdef int CG_STEPS = 40
+
+cdef object empty = np.empty
+
+
+cdef class Newton:
+    def __init__(self, Columns columns not None, double rounding):
+        self.columns, self.rounding = columns, rounding
+        self.m, self.width, self.parts = columns.m, columns.width, columns.parts
+        self.light.resize(self.m)
+        self.whitened.resize(self.m)
+        self.slope.resize(self.m)
+        self.u.resize(self.width * self.m)
+        self.q.resize(self.width * self.m)
+        self.r.resize(self.width * self.m)
+
+    def start(self, support, values, NoiseModel noise not None, double background,
+              bint free_background, int steps):
+        """Takes at most `steps` steps from an estimate. Its columns of zeros are left out."""
+        cdef Py_ssize_t j, part, k = len(support)
+        cdef const Py_ssize_t* at = indices(support, k)
+        cdef const double* given = doubles(values, self.parts * k)
+        cdef vector[Py_ssize_t] ordered
+        ordered.assign(at, at + k)
+        sort(ordered.begin(), ordered.end())
+        cdef bint fits = noise.m == self.m and not (k and ordered[k - 1] >= self.columns.n)
+        for j in range(k):
+            fits &= ordered[j] > (ordered[j - 1] if j else -1)
+        if not fits:
+            raise ValueError("the support or the readings do not go with A")
+        self.noise, self.background, self.free_background = noise, background, free_background
+        self.support.clear()
+        self.v.clear()
+        with nogil:
+            for j in range(k):
+                if self.columns.scale[at[j]] > 0:
+                    self.support.push_back(at[j])
+                    for part in range(self.parts):
+                        self.v.push_back(given[self.parts * j + part] / self.columns.scale[at[j]])
+            self.reposition()
+            self.descend(steps)
+
+    def estimate(self):
+        cdef Py_ssize_t j, k = self.support.size()
+        self.work.resize(self.v.size())
+        for j in range(self.parts * k):
+            self.work[j] = self.v[j] * self.columns.scale[self.support[j // self.parts]]
+        return as_estimate(self.support.data(), self.work.data(), k, self.columns.real)
+
+    def intensities(self):
+        return filled(empty(self.m), self.light.data())
+
+    def covariance(self):
+        """Of the real unknowns. Where the columns are not stored it is only the diagonal."""
+        cdef Py_ssize_t i, j, size = self.v.size()
+        cdef bint whole = self.columns.stored
+        result = empty([size] * (1 + whole))
+        cdef double* out = <double*>doubles(result, size * size if whole else size)
+        cdef const double* C
+        cdef double variance = self.variance()
+        with nogil:
+            if self.H.empty() and size:
+                self.differentiate()
+                self.factorise()
+            C = self.inverse()
+            self.work.resize(size)
+            for i in range(size):
+                self.work[i] = self.columns.scale[self.support[i // self.parts]]
+            for i in range(size):
+                if not whole:
+                    out[i] = variance * C[i] * self.work[i] * self.work[i]
+                for j in range(size if whole else 0):
+                    out[i * size + j] = variance * C[i * size + j] * self.work[i] * self.work[j]
+        return result
+
+    cdef int reposition(self) except -1 nogil:
+        """Makes `support` and `v` the current point."""
+        self.H.clear()
+        self.columns.select(self.support.data(), self.support.size())
+        return self.evaluate()
+
+    cdef int descend(self, int steps) except -1 nogil:
+        cdef Py_ssize_t i, size = self.v.size()
+        cdef double misfit, background, shift, decrease, length, norm
+        cdef bint stale = True
+        cdef int step, halving
+        self.move.resize(size)
+        for step in range(steps if size else 0):
+            shift = self.differentiate()
+            if stale:
+                self.factorise()
+            if self.residual <= self.rounding / 8:
+                break
+            if self.columns.stored:
+                decrease = newton_move(&self.columns.block, self.H.data(), self.r.data(),
+                                       self.columns.real, self.move.data())
+            else:
+                decrease = self.conjugate_gradients()
+            if self.free_background:
+                norm = sqrt(dot(self.slope.data(), self.slope.data(), self.m))
+                decrease += (shift * norm) * (shift * norm)
+                shift -= dot(self.border.data(), self.move.data(), size) / norm
+            if decrease < CONVERGED * self.variance():
+                break
+            self.before, misfit, background, length = self.v, self.misfit, self.background, 1
+            for halving in range(HALVINGS + 1):
+                for i in range(size):
+                    self.v[i] = self.before[i] - length * self.move[i]
+                self.background = background - length * shift
+                self.evaluate()
+                if self.misfit < misfit:
+                    break
+                length /= 2
+            else:
+                self.v, self.background = self.before, background
+                return self.evaluate()
+            stale = length < 1 or self.misfit < STILL_FRESH * misfit
+        return 0
+
+    cdef int evaluate(self) except -1 nogil:
+        cdef Py_ssize_t i
+        cdef double* u = self.u.data()
+        self.columns.forward(self.v.data(), u)
+        for i in range(self.m):
+            u[self.width * i] += NUDGE
+            self.light[i] = squared(u, i, self.width)
+        self.misfit = self.noise.evaluate(self.light.data(), self.background, self.whitened.data(),
+                                          self.slope.data())
+        self.residual = self.noise.relative_residual(self.light.data(), self.background)
+        return 0
+
+    cdef double differentiate(self) noexcept nogil:
+        """Sets q, and r such that B^H r is the gradient. The background takes its part of the
+        residuals first; returns by how much it should fall for that."""
+        cdef Py_ssize_t i, at
+        cdef const double* slope = self.slope.data()
+        cdef double shift = 0
+        if self.free_background:
+            shift = dot(slope, self.whitened.data(), self.m) / dot(slope, slope, self.m)
+        for at in range(self.width * self.m):
+            i = at >> (self.width - 1)
+            self.q[at] = 2 * slope[i] * self.u[at]
+            self.r[at] = self.q[at] * (self.whitened[i] - shift * slope[i])
+        return shift
+
+    cdef int factorise(self) except -1 nogil:
+        """H = the factor of the normal matrix or, without stored columns, 1 / its diagonal."""
+        cdef Py_ssize_t at, size = self.v.size()
+        cdef double norm
+        cdef int code = OK
+        if self.free_background:
+            norm = sqrt(dot(self.slope.data(), self.slope.data(), self.m))
+            self.work.resize(self.q.size())
+            self.border.resize(size)
+            for at in range(self.width * self.m):
+                self.work[at] = self.q[at] * self.slope[at >> (self.width - 1)] / norm
+            self.columns.backward(self.work.data(), self.border.data())
+        self.inverted = not self.columns.stored
+        if self.columns.stored:
+            self.H.resize(size * size)
+            code = linearise(&self.columns.block, self.q.data(), self.v.data(), self.columns.real,
+                             size >= ROUGH_FROM,
+                             self.border.data() if self.free_background else NULL, self.H.data())
+        else:
+            self.H.assign(size, 1 / self.curvature())
+        if code != OK or not isfinite(self.H[0]):
+            self.H.clear()
+            with gil:
+                raise MemoryError() if code == NO_MEMORY else FloatingPointError("no finite step")
+        return 0
+
+    cdef double conjugate_gradients(self) except -1 nogil:
+        """As `newton_move`. From zero it never moves along the global phase."""
+        cdef Py_ssize_t i, step, size = self.v.size()
+        cdef vector[double] left, direction, image
+        left.resize(size)
+        image.resize(size)
+        self.columns.backward(self.r.data(), left.data())
+        direction = left
+        self.move.assign(size, 0)
+        cdef double norm = dot(left.data(), left.data(), size), length, earlier, decrease = 0
+        cdef double enough = CG_TOLERANCE * CG_TOLERANCE * norm
+        for step in range(CG_STEPS):
+            if not norm > enough:
+                break
+            self.normal_product(direction.data(), image.data())
+            length = norm / dot(direction.data(), image.data(), size)
+            if not 0 < length < 1 / TINY:
+                break
+            for i in range(size):
+                self.move[i] += length * direction[i]
+                left[i] -= length * image[i]
+            decrease += length * norm
+            earlier, norm = norm, dot(left.data(), left.data(), size)
+            for i in range(size):
+                direction[i] = left[i] + norm / earlier * direction[i]
+        return decrease
+
+    cdef int normal_product(self, const double* d, double* out) except -1 nogil:
+        cdef Py_ssize_t i, at, size = self.v.size()
+        cdef double change
+        self.work.resize(self.q.size())
+        self.columns.forward(d, self.work.data())
+        for i in range(self.m):
+            change = dot(&self.q[self.width * i], &self.work[self.width * i], self.width)
+            for at in range(self.width * i, self.width * (i + 1)):
+                self.work[at] = self.q[at] * change
+        self.columns.backward(self.work.data(), out)
+        if self.free_background:
+            change = dot(self.border.data(), d, size)
+            for i in range(size):
+                out[i] -= change * self.border[i]
+        return 0
+
+    cdef const double* inverse(self) noexcept nogil:
+        """Of the normal matrix that was last factorised."""
+        if not (self.inverted or self.H.empty()):
+            invert(self.H.data(), self.v.size())
+            self.inverted = True
+        return self.H.data()
+
+    cdef double curvature(self) noexcept nogil:
+        """A diagonal entry of the normal matrix, for a column that is independent of the fit."""
+        cdef Py_ssize_t i
+        cdef double total = 0
+        for i in range(self.m):
+            total += squared(self.q.data(), i, self.width) * self.columns.row_energy[i]
+        return total / self.width + TINY
+
+    cdef double variance(self) noexcept nogil:
+        """Of one whitened residual."""
+        return self.misfit / max(self.noise.count - <Py_ssize_t>self.v.size(), 1)
+
+
+cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double total = 0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total

@@ -1,0 +1,40 @@
+"""Fourier intensities do not change under a shift or a conjugate reversal, so one is chosen."""
+
+import math
+from itertools import islice, product
+
+import numpy as np
+
+from grahtp._problem.problem import Problem
+from grahtp._types import Array, Estimate, power
+
+MOST_SHIFTS = 16  # on one axis, and their square in all: a lattice has as many as it has points
+
+
+def standard_position(problem: Problem, estimate: Estimate) -> Estimate:
+    """The equivalent signal that starts at index 0 on every axis, is as compact as it can be, and
+    has its centre of energy nearest to that corner. A start or a support fixes the position."""
+    diffraction = problem.A.traits.diffraction
+    assert diffraction is not None and diffraction.pixels is not None
+    shape, pixels = diffraction.shape, diffraction.pixels
+    if problem.start is not None or len(pixels) < math.prod(shape) or not len(estimate.support):
+        return estimate
+    places = np.array(np.unravel_index(pixels[estimate.support], shape))
+    options = []
+    for twin, values in ((places, estimate.values), (-places, estimate.values.conj())):
+        shifts = (
+            _from_zero(line, length) for line, length in zip(twin, diffraction.grid, strict=True)
+        )
+        for moved in islice(product(*shifts), MOST_SHIFTS**2):
+            support = np.ravel_multi_index(moved, shape)
+            centre = round(float(np.average(support, weights=power(values))), 6)
+            options.append(((centre, sorted(support.tolist())), Estimate(support, values)))
+    support, values = min(options, key=lambda option: option[0])[1]
+    return Estimate(np.argsort(pixels)[support], values)
+
+
+def _from_zero(line: Array, length: int) -> list[Array]:
+    """The circular shifts that put a widest gap of the places at the end."""
+    taken = np.unique(line % length)
+    gaps = np.diff(taken, prepend=taken[-1] - length)
+    return [(line - first) % length for first in taken[gaps == gaps.max()][:MOST_SHIFTS]]

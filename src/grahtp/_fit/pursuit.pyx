@@ -1,0 +1,308 @@
+"""The one pursuit: GraHTP with no step size and no fixed sparsity, under any noise model.
+
+A round adds the columns with the largest gradient, fits by Gauss-Newton, drops the entries that
+are not significant and fits again. It stands if it lowers the information criterion
+
+    count log(misfit) + thresholds[0] + ... + thresholds[k - 1]
+
+Scores and thresholds are falls in the misfit, in noise variances, so they are chi-squared values.
+"""
+
+from libc.math cimport fabs, log, sqrt
+from libcpp.vector cimport vector
+
+from grahtp._buffers cimport doubles, radial_variance, squared
+from grahtp._core cimport Matrix, OK, block, field, largest
+from grahtp._fit.columns cimport Columns
+from grahtp._fit.newton cimport Newton
+
+from grahtp import _types
+
+cdef double TINY = _types.TINY
+cdef int TRIAL_STEPS = 3, STEPS = 6  # of Gauss-Newton: with the new columns, and after pruning
+cdef int PRUNINGS = 4  # in a row, each with its refit
+# A score assumes a column unlike those of the fit. Others are underrated, so a few are always
+# tried: one for every so many readings, within these bounds.
+cdef Py_ssize_t READINGS_PER_TRY = 40, FEWEST_TRIES = 2, MOST_TRIES = 8
+cdef double LIKELY = 0.8  # of the threshold; such columns are all tried, up to doubling the support
+# A round is the last if it gains less than an entry would by Akaike's criterion, or 4% of it for each.
+cdef double LEAST_GAIN = 2, LEAST_GAIN_EACH = 0.04
+
+# Near the answer, on even rows and with no column alike, scores can be believed. Then columns far
+# below the threshold need no trial, and a round that hardly moved the misfit has not moved them.
+cdef double NEAR = 0.4, READINGS_PER_UNKNOWN = 8, POSSIBLE = 0.65, HARDLY = 0.8
+cdef double ALIKE = _types.ALIKE
+cdef double ROWS_READ = 0.4  # where a rough product will do: they hold 95% of a gradient's energy
+
+
+cdef class Pursuit(Newton):
+    """An `even` A is a matrix with equal rows. A `random` one is also large, with no columns alike."""
+
+    cdef vector[double] thresholds, scores, blocks, eliminated, saved_values
+    cdef vector[Py_ssize_t] saved_support, new, compared
+    cdef vector[char] dropped
+    cdef bint nonnegative, even, random
+    cdef double tol, alike
+    cdef readonly bint finished
+
+    def __init__(self, Columns columns, double rounding, double tol, bint nonnegative, bint even,
+                 bint random):
+        Newton.__init__(self, columns, rounding)
+        self.tol, self.nonnegative, self.even, self.random = tol, nonnegative, even, random
+        self.thresholds.assign(1, 0)
+
+    def demand(self, thresholds):
+        """Entry k must score thresholds[k]. The last one serves for all later entries."""
+        cdef const double* given = doubles(thresholds, max(len(thresholds), 1))
+        self.thresholds.assign(given, given + <Py_ssize_t>len(thresholds))
+
+    def trim(self, Py_ssize_t most):
+        """Drops the entries that the data do not support, and the weakest of more than `most`."""
+        self.require_start()
+        with nogil:
+            self.prune_and_refit(most)
+
+    def advance(self, Py_ssize_t most):
+        """One round. Returns whether it stands; `finished` says whether another is worth trying."""
+        cdef bint stands
+        self.require_start()
+        with nogil:
+            stands = self.round(most)
+        return stands
+
+    def best_score(self):
+        """Of the columns that are not in the fit."""
+        cdef double score, best = 0
+        self.require_start()
+        with nogil:
+            self.score_columns(False)
+            for score in self.scores:
+                best = max(best, score)
+        return best
+
+    def likeness(self):
+        """The largest squared correlation of another column with the sum of those in the fit."""
+        self.require_start()
+        with nogil:
+            self.compare_columns()
+        return self.alike
+
+    cdef int require_start(self) except -1:
+        if self.noise is None:
+            raise ValueError("a pursuit needs a start")
+        return 0
+
+    cdef int round(self, Py_ssize_t most) except -1 nogil:
+        cdef Py_ssize_t k = self.support.size()
+        cdef double misfit = self.misfit, background = self.background, gain = self.criterion()
+        self.finished = True
+        if not k or self.residual <= self.tol:
+            return False
+        cdef bint believable = self.scores_are_believable()
+        if not self.choose(believable):
+            return False
+        self.saved_support, self.saved_values = self.support, self.v
+        self.support.insert(self.support.end(), self.new.begin(), self.new.end())
+        self.v.resize(self.parts * self.support.size(), 0)
+        self.reposition()
+        self.descend(TRIAL_STEPS)
+        cdef bint pruned = self.prune(most)
+        if self.support != self.saved_support:
+            if pruned:
+                self.reposition()
+            self.descend(STEPS)
+            self.prune_and_refit(most)
+            gain -= self.criterion()
+            if gain > 0:
+                self.finished = gain < LEAST_GAIN + LEAST_GAIN_EACH * self.support.size() or (
+                    believable and self.misfit > HARDLY * misfit
+                    and <Py_ssize_t>self.new.size() < self.tries())
+                return True
+        self.support, self.v, self.background = self.saved_support, self.saved_values, background
+        self.reposition()
+        return False
+
+    cdef double criterion(self) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double total = self.noise.count * log(self.honest_misfit())
+        for k in range(<Py_ssize_t>self.support.size()):
+            total += self.threshold(k)
+        return total
+
+    cdef double threshold(self, Py_ssize_t k) noexcept nogil:
+        return self.thresholds[min(k, <Py_ssize_t>self.thresholds.size() - 1)]
+
+    cdef double honest_misfit(self) noexcept nogil:
+        """No less than rounding may leave, so that round-off is never significant."""
+        cdef Py_ssize_t i
+        cdef double total = 0
+        for i in range(self.m):
+            total += (self.slope[i] * self.light[i]) * (self.slope[i] * self.light[i])
+        return max(self.misfit, self.rounding * self.rounding * total + TINY)
+
+    # ---- Which columns to add ----
+
+    cdef Py_ssize_t tries(self) noexcept nogil:
+        return min(max(self.m // READINGS_PER_TRY, FEWEST_TRIES), MOST_TRIES)
+
+    cdef int score_columns(self, bint roughly) except -1 nogil:
+        cdef Py_ssize_t j, n = self.columns.n
+        cdef double sign = self.orientation()
+        self.differentiate()
+        cdef double unit = 1 / (self.curvature() * self.variance() + TINY)
+        self.correlate(roughly or self.random)
+        cdef double* scores = self.scores.data()
+        for j in range(n):
+            scores[j] = 0 if sign * scores[j] > 0 else unit * squared(scores, j, self.parts)
+        self.scores.resize(n)
+        return 0
+
+    cdef int correlate(self, bint roughly) except -1 nogil:
+        """scores = A^H r, but 0 on the support."""
+        cdef Py_ssize_t j, rows = <Py_ssize_t>(ROWS_READ * self.m) + 1 if roughly else self.m
+        self.scores.resize(self.parts * self.columns.n)
+        self.columns.correlate(self.r.data(), rows, self.scores.data())
+        for j in self.support:
+            self.scores[self.parts * j] = self.scores[self.parts * (j + 1) - 1] = 0
+        return 0
+
+    cdef int compare_columns(self) except -1 nogil:
+        cdef Py_ssize_t i, j
+        if self.random or self.compared == self.support:
+            return 0
+        self.work.assign(self.v.size(), 0)
+        for j in range(<Py_ssize_t>self.support.size()):
+            self.work[self.parts * j] = 1.0 / self.m
+        self.columns.forward(self.work.data(), self.r.data())
+        for i in range(self.width * self.m):
+            self.r[i] /= self.columns.row_energy[i >> (self.width - 1)] + TINY
+        self.correlate(self.even)
+        self.compared, self.alike = self.support, 0
+        for j in range(self.columns.n):
+            self.alike = max(self.alike, squared(self.scores.data(), j, self.parts))
+        return 0
+
+    cdef int scores_are_believable(self) except -1 nogil:
+        cdef bint crowded = self.v.size() * READINGS_PER_UNKNOWN >= self.noise.count
+        if crowded or not self.even or self.residual >= NEAR:
+            return False
+        self.compare_columns()
+        return self.alike <= ALIKE
+
+    cdef int choose(self, bint believable) except -1 nogil:
+        """Fills `new`, and returns whether there is anything in it."""
+        cdef Py_ssize_t k = self.support.size(), likely = 0, possible = 0, nonzero = 0
+        cdef double score, threshold = self.threshold(k)
+        self.score_columns(believable)
+        for score in self.scores:
+            likely += score > LIKELY * threshold
+            possible += score > POSSIBLE * threshold
+            nonzero += score > 0
+        cdef Py_ssize_t few = min(possible, self.tries()) if believable else self.tries()
+        cdef Py_ssize_t room = (self.noise.count - <Py_ssize_t>self.v.size()) // (2 * self.parts)
+        cdef Py_ssize_t count = min(max(min(likely, k), few), room, nonzero)
+        if count < 1:
+            return False
+        self.new.resize(count)
+        return largest(self.scores.data(), self.scores.size(), count, self.new.data()) == OK
+
+    cdef double orientation(self) noexcept nogil:
+        """Whether v or -v is the nonnegative one; 0 if the signal has no sign."""
+        cdef double value, total = 0
+        for value in self.v:
+            total += value * fabs(value)
+        return 0 if not self.nonnegative else -1 if total < 0 else 1
+
+    # ---- Which entries to drop ----
+
+    cdef int prune_and_refit(self, Py_ssize_t most) except -1 nogil:
+        cdef int turn
+        for turn in range(PRUNINGS):
+            if not self.prune(most):
+                break
+            self.reposition()
+            self.descend(STEPS)
+        return 0
+
+    cdef int prune(self, Py_ssize_t most) except -1 nogil:
+        """Backward elimination on the linearised fit. Returns whether it dropped anything.
+
+        One of two correlated columns looks weak only while the other is there, so they go one at
+        a time. Each is a step of a pivoted Cholesky factorisation of the covariance.
+        """
+        cdef Py_ssize_t j, weakest, part, k = self.support.size(), left = k, size = self.v.size()
+        cdef double strength, least, sign = self.orientation(), misfit = self.honest_misfit()
+        if k < 2:
+            return False
+        if self.H.empty():
+            self.differentiate()
+            self.factorise()
+        self.read_blocks()
+        self.eliminated.clear()
+        self.dropped.assign(k, False)
+        while left > 1:
+            least, weakest = 1 / TINY, -1
+            for j in range(k):
+                if not self.dropped[j]:
+                    strength = self.strength(j)
+                    strength = -strength - 1 if sign * self.v[j] < 0 else strength
+                    if weakest < 0 or strength < least:
+                        least, weakest = strength, j
+            least *= max(self.noise.count - self.parts * left, 1) / misfit
+            if left <= most and least >= self.threshold(left):
+                break
+            for part in range(self.parts if self.columns.stored else 0):
+                misfit += self.eliminate(self.parts * weakest + part)
+            self.dropped[weakest] = True
+            left -= 1
+        for j in range(left):  # holes are filled from the end, so that few columns move
+            if self.dropped[j]:
+                k -= 1
+                while self.dropped[k]:
+                    k -= 1
+                self.support[j] = self.support[k]
+                for part in range(self.parts):
+                    self.v[self.parts * j + part] = self.v[self.parts * k + part]
+        self.support.resize(left)
+        self.v.resize(self.parts * left)
+        return self.parts * left < size
+
+    cdef int read_blocks(self) except -1 nogil:
+        """For each real unknown, its variance and its covariance with the next."""
+        cdef Py_ssize_t i, size = self.v.size()
+        cdef const double* C = self.inverse()
+        self.blocks.assign(2 * size, 0)
+        for i in range(size):
+            self.blocks[i] = C[i * (size + 1)] if self.columns.stored else C[i]
+            if self.columns.stored and i + 1 < size:
+                self.blocks[size + i] = C[i * (size + 1) + 1]
+        return 0
+
+    cdef double strength(self, Py_ssize_t j) noexcept nogil:
+        """|v[j]|^2 over the variance of |v[j]|."""
+        cdef const double* v = &self.v[self.parts * j]
+        cdef const double* C = &self.blocks[self.parts * j]
+        cdef double variance = C[0]
+        if self.parts == 2:
+            variance = radial_variance(v, C[0], C[self.v.size()], C[1])
+        return squared(v, 0, self.parts) / (fabs(variance) + TINY)
+
+    cdef double eliminate(self, Py_ssize_t at) except -1 nogil:
+        """Holds one real unknown at zero and lets the others follow. Returns the misfit's rise."""
+        cdef Py_ssize_t i, size = self.v.size(), done = self.eliminated.size() // size
+        self.eliminated.resize((done + 1) * size)
+        self.work.resize(done)
+        cdef double* column = &self.eliminated[done * size]
+        cdef Matrix earlier = block(self.eliminated.data(), size, done, size, False)
+        for i in range(done):
+            self.work[i] = self.eliminated[i * size + at]
+        field(&earlier, self.work.data(), True, column)
+        cdef const double* C = self.inverse() + at * size
+        cdef double pivot = sqrt(fabs(C[at] - column[at]) + TINY), value = self.v[at] / pivot
+        for i in range(size):
+            column[i] = (C[i] - column[i]) / pivot
+            self.v[i] -= value * column[i]
+            self.blocks[i] -= column[i] * column[i]
+        for i in range(size - 1):
+            self.blocks[size + i] -= column[i] * column[i + 1]
+        return value * value

@@ -1,0 +1,42 @@
+"""The one set of options. `solve` spells them out with their defaults and says what they mean."""
+
+from collections.abc import Iterable
+from typing import TypedDict
+
+from numpy.typing import ArrayLike
+
+from grahtp._problem.monitor import Callback
+from grahtp._types import MatrixLike, Seed
+from grahtp.methods import Method
+from grahtp.priors import Prior
+
+
+class SharedOptions(TypedDict, total=False):
+    """Those that are the same for all frames."""
+
+    method: str | Method
+    prior: str | Prior | None
+    support: ArrayLike | None
+    signal: str | None
+    basis: MatrixLike | None
+    data: str
+    noise: str
+    fit_background: bool
+    tol: float | None
+    max_iter: int | None
+    max_time: float | None
+    callback: Callback | None
+    threads: int | None
+    rng: Seed
+
+
+class Options(SharedOptions, total=False):
+    weights: ArrayLike | None
+    x0: ArrayLike | None
+
+
+def refuse_unknown(names: Iterable[str]) -> None:
+    for name in names:
+        if name not in Options.__annotations__:
+            allowed = ", ".join(Options.__annotations__)
+            raise TypeError(f"unknown option {name!r}; the options are {allowed}")

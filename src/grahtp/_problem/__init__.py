@@ -1,0 +1,1 @@
+"""What is to be solved: the operator, the readings and the prior, checked and in one scaling."""

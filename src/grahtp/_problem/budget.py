@@ -1,0 +1,70 @@
+"""The effort of a search. Unlike a clock, a count of work ends it the same way each time."""
+
+import math
+
+import numpy as np
+
+from grahtp._problem.monitor import Monitor
+from grahtp._problem.problem import Problem
+from grahtp._types import lazy
+
+EFFORT = 1.5e11  # arithmetic operations: some seconds on one core
+# A small problem runs out of new seeds sooner than that, and a large one needs a fair try.
+MOST_PRODUCTS, MOST_CALLS, FEWEST_PRODUCTS, FEWEST_TRANSFORMS = 6e4, 8e3, 600, 3000
+CALL, REMOTE_CALL = 6e5, 2e7  # the operations that take as long as a line of NumPy, or of Dask
+TRANSFORM = 30  # the same for a fast product, per n log2(n)
+
+
+class Exhausted(Exception):
+    """Unwinds an engine from wherever it is when the effort is spent."""
+
+
+class Budget:
+    """What an engine draws on: work, the monitor's limits, and random numbers."""
+
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self.problem, self.monitor = problem, monitor
+        self.spent, self.cutoff = 0.0, math.inf
+
+    @lazy
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.monitor.limits.rng)
+
+    @lazy
+    def product(self) -> float:
+        """The cost of A times one vector."""
+        A, (m, n) = self.problem.A, self.problem.A.shape
+        if A.traits.fast:
+            return TRANSFORM * (m + n) * math.log2(m + n)
+        return 2.0 * (1 + A.is_complex) * self.problem.space.parts * m * n
+
+    @lazy
+    def call(self) -> float:
+        return REMOTE_CALL if self.problem.A.traits.remote else CALL
+
+    @lazy
+    def total(self) -> float:
+        if self.monitor.limits.max_time is not None:
+            return math.inf
+        if self.problem.spectrum is not None:
+            return max(EFFORT, FEWEST_TRANSFORMS * self.product)
+        enough = MOST_PRODUCTS * self.product + MOST_CALLS * self.call
+        return max(min(enough, EFFORT), FEWEST_PRODUCTS * self.product)
+
+    def charge(self, operations: float, calls: float = 1) -> None:
+        """Counts work that must not be cut short."""
+        self.spent += operations + calls * self.call
+
+    def spend(self, operations: float, calls: float = 1) -> None:
+        """Counts work. Raises Exhausted, or the monitor's Stopped, if no more may be done."""
+        self.charge(operations, calls)
+        if self.spent > min(self.total, self.cutoff):
+            raise Exhausted
+        self.monitor.check()
+
+    def wind_down(self, least: float) -> None:
+        """Allows as much again as has been spent, or `least` if that is more."""
+        self.cutoff = self.spent + max(self.spent, least)
+
+    def resume(self) -> None:
+        self.cutoff = math.inf

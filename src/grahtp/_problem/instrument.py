@@ -1,0 +1,135 @@
+"""What all frames share, checked once: the operator, the prior and the kinds of signal and data."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import lsqr
+
+from grahtp import _checks
+from grahtp._problem import readings
+from grahtp._types import Array, Indices, MatrixLike, Shape
+from grahtp.priors import NAMED, Prior, Space, Sparse
+from grahtp.sensing.composed import Selection, compose
+from grahtp.sensing.convert import as_sensing, in_basis
+from grahtp.sensing.protocol import Sensing
+
+SIGNALS = (None, "real", "complex", "nonnegative")
+NOISES = ("auto", "gaussian", "poisson")
+_sparse = lru_cache(Sparse)  # it is frozen, and making one shows in a small solve
+
+
+class Instrument:
+    """`A` is `given` with the basis folded in, and only the columns of the `support` left."""
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        s: int | None = None,
+        prior: str | Prior | None = None,
+        support: ArrayLike | None = None,
+        signal: str | None = None,
+        basis: MatrixLike | None = None,
+        data: str = "intensity",
+        noise: str = "auto",
+        fit_background: bool = False,
+    ) -> None:
+        _checks.one_of("signal", signal, SIGNALS)
+        _checks.one_of("data", data, readings.UNITS)
+        _checks.one_of("noise", noise, NOISES)
+        _checks.one_of("fit_background", fit_background, (False, True))
+        self.data, self.noise, self.fit_background = data, noise, bool(fit_background)
+        self.A = self.given = as_sensing(A)
+        self.signal_shape = self.A.signal_shape
+        self.basis: Sensing | None = None
+        if basis is not None:
+            self.A, self.basis = in_basis(self.A, basis)
+            self.signal_shape = max(self.basis.pattern_shape, self.signal_shape, key=len)
+            if signal == "nonnegative" and self.basis.traits.orthonormal:
+                raise ValueError(
+                    "signal='nonnegative' constrains the coefficients, and those of a wavelet or "
+                    "cosine basis have both signs; use signal='real'"
+                )
+        if signal == "complex" and not self.A.takes_complex:
+            raise ValueError("A is linear for real signals only, so signal cannot be 'complex'")
+        natural = signal is None and self.A.is_complex and self.A.takes_complex
+        self.real, self.nonnegative = not (natural or signal == "complex"), signal == "nonnegative"
+        self.n = self.A.shape[1]  # of `coef`
+        self.space = Space(self.n, self.real, self.nonnegative)
+        self.prior = _chosen_prior(prior, s, self.n)
+        self.s = self.prior.limit(self.space)
+        self.support: Indices | None = None
+        if support is not None:
+            self._confine(_columns(support, (self.basis or self.given).signal_shape))
+
+    def _confine(self, support: Indices) -> None:
+        if len(support) < self.n:
+            self.support, self.A = support, compose(self.A, Selection(self.n, support))
+            self.space = self.space._replace(n=len(support))
+            self.s = self.s and min(self.s, len(support))
+
+    def signal(self, coef: Array) -> Array:
+        flat = coef if self.basis is None else self.basis.forward(coef)
+        return flat if len(self.signal_shape) == 1 else flat.reshape(self.signal_shape)
+
+    def coefficients(self, name: str, signal: ArrayLike) -> Array:
+        """A signal that the user gave, as a vector that `A` takes."""
+        x, length = _checks.doubles(name, signal), math.prod(self.signal_shape)
+        if x.shape not in (self.signal_shape, (length,), (length, 1), (1, length)):
+            raise ValueError(f"{name} must have shape {self.signal_shape}, got {x.shape}")
+        coef = x.ravel()
+        if self.basis is not None:
+            if self.basis.traits.orthonormal:
+                coef = self.basis.backward(coef)
+            else:
+                coef = lsqr(self.basis, coef, atol=1e-12, btol=1e-12)[0]
+            coef = np.where(abs(coef) > 1e-10 * abs(coef).max(), coef, 0)  # less the round-off
+        coef = coef if self.support is None else coef[self.support]
+        if not self.real:
+            return coef.astype(np.complex128)
+        if coef.dtype.kind == "c":  # turn it as near to real as a global phase can
+            coef = (coef * np.exp(-0.5j * np.angle(np.sum(coef * coef)))).real
+        return coef
+
+
+def _chosen_prior(prior: str | Prior | None, s: int | None, n: int) -> Prior:
+    if prior is not None:
+        if not isinstance(prior, str | Prior) or (isinstance(prior, str) and prior not in NAMED):
+            raise (ValueError if isinstance(prior, str) else TypeError)(
+                f"prior must be one of {', '.join(map(repr, NAMED))}, or an object such as "
+                f"grahtp.priors.Sparse(5); got {prior!r}"
+            )
+        chosen = NAMED[prior] if isinstance(prior, str) else prior
+        if s is None:
+            return chosen
+        if chosen != Sparse():
+            raise ValueError(f"s is short for prior=Sparse(s), so it cannot go with {prior!r}")
+    return _sparse(s if s is None else _checks.whole("s", s, 0, n))
+
+
+def _columns(support: ArrayLike, shape: Shape) -> Indices:
+    """The sorted flat indices that a mask, or a list of them, stands for."""
+    given, n = _checks.numbers("support", support), math.prod(shape)
+    flat, is_line = given.ravel(), given.size in given.shape or not given.ndim
+    wanted = f"support must be a mask of shape {shape}, or distinct flat indices from 0 to {n - 1}"
+    distinct = len(np.unique(flat)) == len(flat)
+    # Files seldom keep booleans. Zeros and ones that repeat cannot be indices.
+    if given.dtype.kind == "b" or (not distinct and np.isin(flat, (0, 1)).all()):
+        if given.size != n or not (is_line or given.squeeze().shape == _squeezed(shape)):
+            raise ValueError(f"{wanted}; got a mask of shape {given.shape}")
+        flat = np.flatnonzero(flat)
+    elif flat.size:
+        if given.dtype.kind == "c" or not is_line:
+            raise ValueError(f"{wanted}; got {given.dtype} of shape {given.shape}")
+        for index in flat[~((flat >= 0) & (flat < n) & (flat == np.floor(flat)))][:1]:
+            raise ValueError(f"{wanted}; got the index {index}")
+        if not distinct:
+            raise ValueError(f"{wanted}; got an index twice")
+    if not flat.size:
+        raise ValueError("support leaves out every entry")
+    return np.sort(flat).astype(np.intp)
+
+
+def _squeezed(shape: Shape) -> Shape:
+    return tuple(side for side in shape if side > 1)

@@ -1,0 +1,64 @@
+"""How likely the readings are, given the fields. The fit, GAMP and the beam search all ask here."""
+
+import numpy as np
+from scipy.special import i0e
+
+from grahtp import _core
+from grahtp._problem.noise_model import Noise, NoiseModel
+from grahtp._types import NO_ROWS, Array, Indices, lazy
+
+
+class Likelihood(NoiseModel):
+    """The readings y under one of the models of noise_model.pyx.
+
+    `weights` are inverse variances; None makes them equal, and 0 leaves a reading out. `level` is
+    the variance of a reading of weight 1, or 0 if there is no noise or its size is unknown. The
+    fit needs no level. The posteriors do, and treat any model as Gaussian noise added to the field
+    that would scatter the amplitudes as much.
+    """
+
+    def __init__(
+        self,
+        kind: Noise,
+        y: Array,
+        weights: Array | None = None,
+        offset: Array | float = 0.0,
+        level: float = 0.0,
+    ) -> None:
+        NoiseModel.__init__(self, kind, y, weights, offset)
+        self.kind, self.y, self.weights, self.offset, self.level = kind, y, weights, offset, level
+
+    @property
+    def aside(self) -> Indices:
+        """The readings that are left out."""
+        return NO_ROWS if self.count == self.m else np.flatnonzero(self.weights == 0)
+
+    def amplitude_variance(self, light: Array) -> Array:
+        """Of each reading, given its light. That is raised by half a standard deviation, since
+        the variance of a dark one is finite."""
+        if not self.level:
+            return np.zeros(self.m)
+        light = np.maximum(light, 0) + np.sqrt(self.level) / 2
+        return self.level / (4 * light * self.linearise(light)[2] ** 2)
+
+    def posterior_score(self, guess: Array, variance: Array) -> Array:
+        """(posterior mean - guess) / variance, for a stack of Gaussian guesses at the fields."""
+        amplitude, noise = self._in_single
+        noise = 2 * noise if guess.dtype.kind == "c" else noise
+        scores = _core.field_scores(guess.view(np.float32), variance, amplitude, noise)
+        return scores.view(guess.dtype)
+
+    def log_evidence(self, moduli: Array, variance: Array, is_complex: bool) -> Array:
+        """The log density of the amplitudes, up to a constant, for each guess of these moduli."""
+        amplitude, noise = self._in_single
+        total = variance[:, None] + (noise * (1 + is_complex) if self.level else 0)
+        agreement, distance = 2 * amplitude * moduli / total, (amplitude - moduli) ** 2 / total
+        if is_complex:  # Rice
+            return (np.log(i0e(agreement) / total) - distance).sum(axis=1)
+        folded = 1 + np.exp(np.maximum(-agreement, -30))  # a subnormal would be slow
+        return (np.log(folded / np.sqrt(total)) - distance / 2).sum(axis=1)
+
+    @lazy
+    def _in_single(self) -> tuple[Array, Array]:
+        amplitude = np.sqrt(np.maximum(self.y, 0))
+        return amplitude.astype(np.float32), self.amplitude_variance(self.y).astype(np.float32)

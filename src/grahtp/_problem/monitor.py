@@ -1,0 +1,80 @@
+"""The limits of a solve, and its history."""
+
+import math
+from array import array
+from collections.abc import Callable
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from grahtp._problem.problem import Problem
+from grahtp._result import HISTORY, Iterate, Status
+from grahtp._types import Estimate, Seed
+
+Callback = Callable[[Iterate], object]
+
+
+class Limits(NamedTuple):
+    max_iter: int | None = None
+    max_time: float | None = None
+    callback: Callback | None = None
+    rng: Seed = 0
+    abandoned: Callable[[], bool] | None = None  # tells a worker thread that nobody is waiting
+
+
+class Stopped(Exception):
+    """Unwinds a method from wherever it is when a limit is reached."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Monitor:
+    """Records each outer iteration, keeps the best estimate, and enforces the limits."""
+
+    def __init__(self, problem: Problem, limits: Limits, began: float) -> None:
+        self.problem, self.limits, self.began = problem, limits, began
+        self.max_iter = math.inf if limits.max_iter is None else limits.max_iter
+        self.deadline = math.inf if limits.max_time is None else began + limits.max_time
+        self.iterations, self.history = 0, array("d")  # the residual and the time of each, in turn
+        self.best: Estimate | None = None
+        self.best_residual = math.inf
+
+    def offer(self, estimate: Estimate, residual: float) -> None:
+        """Keeps an estimate that is not an iteration of its own, such as a start."""
+        if residual < self.best_residual:
+            self.best, self.best_residual = estimate, residual
+
+    def record(self, estimate: Estimate, residual: float) -> None:
+        """Ends an outer iteration. Raises Stopped if a limit is reached short of a fit."""
+        if residual < self.best_residual:
+            self.best, self.best_residual = estimate, residual
+        self.iterations += 1
+        self.history.extend((residual, perf_counter() - self.began))
+        told_to_stop = self.limits.callback and self._call_back(self.limits.callback, estimate)
+        if residual > self.problem.tol:
+            if told_to_stop:
+                raise Stopped(Status.CALLBACK)
+            self.check()
+
+    def check(self) -> None:
+        if self.iterations >= self.max_iter:
+            raise Stopped(Status.MAX_ITER)
+        if perf_counter() > self.deadline:
+            raise Stopped(Status.MAX_TIME)
+        if self.limits.abandoned and self.limits.abandoned():
+            raise Stopped(Status.CALLBACK)
+
+    def table(self) -> np.recarray:
+        """The history. NumPy's own way to a record array takes a twentieth of a small solve."""
+        return np.ndarray.__new__(np.recarray, self.iterations, HISTORY, self.history)
+
+    def _call_back(self, callback: Callback, estimate: Estimate) -> bool:
+        coef = self.problem.coef(estimate)
+        residual, elapsed = self.history[-2:]
+        x = self.problem.instrument.signal(coef)
+        try:
+            return bool(callback(Iterate(x, coef, residual, self.iterations, elapsed)))
+        except StopIteration:
+            return True

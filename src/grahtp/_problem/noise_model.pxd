@@ -1,0 +1,12 @@
+from libcpp.vector cimport vector
+
+
+cdef class NoiseModel:
+    cdef int code
+    cdef readonly Py_ssize_t m, count
+    cdef vector[double] seen, root, shift, target
+    cdef double energy
+
+    cdef double evaluate(self, const double* light, double background, double* residual,
+                         double* slope) noexcept nogil
+    cdef double relative_residual(self, const double* light, double background) noexcept nogil

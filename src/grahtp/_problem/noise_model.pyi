@@ -1,0 +1,19 @@
+import enum
+
+from grahtp._types import Array
+
+class Noise(enum.IntEnum):
+    INTENSITY = 0
+    AMPLITUDE = 1
+    SIGNED_AMPLITUDE = 2
+    DECIBEL = 3
+    POISSON = 4
+
+class NoiseModel:
+    m: int
+    count: int
+    def __init__(
+        self, kind: Noise, y: Array, weights: Array | None, offset: Array | float
+    ) -> None: ...
+    def linearise(self, light: Array, background: float = ...) -> tuple[float, Array, Array]: ...
+    def negative_log_likelihood(self, light: Array, background: float = ...) -> float: ...

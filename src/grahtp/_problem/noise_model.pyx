@@ -1,0 +1,143 @@
+"""The formulas of each noise model, reading by reading. likelihood.py has the rest.
+
+With t = |u|^2 + background + offset, and weights w that are inverse variances:
+
+    INTENSITY         residual = sqrt(w) (t - y)
+    AMPLITUDE         residual = sqrt(w) (sqrt(t) - sqrt(y)), a negative t or y counting as 0
+    SIGNED_AMPLITUDE  the same, but they keep their signs
+    DECIBEL           residual = sqrt(w) log(t / y)
+    POISSON           residual = sqrt(w / t) (t - y)
+
+The offset is added to y too. It stands for read noise, or for the floor that an imperfect A puts
+under the nulls. The misfit is the sum of the squared residuals; for POISSON it is the deviance, on
+which Gauss-Newton is Fisher scoring.
+"""
+
+from libc.math cimport copysign, fabs, log, sqrt
+from libc.string cimport memcpy
+
+from grahtp._buffers cimport doubles
+
+import numpy as np
+
+from grahtp import _types
+
+cdef double TINY = _types.TINY
+
+
+cpdef enum Noise:
+    INTENSITY
+    AMPLITUDE
+    SIGNED_AMPLITUDE
+    DECIBEL
+    POISSON
+
+
+cdef class NoiseModel:
+    def __init__(self, Noise kind, y, weights, offset):
+        cdef Py_ssize_t i, m = len(y)
+        cdef const double* given = doubles(y, m)
+        cdef const double* weight = NULL
+        if weights is not None:
+            weight = doubles(weights, m)
+        self.code, self.m = kind, m
+        if isinstance(offset, float):
+            self.shift.assign(m, <double>offset)
+        else:
+            self.shift.resize(m)
+            memcpy(self.shift.data(), doubles(offset, m), m * sizeof(double))
+        self.seen.resize(m)
+        self.root.resize(m)
+        self.target.resize(m)
+        for i in range(m):
+            self.root[i] = sqrt(weight[i]) if weight else 1
+            self.seen[i] = given[i] if self.root[i] > 0 else 0
+            self.target[i] = transform(kind, self.seen[i] + self.shift[i])
+            self.count += self.root[i] > 0
+            self.energy += self.seen[i] * self.seen[i]
+
+    def linearise(self, light, double background=0):
+        """At |u|^2 = light: the misfit, the residuals, and their derivatives by the light."""
+        residual, slope = np.empty(self.m), np.empty(self.m)
+        misfit = self.evaluate(doubles(light, self.m), background,
+                               <double*>doubles(residual, self.m), <double*>doubles(slope, self.m))
+        return misfit, residual, slope
+
+    def negative_log_likelihood(self, light, double background=0):
+        """Of y, at the likeliest level of noise and up to a constant that all models share."""
+        cdef const double* lit = doubles(light, self.m)
+        cdef Py_ssize_t i
+        cdef double t, residual, stretch, total = 0, product = 1, logarithm = 0
+        for i in range(self.m):
+            if self.root[i] == 0:
+                continue
+            t = lit[i] + (background + self.shift[i])
+            if self.code == POISSON:
+                stretch = self.root[i] / sqrt(max(t, TINY))
+                residual = stretch * (t - self.target[i])
+            else:
+                stretch = self.root[i] * derivative(self.code, self.seen[i] + self.shift[i])
+                residual = self.root[i] * difference(self.code, t, self.target[i])
+            total += residual * residual
+            product *= stretch  # a logarithm is taken only when the range runs out
+            if not TINY < product < 1 / TINY:
+                logarithm, product = logarithm + log(product), 1
+        return self.count / 2.0 * log(total / self.count + TINY) - logarithm - log(product)
+
+    cdef double evaluate(self, const double* light, double background, double* residual,
+                         double* slope) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double t, misfit = 0
+        cdef int kind = self.code
+        cdef const double *root = self.root.data()
+        cdef const double *shift = self.shift.data()
+        cdef const double *target = self.target.data()
+        if kind == POISSON:
+            for i in range(self.m):
+                t = light[i] + (background + shift[i])
+                slope[i] = root[i] / sqrt(max(t, TINY))
+                residual[i] = slope[i] * (t - target[i])
+                misfit += root[i] * root[i] * deviance(max(t, TINY), max(target[i], TINY))
+            return misfit
+        for i in range(self.m):
+            t = light[i] + (background + shift[i])
+            residual[i] = root[i] * difference(kind, t, target[i])
+            slope[i] = root[i] * derivative(kind, t)
+            misfit += residual[i] * residual[i]
+        return misfit
+
+    cdef double relative_residual(self, const double* light, double background) noexcept nogil:
+        """norm(light + background - y) / norm(y), over the readings in use."""
+        cdef Py_ssize_t i
+        cdef double miss, total = 0
+        for i in range(self.m):
+            miss = light[i] + background - self.seen[i] if self.root[i] > 0 else 0
+            total += miss * miss
+        return sqrt(total / (self.energy + TINY))
+
+
+cdef inline double transform(int kind, double t) noexcept nogil:
+    if kind == AMPLITUDE:
+        return sqrt(max(t, TINY))
+    if kind == SIGNED_AMPLITUDE:
+        return copysign(sqrt(max(fabs(t), TINY)), t)
+    return max(t, TINY) if kind == DECIBEL else t
+
+
+cdef inline double difference(int kind, double t, double target) noexcept nogil:
+    if kind == DECIBEL:
+        return log(max(t, TINY) / target)
+    return transform(kind, t) - target
+
+
+cdef inline double derivative(int kind, double t) noexcept nogil:
+    if kind == INTENSITY:
+        return 1
+    return (1 if kind == DECIBEL else 0.5) / fabs(transform(kind, t))
+
+
+cdef inline double deviance(double t, double seen) noexcept nogil:
+    cdef double excess = (t - seen) / seen
+    if fabs(excess) < 1e-4:  # the logarithm would cancel; its series does not
+        return seen * excess * excess * (1 - excess * (2 / 3.0 - excess / 2))
+    return 2 * (t - seen - seen * log(t / seen))

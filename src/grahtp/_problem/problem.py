@@ -1,0 +1,190 @@
+"""The problem that engines, fits, methods and the verdict share.
+
+It has one scaling: y is divided by its mean size, `unit`, and x by the root of that. A is as it
+came. Every estimate that passes from one part of the solver to another is in this scaling.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from grahtp import _core
+from grahtp._problem import detector, readings
+from grahtp._problem.equilibrated import Equilibrated
+from grahtp._problem.instrument import Instrument
+from grahtp._problem.likelihood import Likelihood
+from grahtp._problem.noise_model import Noise
+from grahtp._problem.spectrum import Spectrum
+from grahtp._types import NO_ROWS, Array, Estimate, Indices, lazy
+from grahtp.priors import Prior, Space
+from grahtp.sensing.protocol import ROUND_OFF, Sensing
+
+ROUNDING = 8  # times the precision of the input: what a residual may owe to it
+FINEST = 1e-15  # the precision of a sum of doubles
+CANCELLATION = 1e-12  # in A x, which can leave more than that of a double
+DROWNED = 2  # a dim row is drowned if its light is under so many standard deviations of the noise
+# The share of a row's light that a fit still misses when it is half way. Noise below that does not
+# count yet (the gate's "row gains, 20 dB").
+MISFIT = 0.05
+DISTRUSTED = 1e-3  # a weight below this share of the median
+NEXT_TO_NOTHING = 1e-30  # a weight that does not count, yet leaves its reading in use
+
+
+class Problem:
+    """Find z with |Az|^2 = y under the prior. Readings that are left out are gone from A and y.
+
+    It is frozen. `tol` is the residual at which to stop; None takes `default_tol`, or rounding.
+    """
+
+    instrument: Instrument
+    A: Sensing
+    y: Array
+    unit: float
+    rows: Indices | None  # where the readings stand in the user's y
+    weights: Array | None
+    start: Array | None
+    prior: Prior
+    space: Space
+    real: bool
+    limit: int | None  # the most nonzeros that an answer may have
+    rounding: float  # a relative residual that rounding alone may leave
+    tol: float
+    exact: float  # the residual up to which a fit is exact
+
+    def __init__(
+        self,
+        instrument: Instrument,
+        y: ArrayLike,
+        weights: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        tol: float | None = None,
+        default_tol: float = 0.0,
+    ) -> None:
+        A, data = instrument.A, instrument.data
+        y, unit, rows, weights, precision = readings.clean(y, weights, data, instrument.given)
+        start = None
+        if x0 is not None:
+            coef = instrument.coefficients("x0", x0)
+            if coef.any() and unit:  # zero is a fixed point, so it is no start
+                start = coef / math.sqrt(unit)
+        rounding = ROUNDING * max(precision, A.precision, FINEST)
+        tol = max(default_tol, rounding) if tol is None else tol
+        self.__dict__.update(
+            instrument=instrument,
+            A=A if rows is None else A.select(rows),
+            y=y,
+            unit=unit,
+            rows=rows,
+            weights=weights,
+            start=start,
+            prior=instrument.prior,
+            space=instrument.space,
+            real=instrument.real,
+            limit=instrument.s,
+            rounding=rounding,
+            tol=tol,
+            exact=max(tol, rounding, CANCELLATION),
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a Problem is frozen; cannot set {name}")
+
+    def unknowns(self, nonzeros: int) -> int:
+        return self.space.unknowns(nonzeros)
+
+    def empty(self) -> Estimate:
+        return Estimate(NO_ROWS, np.empty(0, np.float64 if self.real else np.complex128))
+
+    def coef(self, estimate: Estimate) -> Array:
+        """The estimate in the user's units, with its largest entry real and positive."""
+        (support, values), instrument = estimate, self.instrument
+        support = support if instrument.support is None else instrument.support[support]
+        return _core.written_out(support, values, instrument.n, math.sqrt(self.unit))
+
+    # ---- What follows from A and y. An exact solve on the first engine needs none of it. ----
+
+    @lazy
+    def even_rows(self) -> bool:
+        return _core.extremes(self.A.gains[0])[0] == 1
+
+    @lazy
+    def photon(self) -> float:
+        """One count in the units of y, if the readings are counts; else 0."""
+        counted = self.instrument.data == "intensity" and detector.are_counts(self.y, self.unit)
+        return 1 / self.unit if counted else 0.0
+
+    @lazy
+    def believed(self) -> Array:
+        """All readings but the hot pixels."""
+        diffraction = self.A.traits.diffraction
+        peaked = diffraction is not None and diffraction.masks is None
+        return ~detector.hot_pixels(self.y, self.A.gains[0], peaked)
+
+    @lazy
+    def background(self) -> float:
+        """A first guess of it."""
+        return detector.darkest(self.y[self.believed]) if self.instrument.fit_background else 0.0
+
+    @lazy
+    def likelihood(self) -> Likelihood:
+        """Of the readings less the background, with the noise that they show by themselves."""
+        y = self.y - self.background
+        if deviation := detector.read_noise(y):
+            return Likelihood(Noise.INTENSITY, y, self.weights, level=deviation**2)
+        return Likelihood(Noise.POISSON, y, self.weights, self.background, level=self.photon)
+
+    @lazy
+    def squares(self) -> Likelihood:
+        """Least squares on the intensities."""
+        return Likelihood(Noise.INTENSITY, self.y, self.weights)
+
+    @lazy
+    def informative(self) -> Array:
+        """The readings that a search should use: not hot, dark, drowned in noise or distrusted."""
+        energy, believed, likelihood = self.A.gains[0], self.believed, self.likelihood
+        chosen = believed & (energy > ROUND_OFF)
+        if self.weights is not None:
+            chosen &= self.weights > DISTRUSTED * np.median(self.weights)
+        if not self.even_rows:
+            light = energy * np.maximum(likelihood.y[believed], 0).sum() / energy[believed].sum()
+            counting = likelihood.kind is Noise.POISSON
+            noise = likelihood.level if counting else math.sqrt(likelihood.level)
+            chosen &= (light >= DROWNED * noise) | (energy >= np.median(energy) / 2)
+        return chosen
+
+    @lazy
+    def amplitudes(self) -> Likelihood:
+        """Least squares on the amplitudes of evened rows: far from the answer it has the fewest
+        false minima, whatever the noise."""
+        energy = np.maximum(self.A.gains[0], ROUND_OFF)
+        weights = 1 / (energy + self.likelihood.amplitude_variance(energy) / MISFIT)
+        if self.weights is not None:
+            weights *= np.minimum(self.weights, np.median(self.weights))
+        weights = np.where(self.informative, weights, NEXT_TO_NOTHING) * self.believed
+        return Likelihood(Noise.AMPLITUDE, self.y, weights, -self.background)
+
+    @lazy
+    def typical_size(self) -> int:
+        return self.prior.typical_size(self.space, int(self.informative.sum()))
+
+    @lazy
+    def equilibrated(self) -> Equilibrated:
+        return Equilibrated(
+            self.A, self.likelihood, self.informative, self.space, self.typical_size
+        )
+
+    @lazy
+    def shows_points(self) -> bool:
+        """Whether y is one Fourier pattern of an object that is sparse in its pixels. All shifts
+        of such an object fit alike, which defeats every engine that grows a seed."""
+        diffraction = self.A.traits.diffraction
+        return bool(diffraction and diffraction.masks is None and diffraction.pixels is not None)
+
+    @lazy
+    def spectrum(self) -> Spectrum | None:
+        """For one Fourier pattern without masks."""
+        diffraction = self.A.traits.diffraction
+        if diffraction is None or diffraction.masks is not None:
+            return None
+        return Spectrum(diffraction, self.likelihood.y, self.informative, self.real, self.rounding)

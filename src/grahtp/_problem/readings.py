@@ -1,0 +1,82 @@
+"""From what the detector gave to clean intensities."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg.blas import dasum
+
+from grahtp import _checks
+from grahtp._types import Array, Indices
+from grahtp.sensing.protocol import DOUBLE, SINGLE, Sensing
+
+UNITS = ("intensity", "amplitude", "db")
+
+
+class Readings(NamedTuple):
+    y: Array  # the intensities in use, divided by `unit`
+    unit: float  # their mean size
+    rows: Indices | None  # which readings are in use; None for all
+    weights: Array | None  # with mean 1; None if all are equal
+    precision: float
+
+
+def per_reading(name: str, value: ArrayLike, A: Sensing) -> Array:
+    """`value` as a flat array with one real entry for each row of A."""
+    array, (m, n) = _checks.numbers(name, value), A.shape
+    if array.dtype.kind == "c":
+        advice = "intensities are real, so pass abs(y)**2" if name == "y" else "it must be real"
+        raise TypeError(f"{name} is complex; {advice}")
+    if array.shape == (m,):
+        return array
+    if array.shape in ((m, 1), (1, m), A.pattern_shape):
+        return array.ravel()
+    complaint = f"A has shape {A.shape}, so {name} needs {m} entries, but has shape {array.shape}"
+    if len(A.pattern_shape) > 1:
+        complaint += f"; pass it flat or with shape {A.pattern_shape}"
+    elif array.size == n and n in array.shape:
+        complaint += "; is A transposed? Try the transpose, A.T"
+    elif array.ndim == 2 and m in array.shape and name == "y":
+        complaint += "; for several frames, one in each row, use solve_many"
+    raise ValueError(complaint)
+
+
+def checked_weights(weights: ArrayLike, A: Sensing) -> Array:
+    flat = per_reading("weights", np.ma.filled(weights, 0) if np.ma.isMA(weights) else weights, A)
+    flat = _checks.doubles("weights", flat)
+    if flat.min() < 0:
+        raise ValueError(f"weights[{flat.argmin()}] is {flat.min()}; weights cannot be negative")
+    return flat
+
+
+def clean(given: ArrayLike, weights: ArrayLike | None, data: str, A: Sensing) -> Readings:
+    raw = per_reading("y", given, A)
+    precision = SINGLE if raw.dtype.char in "ef" else DOUBLE
+    if weights is not None:
+        weights = checked_weights(weights, A)
+    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
+        weights = ~np.ma.getmaskarray(given).ravel() * (1.0 if weights is None else weights)
+    y = np.array(raw, np.float64)
+    if data != "intensity":
+        with np.errstate(over="ignore"):
+            # Noise may push an amplitude below zero, and the sign keeps that.
+            y = y * abs(y) if data == "amplitude" else 10 ** (y / 10)
+    rows = None
+    if weights is not None:
+        if not weights.any():
+            raise ValueError("weights, or the mask of y, leave out every reading")
+        if not weights.all():
+            rows = np.flatnonzero(weights)
+            y, weights = y[rows], weights[rows]
+        weights = weights / weights.max()
+        weights = None if weights.min() == 1 else weights / weights.mean()
+    unit = dasum(y) / len(y)
+    if not math.isfinite(unit):
+        at = int(np.argmax(abs(y)))  # the first NaN, if there is one
+        at = at if rows is None else int(rows[at])
+        fault = f" {'dB' if data == 'db' else data}, too large to use" * bool(np.isfinite(raw[at]))
+        raise ValueError(f"y[{at}] is {raw[at]}{fault}; leave such readings out with weights")
+    if unit:
+        y /= unit
+    return Readings(y, unit, rows, weights, precision)

@@ -1,0 +1,74 @@
+"""One Fourier pattern on its grid, and what its autocorrelation says about the support.
+
+The autocorrelation is the inverse transform of the intensities. It is nonzero at the differences
+between places of the support, the lags, unless terms cancel.
+"""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from grahtp._types import Array, Indices
+from grahtp.sensing.traits import Diffraction
+
+# Set on the cases of bench/fourier.py.
+CLEAR = 30  # a lag is present at this many times the round-off, and faint below as many again
+# A gap above the empty lags is told from chance if they are this share of all, and the faint ones
+# are under this share of them.
+EMPTY_SHARE, FAINT_SHARE = 0.05, 0.25
+NOISE_QUANTILE, ABOVE_NOISE = 0.3, 4
+LEAST_EMPTY = 0.01  # the share of empty lags below which they no longer show the size
+MARGIN = 1.15  # on the size that the lags suggest: too small a size is much worse than too large
+OTHER_SIZES = (0.6, 1.5, 2.2, 3.3)  # times that, where no size is given
+
+
+class Spectrum:
+    """`intensity` has mean 1 over the readings, so the object has about unit norm."""
+
+    def __init__(
+        self, diffraction: Diffraction, y: Array, chosen: Array, real: bool, rounding: float
+    ) -> None:
+        self.shape, self.grid = diffraction.shape, diffraction.grid
+        self.real = diffraction.is_symmetric(real)
+        self.unit = float(np.maximum(y[chosen], 0).mean()) or 1.0
+        total, hits = diffraction.on_grid(chosen * y / self.unit), diffraction.on_grid(chosen * 1.0)
+        if self.real:
+            total, hits = total + diffraction.mirrored(total), hits + diffraction.mirrored(hits)
+        self.intensity, self.known = total / np.maximum(hits, 1), hits > 0
+        filled = np.where(self.known, self.intensity, self.intensity[self.known].mean())
+        self.autocorrelation = abs(fft.ifftn(filled))
+        round_off = CLEAR * rounding * self.autocorrelation.flat[0]
+        self.lags = self.autocorrelation > round_off
+        # Exact data leave many lags at zero and few just above it. Noise makes no such gap.
+        empty = np.mean(~self.lags)
+        faint = np.mean(self.lags & (self.autocorrelation < CLEAR * round_off))
+        self.noise_free = bool(
+            self.known.all() and empty > EMPTY_SHARE and faint < FAINT_SHARE * empty
+        )
+
+    def possible_support(self) -> Indices | None:
+        """Places of the grid that hold the whole support, after some shift. None if unknown.
+
+        Two entries at a known lag d can be put at 0 and d. Every other entry then lies at a lag of
+        the autocorrelation from both. The longest lag excludes the most.
+        """
+        if not self.noise_free or np.count_nonzero(self.lags) < 3:
+            return None
+        places = np.argwhere(self.lags)
+        longest = places[np.square(np.minimum(places, self.grid - places)).sum(axis=1).argmax()]
+        both = self.lags & np.roll(self.lags, longest, tuple(range(len(self.grid))))
+        return np.flatnonzero(both)
+
+    def sizes(self, limit: int | None, most: int) -> list[int]:
+        """Numbers of points to try, the likeliest first. A `limit` may be far above the truth."""
+        lags = self.autocorrelation
+        noise = 0.0 if self.noise_free else ABOVE_NOISE * np.quantile(lags, NOISE_QUANTILE)
+        found = np.count_nonzero(self.lags & (lags > noise))
+        room = min(lags.size, math.prod(2 * side - 1 for side in self.shape))
+        pairs = -room * math.log(max(1 - found / room, LEAST_EMPTY))  # some lags coincide
+        guess = min(math.ceil(MARGIN * math.sqrt(pairs)) + 1, most)
+        if limit is not None:
+            return [limit] if limit < OTHER_SIZES[1] * guess else [limit, guess]
+        others = {min(math.ceil(guess * factor), most) for factor in OTHER_SIZES}
+        return [guess, *sorted(others - {guess})]

@@ -1,1 +1,0 @@
-"""Fitting values on a support under a noise model, and judging the fit."""

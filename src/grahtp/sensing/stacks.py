@@ -1,0 +1,47 @@
+"""Products of an operator with many vectors at once, in single precision."""
+
+import numpy as np
+
+from grahtp._parallel import cores
+from grahtp._types import Array
+from grahtp.sensing.protocol import Sensing, spans
+from grahtp.sensing.traits import Traits
+
+# The entries up to which an operator is copied. The first two bound the memory; a fast transform
+# beats a matrix product beyond the third.
+MOST_COPIED_ARRAY, MOST_COPIED_OPERATOR, MOST_COPIED_TRANSFORM = 2**26, 2**22, 2**16
+
+
+def most_copied(traits: Traits) -> int:
+    if traits.remote:
+        return 0
+    if traits.in_memory:
+        return MOST_COPIED_ARRAY
+    return MOST_COPIED_TRANSFORM if traits.fast else MOST_COPIED_OPERATOR
+
+
+class Stacks:
+    """Vectors are rows. With `copy`, A is written out once, and a product is one call of BLAS."""
+
+    def __init__(self, A: Sensing, real: bool, copy: bool) -> None:
+        self.A, self.real, (m, n) = A, real, A.shape
+        self.signal_type = np.float32 if real else np.complex64
+        self.field_type = np.complex64 if A.is_complex or not real else np.float32
+        self.columns: Array | None = None  # one in each row
+        if copy:
+            self.columns = np.empty((n, m), self.field_type)
+            for span in spans(n, m):
+                self.columns[span] = A.columns(np.arange(n)[span]).T
+
+    def forward(self, X: Array) -> Array:
+        if self.columns is None:
+            return np.ascontiguousarray(self.A.forward(X), self.field_type)
+        matrix = self.columns.view(self.signal_type)  # a real signal sees 2m real rows
+        return cores.matmul(X, matrix).view(self.field_type)
+
+    def backward(self, R: Array) -> Array:
+        if self.columns is None:
+            return np.ascontiguousarray(self.A.backward(R, self.real), self.signal_type)
+        if self.real:
+            return cores.matmul(R.view(np.float32), self.columns.view(np.float32).T)
+        return cores.matmul(R.conj(), self.columns.T).conj()

@@ -1,0 +1,52 @@
+"""The parts of a solve, for tests that run one of them alone."""
+
+import contextlib
+
+import numpy as np
+
+from grahtp._fit.finish import finish
+from grahtp._fit.fit import Candidate
+from grahtp._fit.fitter import Fitter
+from grahtp._problem.budget import Budget, Exhausted
+from grahtp._problem.instrument import Instrument
+from grahtp._problem.monitor import Limits, Monitor
+from grahtp._problem.problem import Problem
+from grahtp._types import Estimate
+from grahtp.metrics import relative_error
+
+
+def pose(A, y, s=None, *, weights=None, x0=None, tol=None, **instrument):
+    return Problem(Instrument(A, s, **instrument), y, weights, x0, tol)
+
+
+def budget_for(problem):
+    return Budget(problem, Monitor(problem, Limits(), 0.0))
+
+
+def scaled(problem, x):
+    """A vector in the user's units as an estimate of the problem."""
+    return Estimate.of(np.ravel(x) / np.sqrt(problem.unit))
+
+
+def finished(problem, x):
+    """The best fit near x."""
+    with np.errstate(all="ignore"):
+        return finish(Fitter(problem), Candidate(scaled(problem, x)), budget_for(problem))
+
+
+def finds(engine, problem, x, turns, ambiguity="phase", error=1e-6):
+    """Whether one of the engine's first turns offers a candidate that the fit takes to x."""
+    assert engine.applies(problem)
+    budget, fitter = budget_for(problem), Fitter(problem)
+    with np.errstate(all="ignore"), contextlib.suppress(Exhausted):
+        for _, candidate in zip(range(turns), engine.candidates(problem, budget), strict=False):
+            if fit := candidate and finish(fitter, candidate, budget):
+                signal = problem.instrument.signal(problem.coef(fit.estimate))
+                if relative_error(signal, x, ambiguity) < error:
+                    return True
+    return False
+
+
+def count(trial, trials):
+    """In how many of so many seeded trials `trial(rng)` holds."""
+    return sum(bool(trial(np.random.default_rng([2026, k]))) for k in range(trials))

@@ -1,0 +1,250 @@
+"""The compiled Gauss-Newton, pursuit and sums against their twins in NumPy."""
+
+import sys
+import threading
+
+import numpy as np
+import pytest
+import twin
+from helpers import count, finished, pose, scaled
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import aslinearoperator
+
+from grahtp import problems, solve
+from grahtp._fit import fitter as fitting
+from grahtp._fit import sums
+from grahtp._fit.covariance import expected_error
+from grahtp._fit.fitter import Fitter
+from grahtp._problem.likelihood import Likelihood
+from grahtp._problem.noise_model import Noise
+from grahtp._types import Estimate
+from grahtp.metrics import relative_error
+from grahtp.problems import normal
+
+KINDS = [("real", "real"), ("complex", "real"), ("complex", "complex"), ("real", "complex")]
+every_kind = pytest.mark.parametrize(("matrix", "signal"), KINDS)
+every_noise = pytest.mark.parametrize("noise", list(Noise), ids=lambda kind: kind.name)
+
+
+def instance(rng, matrix, signal, noise=Noise.INTENSITY, background=0.0, wrap=np.asarray):
+    """A matrix with even rows and columns, a noisy problem, its likelihood, and the truth."""
+    A = normal(rng, (240, 60), matrix)
+    for _ in range(20):
+        A /= np.sqrt(np.mean(abs(A) ** 2, axis=1, keepdims=True))
+        A /= np.sqrt(np.mean(abs(A) ** 2, axis=0))
+    x = problems.sparse_signal(60, 5, rng, signal, equal=True)
+    y = (abs(A @ x) ** 2 + background) * np.exp(0.05 * rng.standard_normal(240))
+    problem = pose(wrap(A), y, signal=signal)
+    return (
+        A,
+        problem,
+        Likelihood(noise, problem.y, rng.uniform(0.5, 2, 240), 0.1),
+        scaled(problem, x),
+    )
+
+
+@every_kind
+@every_noise
+@pytest.mark.parametrize("free", [False, True])
+def test_gauss_newton(instruction_set, rng, matrix, signal, noise, free):
+    A, problem, model, (S, truth) = instance(rng, matrix, signal, noise, 0.3 * free)
+    start, fitter = Estimate(S, problems.nearby(truth, 0.15, rng)), Fitter(problem)
+    for steps, tolerance in ((1, 1e-9), (20, 1e-3)):
+        fitter.start(start, model, steps, 0.2 * free, free)
+        values, background = twin.newton(model, A[:, S], start.values, steps, 0.2 * free, free)
+        fit = fitter.fit()
+        assert relative_error(fit.estimate.values, values) < tolerance
+        assert fit.background == pytest.approx(background, abs=tolerance)
+    assert_allclose(fit.light, abs(A[:, S] @ fit.estimate.values) ** 2, atol=1e-12)
+    assert fit.misfit == pytest.approx(
+        twin.misfit_and_residual(model, fit.light + fit.background)[0]
+    )
+
+
+@every_kind
+@every_noise
+def test_the_jacobian_of_the_twin_against_differences(rng, matrix, signal, noise):
+    A, _, model, (S, v) = instance(rng, matrix, signal, noise)
+    _, residual, J = twin.linearised(model, A[:, S], v)
+    for j, step in enumerate(1e-6 * np.eye(J.shape[1])):
+        ahead, behind = (
+            twin.linearised(model, A[:, S], v + sign * step[:-1].view(v.dtype), sign * step[-1])[0]
+            for sign in (1, -1)
+        )
+        assert 2 * residual @ J[:, j] == pytest.approx((ahead - behind) / 2e-6, abs=1e-5)
+
+
+def test_a_factor_is_kept_while_the_misfit_hardly_falls(rng):
+    A, problem, model, (S, truth) = instance(rng, "complex", "real")
+    B = A[:, S]
+    start = problems.nearby(twin.newton(model, B, truth, 9)[0], 0.003)
+    old, fitter = twin.linearised(model, B, start)[2][:, :-1], Fitter(problem)
+    fitter.start(Estimate(S, start), model, 2)
+    kept = np.linalg.inv(old.T @ old) * fitter.fit().misfit / (240 - 5)
+    assert_allclose(fitter.pursuit.covariance(), kept, rtol=1e-7)
+
+
+def test_a_step_that_would_overshoot_is_shortened(rng):
+    _, problem, model, (S, truth) = instance(rng, "complex", "real")
+    fitter, misfits = Fitter(problem), []
+    for steps in range(4):
+        fitter.start(Estimate(S, 0.05 * truth), model, steps)
+        misfits.append(fitter.fit().misfit)
+    assert (np.diff(misfits) < 0).all()
+
+
+@every_kind
+def test_covariance_and_scores(instruction_set, rng, matrix, signal):
+    A, problem, model, (S, truth) = instance(rng, matrix, signal)
+    fitter = Fitter(problem)
+    fitter.start(Estimate(S[1:], truth[1:]), model, 0)
+    expected = twin.strengths(truth[1:], twin.covariance(model, A[:, S[1:]], truth[1:]))
+    assert_allclose(sums.strengths(truth[1:], fitter.pursuit.covariance()), expected, rtol=1e-6)
+    best = twin.scores(model, A, S[1:], truth[1:]).max()
+    assert fitter.pursuit.best_score() == pytest.approx(best)
+
+
+@every_kind
+@pytest.mark.parametrize("noise", [Noise.AMPLITUDE, Noise.POISSON], ids=lambda kind: kind.name)
+@pytest.mark.parametrize("wrap", [np.asarray, np.asfortranarray, aslinearoperator])
+def test_the_pursuit(instruction_set, matrix, signal, noise, wrap):
+    """From four right entries and two wrong ones, both end at the same fit."""
+
+    def trial(rng):
+        A, problem, model, (S, truth) = instance(rng, matrix, signal, noise, wrap=wrap)
+        wrong = np.setdiff1d(np.arange(60), S)[:2]
+        start = Estimate(np.r_[S[1:], wrong], np.r_[truth[1:], 0.1, -0.1])
+        fitter, thresholds = Fitter(problem), np.full(61, 40.0)
+        fitter.pursuit.demand(thresholds)
+        fitter.start(start, model, 6)
+        list(fitter.rounds(fitter.most))
+        found, expected = (
+            fitter.fit().estimate,
+            Estimate(*twin.pursuit(model, A, *start, thresholds, 6)),
+        )
+        same = relative_error(found.dense(60), expected.dense(60), "conjugate") < 2e-3
+        return same and set(found.support) == set(S)
+
+    assert count(trial, 5) >= 4
+
+
+def test_of_two_like_columns_only_one_is_dropped(rng):
+    A = normal(rng, (200, 30))
+    A[:, 1] = A[:, 0] + 0.02 * normal(rng, (200,))
+    x = np.r_[1.0, 0, 1, np.zeros(27)]
+    problem = pose(A, problems.add_noise(abs(A @ x) ** 2, 15, rng), signal="real")
+    fitter = Fitter(problem)
+    fitter.start(scaled(problem, np.r_[0.5, 0.5, x[2:]]), problem.squares, 0)
+    fitter.pursuit.trim(10)
+    assert sorted(fitter.fit().estimate.support) in ([0, 2], [1, 2])
+
+
+@every_kind
+@pytest.mark.parametrize("free", [False, True])
+def test_conjugate_gradients_reach_the_same_fit(monkeypatch, rng, matrix, signal, free):
+    A, problem, model, (S, truth) = instance(rng, matrix, signal, background=0.3 * free)
+    monkeypatch.setattr(fitting, "MOST_STORED", 0)
+    start, fitter = Estimate(S, problems.nearby(truth, 0.15, rng)), Fitter(problem)
+    fitter.start(start, model, 20, 0.0, free)
+    values, background = twin.newton(model, A[:, S], start.values, 20, 0.0, free)
+    assert relative_error(fitter.fit().estimate.values, values) < 1e-3
+    assert fitter.fit().background == pytest.approx(background, abs=1e-3)
+    assert fitter.pursuit.covariance().ndim == 1
+
+
+@pytest.mark.parametrize("snr", [None, 25])
+def test_a_solve_without_stored_columns(monkeypatch, snr):
+    monkeypatch.setattr(fitting, "MOST_STORED_FAST", 0)
+    A, y, x = problems.coded_diffraction((24, 24), 4, 40)
+    result = solve(A, problems.add_noise(y, snr) if snr else y, 40)
+    assert result.success and relative_error(result.x, x) < (0.08 if snr else 1e-12)
+
+
+def test_other_threads_run_during_a_fit():
+    A, y, x = problems.gaussian(400, 2000, 150, snr=20)
+    problem, ticks, over = pose(A, y, signal="real"), [], threading.Event()
+    fitter, start, model = (
+        Fitter(problem),
+        scaled(problem, problems.nearby(x, 0.1)),
+        problem.squares,
+    )
+
+    def tick():
+        while not over.wait(0.0005):
+            ticks.append(None)
+
+    before, thread = sys.getswitchinterval(), threading.Thread(target=tick)
+    sys.setswitchinterval(1000)  # then only a call that gives up the GIL lets the other one in
+    try:
+        thread.start()
+        for call in (
+            lambda: fitter.pursuit.start(*start, model, 0.0, False, 5),
+            lambda: fitter.pursuit.advance(400),
+        ):
+            seen = len(ticks)
+            assert any(call() is NotImplemented or len(ticks) > seen for _ in range(1000))
+    finally:
+        over.set()
+        sys.setswitchinterval(before)
+        thread.join()
+
+
+@pytest.mark.parametrize("support", [[60], [-1], [3, 3]])
+def test_the_kernel_refuses_a_bad_support(rng, support):
+    _, problem, model, _ = instance(rng, "real", "real")
+    with pytest.raises(ValueError, match="do not go with A"):
+        Fitter(problem).start(Estimate(np.array(support), np.ones(len(support))), model, 1)
+    with pytest.raises(ValueError, match="needs a start"):
+        Fitter(problem).pursuit.advance(5)
+
+
+def lower_bound(root, a, b, target, count):
+    """The coefficient of b in a weighted regression, less two standard errors."""
+    X, t = root[:, None] * np.c_[a, b], root * target
+    return np.linalg.lstsq(X, t)[0][1] - 2 * np.sqrt(t @ t / count * np.linalg.inv(X.T @ X)[1, 1])
+
+
+def test_the_sums_over_readings(rng):
+    y, light, energy, w = rng.exponential(size=(4, 90))
+    model, used = Likelihood(Noise.POISSON, y, w * (np.arange(90) > 1), 0.1), np.arange(90) > 1
+    miss = abs(y - light - 0.2) * w**0.5
+    assert sums.peak_miss(y, w, light, 0.2) == pytest.approx(miss.max() / miss.mean())
+
+    rows, seen = used & (energy >= 0.5), np.sqrt(np.maximum(y - 0.2, 0))
+    root = np.sqrt(w / energy)[rows]
+    scatter = np.linalg.lstsq((root * energy[rows] ** 0.5)[:, None], root * seen[rows])[1][0]
+    left = np.sum((root * (light**0.5 - seen)[rows]) ** 2) / scatter
+    assert_allclose(
+        sums.unexplained(model, w, light, 0.2, energy, 0.5), [left, np.mean(energy >= 0.5)]
+    )
+
+    level = light[used].sum() / energy[used].sum()
+    root = twin.misfit_and_residual(model, np.maximum(light, 0.3 * level * energy))[2]
+    expected = lower_bound(root, light, energy, y - light, 88) / level
+    assert sums.missing_light(model, light, energy) == pytest.approx(expected)
+
+    excess = (y - light - 0.2) ** 2 - 0.01 * (light + 0.2)
+    expected = lower_bound(used / (energy + 0.1) ** 2, np.ones(90), light * energy, excess, 88)
+    found = sums.missing_beside_background(model, light, 0.2, energy, 0.01, True)
+    assert found == pytest.approx(expected / level / 2)
+
+
+def test_the_sums_over_entries(rng):
+    values, scales, strengths = normal(rng, (9,)), rng.uniform(1, 2, 9), rng.uniform(10, 90, 9)
+    shares = (2 + 12 / 3 * (strengths < 4 * 12)) / strengths
+    expected = np.average(shares, weights=abs(values / scales) ** 2)
+    assert sums.lost_energy(values, scales, strengths, 12) == pytest.approx(expected)
+    diagonal = rng.uniform(1, 2, 18)
+    assert_array_equal(sums.strengths(values, diagonal), sums.strengths(values, np.diag(diagonal)))
+
+
+@pytest.mark.parametrize("signal", ["real", "complex"])
+def test_the_expected_error_is_the_usual_one(signal):
+    expected, errors = [], []
+    for seed in range(40):
+        A, y, x = problems.gaussian(100, 300, 6, signal=signal, equal=True, snr=20, rng=seed)
+        problem = pose(A, y, 6, signal=signal)
+        fit = finished(problem, x)
+        expected.append(expected_error(problem, fit, 0.0))
+        errors.append(relative_error(problem.coef(fit.estimate), x))
+    assert np.median(errors) == pytest.approx(np.median(expected), rel=0.25)
