@@ -27,11 +27,19 @@ def small(rng):
 
 
 @pytest.fixture
-def brief(monkeypatch):
-    """A search gives up after a fiftieth of its usual effort. Unlike `max_time`, that is the same
-    on every machine."""
-    for name in ("EFFORT", "FEWEST_PRODUCTS", "FEWEST_TRANSFORMS"):
-        monkeypatch.setattr(budget, name, getattr(budget, name) / 50)
+def effort(monkeypatch):
+    """Cuts the search to a share of its usual work. Unlike `max_time`, that needs no clock."""
+
+    def cut(share):
+        for name in ("EFFORT", "FEWEST_PRODUCTS", "FEWEST_TRANSFORMS"):
+            monkeypatch.setattr(budget, name, share * getattr(budget, name))
+
+    return cut
+
+
+@pytest.fixture
+def brief(effort):
+    effort(0.02)
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 
+from grahtp import problems, solve
 from grahtp._fit.finish import finish
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
@@ -50,3 +51,16 @@ def finds(engine, problem, x, turns, ambiguity="phase", error=1e-6):
 def count(trial, trials):
     """In how many of so many seeded trials `trial(rng)` holds."""
     return sum(bool(trial(np.random.default_rng([2026, k]))) for k in range(trials))
+
+
+def on(A, s, rng, signal="complex", equal=False):
+    """An exact problem with this matrix."""
+    x = problems.sparse_signal(A.shape[1], s, rng, signal, equal)
+    return problems.Instance(A, abs(A @ x) ** 2, x)
+
+
+def recovered(instance, ambiguity="phase", error=1e-6, **options):
+    A, y, x = instance
+    signal = "complex" if np.iscomplexobj(x) else "real"
+    result = solve(A, y, np.count_nonzero(x), signal=signal, threads=1, **options)
+    return relative_error(result.x, x, ambiguity) < error

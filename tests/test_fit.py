@@ -6,7 +6,7 @@ import threading
 import numpy as np
 import pytest
 import twin
-from helpers import count, finished, pose, scaled
+from helpers import budget_for, count, finished, pose, scaled
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
@@ -14,12 +14,15 @@ from grahtp import problems, solve
 from grahtp._fit import fitter as fitting
 from grahtp._fit import sums
 from grahtp._fit.covariance import expected_error
+from grahtp._fit.finish import finish
+from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._types import Estimate
 from grahtp.metrics import relative_error
 from grahtp.problems import normal
+from grahtp.sensing import Sensing
 
 KINDS = [("real", "real"), ("complex", "real"), ("complex", "complex"), ("real", "complex")]
 every_kind = pytest.mark.parametrize(("matrix", "signal"), KINDS)
@@ -248,3 +251,73 @@ def test_the_expected_error_is_the_usual_one(signal):
         expected.append(expected_error(problem, fit, 0.0))
         errors.append(relative_error(problem.coef(fit.estimate), x))
     assert np.median(errors) == pytest.approx(np.median(expected), rel=0.25)
+
+
+# ---- Work that the fit saves ----
+
+
+class Counting(Sensing):
+    """Counts the columns that are fetched."""
+
+    def __init__(self, array):
+        super().__init__(array.shape, True)
+        self.array, self.fetched = array, 0
+
+    def forward(self, x):
+        return x @ self.array.T
+
+    def backward(self, r, real=False):
+        g = r @ self.array.conj()
+        return g.real if real else g
+
+    def columns(self, support):
+        self.fetched += len(support)
+        return np.asfortranarray(self.array[:, support])
+
+
+def test_a_round_fetches_no_column_when_none_promises_anything():
+    def trial(rng):
+        A, y, x = problems.gaussian(300, 400, 5, equal=True, snr=25, rng=rng)
+        problem = pose(Counting(A), y, signal="real")
+        fitter = Fitter(problem)
+        fitter.start(scaled(problem, x), problem.squares, 5)
+        before = problem.A.fetched
+        return not fitter.pursuit.advance(20) and problem.A.fetched - before < 4
+
+    assert count(trial, 20) >= 10
+
+
+def test_on_a_large_random_matrix_only_the_worst_rows_are_read():
+    A, y, x = problems.gaussian(600, 600, 8, equal=True)
+    problem, (S, values) = pose(A, y, signal="real"), Estimate.of(x)
+    fitter = Fitter(problem)
+    fitter.start(Estimate(S[1:], values[1:] / problem.unit**0.5), problem.squares, 0)
+    light = fitter.fit().light
+    A[np.argsort(light * (light - problem.y) ** 2)[:300]] = np.nan
+    assert fitter.pursuit.best_score() > 100
+
+
+def test_a_large_support_is_reached_by_doubling():
+    A, y, x = problems.gaussian(400, 2400, 120, rng=3)
+    problem = pose(A, y, signal="real")
+    fitter = Fitter(problem)
+    fitter.start(scaled(problem, x * (abs(x) > 0.17)), problem.amplitudes, 6)
+    rounds = len(list(fitter.rounds(fitter.most)))
+    assert fitter.fit().residual < 1e-10 and rounds <= 9
+
+
+def test_a_near_candidate_goes_straight_to_the_intensities():
+    A, y, x = problems.gaussian(256, 200, 5, snr=30)
+    problem = pose(A, y, 5, signal="real")
+    fit = finish(Fitter(problem), Candidate(scaled(problem, x), 0.04), budget_for(problem))
+    assert fit.size >= 4 and "amplitudes" not in vars(problem)
+
+
+def test_a_hopeless_candidate_gets_no_noise_model():
+    def trial(rng):
+        problem = pose(normal(rng, (200, 256)), rng.exponential(size=200), 5, signal="real")
+        return (
+            finished(problem, problems.sparse_signal(256, 5, rng)).likelihood is problem.amplitudes
+        )
+
+    assert count(trial, 10) >= 9

@@ -2,7 +2,7 @@
 assessed, and the search ends when one explains the data or the budget is spent."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain, cycle
+from itertools import chain, cycle, takewhile
 
 from grahtp._engines import (
     Engine,
@@ -72,15 +72,18 @@ def _as_it_is(problem: Problem, candidate: Candidate) -> Outcome | None:
 
 
 def schedule(problem: Problem, budget: Budget) -> Iterator[Candidate]:
-    streams: dict[Engine, Iterator[Candidate | None]] = {}
-    for engine in chain(OPENING, cycle(ROTATION)):
-        if engine not in streams:
-            applies = engine.applies(problem)
-            streams[engine] = engine.candidates(problem, budget) if applies else iter(())
-        budget.spend(0, 0)
+    def turns(engine: Engine) -> Iterator[Candidate | None]:
+        if engine.applies(problem):
+            yield from engine.candidates(problem, budget)
+
+    running = {engine: turns(engine) for engine in OPENING + ROTATION}
+    rotation = takewhile(lambda _: running.keys() & ROTATION, cycle(ROTATION))
+    for engine in filter(running.__contains__, chain(OPENING, rotation)):
+        budget.spend(0)
         try:
-            candidate = next(streams[engine], None)
-        except FloatingPointError:  # this engine has overflowed; another may not
+            candidate = next(running[engine])
+        except (StopIteration, FloatingPointError):  # where one overflows, another may not
+            del running[engine]
             continue
         if candidate is not None:
             yield candidate

@@ -17,7 +17,7 @@ from grahtp._result import Status
 from grahtp.sensing.protocol import DOUBLE, ROUND_OFF
 
 # These were set on the mixed problems of bench/verdict.py.
-LEAST_EVIDENCE, FIRM_EVIDENCE = 8.0, 24.0  # nats; the second where the noise grows with the light
+LEAST_EVIDENCE = 8.0  # nats
 MOST_MISSING = 0.1  # of the signal's energy
 MOST_ERROR = 0.175  # relative, as the fit itself expects it
 CLEARLY_MISSING = 3  # times its threshold, the score of a column that belongs in the fit
@@ -75,7 +75,7 @@ def _of_noisy(problem: Problem, fit: Fit) -> Verdict:
         return Verdict(Status.NO_FIT, evidence=found)
     missing, threshold = missing_light(problem, fit), _threshold(problem, fit.size)
     lacks_column = fit.best_score > CLEARLY_MISSING * threshold
-    if missing > MOST_MISSING or lacks_column or _is_like_a_false_minimum(problem, fit, found):
+    if missing > MOST_MISSING or lacks_column or _is_false_diffraction(problem, fit):
         return Verdict(Status.NO_FIT, evidence=found, missing=missing)
     certain = expected_error(problem, fit, threshold) <= MOST_ERROR
     return Verdict(Status.NOISE_FLOOR, certain, True, False, found, missing)
@@ -106,16 +106,16 @@ def is_plainly_noise(problem: Problem, fit: Fit) -> bool:
     return likelihood.kind is Noise.INTENSITY or is_shot_noise(problem, fit, likelihood.aside)
 
 
-def _is_like_a_false_minimum(problem: Problem, fit: Fit, found: float) -> bool:
-    """The known kinds that explain much and leave no light missing."""
+def _is_false_diffraction(problem: Problem, fit: Fit) -> bool:
+    """A pattern has false minima that explain much and leave no light missing."""
     instrument, spectrum = problem.instrument, problem.spectrum
-    if spectrum and spectrum.noise_free and fit.residual > NOT_ROUNDING * problem.rounding:
-        return True
-    if instrument.noise != "auto" or instrument.data == "db" or is_plainly_noise(problem, fit):
+    if problem.A.traits.diffraction is None:
         return False
-    if found < FIRM_EVIDENCE:
-        return True
-    return bool(problem.A.traits.diffraction) and fit.residual > MOST_DIFFRACTION_RESIDUAL
+    if spectrum and spectrum.noise_free:
+        return fit.residual > NOT_ROUNDING * problem.rounding
+    unknown_noise = instrument.noise == "auto" and instrument.data != "db"
+    rough = fit.residual > MOST_DIFFRACTION_RESIDUAL
+    return rough and unknown_noise and not is_plainly_noise(problem, fit)
 
 
 def evidence(problem: Problem, fit: Fit) -> float:

@@ -1,0 +1,220 @@
+"""Each engine alone, and a problem for each that the search would miss without it."""
+
+import numpy as np
+import pytest
+from helpers import budget_for, count, finds, on, pose, recovered
+from scipy import linalg
+from scipy.sparse.linalg import aslinearoperator
+
+import grahtp
+from grahtp import problems, solve
+from grahtp._engines import beam, gamp, given, greedy, projections, screening, shifts, spectral
+from grahtp._fit.fit import Candidate
+from grahtp._problem.budget import Exhausted
+from grahtp._types import Estimate
+from grahtp.problems import normal
+from grahtp.sensing import Fourier
+
+QPSK = [1, 1j, -1, -1j]
+
+
+def gaussian(n, m, s, signal="real", **options):
+    return lambda rng: problems.gaussian(n, m, s, signal=signal, rng=rng, **options)
+
+
+# The engine, its problems, its turns, and how many of 10 it must find.
+ALONE = {
+    "screening": (screening, gaussian(1000, 800, 10), 1, 10),
+    "spectral, by marginals": (spectral, gaussian(500, 400, 8), 1, 9),
+    "spectral, by Lanczos": (spectral, lambda rng: on(rng.choice(QPSK, (400, 100)), 30, rng), 1, 9),
+    "GAMP": (gamp, gaussian(1000, 220, 15), 3, 9),
+    "GAMP, complex": (gamp, gaussian(500, 250, 10, "complex"), 3, 9),
+    "GAMP, real A": (gamp, gaussian(500, 250, 15, matrix="real"), 3, 9),
+    "GAMP, noisy": (gamp, gaussian(500, 250, 10, snr=15), 3, 9),
+    "greedy": (greedy, lambda rng: on(rng.choice(QPSK, (60, 64)), 3, rng), 3, 9),
+    "beam": (beam, gaussian(400, 170, 10, equal=True), 3, 9),
+    "shifts": (shifts, lambda rng: problems.coded_diffraction((32, 32), 4, 3, rng=rng), 1, 8),
+    "projections": (projections, lambda rng: problems.fourier(64, 12, rng=rng), 4, 9),
+}
+
+
+@pytest.mark.parametrize("name", ALONE)
+def test_an_engine_alone(name):
+    engine, make, turns, least = ALONE[name]
+
+    def trial(rng):
+        A, y, x = make(rng)
+        problem = pose(
+            A, y, np.count_nonzero(x), signal="complex" if np.iscomplexobj(x) else "real"
+        )
+        ambiguity = "fourier" if engine is projections else "phase"
+        return finds(engine, problem, x, turns, ambiguity, 0.2 if "noisy" in name else 1e-6)
+
+    assert count(trial, 10) >= least
+
+
+def test_the_given_start():
+    def trial(rng):
+        A, y, x = problems.gaussian(600, 90, 15, equal=True, rng=rng)
+        A, start = aslinearoperator(A), problems.nearby(x, 0.3, rng)
+        alone = finds(given, pose(A, y, 15, signal="real", x0=start), x, 1)
+        return alone and recovered((A, y, x), x0=start, max_iter=8)
+
+    assert count(trial, 10) >= 9
+
+
+def test_projections_in_an_orthogonal_basis(brief):
+    def trial(rng):
+        basis, A = grahtp.Cosine(64), Fourier(64, 128)
+        y = abs(A @ (basis @ problems.sparse_signal(64, 8, rng))) ** 2
+        return solve(A, y, 8, basis=basis, signal="real").residual < 1e-10
+
+    assert count(trial, 10) >= 9
+    skew = np.triu(np.ones((64, 64)))
+    assert not projections.applies(pose(Fourier(64, 128), np.ones(128), basis=skew))
+
+
+@pytest.mark.parametrize("engine", [gamp, greedy, beam, projections])
+def test_the_budget_ends_an_engine(rng, engine):
+    A = Fourier(64, 128) if engine is projections else normal(rng, (128, 64))
+    problem = pose(A, rng.exponential(size=128), 8)
+    budget = budget_for(problem)
+    budget.wind_down(1e8)
+    with pytest.raises(Exhausted), np.errstate(all="ignore"):
+        list(engine.candidates(problem, budget))
+
+
+# ---- What the whole search owes to each engine ----
+
+
+def test_with_few_readings_it_needs_gamp(effort):
+    effort(0.05)
+    assert (
+        count(lambda rng: recovered(gaussian(1000, 300, 12, "complex", equal=True)(rng)), 30) >= 20
+    )
+
+
+def test_near_the_frontier_it_needs_the_beam(effort):
+    effort(0.12)
+    assert count(lambda rng: recovered(gaussian(600, 160, 12, equal=True)(rng)), 30) >= 22
+
+
+def test_with_few_probes_it_needs_the_greedy_search(effort):
+    effort(0.03)
+    assert count(lambda rng: recovered(on(rng.choice([-1, 1], (30, 64)), 4, rng, "real")), 40) >= 32
+
+
+def test_a_denser_image_behind_masks_needs_lanczos(brief):
+    assert (
+        count(lambda rng: recovered(problems.coded_diffraction((32, 32), 4, 150, rng=rng)), 5) >= 4
+    )
+
+
+def test_an_operator_needs_no_seeds_where_its_marginals_will_do(monkeypatch):
+    for engine in (gamp, greedy, beam):
+        monkeypatch.setattr(engine, "applies", lambda _: False)
+
+    def trial(rng):
+        A, y, x = problems.gaussian(500, 400, 8, rng=rng)
+        return recovered((aslinearoperator(A), y, x))
+
+    assert count(trial, 10) >= 9
+
+
+def test_a_few_points_behind_masks_need_the_lags(brief):
+    assert (
+        count(lambda rng: recovered(problems.coded_diffraction((96, 96), 4, 5, rng=rng)), 10) >= 8
+    )
+
+
+def test_a_shape_behind_masks_is_moved_to_its_place():
+    def trial(rng):
+        A, y, x = problems.coded_diffraction((24, 24), 4, 6, rng=rng)
+        moved = Estimate.of(np.roll(x, rng.integers(1, 24, 2), (0, 1)).ravel())
+        problem = pose(A, y, 6)
+        search = grahtp._auto.Search(problem, budget_for(problem))
+        with np.errstate(all="ignore"):
+            return search.ends_among([Candidate(moved)])
+
+    assert count(trial, 10) >= 8
+
+
+def test_the_autocorrelation_narrows_the_support(effort):
+    effort(0.002)
+    assert count(lambda rng: recovered(problems.fourier(512, 14, rng=rng), "fourier"), 20) >= 18
+
+
+# ---- What the engines owe to equilibration ----
+
+
+def test_masks_of_zeros_and_ones_are_centred(brief):
+    assert (
+        count(lambda rng: recovered(on(rng.choice([0.0, 1], (300, 256)), 35, rng, "real")), 15)
+        >= 13
+    )
+
+
+def test_gamp_keeps_its_doubt_on_a_sparse_matrix():
+    def trial(rng):
+        A = rng.standard_normal((300, 300)) * (rng.random((300, 300)) < 0.08)
+        A, y, x = on(A, 5, rng, "real")
+        return finds(gamp, pose(A, y, 5), x, 2)
+
+    assert count(trial, 60) >= 27
+
+
+def uneven(rng, snr):
+    A, y, x = on(normal(rng, (300, 256)) * 10 ** rng.uniform(-1, 1, (300, 1)), 6, rng)
+    return A, problems.add_noise(y, snr, rng), x
+
+
+def test_rows_that_are_drowned_in_noise_are_left_out():
+    def trial(rng):
+        A, y, x = uneven(rng, 20)
+        return finds(gamp, pose(A, y, 6), x, 3, error=0.2)
+
+    assert count(trial, 30) >= 17
+
+
+def test_noisy_rows_count_less_in_the_first_fit():
+    def trial(rng):
+        A, y, x = uneven(rng, 20)
+        start = x * (abs(x) >= np.sort(abs(x))[-2])
+        return finds(given, pose(A, y, 6, x0=start), x, 1, error=0.2)
+
+    assert count(trial, 30) >= 20
+
+
+def test_hot_pixels_do_not_ruin_a_start(brief):
+    def trial(rng):
+        A, y, x = problems.gaussian(256, 200, 5, rng=rng)
+        y[rng.choice(200, 3, replace=False)] = 1e3, 1e2, 40
+        return recovered((A, y, x))
+
+    assert count(trial, 20) >= 19
+
+
+# ---- When the search ends ----
+
+
+def blurred(rng):
+    """As through a fibre, neighbouring columns are much alike, and false minima fit well."""
+    blur = linalg.toeplitz(np.exp(-((np.arange(200) / 2) ** 2)))
+    return on(normal(rng, (200, 200)) @ blur, 8, rng)
+
+
+def test_a_doubtful_fit_gets_a_second_opinion(effort):
+    """And a longer one if it has too many entries."""
+    effort(0.2)
+    assert count(lambda rng: recovered(blurred(rng)), 50) >= 39
+
+
+def test_the_search_ends_when_no_engine_is_left(monkeypatch, rng):
+    def overflow(problem, budget):
+        yield None
+        raise FloatingPointError
+
+    for engine in (gamp, greedy):
+        monkeypatch.setattr(engine, "candidates", overflow)
+    result = solve(normal(rng, (40, 30)), rng.exponential(size=40), 2, max_time=1e9)
+    assert result.status is grahtp.Status.NO_FIT
