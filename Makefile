@@ -55,7 +55,9 @@ sanitize: $(VENV)/installed
 		-Csetup-args=-Dbuildtype=debugoptimized
 	PYTHONPATH=build/sanitized ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		$(BIN)/python -m pytest --capture=sys tests/test_kernels.py tests/test_methods.py
+		$(BIN)/python -m pytest --capture=sys \
+		tests/test_kernels.py tests/test_methods.py tests/test_likelihood.py tests/test_fit.py \
+		tests/test_priors.py tests/test_engines.py tests/test_verdict.py
 
 clean:
 	rm -rf $(VENV) build dist demo.png

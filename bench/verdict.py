@@ -11,6 +11,7 @@ from grahtp import kernels, problems, sweep
 
 NOISES = ("exact", "30 dB", "20 dB", "10 dB", "100 photons", "5 photons", "2 dB of fading")
 MATRICES = ("gaussian", "gaussian", "real", "qpsk", "binary", "row_gains", "correlated")
+FRESH = 4817  # no threshold was set on the problems of this seed
 
 
 def mixed(rng):
@@ -38,7 +39,7 @@ def mixed(rng):
 
 
 def trial(seed):
-    (A, y, x), s, signal, label = mixed(np.random.default_rng(seed))
+    (A, y, x), s, signal, label = mixed(np.random.default_rng([FRESH, seed]))
     result = grahtp.solve(A, y, s, signal=signal, threads=1)
     error = grahtp.metrics.relative_error(result.x, x)
     # Between the two bounds a noisy answer is neither plainly right nor plainly wrong.

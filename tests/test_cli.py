@@ -49,6 +49,31 @@ def test_the_options_of_solve(run, small):
     assert run("solve A.npy y.npy -s 2 --method grahtp --step 0.2 --start modified")[0] == 0
 
 
+@pytest.mark.parametrize("form", ["mask.npy", "mask.csv", "indices.csv", "lab.mat:S"])
+def test_a_prior_and_a_support(brief, run, small, form):
+    for indices, status in (([1, 5, 9], 0), ([2, 6, 9], 1)):
+        mask = np.isin(np.arange(50), indices)
+        np.save("mask.npy", mask)
+        np.savetxt("mask.csv", mask)
+        np.savetxt("indices.csv", indices)
+        io.savemat("lab.mat", {"S": mask})
+        code, out, _ = run(f"solve A.npy y.npy --prior sparse -s 2 --support {form} --json")
+        assert code == status and set(json.loads(out)["support"]) <= set(indices)
+
+
+def test_a_support_for_a_pattern(run):
+    x, mask = np.zeros((12, 12)), np.zeros((12, 12), int)
+    x[[4, 5, 8, 9], [3, 9, 4, 7]], mask[4:10, 3:10] = (1, 2, 3, 4), 1
+    np.save("pattern.npy", abs(np.fft.fft2(x, (24, 24), (0, 1))) ** 2)
+    np.savetxt("box.csv", mask, "%d", ",")
+    assert run("solve fourier pattern.npy --shape 12x12 --support box.csv -o x.npy")[0] == 0
+    assert (
+        relative_error(load("x.npy"), x, "fourier") < 1e-12 and not load("x.npy")[mask == 0].any()
+    )
+    code, _, error = run("solve A.npy y.npy --support box.csv")
+    assert code == 2 and "support must be a mask of shape (50,)" in error
+
+
 def test_no_fit_is_status_1_with_advice_in_flags(brief, run, small):
     np.save("b.npy", np.sqrt(small[1]))
     code, out, _ = run("solve A.npy b.npy -s 2")

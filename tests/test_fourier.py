@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import count
 
 from grahtp import problems, solve
 from grahtp.metrics import align, psnr, relative_error
@@ -17,8 +18,11 @@ def found(A, y, s, x, bound=1e-9, **options):
 @pytest.mark.parametrize(("shape", "s"), [(64, 14), (512, 30), ((32, 32), 40), ((6, 8, 8), 15)])
 @pytest.mark.parametrize("known", [True, False])
 def test_real_signals(shape, s, known):
-    A, y, x = problems.fourier(shape, s, rng=1)
-    assert found(A, y, s if known else None, x, signal="real")
+    def trial(rng):
+        A, y, x = problems.fourier(shape, s, rng=rng)
+        return found(A, y, s if known else None, x, signal="real")
+
+    assert count(trial, 10) >= 9
 
 
 @pytest.mark.parametrize("signal", ["complex", "nonnegative", "real"])
@@ -61,8 +65,11 @@ def test_photon_noise_behind_a_beam_stop(rng, s):
 
 
 def test_the_partial_dft_needs_no_start():
-    A, y, x = problems.partial_fourier(500, 300, 8, rng=1)
-    assert found(A, y, 8, x, signal="real")
+    def trial(rng):
+        A, y, x = problems.partial_fourier(500, 300, 8, rng=rng)
+        return found(A, y, 8, x, signal="real")
+
+    assert count(trial, 10) >= 9
 
 
 def test_one_source():
@@ -71,12 +78,15 @@ def test_one_source():
 
 @pytest.mark.parametrize(
     ("shape", "masks", "s"),
-    [((16, 16), 2, 16), ((32, 32), 2, 20), ((64, 64), 4, 4), ((128, 128), 4, 200)],
+    [((16, 16), 2, 16), ((32, 32), 2, 20), ((64, 64), 4, 5), ((128, 128), 4, 200)],
 )
 def test_coded_diffraction(shape, masks, s):
-    A, y, x = problems.coded_diffraction(shape, masks, s)
-    result = solve(A, y.reshape(masks, *shape), s)
-    assert result.success and relative_error(result.x, x) < 1e-10
+    def trial(rng):
+        A, y, x = problems.coded_diffraction(shape, masks, s, rng=rng)
+        result = solve(A, y.reshape(masks, *shape), s)
+        return result.success and relative_error(result.x, x) < 1e-10
+
+    assert count(trial, 5) >= 4
 
 
 def test_metrics_align_over_the_ambiguities(rng):

@@ -32,6 +32,8 @@ def test_sweeps_and_gather(instruction_set, rng, dtype, layout):
     close = {"rtol": 0, "atol": 2e-4 if dtype in "fF" else 1e-12}
     for m, n in SHAPES:
         A = LAYOUTS[layout](matrix(rng, (m, n), dtype))
+        for axis, found in zip((1, 0), _core.mean_squares(A), strict=True):
+            assert_allclose(found, np.mean(abs(A) ** 2, axis, float), **close)
         for rows in (None, np.sort(rng.choice(m, (m + 1) // 2, replace=False))):
             part = A.astype(np.result_type(A, float))[slice(None) if rows is None else rows]
             r, w = matrix(rng, (len(part),), part.dtype.char), rng.random(len(part))

@@ -117,13 +117,13 @@ def test_the_fit_finds_the_kind_of_noise(kind):
 
 
 def test_the_searches_see_the_noise_that_the_readings_show(rng):
-    A, y, _ = problems.gaussian(600, 2000, 4, rng=rng)
-    for readings, variance in (
-        (rng.poisson(30 * y), 1 / 4),
-        (30 * y + rng.normal(0, 9, 2000), None),
-    ):
+    def variance(readings):
+        """Of the amplitudes of the bright readings, in their own units."""
         problem = pose(A, readings, 4)
-        view, bright = problem.equilibrated, problem.y > 2
-        found = view.likelihood.amplitude_variance(view.y)[bright] * view.unit * problem.unit
-        assert_allclose(found, variance or 81 / (4 * readings[bright]), rtol=0.3)
-    assert not pose(A, y, 4).equilibrated.likelihood.level
+        view = problem.equilibrated
+        return view.likelihood.amplitude_variance(view.y)[y > 2] * view.unit * problem.unit
+
+    A, y, _ = problems.gaussian(600, 2000, 4, rng=rng)
+    assert_allclose(variance(rng.poisson(30 * y)), 1 / 4, rtol=0.1)
+    assert 0.4 < np.median(variance(30 * y + rng.normal(0, 9, 2000)) * 4 * 30 * y[y > 2] / 81) < 1
+    assert not variance(y).any()

@@ -81,7 +81,7 @@ def test_a_published_answer_that_stopped_short_of_its_fit_is_no_success():
 
 def test_a_fit_that_the_noise_leaves_uncertain_is_no_success():
     def trial(rng):
-        A, y, x = problems.gaussian(60, 600, 30, equal=True, snr=3, rng=rng)
+        A, y, x = problems.gaussian(80, 1200, 80, equal=True, snr=3, rng=rng)
         problem = pose(A, y, signal="real")
         verdict = assess(problem, on_its_support(problem, x))
         return verdict.status is Status.NOISE_FLOOR and not verdict.success

@@ -85,6 +85,31 @@ def column_energies(array, const Py_ssize_t[::1] rows, w, int threads, bint plai
     return result
 
 
+def mean_squares(array):
+    """Of the rows and of the columns, from one read on one thread."""
+    cdef Matrix A
+    view(array, &A)
+    cdef Py_ssize_t i, width = parts(A.is_complex)
+    cdef Py_ssize_t count = A.m if A.row_major else A.n, length = A.n if A.row_major else A.m
+    cdef Lines lines = Lines(A.data, A.stride, count, width * length, A.is_single, True, A.is_complex)
+    first, second = empty(count), zeros(length)
+    cdef double* along = <double*>doubles(first, count)
+    cdef double* across = <double*>doubles(second, length)
+    cdef void* sums = calloc(lines.width, sizeof(double))
+    check(OK if sums else NO_MEMORY)
+    with nogil:
+        loops().square_lines(lines, along, sums)
+        for i in range(lines.width):
+            across[i >> A.is_complex] += (<float*>sums)[i] if A.is_single else (<double*>sums)[i]
+        for i in range(length):
+            across[i] *= 1.0 / count
+        for i in range(count):
+            along[i] *= 1.0 / length
+        free(sums)
+    check(OK if all_finite(along, count) and all_finite(across, length) else NOT_FINITE)
+    return (first, second) if A.row_major else (second, first)
+
+
 def extremes(values):
     """The least and the largest entry, in a fraction of NumPy's time on a short array."""
     cdef Py_ssize_t i, count = len(values)

@@ -149,6 +149,15 @@ cdef class Screen:
     def estimate(self):
         return as_estimate(self.support, self.v, self.s, self.real)
 
+    def weakest(self):
+        """The smallest entry, in standard errors: as if the residual were noise."""
+        cdef Py_ssize_t j
+        cdef double least = squared(self.v, 0, self.parts), total = 0
+        for j in range(self.s):
+            least = min(least, squared(self.v, j, self.parts))
+            total += squared(self.v, j, self.parts)
+        return sqrt(least * self.rows_to_fit(4) / total) / self.residual
+
     cdef Py_ssize_t rows_to_fit(self, Py_ssize_t divisor) noexcept nogil:
         """A part of the rows fixes the values, and a smaller part near the answer.
 

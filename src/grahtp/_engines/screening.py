@@ -20,6 +20,9 @@ READINGS_PER_UNKNOWN = 8  # at least
 READINGS_PER_GUESS, MOST_GUESSED = 40, 32  # for the size, where the prior sets no limit
 THREADED_FROM = 2**20  # entries of A
 NEAR, SLOW, STUCK, DIVERGED = 0.4, 0.9, 0.95, 1e3  # a residual, two ratios of them, and a residual
+# Below this residual, an entry of so many standard errors is not there by chance. If all are such,
+# a round has no place to fill.
+NOISY, FIRM = 0.15, 5
 
 
 def _size(problem: Problem) -> int:
@@ -61,7 +64,7 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
             patience -= 2 if least < NEAR else residual > STUCK * least
         if residual < least:
             best, least = estimate, residual
-        if residual <= tol or patience <= 0:
+        if residual <= tol or patience <= 0 or (residual < NOISY and state.weakest() > FIRM):
             break
         going = state.advance()
     del state  # its columns are not needed while the candidate is fitted

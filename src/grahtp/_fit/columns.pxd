@@ -18,7 +18,7 @@ cdef class Columns:
     cdef int select(self, const Py_ssize_t* support, Py_ssize_t k) except -1 nogil
     cdef int forward(self, const double* v, double* u) except -1 nogil
     cdef int backward(self, const double* r, double* out) except -1 nogil
-    cdef int correlate(self, double* r, Py_ssize_t count, double* out) except -1 nogil
+    cdef int correlate(self, double* r, double least, double* out) except -1 nogil
     cdef int arrange(self) except -1 nogil
     cdef int fetch(self, Py_ssize_t first, Py_ssize_t count) except -1 nogil
     cdef bint rescale(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil

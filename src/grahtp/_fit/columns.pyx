@@ -9,7 +9,7 @@ from libc.string cimport memcpy
 from libcpp.algorithm cimport swap_ranges
 
 from grahtp._buffers cimport doubles, filled, indices, squared
-from grahtp._core cimport OK, adjoint, block, block_adjoint, field, gather, largest, view
+from grahtp._core cimport OK, adjoint, block, block_adjoint, field, gather, view
 
 import numpy as np
 
@@ -69,34 +69,34 @@ cdef class Columns:
             copy_out((self.adjoint_product(r) * self.scales)[support], self.parts, len(support), out)
         return 0
 
-    cdef int correlate(self, double* r, Py_ssize_t count, double* out) except -1 nogil:
-        """As `backward`, for every column of A; it spoils r. It may read only the `count` rows
-        where r is largest, and then makes up for the energy of the others."""
-        cdef Py_ssize_t i, part, width = self.width
+    cdef int correlate(self, double* r, double least, double* out) except -1 nogil:
+        """As `backward`, for every column of A; it spoils r. It may skip the rows where |r|^2 is
+        under `least` times its mean, and then makes up for their energy."""
+        cdef Py_ssize_t i, part, width = self.width, count = self.m
         cdef const Py_ssize_t* rows = self.rows
-        cdef const double* weights = r
-        cdef double size = TINY, total = TINY, read = TINY
+        cdef double size = TINY, total = TINY, read = TINY, energy
         cdef int code = OK
         for i in range(width * self.m):
             size = max(size, fabs(r[i]))
         for i in range(width * self.m):
             r[i] *= 1 / size  # keeps a single-precision A in range
-        if self.direct and count < self.m:
+        if self.direct and least and self.by_rows.row_major:
+            self.chosen.resize(self.m)
             self.scratch.resize(width * self.m)
-            self.chosen.resize(count)
             for i in range(self.m):
-                self.scratch[i] = squared(r, i, width)
-                total += self.scratch[i]
-            code = largest(self.scratch.data(), self.m, count, self.chosen.data())
-            for i in range(count if code == OK else 0):
-                read += squared(r, self.chosen[i], width)
+                total += squared(r, i, width)
+            count, least = 0, least * total / self.m
+            for i in range(self.m):  # without a branch, which would be mispredicted
+                energy = squared(r, i, width)
+                self.chosen[count] = self.rows[i] if self.rows else i
                 for part in range(width):
-                    self.scratch[width * i + part] = r[width * self.chosen[i] + part]
-                if self.rows:
-                    self.chosen[i] = self.rows[self.chosen[i]]
-            rows, weights = self.chosen.data(), self.scratch.data()
+                    self.scratch[width * count + part] = r[width * i + part]
+                read += energy * (energy >= least)
+                count += energy >= least
+            rows = self.chosen.data()
+        cdef const double* weights = r if rows == self.rows else self.scratch.data()
         if self.direct:
-            code = code or adjoint(&self.by_rows, rows, count, weights, self.real, out, self.threads)
+            code = adjoint(&self.by_rows, rows, count, weights, self.real, out, self.threads)
         if self.direct and code == OK:
             size *= total / read
         else:  # if the kernel failed, the operator names the fault

@@ -32,7 +32,9 @@ cdef double LEAST_GAIN = 2, LEAST_GAIN_EACH = 0.04
 # below the threshold need no trial, and a round that hardly moved the misfit has not moved them.
 cdef double NEAR = 0.4, READINGS_PER_UNKNOWN = 8, POSSIBLE = 0.65, HARDLY = 0.8
 cdef double ALIKE = _types.ALIKE
-cdef double ROWS_READ = 0.4  # where a rough product will do: they hold 95% of a gradient's energy
+# Where a rough product will do, it skips the rows with less than this share of the mean energy.
+# Half of them are left, which hold over 90% of it.
+cdef double FAINT = 0.4
 
 
 cdef class Pursuit(Newton):
@@ -159,9 +161,9 @@ cdef class Pursuit(Newton):
 
     cdef int correlate(self, bint roughly) except -1 nogil:
         """scores = A^H r, but 0 on the support."""
-        cdef Py_ssize_t j, rows = <Py_ssize_t>(ROWS_READ * self.m) + 1 if roughly else self.m
+        cdef Py_ssize_t j
         self.scores.resize(self.parts * self.columns.n)
-        self.columns.correlate(self.r.data(), rows, self.scores.data())
+        self.columns.correlate(self.r.data(), FAINT * roughly, self.scores.data())
         for j in self.support:
             self.scores[self.parts * j] = self.scores[self.parts * (j + 1) - 1] = 0
         return 0

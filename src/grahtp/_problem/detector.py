@@ -7,6 +7,7 @@ from grahtp._types import Array
 WHOLE = 1e-13
 MOST_PHOTONS = 1e9  # beyond this, whole numbers are no sign of counting
 NEGATIVE_SHARE = 0.05  # from this share of negative readings, they show the size of the noise
+NORMAL_MEDIAN = 0.6745  # of |N(0, 1)|
 DARKEST_SHARE = 0.02
 FEWEST_LIT = 20  # readings, for their quantiles to mean anything
 BRIGHT_QUANTILE = 0.9
@@ -31,10 +32,13 @@ def are_counts(y: Array, unit: float) -> bool:
 
 
 def read_noise(y: Array) -> float:
-    """The standard deviation of additive noise, if negative readings show it; else 0."""
+    """The standard deviation of additive noise, if negative readings show it; else 0.
+
+    It takes them for pure noise. On speckle that is a quarter too low, which is the safe side.
+    """
     negative = y[y < 0]
     enough = len(negative) > NEGATIVE_SHARE * len(y)
-    return float(-np.median(negative) / 0.6745) if enough else 0.0  # the median of |N(0, 1)|
+    return float(-np.median(negative) / NORMAL_MEDIAN) if enough else 0.0
 
 
 def darkest(y: Array) -> float:

@@ -15,6 +15,8 @@ namespace {
 }  // namespace
 
 extern const Loops LOOPS;
-const Loops LOOPS = {sum_any, dot_any, jacobian, amplitude_residual, field_score, spike_and_slab};
+const Loops LOOPS = {
+    sum_any, dot_any, square_any, jacobian, amplitude_residual, field_score, spike_and_slab,
+};
 
 }  // namespace grahtp

@@ -28,6 +28,7 @@ struct Loops {
                       Index first, Index last, double* out);
     void (*dot_lines)(const Lines&, const void* weights, int sets, Index first, Index last,
                       double* out);
+    void (*square_lines)(const Lines&, double* along, void* across);
     void (*jacobian)(const double* block, Index stride, Index m, Index k, bool is_complex,
                      bool real, const double* slope, bool single, void* out);
     double (*amplitude_residual)(const double* field, const double* amplitude, Index m,

@@ -15,6 +15,7 @@ cdef extern from "simd.h" namespace "grahtp" nogil:
         bool real, nonnegative
 
     cppclass Loops:
+        void square_lines(const Lines&, double*, void*)
         void jacobian(const double*, Index, Index, Index, bool, bool, const double*, bool, void*)
         double amplitude_residual(const double*, const double*, Index, bool, double*, double*)
         void field_score(const float*, float, const float*, const float*, Index, bool, float*)

@@ -100,6 +100,43 @@ void dot_range(const Lines& lines, const void* weights, Index first, Index last,
     for (; first < last; first++) dot_group<T, Sets, Squared, 1>(lines, first, typed, out);
 }
 
+template <class T, int Group>
+inline void square_group(const Lines& lines, Index l, double* along, T* across) {
+    const T* now[Group];
+    for (int g = 0; g < Group; g++) now[g] = line<T>(lines, nullptr, l + g);
+    Pack<T> sums[Group] = {};
+    const Index width = lines.width, packed = width - width % lanes<T>;
+    for (Index c = 0; c < packed; c += lanes<T>) {
+        Pack<T> sum = load(across + c);
+        for (int g = 0; g < Group; g++) {
+            Pack<T> entry = load(now[g] + c);
+            sums[g] += entry * entry;
+            sum += entry * entry;
+        }
+        store(across + c, sum);
+    }
+    for (int g = 0; g < Group; g++) {
+        along[l + g] = total<T>(sums[g]);
+        for (Index c = packed; c < width; c++) {
+            along[l + g] += now[g][c] * now[g][c];
+            across[c] += now[g][c] * now[g][c];
+        }
+    }
+}
+
+template <class T> void square_lines(const Lines& lines, double* along, void* across) {
+    Index l = 0;
+    for (; l + GROUP <= lines.count; l += GROUP)
+        square_group<T, GROUP>(lines, l, along, static_cast<T*>(across));
+    for (; l < lines.count; l++) square_group<T, 1>(lines, l, along, static_cast<T*>(across));
+}
+
+// Both ways in one read, for a small A: the squares are summed along each line, and added to
+// `across`, which has the type of the entries.
+void square_any(const Lines& lines, double* along, void* across) {
+    (lines.single ? square_lines<float> : square_lines<double>)(lines, along, across);
+}
+
 // Indexed by [single][sets - 1][squared].
 #define VARIANTS(f)                                                                         \
     {{{f<double, 1, false>, f<double, 1, true>}, {f<double, 2, false>, f<double, 2, true>}}, \

@@ -8,8 +8,17 @@ import numpy as np
 
 from grahtp import _checks, _core
 from grahtp._parallel import cores
-from grahtp._types import Array, Indices
-from grahtp.sensing.protocol import DOUBLE, ROUND_OFF, SINGLE, Sensing, ones, scatter, spans
+from grahtp._types import Array, Indices, lazy
+from grahtp.sensing.protocol import (
+    DOUBLE,
+    EVEN_ROWS,
+    ROUND_OFF,
+    SINGLE,
+    Sensing,
+    ones,
+    scatter,
+    spans,
+)
 from grahtp.sensing.traits import InMemory, Traits
 
 NATIVE = frozenset(map(np.dtype, "dDfF"))
@@ -89,6 +98,19 @@ class Dense(Sensing):
         chosen = rows if self.rows is None else self.rows[rows]
         return Dense(self.array, chosen, self.name, self.copies)
 
+    @lazy
+    def gains(self) -> tuple[Array, Array]:
+        """A small matrix with even rows needs one read, not two."""
+        if self.rows is None and self.array.size < SAMPLED_FROM**2:
+            try:
+                row, column = _core.mean_squares(self.array)
+            except FloatingPointError:
+                self.report_bad_entry()
+            least, most = _core.extremes(row)
+            if _LEAST_ENERGY[self.array.dtype.char] < most <= EVEN_ROWS * least:
+                return ones(len(row)), column
+        return super().gains
+
     def looks_even(self) -> float | None:
         m, n = self.shape
         if min(m, n) < SAMPLED_FROM:
@@ -125,9 +147,8 @@ class Dense(Sensing):
     def _column_gains(self, row: Array) -> Array:
         """As the evened rows see them, which a few bright rows then cannot sway."""
         roots = _core.inverse_roots(row, ROUND_OFF)
-        return self._by_slabs(_WEIGHTED, self.array, self.rows, roots * roots)[0] / len(
-            roots.nonzero()[0]
-        )
+        sums = self._by_slabs(_WEIGHTED, self.array, self.rows, roots * roots)[0]
+        return sums / len(roots.nonzero()[0])
 
     def _in_range(self, energies: Array) -> Array:
         if _core.extremes(energies)[1] < _LEAST_ENERGY[self.array.dtype.char] and self.array.any():
