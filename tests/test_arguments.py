@@ -193,6 +193,13 @@ def test_a_matrix_of_zeros_is_a_plain_failure(brief, small, method):
 
 
 @both
+def test_only_rows_of_zeros_in_use_is_a_plain_failure(brief, small, method):
+    A, y, _ = small
+    A[:100] = 0
+    assert not solve(A, y, 2, method=method, weights=np.arange(200) < 100).success
+
+
+@both
 def test_a_real_start_for_a_complex_signal(small, method):
     A, y, x = small
     assert relative_error(solve(A, y, 2, method=method, x0=abs(x)).x, x) < 1e-13

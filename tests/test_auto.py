@@ -140,6 +140,14 @@ def test_a_background(small, offset):
     assert result.background == pytest.approx(offset, abs=1e-8)
 
 
+def test_one_column_of_flat_light_beside_a_background(brief):
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        A, y, _ = on(rng.choice([1, 1j, -1, -1j], (64, 8)), 3, rng)
+        result = solve(A, rng.poisson(100 * y), 1, fit_background=True)
+        assert len(result.support) <= 1 and np.isfinite(result.residual)
+
+
 def test_a_forgotten_background_is_suggested(brief, small):
     result = solve(small[0], small[1] + 3, 2)
     assert not result.success and "fit_background" in result.message

@@ -32,7 +32,7 @@ ALONE = {
     "GAMP, real A": (gamp, gaussian(500, 250, 15, matrix="real"), 3, 9),
     "GAMP, noisy": (gamp, gaussian(500, 250, 10, snr=15), 3, 9),
     "greedy": (greedy, lambda rng: on(rng.choice(QPSK, (60, 64)), 3, rng), 3, 9),
-    "beam": (beam, gaussian(400, 170, 10, equal=True), 3, 9),
+    "beam": (beam, gaussian(400, 170, 10, equal=True), 6, 9),
     "shifts": (shifts, lambda rng: problems.coded_diffraction((32, 32), 4, 5, rng=rng), 1, 8),
     "projections": (projections, lambda rng: problems.fourier(64, 12, rng=rng), 4, 9),
 }
@@ -51,6 +51,14 @@ def test_an_engine_alone(name):
         return finds(engine, problem, x, turns, ambiguity, 0.2 if "noisy" in name else 1e-6)
 
     assert count(trial, 10) >= least
+
+
+def test_with_few_probes_the_seeds_of_the_beam_are_also_grown():
+    def trial(rng):
+        A, y, x = on(rng.choice([-1, 1], (30, 64)), 4, rng, "real")
+        return finds(beam, pose(A, y, 4), x, 2)
+
+    assert count(trial, 100) >= 50
 
 
 def test_the_given_start():
@@ -211,13 +219,13 @@ def test_screening_ends_once_all_its_entries_stand_clear_of_the_noise():
 def blurred(rng):
     """As through a fibre, neighbouring columns are much alike, and false minima fit well."""
     blur = linalg.toeplitz(np.exp(-((np.arange(200) / 2) ** 2)))
-    return on(normal(rng, (200, 200)) @ blur, 8, rng)
+    return on(normal(rng, (200, 200)) @ blur, 10, rng)
 
 
 def test_a_doubtful_fit_gets_a_second_opinion(effort):
     """And a longer one if it has too many entries."""
-    effort(0.2)
-    assert count(lambda rng: recovered(blurred(rng)), 50) >= 39
+    effort(0.15)
+    assert count(lambda rng: recovered(blurred(rng)), 40) >= 31
 
 
 def test_the_search_ends_when_no_engine_is_left(monkeypatch, rng):

@@ -29,11 +29,12 @@ from grahtp._result import Status
 
 # After screening, each name is one turn of that engine: first these, and then those over and over.
 OPENING: list[Engine] = [given, shifts, spectral, spectral, gamp, gamp, greedy]
-ROTATION: list[Engine] = [projections, beam, greedy, gamp]
+ROTATION: list[Engine] = [projections, beam, beam, greedy, gamp]
 
 # A fit that may be a false minimum must outlast as much search again, and at least this much.
-# These were set on the gate's "fibre" and noisy "Fourier" cases.
-SECOND_OPINION, DIFFRACTION_PRODUCTS = 5e8, 100  # operations, and products with A
+# These were set on the gate's "sparse matrix", "fibre" and noisy "Fourier" cases.
+SECOND_OPINION = 1.5e9  # operations
+DIFFRACTION_OPINION = 5e8, 100  # operations, and products with A
 TOO_LARGE = 10  # times that, for a fit that needs more nonzeros than the prior allows
 NEWS = 3  # nats of evidence, by which a fit is not the same one again
 FOUND = 0.3  # with less of its light missing, a signal is found but needs more nonzeros
@@ -139,7 +140,8 @@ class Search:
         return is_plainly_noise(problem, fit) and problem.A.traits.diffraction is None
 
     def _second_opinion(self, fit: Fit) -> float:
-        products = DIFFRACTION_PRODUCTS if self.problem.A.traits.diffraction else 0
-        least = max(SECOND_OPINION, products * self.budget.product)
+        least, (operations, products) = SECOND_OPINION, DIFFRACTION_OPINION
+        if self.problem.A.traits.diffraction:
+            least = max(operations, products * self.budget.product)
         status = assess(self.problem, held_to_limit(self.fitter, fit)).status
         return least * (TOO_LARGE if status is Status.SPARSITY_LIMIT else 1)

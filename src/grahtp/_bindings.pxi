@@ -91,7 +91,8 @@ def mean_squares(array):
     view(array, &A)
     cdef Py_ssize_t i, width = parts(A.is_complex)
     cdef Py_ssize_t count = A.m if A.row_major else A.n, length = A.n if A.row_major else A.m
-    cdef Lines lines = Lines(A.data, A.stride, count, width * length, A.is_single, True, A.is_complex)
+    cdef Lines lines = Lines(A.data, A.stride, count, width * length, A.is_single, True,
+                             A.is_complex)
     first, second = empty(count), zeros(length)
     cdef double* along = <double*>doubles(first, count)
     cdef double* across = <double*>doubles(second, length)
@@ -132,7 +133,7 @@ def inverse_roots(energies, double floor):
 
 
 def written_out(support, values, Py_ssize_t n, double scale):
-    """A sparse vector in full, times `scale` and the phase that makes its largest entry positive."""
+    """A sparse vector in full, times `scale`, and turned so that its largest entry is positive."""
     cdef Py_ssize_t j, lead = 0, k = len(support), step = values.itemsize // sizeof(double)
     cdef const Py_ssize_t* at = indices(support, k)
     cdef const double* v = doubles(values, step * k)
@@ -296,7 +297,8 @@ def spike_and_slab(const float[:, ::1] noisy, const float[::1] noise, double siz
     cdef float[::1] variance = sums
     with nogil:
         for run in range(noisy.shape[0]):
-            variance[run] = loops().spike_and_slab(&noisy[run, 0], noise[run], n, slab, &mean[run, 0])
+            variance[run] = loops().spike_and_slab(&noisy[run, 0], noise[run], n, slab,
+                                                   &mean[run, 0])
     return result, sums
 
 

@@ -1,6 +1,5 @@
 """The front: check the input once, run a method, and report in the user's units."""
 
-from collections.abc import Callable
 from operator import itemgetter
 from time import perf_counter
 
@@ -25,6 +24,9 @@ from grahtp.priors import Prior
 METHODS = ("auto", *PUBLISHED)
 TINY = 2**16  # entries of A, below which BLAS runs screening on one thread by itself
 MOST_THREADS = 4096
+_OF_THE_INSTRUMENT = itemgetter(
+    "prior", "support", "signal", "basis", "data", "noise", "fit_background"
+)
 
 
 class Solver:
@@ -33,7 +35,6 @@ class Solver:
     def __init__(self, A: MatrixLike, s: int | None, options: SharedOptions) -> None:
         method, callback, rng = options["method"], options["callback"], options["rng"]
         tol, max_iter, max_time = options["tol"], options["max_iter"], options["max_time"]
-        threads = options["threads"]
         if not isinstance(method, Method):
             _checks.one_of("method", method, METHODS)
         if not (callback is None or callable(callback)):
@@ -42,9 +43,9 @@ class Solver:
             rng = [_checks.whole("rng", part, 0) for part in rng]
         elif not (rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence))):
             rng = _checks.whole("rng", rng, 0)
-        self.threads = (
-            threads if threads is None else _checks.whole("threads", threads, 1, MOST_THREADS)
-        )
+        self.threads = options["threads"]
+        if self.threads is not None:
+            self.threads = _checks.whole("threads", self.threads, 1, MOST_THREADS)
         self.tol = None if tol is None else _checks.positive("tol", tol, zero=True)
         self.limits = Limits(
             None if max_iter is None else _checks.whole("max_iter", max_iter, 0),
@@ -63,19 +64,13 @@ class Solver:
         return Problem(self.instrument, y, weights, x0, self.tol, default_tol)
 
     def __call__(self, problem: Problem, began: float) -> Result:
-        (m, n), published = problem.A.shape, self.published is not None
-        run: Callable[[Problem, Monitor], Outcome] = (
-            self.published.run if self.published else _auto.solve
-        )
+        (m, n), method = problem.A.shape, self.published
+        run = _auto.solve if method is None else method.run
         # Overflow on the way to divergence is expected, and is reported as a status.
-        with cores.using(self.threads, m * n <= TINY and not published), np.errstate(all="ignore"):
+        with cores.using(self.threads, m * n <= TINY and not method), np.errstate(all="ignore"):
             monitor = Monitor(problem, self.limits, began)
-            return _report(problem, _zero(problem) or run(problem, monitor), monitor, published)
-
-
-_OF_THE_INSTRUMENT = itemgetter(
-    "prior", "support", "signal", "basis", "data", "noise", "fit_background"
-)
+            outcome = _zero(problem) or run(problem, monitor)
+            return _report(problem, outcome, monitor, published=method is not None)
 
 
 def _zero(problem: Problem) -> Outcome | None:

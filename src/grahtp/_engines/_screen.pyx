@@ -17,7 +17,7 @@ import numpy as np
 cdef double FIRST_SHARE = 0.08, SHARE = 0.045
 cdef double FIRST_WINDOW = 0.6, WINDOW = 0.2  # in Fortran order, where rows come only as a run
 cdef Py_ssize_t FEWEST_ROWS = 32, ROWS_PER_COLUMN = 4
-cdef Py_ssize_t READ_WHOLE = 2**15  # entries of A, up to which choosing rows costs more than it saves
+cdef Py_ssize_t READ_WHOLE = 2**15  # entries of A, up to which choosing rows does not pay
 # Values are fitted on half the rows, and below this residual on a quarter, until a round leaves
 # more than SLOW of the residual. That share of so many rows for each unknown is the least.
 cdef double NEAR = 0.45, SLOW = 0.8
@@ -118,7 +118,8 @@ cdef class Screen:
         cdef int code
         cdef Py_ssize_t rows = self.rows_to_fit(2)
         with nogil:
-            code = self.choose_first_columns() or self.lead(rows) or self.fit(self.s, rows, FIRST_STEPS)
+            code = self.choose_first_columns() or self.lead(rows)
+            code = code or self.fit(self.s, rows, FIRST_STEPS)
             self.measure()
         return went_through(code)
 
@@ -165,7 +166,8 @@ cdef class Screen:
         """
         if self.slow:
             return self.m
-        return min(self.m, max(self.m // divisor, ROWS_PER_UNKNOWN // divisor * self.s * self.parts))
+        return min(self.m, max(self.m // divisor,
+                               ROWS_PER_UNKNOWN // divisor * self.s * self.parts))
 
     cdef int choose_rows(self, const double* interest, bint first_time,
                          Py_ssize_t* count) noexcept nogil:
@@ -241,7 +243,8 @@ cdef class Screen:
         cdef double scale = 1 / sqrt(self.misfit + 1e-300)
         for i in range(count if code == OK else 0):
             for j in range(self.width):
-                self.weights[self.width * i + j] = self.miss[self.width * self.chosen[i] + j] * scale
+                self.weights[self.width * i + j] = (
+                    scale * self.miss[self.width * self.chosen[i] + j])
         code = code or adjoint(&self.by_rows, self.physical, count, self.weights, self.real,
                                self.score, self.threads)
         if code != OK:
@@ -257,7 +260,7 @@ cdef class Screen:
         return code
 
     cdef int keep(self, Py_ssize_t rows) noexcept nogil:
-        """Moves the candidates that are among the s largest into the slots of those that are not."""
+        """Candidates that are among the s largest take the slots of entries that are not."""
         cdef Py_ssize_t j, slot = 0, kept = 0, newcomer
         for j in range(2 * self.s):
             self.score[j] = squared(self.v, j, self.parts)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from grahtp import _core
-from grahtp._engines import gamp
+from grahtp._engines import gamp, greedy
 from grahtp._engines._screen import spectral_weights
 from grahtp._engines.seeds import MOST_ENTRIES, Seeds
 from grahtp._fit.fit import Candidate
@@ -22,6 +22,7 @@ from grahtp.sensing.protocol import SINGLE, spans
 
 # Set on the frontiers of bench/recovery.py. Each search has a width, a depth and so many seeds.
 SEARCHES = [(64, 6, 4), (256, 7, 8), (1024, 8, 16), (256, 12, 32), (4096, 7, 32), (2048, 11, 32)]
+GROWN = 8  # of those seeds, the best are also grown greedily
 MOST_READINGS = 4096  # above that a single right column is enough
 POOL, POOL_COST = 4096, 4e10  # the most columns that are considered, and operations for their Y
 CHILDREN, TRIED = 6, 3  # proposed by each set; of all these, times the width that are scored
@@ -40,9 +41,11 @@ def applies(problem: Problem) -> bool:
 
 
 def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
-    beam = Beam(problem, budget)
+    beam, growth = Beam(problem, budget), greedy.Growth(problem, budget)
     for search in SEARCHES:
-        yield gamp.best_of(beam.seeds(*search), problem, budget)
+        seeds = beam.seeds(*search)
+        yield gamp.best_of(seeds.copy(), problem, budget)
+        yield growth.best_of(seeds[:GROWN])
 
 
 class Beam:

@@ -20,9 +20,9 @@ READINGS_PER_UNKNOWN = 8  # at least
 READINGS_PER_GUESS, MOST_GUESSED = 40, 32  # for the size, where the prior sets no limit
 THREADED_FROM = 2**20  # entries of A
 NEAR, SLOW, STUCK, DIVERGED = 0.4, 0.9, 0.95, 1e3  # a residual, two ratios of them, and a residual
-# Below this residual, an entry of so many standard errors is not there by chance. If all are such,
-# a round has no place to fill.
-NOISY, FIRM = 0.15, 5
+# Below this residual, and with so many readings for each unknown, an entry of so many standard
+# errors is not there by chance. If all are such, another round has no place to fill.
+NOISY, PLENTY, FIRM = 0.15, 16, 5
 
 
 def _size(problem: Problem) -> int:
@@ -52,6 +52,7 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
         support = _core.top(abs(start), size)
         going = state.resume(support, start[support])
     best, least, patience = None, math.inf, 2
+    noisy = NOISY if len(problem.y) >= PLENTY * problem.unknowns(size) else 0
     for _ in range(MOST_ROUNDS):
         residual = state.residual
         if not (going and residual < DIVERGED):
@@ -64,7 +65,7 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
             patience -= 2 if least < NEAR else residual > STUCK * least
         if residual < least:
             best, least = estimate, residual
-        if residual <= tol or patience <= 0 or (residual < NOISY and state.weakest() > FIRM):
+        if residual <= tol or patience <= 0 or (residual < noisy and state.weakest() > FIRM):
             break
         going = state.advance()
     del state  # its columns are not needed while the candidate is fitted

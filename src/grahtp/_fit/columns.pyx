@@ -66,7 +66,8 @@ cdef class Columns:
             return 0
         with gil:
             support = filled(np.empty(self.support.size(), np.intp), self.support.data())
-            copy_out((self.adjoint_product(r) * self.scales)[support], self.parts, len(support), out)
+            copy_out((self.adjoint_product(r) * self.scales)[support], self.parts, len(support),
+                     out)
         return 0
 
     cdef int correlate(self, double* r, double least, double* out) except -1 nogil:
@@ -141,7 +142,8 @@ cdef class Columns:
             if self.held[place] >= 0:
                 self.slot[self.held[place]], self.held[place] = -1, -1
         if self.direct:
-            gather(&self.by_columns, self.rows, self.m, &self.support[first], count, out, self.stride)
+            gather(&self.by_columns, self.rows, self.m, &self.support[first], count, out,
+                   self.stride)
         if not (self.direct and self.rescale(first, count)):
             with gil:
                 fetched = self.A.columns(filled(np.empty(count, np.intp), &self.support[first]))

@@ -86,8 +86,11 @@ def held_to_limit(fitter: Fitter, fit: Fit) -> Fit:
         return fit
     free = problem.instrument.fit_background
     fitter.start(fit.estimate, fit.likelihood, 0, fit.background, free)
-    fitter.pursuit.trim(problem.limit)
-    return fitter.fit(finished=True)._replace(relaxed=fit)
+    try:
+        fitter.pursuit.trim(problem.limit)
+    except FloatingPointError:  # as when the light of one column is as flat as the background
+        fitter.start(feasible(problem, fit.estimate).estimate, fit.likelihood, 0, fit.background)
+    return fitter.fit()._replace(relaxed=fit)
 
 
 def without_round_off(problem: Problem, exact: Candidate) -> Candidate:

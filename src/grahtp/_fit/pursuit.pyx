@@ -25,7 +25,8 @@ cdef int PRUNINGS = 4  # in a row, each with its refit
 # tried: one for every so many readings, within these bounds.
 cdef Py_ssize_t READINGS_PER_TRY = 40, FEWEST_TRIES = 2, MOST_TRIES = 8
 cdef double LIKELY = 0.8  # of the threshold; such columns are all tried, up to doubling the support
-# A round is the last if it gains less than an entry would by Akaike's criterion, or 4% of it for each.
+# A round is the last if it gains less than Akaike's criterion asks of one entry, plus a little for
+# each entry that the fit has.
 cdef double LEAST_GAIN = 2, LEAST_GAIN_EACH = 0.04
 
 # Near the answer, on even rows and with no column alike, scores can be believed. Then columns far
@@ -38,7 +39,7 @@ cdef double FAINT = 0.4
 
 
 cdef class Pursuit(Newton):
-    """An `even` A is a matrix with equal rows. A `random` one is also large, with no columns alike."""
+    """An `even` matrix has equal rows. A `random` one is also large, with no columns alike."""
 
     cdef vector[double] thresholds, scores, blocks, eliminated, saved_values
     cdef vector[Py_ssize_t] saved_support, new, compared

@@ -46,7 +46,8 @@ def unexplained(NoiseModel noise not None, weights, light, double background, en
     for i in range(m):
         bright += row[i] >= least
         if row[i] >= least and noise.root[i] > 0:
-            w, seen = (weight[i] if weight else 1) / row[i], sqrt(max(noise.seen[i] - background, 0))
+            w = (weight[i] if weight else 1) / row[i]
+            seen = sqrt(max(noise.seen[i] - background, 0))
             miss += w * (sqrt(lit[i]) - seen) * (sqrt(lit[i]) - seen)
             squares += w * seen * seen
             along += w * seen * sqrt(row[i])

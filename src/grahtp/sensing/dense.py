@@ -151,7 +151,8 @@ class Dense(Sensing):
         return sums / len(roots.nonzero()[0])
 
     def _in_range(self, energies: Array) -> Array:
-        if _core.extremes(energies)[1] < _LEAST_ENERGY[self.array.dtype.char] and self.array.any():
+        faint = _core.extremes(energies)[1] < _LEAST_ENERGY[self.array.dtype.char]
+        if faint and self.array[slice(None) if self.rows is None else self.rows].any():
             self.report_bad_entry()
         return energies
 
