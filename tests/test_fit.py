@@ -201,6 +201,13 @@ def test_the_kernel_refuses_a_bad_support(rng, support):
         Fitter(problem).pursuit.advance(5)
 
 
+def test_a_candidate_of_dark_columns_fits_nothing(rng):
+    A, y = normal(rng, (60, 8)), np.r_[1e6, np.ones(59)]
+    A[:, 0] = 0
+    fit = finished(pose(A, y, fit_background=True), np.eye(8, dtype=complex)[0])
+    assert not fit.size and not fit.light.round(9).any()
+
+
 def lower_bound(root, a, b, target, count):
     """The coefficient of b in a weighted regression, less two standard errors."""
     X, t = root[:, None] * np.c_[a, b], root * target

@@ -4,6 +4,8 @@ assessed, and the search ends when one explains the data or the budget is spent.
 from collections.abc import Iterable, Iterator
 from itertools import chain, cycle, takewhile
 
+import numpy as np
+
 from grahtp._engines import (
     Engine,
     beam,
@@ -42,13 +44,21 @@ NOTHING = Verdict(Status.NO_FIT)
 
 
 def solve(problem: Problem, monitor: Monitor) -> Outcome:
-    budget, search, stop = Budget(problem, monitor), None, None
+    budget = Budget(problem, monitor)
     try:
         monitor.check()
         screened = [*screening.candidates(problem, budget)] if screening.applies(problem) else []
-        if screened and (exact := _as_it_is(problem, screened[0])):
-            return exact
-        search = Search(problem, budget)
+    except Stopped as stopped:
+        return _unfitted(problem, monitor, stopped.status)
+    if screened and (exact := _as_it_is(problem, screened[0])):
+        return exact
+    with np.errstate(all="ignore"):  # a search that overflows is merely of no use
+        return _search(problem, budget, screened)
+
+
+def _search(problem: Problem, budget: Budget, screened: list[Candidate]) -> Outcome:
+    search, stop = Search(problem, budget), None
+    try:
         if not search.ends_among(screened):
             with cores.using(cores.current()):  # from here even a tiny problem has large products
                 search.ends_among(schedule(problem, budget))
@@ -56,8 +66,10 @@ def solve(problem: Problem, monitor: Monitor) -> Outcome:
         pass
     except Stopped as stopped:
         stop = stopped.status
-    if search is not None and (outcome := search.outcome(stop)):
-        return outcome
+    return search.outcome(stop) or _unfitted(problem, budget.monitor, stop)
+
+
+def _unfitted(problem: Problem, monitor: Monitor, stop: Status | None) -> Outcome:
     answer = feasible(problem, monitor.best or problem.empty())
     return Outcome(answer, assess(problem, answer), stop)
 

@@ -66,8 +66,7 @@ class Solver:
     def __call__(self, problem: Problem, began: float) -> Result:
         (m, n), method = problem.A.shape, self.published
         run = _auto.solve if method is None else method.run
-        # Overflow on the way to divergence is expected, and is reported as a status.
-        with cores.using(self.threads, m * n <= TINY and not method), np.errstate(all="ignore"):
+        with cores.using(self.threads, m * n <= TINY and not method):
             monitor = Monitor(problem, self.limits, began)
             outcome = _zero(problem) or run(problem, monitor)
             return _report(problem, outcome, monitor, published=method is not None)

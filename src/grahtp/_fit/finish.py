@@ -96,7 +96,7 @@ def held_to_limit(fitter: Fitter, fit: Fit) -> Fit:
 def without_round_off(problem: Problem, exact: Candidate) -> Candidate:
     """An exact fit, less the entries that only rounding keeps from zero."""
     estimate, residual = exact
-    sizes = abs(estimate.values).tolist()  # a short list is quicker than an array
+    sizes = [*map(abs, estimate.values.tolist())]  # a short list is quicker than an array
     floor = min(max(problem.rounding, ROUND_OFF_RESIDUALS * residual), VISIBLE) * max(sizes)
     if min(sizes) > floor:
         return exact

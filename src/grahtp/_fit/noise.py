@@ -90,7 +90,7 @@ def _growing_with_light(
 def outliers(problem: Problem, fit: Fit) -> Indices:
     """The readings that are far from the fit as intensities, as amplitudes and perhaps in dB."""
     y, weights = problem.y, problem.weights
-    if sums.peak_miss(y, weights, fit.light, fit.background) < ORDINARY_PEAK:
+    if not fit.size or sums.peak_miss(y, weights, fit.light, fit.background) < ORDINARY_PEAK:
         return NO_ROWS
     mean = fit.light + fit.background
     lit = (y != 0) | (mean > DARK**2 * mean.mean())

@@ -51,7 +51,8 @@ class Monitor:
         if residual < self.best_residual:
             self.best, self.best_residual = estimate, residual
         self.iterations += 1
-        self.history.extend((residual, perf_counter() - self.began))
+        self.history.append(residual)
+        self.history.append(perf_counter() - self.began)
         told_to_stop = self.limits.callback and self._call_back(self.limits.callback, estimate)
         if residual > self.problem.tol:
             if told_to_stop:

@@ -64,6 +64,10 @@ class Method:
             self._refuse(f"noise={instrument.noise!r}")
 
     def run(self, problem: Problem, monitor: Monitor) -> Outcome:
+        with np.errstate(all="ignore"):  # overflow on the way to divergence becomes a status
+            return self._run(problem, monitor)
+
+    def _run(self, problem: Problem, monitor: Monitor) -> Outcome:
         if problem.weights is not None:
             self._refuse("weights of different sizes (it can only leave readings out)")
         if monitor.limits.max_iter is None:
