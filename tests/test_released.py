@@ -79,7 +79,7 @@ def test_a_users_own_operator_and_method():
     @dataclass(frozen=True)
     class Pursuit(grahtp.methods.Method):
         def update(self, model, z, u):
-            assert (model.m, model.n, model.s, model.problem.unknowns(3)) == (200, 40, 3, 5)
+            assert (model.m, model.n, model.s, model.problem.space.unknowns(3)) == (200, 40, 3, 5)
             descended = z - model.back(u - model.b * u / abs(u))
             return model.gauss_newton(grahtp.methods.top(descended, model.s), descended, 2)
 

@@ -36,6 +36,15 @@ cdef inline object filled(array, const void* source):
     return array
 
 
+cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double even = a[count - 1] * b[count - 1] if count & 1 else 0, odd = 0  # two sums overlap
+    for i in range(count // 2):
+        even += a[2 * i] * b[2 * i]
+        odd += a[2 * i + 1] * b[2 * i + 1]
+    return even + odd
+
+
 cdef inline double squared(const double* values, Py_ssize_t i, Py_ssize_t parts) noexcept nogil:
     """|values[i]|^2, where an entry has one part or two."""
     if parts == 1:

@@ -88,7 +88,7 @@ def _report(problem: Problem, outcome: Outcome, monitor: Monitor, published: boo
     if isinstance(answer, Fit):
         background, aside = answer.background * problem.unit, answer.likelihood.aside
     message = MESSAGES[status]
-    if len(aside) or not (verdict.exact and verdict.success):
+    if len(aside) or not verdict.success or (published and not verdict.exact):
         message = " ".join([message, *remarks(problem, verdict, len(aside), published)])
     return Result(
         problem.instrument.signal(coef),

@@ -52,7 +52,7 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
         support = _core.top(abs(start), size)
         going = state.resume(support, start[support])
     best, least, patience = None, math.inf, 2
-    noisy = NOISY if len(problem.y) >= PLENTY * problem.unknowns(size) else 0
+    noisy = NOISY if len(problem.y) >= PLENTY * problem.space.unknowns(size) else 0
     for _ in range(MOST_ROUNDS):
         residual = state.residual
         if not (going and residual < DIVERGED):

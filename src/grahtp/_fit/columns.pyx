@@ -4,11 +4,11 @@ The kernels read an array in place. Any other operator is called, and the GIL is
 alone. Columns are fetched once and stored, unless they are too many; then products go through A.
 """
 
-from libc.math cimport fabs, isfinite
+from libc.math cimport isfinite, sqrt
 from libc.string cimport memcpy
 from libcpp.algorithm cimport swap_ranges
 
-from grahtp._buffers cimport doubles, filled, indices, squared
+from grahtp._buffers cimport dot, doubles, filled, indices, squared
 from grahtp._core cimport OK, adjoint, block, block_adjoint, field, gather, view
 
 import numpy as np
@@ -73,33 +73,32 @@ cdef class Columns:
     cdef int correlate(self, double* r, double least, double* out) except -1 nogil:
         """As `backward`, for every column of A; it spoils r. It may skip the rows where |r|^2 is
         under `least` times its mean, and then makes up for their energy."""
-        cdef Py_ssize_t i, part, width = self.width, count = self.m
+        cdef Py_ssize_t i, part, width = self.width, last = width - 1, count = self.m
         cdef const Py_ssize_t* rows = self.rows
-        cdef double size = TINY, total = TINY, read = TINY, energy
+        cdef const double* weights = r
+        cdef double total = dot(r, r, width * self.m), read = 1, energy
+        cdef double size = sqrt(total) + TINY, shrink = 1 / size
         cdef int code = OK
         for i in range(width * self.m):
-            size = max(size, fabs(r[i]))
-        for i in range(width * self.m):
-            r[i] *= 1 / size  # keeps a single-precision A in range
-        if self.direct and least and self.by_rows.row_major:
-            self.chosen.resize(self.m)
-            self.scratch.resize(width * self.m)
-            for i in range(self.m):
-                total += squared(r, i, width)
-            count, least = 0, least * total / self.m
+            r[i] *= shrink  # keeps a single-precision A in range
+        self.chosen.resize(self.m)
+        self.scratch.resize(width * self.m)
+        cdef Py_ssize_t* chosen = self.chosen.data()
+        cdef double* kept = self.scratch.data()
+        if self.direct and least and self.by_rows.row_major and total > TINY and isfinite(total):
+            count, read, least = 0, TINY, least / self.m
             for i in range(self.m):  # without a branch, which would be mispredicted
                 energy = squared(r, i, width)
-                self.chosen[count] = self.rows[i] if self.rows else i
-                for part in range(width):
-                    self.scratch[width * count + part] = r[width * i + part]
+                chosen[count] = rows[i] if rows else i
+                kept[width * count] = r[width * i]
+                kept[width * count + last] = r[width * i + last]
                 read += energy * (energy >= least)
                 count += energy >= least
-            rows = self.chosen.data()
-        cdef const double* weights = r if rows == self.rows else self.scratch.data()
+            rows, weights = chosen, kept
         if self.direct:
             code = adjoint(&self.by_rows, rows, count, weights, self.real, out, self.threads)
         if self.direct and code == OK:
-            size *= total / read
+            size /= read
         else:  # if the kernel failed, the operator names the fault
             with gil:
                 copy_out(self.adjoint_product(r), self.parts, self.n, out)

@@ -47,7 +47,7 @@ def _finish(fitter: Fitter, candidate: Candidate, budget: Budget) -> Fit:
     for turn in range(MOST_TURNS):
         fit = fitter.fit()
         aside = outliers(problem, fit)
-        now, before = set(aside.tolist()), set(fit.likelihood.aside.tolist())
+        now, before = {*aside.tolist()}, {*fit.likelihood.aside.tolist()}
         if now == before and fit.residual <= problem.exact and (turn or not near):
             break
         first_look = not (turn or near) and now <= before
@@ -67,15 +67,16 @@ def _finish(fitter: Fitter, candidate: Candidate, budget: Budget) -> Fit:
 
 
 def _pursue(fitter: Fitter, budget: Budget) -> None:
+    pursuit = fitter.pursuit
     for _ in fitter.rounds(fitter.most):
-        estimate = fitter.pursuit.estimate()
+        estimate = pursuit.estimate()
         budget.charge(round_cost(budget, len(estimate.support)), CALLS_PER_ROUND)
-        budget.monitor.record(estimate, fitter.pursuit.residual)
+        budget.monitor.record(estimate, pursuit.residual)
 
 
 def round_cost(budget: Budget, size: int) -> float:
     problem = budget.problem
-    steps = STEPS_PER_ROUND * len(problem.y) * problem.unknowns(size) ** 2
+    steps = STEPS_PER_ROUND * len(problem.y) * problem.space.unknowns(size) ** 2
     return PRODUCTS_PER_ROUND * budget.product + steps
 
 

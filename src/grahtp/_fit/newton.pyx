@@ -11,7 +11,7 @@ Values are scaled with their columns inside, and are in the scaling of the probl
 from libc.math cimport isfinite, sqrt
 from libcpp.algorithm cimport sort
 
-from grahtp._buffers cimport doubles, filled, indices, squared
+from grahtp._buffers cimport dot, doubles, filled, indices, squared
 from grahtp._core cimport NO_MEMORY, OK, as_estimate, invert, linearise, newton_move
 
 import numpy as np
@@ -160,15 +160,20 @@ cdef class Newton:
     cdef double differentiate(self) noexcept nogil:
         """Sets q, and r such that B^H r is the gradient. The background takes its part of the
         residuals first; returns by how much it should fall for that."""
-        cdef Py_ssize_t i, at
+        cdef Py_ssize_t i, first, last, width = self.width
         cdef const double* slope = self.slope.data()
-        cdef double shift = 0
+        cdef const double* whitened = self.whitened.data()
+        cdef const double* u = self.u.data()
+        cdef double* q = self.q.data()
+        cdef double* r = self.r.data()
+        cdef double gain, miss, shift = 0
         if self.free_background:
-            shift = dot(slope, self.whitened.data(), self.m) / dot(slope, slope, self.m)
-        for at in range(self.width * self.m):
-            i = at >> (self.width - 1)
-            self.q[at] = 2 * slope[i] * self.u[at]
-            self.r[at] = self.q[at] * (self.whitened[i] - shift * slope[i])
+            shift = dot(slope, whitened, self.m) / dot(slope, slope, self.m)
+        for i in range(self.m):
+            gain, miss = 2 * slope[i], whitened[i] - shift * slope[i]
+            first, last = width * i, width * i + width - 1
+            q[first], q[last] = gain * u[first], gain * u[last]
+            r[first], r[last] = miss * q[first], miss * q[last]
         return shift
 
     cdef int factorise(self) except -1 nogil:
@@ -258,11 +263,3 @@ cdef class Newton:
     cdef double variance(self) noexcept nogil:
         """Of one whitened residual."""
         return self.misfit / max(self.noise.count - <Py_ssize_t>self.v.size(), 1)
-
-
-cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef double total = 0
-    for i in range(count):
-        total += a[i] * b[i]
-    return total

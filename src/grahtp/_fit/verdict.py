@@ -108,9 +108,9 @@ def is_plainly_noise(problem: Problem, fit: Fit) -> bool:
 
 def _is_false_diffraction(problem: Problem, fit: Fit) -> bool:
     """A pattern has false minima that explain much and leave no light missing."""
-    instrument, spectrum = problem.instrument, problem.spectrum
     if problem.A.traits.diffraction is None:
         return False
+    instrument, spectrum = problem.instrument, problem.spectrum
     if spectrum and spectrum.noise_free:
         return fit.residual > NOT_ROUNDING * problem.rounding
     unknown_noise = instrument.noise == "auto" and instrument.data != "db"

@@ -25,6 +25,7 @@ class Budget:
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
         self.problem, self.monitor = problem, monitor
         self.spent, self.cutoff = 0.0, math.inf
+        self.call = REMOTE_CALL if problem.A.traits.remote else CALL
 
     @lazy
     def rng(self) -> np.random.Generator:
@@ -37,10 +38,6 @@ class Budget:
         if A.traits.fast:
             return TRANSFORM * (m + n) * math.log2(m + n)
         return 2.0 * (1 + A.is_complex) * self.problem.space.parts * m * n
-
-    @lazy
-    def call(self) -> float:
-        return REMOTE_CALL if self.problem.A.traits.remote else CALL
 
     @lazy
     def total(self) -> float:

@@ -90,9 +90,6 @@ class Problem:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Problem is frozen; cannot set {name}")
 
-    def unknowns(self, nonzeros: int) -> int:
-        return self.space.unknowns(nonzeros)
-
     def empty(self) -> Estimate:
         return Estimate(NO_ROWS, np.empty(0, np.float64 if self.real else np.complex128))
 

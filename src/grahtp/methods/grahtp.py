@@ -49,7 +49,7 @@ class GraHTP(Method):
         if self.batches is None:
             return super().updater(model)
         count = int(self.batches)
-        if model.m // count <= model.problem.unknowns(model.s):
+        if model.m // count <= model.problem.space.unknowns(model.s):
             raise ValueError(
                 f"batches={count} leaves {model.m // count} readings in a batch, too few for "
                 f"s={model.s}"

@@ -15,7 +15,7 @@ def reviewed(problem: Problem, answer: Candidate, at_rest: bool) -> Fit | Candid
     m, size = len(problem.y), len(answer.estimate.support)
     if size and answer.residual <= problem.exact:
         return without_round_off(problem, answer)
-    if not (size and at_rest) or 2 * problem.unknowns(size) > m:
+    if not (size and at_rest) or 2 * problem.space.unknowns(size) > m:
         return answer
     fitter, squares = Fitter(problem), problem.squares
     try:
