@@ -86,3 +86,9 @@ def test_a_users_own_operator_and_method():
     for method in ("auto", Pursuit()):
         result = grahtp.solve(Mine(A.shape, True), y, 3, method=method)
         assert result.success and relative_error(result.x, x) < 1e-9
+
+
+def test_what_operators_said_of_themselves():
+    A = grahtp.sensing.Fourier((2, 3), (4, 6))
+    assert A.mirror(np.array([0, 1, 7, 15])).tolist() == [0, 5, 23, 15]
+    assert grahtp.sensing.CodedDiffraction(np.ones((2, 4))).select(np.arange(3)).fast

@@ -53,9 +53,10 @@ class Composed(Sensing):
             before = diffraction.basis
             whole = Composed(before, basis) if isinstance(before, Sensing) else basis
             diffraction = diffraction._replace(basis=whole)
+        self.fast = outer.fast and basis.traits.fast
         picks_twice = outer.pixels is not None and self.picked is not None
         self.traits = Traits(
-            fast=outer.fast and basis.traits.fast,
+            fast=self.fast,
             remote=outer.remote or basis.traits.remote,
             diffraction=diffraction,
             pixels=np.asarray(outer.pixels)[self.picked] if picks_twice else None,

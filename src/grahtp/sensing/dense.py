@@ -63,8 +63,8 @@ class Dense(Sensing):
         super().__init__((m if rows is None else len(rows), n), array.dtype.kind == "c")
         self.array, self.rows, self.name, self.copies = array, rows, name, copies
         self.precision = SINGLE if array.dtype.char in "fF" else DOUBLE
-        by_rows, self.by_columns = copies or (array, array)
-        self.traits = Traits(InMemory(array, by_rows, self.by_columns, rows))
+        self.by_rows, self.by_columns = copies or (array, array)
+        self.traits = Traits(InMemory(array, self.by_rows, self.by_columns, rows))
 
     def forward(self, x: Array) -> Array:
         u = self._product(x, self.array.T)

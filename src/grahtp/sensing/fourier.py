@@ -98,6 +98,12 @@ class Fourier(Sensing):
             np.add.at(grid.T, self.bins, values.T)
         return grid
 
+    def mirror(self, bins: Indices) -> Indices:
+        """The bins of the opposite frequencies."""
+        assert self.traits.diffraction is not None
+        places = np.arange(math.prod(self.padded_shape)).reshape(self.padded_shape)
+        return self.traits.diffraction.mirrored(places).ravel()[bins]
+
     def _read(self, bins: Indices) -> None:
         """Makes these the bins of the readings."""
         self.bins, self.shape = bins, (len(bins), self.shape[1])

@@ -231,6 +231,7 @@ class Rows(Sensing):
         super().__init__((len(rows), whole.shape[1]), whole.is_complex, whole.signal_shape)
         self.whole, self.rows = whole, rows
         self.precision, self.takes_complex = whole.precision, whole.takes_complex
+        self.fast = whole.traits.fast
         diffraction = whole.traits.diffraction
         self.traits = whole.traits.wrapped(diffraction and diffraction.select(rows))
 
