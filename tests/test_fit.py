@@ -23,6 +23,7 @@ from grahtp._types import Estimate
 from grahtp.metrics import relative_error
 from grahtp.problems import normal
 from grahtp.sensing import Sensing
+from grahtp.sensing.protocol import scatter
 
 KINDS = [("real", "real"), ("complex", "real"), ("complex", "complex"), ("real", "complex")]
 every_kind = pytest.mark.parametrize(("matrix", "signal"), KINDS)
@@ -120,12 +121,13 @@ def test_the_pursuit(instruction_set, matrix, signal, noise, wrap):
         fitter, thresholds = Fitter(problem), np.full(61, 40.0)
         fitter.pursuit.demand(thresholds)
         fitter.start(start, model, 6)
-        list(fitter.rounds(fitter.most))
+        list(fitter.rounds())
         found, expected = (
             fitter.fit().estimate,
             Estimate(*twin.pursuit(model, A, *start, thresholds, 6)),
         )
-        same = relative_error(found.dense(60), expected.dense(60), "conjugate") < 2e-3
+        vectors = (scatter(values, support, 60) for support, values in (found, expected))
+        same = relative_error(*vectors, "conjugate") < 2e-3
         return same and set(found.support) == set(S)
 
     assert count(trial, 5) >= 4
@@ -309,7 +311,7 @@ def test_a_large_support_is_reached_by_doubling():
     problem = pose(A, y, signal="real")
     fitter = Fitter(problem)
     fitter.start(scaled(problem, x * (abs(x) > 0.17)), problem.amplitudes, 6)
-    rounds = len(list(fitter.rounds(fitter.most)))
+    rounds = len(list(fitter.rounds()))
     assert fitter.fit().residual < 1e-10 and rounds <= 9
 
 

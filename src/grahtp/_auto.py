@@ -131,11 +131,15 @@ class Search:
             self._keeps(self.fitter.fit())  # as far as the last candidate came
         if self.best is None:
             return None
-        answer = held_to_limit(self.fitter, self.best)
-        verdict = self.verdict if answer is self.best else assess(self.problem, answer)
+        answer, verdict = self._within_limit(self.best)
         if self.problem.shows_points:
             answer = answer._replace(estimate=standard_position(self.problem, answer.estimate))
         return Outcome(answer, verdict, stop)
+
+    def _within_limit(self, best: Fit) -> tuple[Fit, Verdict]:
+        """What would be reported of the best fit."""
+        answer = held_to_limit(self.fitter, best)
+        return answer, self.verdict if answer is best else assess(self.problem, answer)
 
     def _keeps(self, fit: Fit) -> bool:
         verdict = assess(self.problem, fit)
@@ -155,5 +159,5 @@ class Search:
         least, (operations, products) = SECOND_OPINION, DIFFRACTION_OPINION
         if self.problem.A.traits.diffraction:
             least = max(operations, products * self.budget.product)
-        status = assess(self.problem, held_to_limit(self.fitter, fit)).status
+        status = self._within_limit(fit)[1].status
         return least * (TOO_LARGE if status is Status.SPARSITY_LIMIT else 1)

@@ -22,7 +22,7 @@ from grahtp.methods import PUBLISHED, Method
 from grahtp.priors import Prior
 
 METHODS = ("auto", *PUBLISHED)
-TINY = 2**16  # entries of A, below which BLAS runs screening on one thread by itself
+UNSPLIT = 2**16  # entries of A, below which BLAS runs screening on one thread by itself
 MOST_THREADS = 4096
 _OF_THE_INSTRUMENT = itemgetter(
     "prior", "support", "signal", "basis", "data", "noise", "fit_background"
@@ -66,7 +66,7 @@ class Solver:
     def __call__(self, problem: Problem, began: float) -> Result:
         (m, n), method = problem.A.shape, self.published
         run = _auto.solve if method is None else method.run
-        with cores.using(self.threads, m * n <= TINY and not method):
+        with cores.using(self.threads, m * n <= UNSPLIT and not method):
             monitor = Monitor(problem, self.limits, began)
             outcome = _zero(problem) or run(problem, monitor)
             return _report(problem, outcome, monitor, published=method is not None)

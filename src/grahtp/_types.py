@@ -55,11 +55,6 @@ class Estimate(NamedTuple):
         support = np.flatnonzero(vector)
         return cls(support, vector[support])
 
-    def dense(self, n: int) -> Array:
-        vector = np.zeros(n, self.values.dtype)
-        vector[self.support] = self.values
-        return vector
-
     def keep(self, which: Array) -> "Estimate":
         return Estimate(self.support[which], self.values[which])
 

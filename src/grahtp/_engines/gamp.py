@@ -18,6 +18,7 @@ from grahtp._fit.fit import Candidate
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array
+from grahtp.sensing.stacks import squared_norms
 
 # Set on the gate's "few readings" and "frontier" cases.
 ROUNDS = 60
@@ -49,11 +50,11 @@ def best_of(seeds: Array, problem: Problem, budget: Budget) -> Candidate | None:
     mean = abs(seeds) if space.nonnegative else seeds
     damped = mean.copy()
     score: Array = np.zeros((runs, view.m), stacks.field_type)
-    variance = np.maximum(1 - _energies(mean), LEAST_DOUBT)
+    variance = np.maximum(1 - squared_norms(mean), LEAST_DOUBT)
     share = 0.5 if space.real and view.A.is_complex else 1.0  # of the noise, in a real part
     for turn in range(ROUNDS):
         fields = stacks.forward(mean)
-        misfit = _energies(abs(fields) - amplitude) / view.m
+        misfit = squared_norms(abs(fields) - amplitude) / view.m
         lost = ~(misfit < DIVERGED)
         misfit[lost] = np.inf
         if not FITTED < misfit.min() < np.inf or turn == ROUNDS - 1:
@@ -65,7 +66,7 @@ def best_of(seeds: Array, problem: Problem, budget: Budget) -> Candidate | None:
         damping = DAMPING if turn else 1.0
         fields -= variance[:, None] * score
         score += damping * (view.likelihood.posterior_score(fields, variance) - score)
-        noise = 1 / (_energies(score) + LEAST_VARIANCE)
+        noise = 1 / (squared_norms(score) + LEAST_VARIANCE)
         damped += damping * (mean - damped)
         noisy = damped + noise[:, None] * stacks.backward(score)
         mean, fresh = problem.prior.posterior(space, noisy, share * noise, view.size)
@@ -75,8 +76,3 @@ def best_of(seeds: Array, problem: Problem, budget: Budget) -> Candidate | None:
     if not np.isfinite(mean[best]).all():
         return None
     return Candidate(view.estimate(mean[best], int(SPARE * view.size) + 1))
-
-
-def _energies(stack: Array) -> Array:
-    floats = stack.view(np.float32)
-    return np.einsum("ij,ij->i", floats, floats)

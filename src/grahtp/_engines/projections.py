@@ -24,6 +24,7 @@ from grahtp._problem.spectrum import Spectrum
 from grahtp._types import Array, Estimate, power
 from grahtp.sensing.fourier import last_axes, workers
 from grahtp.sensing.protocol import scatter
+from grahtp.sensing.stacks import squared_norms
 
 # Set on the cases of bench/fourier.py.
 BETA = 0.5
@@ -70,10 +71,8 @@ class Walk:
         runs = min(max(BATCH // spectrum.known.size, 1), MOST_RUNS)
         self.objects = self._random(runs)
         self.age, self.gaps = 0, np.full(runs, np.inf)
-        self.usual, self.offered = (
-            0.0,
-            math.inf,
-        )  # the gaps of a wandering run and of the last offer
+        self.usual = 0.0  # the gap of a wandering run
+        self.offered = math.inf  # that of the last offer
 
     def advance(self) -> Array | None:
         """One stretch. Returns a run whose projections have come unusually close."""
@@ -83,15 +82,14 @@ class Walk:
             step = self._with_amplitudes(2 * allowed - objects)
             step -= allowed
             if turn >= STRETCH - AVERAGED:
-                gaps += np.einsum("ij,ij->i", *[step.view(np.float32)] * 2) / AVERAGED
+                gaps += squared_norms(step) / AVERAGED
             step *= BETA
             objects += step
         cost = TRANSFORM_COST * objects.nbytes / 4 * math.log2(objects.shape[1] + 1)
         self.budget.spend(STRETCH * cost, STRETCH * CALLS_PER_ROUND)
         best, self.age = int(gaps.argmin()), self.age + 1
-        self.usual = (
-            float(np.median(gaps)) if len(gaps) >= FEWEST_COMPARED or not self.usual else self.usual
-        )
+        if len(gaps) >= FEWEST_COMPARED or not self.usual:
+            self.usual = float(np.median(gaps))
         self.offered *= FORGETTING
         gap, before, self.gaps = gaps[best], self.gaps[best], gaps
         fallen = gap < FALLEN * self.usual or self.age > PATIENCE
@@ -109,9 +107,8 @@ class Walk:
         if self.free is not None:
             factor[:, self.free] = 1
         spectra *= factor
-        return inverse(spectra, grid, axes, overwrite_x=True, workers=threads).reshape(
-            objects.shape
-        )
+        nearest = inverse(spectra, grid, axes, overwrite_x=True, workers=threads)
+        return nearest.reshape(objects.shape)
 
     def _random(self, runs: int) -> Array:
         real = self.spectrum.real
@@ -170,9 +167,8 @@ class Points(Coefficients):
     def coefficients(self, objects: Array) -> Array:
         """Of the shift, reversed or not, that puts the most energy where it is allowed."""
         grid, middle = self.spectrum.grid, np.subtract(self.spectrum.shape, 1) / 2
-        off_centre = np.square(np.transpose(np.unravel_index(self.places, grid)) - middle).sum(
-            axis=1
-        )
+        offsets = np.transpose(np.unravel_index(self.places, grid)) - middle
+        off_centre = np.square(offsets).sum(axis=1)
         # Among equals the middle wins, since faint points may be missing on either side.
         window = scatter(1 - 1e-9 * off_centre / (1 + off_centre.max()), self.places, objects.size)
         transform = fft.rfftn(window.reshape(grid)).conj()

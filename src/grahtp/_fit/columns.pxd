@@ -22,4 +22,5 @@ cdef class Columns:
     cdef int arrange(self) except -1 nogil
     cdef int fetch(self, Py_ssize_t first, Py_ssize_t count) except -1 nogil
     cdef bint rescale(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil
+    cdef object support_array(self)
     cdef object adjoint_product(self, const double* r)

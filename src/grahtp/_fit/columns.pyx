@@ -53,7 +53,7 @@ cdef class Columns:
             field(&self.block, v, self.real, u)
             return 0
         with gil:
-            support = filled(np.empty(self.support.size(), np.intp), self.support.data())
+            support = self.support_array()
             values = filled(np.empty(len(support), dtype(self.parts)), v) * self.scales[support]
             fields = self.A.forward(scatter(values, support, self.n))
             copy_out(fields, self.width, self.m, u)
@@ -65,7 +65,7 @@ cdef class Columns:
             block_adjoint(&self.block, r, self.real, out)
             return 0
         with gil:
-            support = filled(np.empty(self.support.size(), np.intp), self.support.data())
+            support = self.support_array()
             copy_out((self.adjoint_product(r) * self.scales)[support], self.parts, len(support),
                      out)
         return 0
@@ -164,6 +164,9 @@ cdef class Columns:
                 column[i] *= scale
                 faults = faults if isfinite(column[i]) else 1
         return faults == 0
+
+    cdef object support_array(self):
+        return filled(np.empty(self.support.size(), np.intp), self.support.data())
 
     cdef object adjoint_product(self, const double* r):
         return self.A.backward(filled(np.empty(self.m, dtype(self.width)), r), self.real)

@@ -68,7 +68,7 @@ def _finish(fitter: Fitter, candidate: Candidate, budget: Budget) -> Fit:
 
 def _pursue(fitter: Fitter, budget: Budget) -> None:
     pursuit = fitter.pursuit
-    for _ in fitter.rounds(fitter.most):
+    for _ in fitter.rounds():
         estimate = pursuit.estimate()
         budget.charge(round_cost(budget, len(estimate.support)), CALLS_PER_ROUND)
         budget.monitor.record(estimate, pursuit.residual)

@@ -64,9 +64,9 @@ class Fitter:
         self.likelihood, self.started = likelihood, True
         self.pursuit.start(*estimate, likelihood, background, free_background, steps)
 
-    def rounds(self, most: int) -> Iterator[None]:
+    def rounds(self) -> Iterator[None]:
         """The pursuit, with a pause after the first pruning and after each round that stands."""
-        pursuit = self.pursuit
+        pursuit, most = self.pursuit, self.most
         pursuit.trim(most)
         yield
         for _ in range(MOST_ROUNDS):

@@ -9,7 +9,7 @@ from scipy import fft
 
 from grahtp import _checks
 from grahtp._parallel import cores
-from grahtp._types import Array, Indices, Shape, ShapeLike
+from grahtp._types import Array, Indices, Shape, ShapeLike, lazy
 from grahtp.sensing.protocol import Sensing, scatter
 from grahtp.sensing.traits import Diffraction, Traits
 
@@ -84,8 +84,9 @@ class Fourier(Sensing):
 
     def select(self, rows: Indices) -> "Fourier":
         chosen = copy.copy(self)
-        for measured in ("gains", "_independent_bins"):
-            chosen.__dict__.pop(measured, None)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), lazy):  # measured on all the rows
+                delattr(chosen, name)
         chosen._read(self.bins[rows])
         chosen.pattern_shape = (len(rows),)
         return chosen

@@ -14,7 +14,7 @@ SINGLE = float(np.finfo(np.float32).eps)
 EVEN_ROWS = 1.5  # row energies within this factor of each other count as equal
 ROUND_OFF = 1e-24  # a line with this share of the largest energy is a line of zeros
 # Columns are alike when a sample of rows shows this correlation, over five times that of chance.
-ALIKE, SAMPLED_ROWS, SAMPLED_COLUMNS = 0.35, 256, 12
+MOST_OVERLAP, SAMPLED_ROWS, SAMPLED_COLUMNS = 0.35, 256, 12
 
 
 def spans(count: int, width: int) -> list[slice]:
@@ -161,7 +161,7 @@ class Sensing(LinearOperator):
         sample = self.select(np.arange(0, m, m // SAMPLED_ROWS))
         block = sample.columns(n // 2 + np.arange(SAMPLED_COLUMNS))
         overlaps = abs(block.conj().T @ block)
-        return bool(np.triu(overlaps, 1).max() <= ALIKE * overlaps.diagonal().mean())
+        return bool(np.triu(overlaps, 1).max() <= MOST_OVERLAP * overlaps.diagonal().mean())
 
     def independent_readings(self, real: bool) -> int:
         """How many readings are not bound to repeat another."""

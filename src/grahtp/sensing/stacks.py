@@ -20,6 +20,11 @@ def most_copied(traits: Traits) -> int:
     return MOST_COPIED_TRANSFORM if traits.fast else MOST_COPIED_OPERATOR
 
 
+def squared_norms(stack: Array) -> Array:
+    floats = stack.view(np.float32)
+    return np.einsum("ij,ij->i", floats, floats)
+
+
 class Stacks:
     """Vectors are rows. With `copy`, A is written out once, and a product is one call of BLAS."""
 
