@@ -57,7 +57,8 @@ sanitize: $(VENV)/installed
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(BIN)/python -m pytest --capture=sys \
 		tests/test_kernels.py tests/test_methods.py tests/test_likelihood.py tests/test_fit.py \
-		tests/test_priors.py tests/test_engines.py tests/test_verdict.py
+		tests/test_priors.py tests/test_engines.py tests/test_verdict.py \
+		tests/test_cases.py tests/test_doubts.py tests/test_uncertainty.py
 
 clean:
 	rm -rf $(VENV) build dist demo.png

@@ -23,6 +23,8 @@ modules = [
   ['grahtp/_fit', 'newton', []],
   ['grahtp/_fit', 'pursuit', []],
   ['grahtp/_fit', 'sums', []],
+  ['grahtp/_fit', 'error_bars', []],
+  ['grahtp/_fit', 'glance', []],
   ['grahtp/_engines', '_screen', []],
 ]
 sources = ['_blas.pxi', '_bindings.pxi', '_buffers.pxd']

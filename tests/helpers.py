@@ -12,12 +12,13 @@ from grahtp._problem.budget import Budget, Exhausted
 from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Limits, Monitor
 from grahtp._problem.problem import Problem
+from grahtp._problem.readings import Frame
 from grahtp._types import Estimate
 from grahtp.metrics import relative_error
 
 
-def pose(A, y, s=None, *, weights=None, x0=None, tol=None, **instrument):
-    return Problem(Instrument(A, s, **instrument), y, weights, x0, tol)
+def pose(A, y, s=None, *, weights=None, x0=None, sigma=None, background=None, tol=None, **options):
+    return Problem(Instrument(A, s, **options), Frame(y, weights, x0, sigma, background), tol)
 
 
 def budget_for(problem):

@@ -8,7 +8,17 @@ from scipy.sparse.linalg import aslinearoperator
 
 import grahtp
 from grahtp import problems, solve
-from grahtp._engines import beam, gamp, given, greedy, projections, screening, shifts, spectral
+from grahtp._engines import (
+    beam,
+    gamp,
+    given,
+    greedy,
+    patches,
+    projections,
+    screening,
+    shifts,
+    spectral,
+)
 from grahtp._fit.fit import Candidate
 from grahtp._problem.budget import Exhausted
 from grahtp._types import Estimate
@@ -33,6 +43,7 @@ ALONE = {
     "GAMP, noisy": (gamp, gaussian(500, 250, 10, snr=15), 3, 9),
     "greedy": (greedy, lambda rng: on(rng.choice(QPSK, (60, 64)), 3, rng), 3, 9),
     "beam": (beam, gaussian(400, 170, 10, equal=True), 6, 9),
+    "patches": (patches, lambda rng: on(rng.standard_t(1, (150, 200)), 4, rng, "real"), 3, 8),
     "shifts": (shifts, lambda rng: problems.coded_diffraction((32, 32), 4, 5, rng=rng), 1, 8),
     "projections": (projections, lambda rng: problems.fourier(64, 12, rng=rng), 4, 9),
 }
@@ -87,7 +98,7 @@ def test_the_budget_ends_an_engine(rng, engine):
     A = Fourier(64, 128) if engine is projections else normal(rng, (128, 64))
     problem = pose(A, rng.exponential(size=128), 8)
     budget = budget_for(problem)
-    budget.wind_down(1e8)
+    budget.cutoff = 1e8
     with pytest.raises(Exhausted), np.errstate(all="ignore"):
         list(engine.candidates(problem, budget))
 

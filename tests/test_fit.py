@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 import twin
 from helpers import budget_for, count, finished, pose, scaled
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 from grahtp import problems, solve
 from grahtp._fit import fitter as fitting
 from grahtp._fit import sums
-from grahtp._fit.covariance import expected_error
 from grahtp._fit.finish import finish
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
@@ -84,7 +83,7 @@ def test_a_factor_is_kept_while_the_misfit_hardly_falls(rng):
     start = problems.nearby(twin.newton(model, B, truth, 9)[0], 0.003)
     old, fitter = twin.linearised(model, B, start)[2][:, :-1], Fitter(problem)
     fitter.start(Estimate(S, start), model, 2)
-    kept = np.linalg.inv(old.T @ old) * fitter.fit().misfit / (240 - 5)
+    kept = np.linalg.inv(old.T @ old)
     assert_allclose(fitter.pursuit.covariance(), kept, rtol=1e-7)
 
 
@@ -103,9 +102,26 @@ def test_covariance_and_scores(instruction_set, rng, matrix, signal):
     fitter = Fitter(problem)
     fitter.start(Estimate(S[1:], truth[1:]), model, 0)
     expected = twin.strengths(truth[1:], twin.covariance(model, A[:, S[1:]], truth[1:]))
-    assert_allclose(sums.strengths(truth[1:], fitter.pursuit.covariance()), expected, rtol=1e-6)
-    best = twin.scores(model, A, S[1:], truth[1:]).max()
-    assert fitter.pursuit.best_score() == pytest.approx(best)
+    level = fitter.pursuit.misfit / (240 - 4 * problem.space.parts)
+    found = twin.strengths(truth[1:], level * fitter.pursuit.covariance())
+    assert_allclose(found, expected, rtol=1e-6)
+    scores = twin.scores(model, A, S[1:], truth[1:])
+    assert_allclose(fitter.pursuit.column_scores(), scores, rtol=1e-6, atol=1e-9)
+
+
+@every_kind
+def test_the_survey_of_a_fit(rng, matrix, signal):
+    A = normal(rng, (200, 60), matrix) * np.logspace(-1, 1, 200)[:, None] * rng.uniform(1, 3, 60)
+    problem, S = pose(A, rng.exponential(size=200), signal=signal), np.array([3, 8, 20])
+    fitter = Fitter(problem)
+    fitter.start(Estimate(S, normal(rng, (3,), signal)), problem.squares, 0)
+    B = A * problem.A.column_scales / problem.A.gains[0][:, None] ** 0.5
+    correlations = B.conj().T @ B[:, S].sum(axis=1) / 200
+    correlations = np.delete(correlations.real if signal == "real" else correlations, S)
+    assert_allclose(np.delete(fitter.pursuit.resemblances(), S), abs(correlations) ** 2)
+    kurtosis = np.mean(abs(B[:, S]) ** 4) / np.mean(abs(B[:, S]) ** 2) ** 2
+    expected = max(abs(correlations) ** 2), correlations.var(), kurtosis / (2 + (matrix == "real"))
+    assert_allclose(fitter.pursuit.survey(), expected)
 
 
 @every_kind
@@ -210,10 +226,10 @@ def test_a_candidate_of_dark_columns_fits_nothing(rng):
     assert not fit.size and not fit.light.round(9).any()
 
 
-def lower_bound(root, a, b, target, count):
-    """The coefficient of b in a weighted regression, less two standard errors."""
+def regressed(root, a, b, target, count):
+    """The coefficient of b in a weighted regression, and its standard error."""
     X, t = root[:, None] * np.c_[a, b], root * target
-    return np.linalg.lstsq(X, t)[0][1] - 2 * np.sqrt(t @ t / count * np.linalg.inv(X.T @ X)[1, 1])
+    return np.r_[np.linalg.lstsq(X, t)[0][1], np.sqrt(t @ t / count * np.linalg.inv(X.T @ X)[1, 1])]
 
 
 def test_the_sums_over_readings(rng):
@@ -232,34 +248,22 @@ def test_the_sums_over_readings(rng):
 
     level = light[used].sum() / energy[used].sum()
     root = twin.misfit_and_residual(model, np.maximum(light, 0.3 * level * energy))[2]
-    expected = lower_bound(root, light, energy, y - light, 88) / level
+    expected = regressed(root, light, energy, y - light, 88) / level
     assert sums.missing_light(model, light, energy) == pytest.approx(expected)
 
     excess = (y - light - 0.2) ** 2 - 0.01 * (light + 0.2)
-    expected = lower_bound(used / (energy + 0.1) ** 2, np.ones(90), light * energy, excess, 88)
+    expected = regressed(used / (energy + 0.1) ** 2, np.ones(90), light * energy, excess, 88)
     found = sums.missing_beside_background(model, light, 0.2, energy, 0.01, True)
     assert found == pytest.approx(expected / level / 2)
 
 
-def test_the_sums_over_entries(rng):
-    values, scales, strengths = normal(rng, (9,)), rng.uniform(1, 2, 9), rng.uniform(10, 90, 9)
-    shares = (2 + 12 / 3 * (strengths < 4 * 12)) / strengths
-    expected = np.average(shares, weights=abs(values / scales) ** 2)
-    assert sums.lost_energy(values, scales, strengths, 12) == pytest.approx(expected)
-    diagonal = rng.uniform(1, 2, 18)
-    assert_array_equal(sums.strengths(values, diagonal), sums.strengths(values, np.diag(diagonal)))
-
-
-@pytest.mark.parametrize("signal", ["real", "complex"])
-def test_the_expected_error_is_the_usual_one(signal):
-    expected, errors = [], []
-    for seed in range(40):
-        A, y, x = problems.gaussian(100, 300, 6, signal=signal, equal=True, snr=20, rng=seed)
-        problem = pose(A, y, 6, signal=signal)
-        fit = finished(problem, x)
-        expected.append(expected_error(problem, fit, 0.0))
-        errors.append(relative_error(problem.coef(fit.estimate), x))
-    assert np.median(errors) == pytest.approx(np.median(expected), rel=0.25)
+def test_repeats(rng):
+    light, y = rng.integers(0, 40, 300) * 0.1, rng.random(300)
+    y[light > 3], weights = light[light > 3], 1.0 * (np.arange(300) > 9)
+    used = light[(light > 0) & (weights > 0)]
+    expected = [len(some) - len(np.unique(some)) for some in (used, used[used > 3])]
+    jitter = 1 + 2e-16 * rng.integers(-2, 3, 300)
+    assert list(sums.repeats(Likelihood(Noise.INTENSITY, y, weights), light * jitter)) == expected
 
 
 # ---- Work that the fit saves ----
@@ -302,8 +306,9 @@ def test_on_a_large_random_matrix_only_the_worst_rows_are_read():
     fitter = Fitter(problem)
     fitter.start(Estimate(S[1:], values[1:] / problem.unit**0.5), problem.squares, 0)
     light = fitter.fit().light
-    A[np.argsort(light * (light - problem.y) ** 2)[:300]] = np.nan
-    assert fitter.pursuit.best_score() > 100
+    unread = np.argsort(light * (light - problem.y) ** 2)[:300]
+    A[np.ix_(unread, np.flatnonzero(x == 0)[:1])] = np.nan
+    assert fitter.pursuit.advance(9) and S[0] in fitter.pursuit.estimate().support
 
 
 def test_a_large_support_is_reached_by_doubling():

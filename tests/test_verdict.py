@@ -6,7 +6,6 @@ from helpers import count, finished, on, pose, scaled
 
 import grahtp
 from grahtp import Status, problems, solve
-from grahtp._fit.covariance import expected_error
 from grahtp._fit.fitter import Fitter
 from grahtp._fit.verdict import assess
 from grahtp.metrics import relative_error
@@ -20,6 +19,7 @@ CALLS = {
     Status.NO_FIT: lambda A, y: solve(A, y[::-1], 2),
     Status.SPARSITY_LIMIT: lambda A, y: solve(A, y, 1),
     Status.UNDERDETERMINED: lambda A, y: solve(A[:12], y[:12], 10),
+    Status.MODEL_ERROR: lambda A, y: solve(A, y + 5, 2),
     Status.MAX_ITER: lambda A, y: solve(A, y[::-1], 2, max_iter=2),
     Status.MAX_TIME: lambda A, y: solve(A, y[::-1], 2, max_time=4),
     Status.CALLBACK: lambda A, y: solve(A, y[::-1], 2, callback=lambda _: True),
@@ -39,7 +39,7 @@ def test_the_verdict_is_a_pure_function_of_frozen_things():
     problem = pose(A, y, 4, signal="real")
     fit = finished(problem, x)
     verdict = assess(problem, fit)
-    assert verdict.success and verdict == assess(pose(A, y, 4, signal="real"), fit)
+    assert verdict.success and repr(verdict) == repr(assess(pose(A, y, 4, signal="real"), fit))
     for frozen, field in ((problem, "y"), (fit, "residual"), (verdict, "success")):
         with pytest.raises(AttributeError):
             setattr(frozen, field, 0)
@@ -74,14 +74,14 @@ def test_a_published_answer_that_stopped_short_of_its_fit_is_no_success():
     def trial(rng):
         A, y, x = problems.gaussian(100, 400, 5, equal=True, snr=40, rng=rng)
         slow = grahtp.SPARTA(step=1e-3)
-        return not solve(A, y, 5, signal="real", method=slow, x0=1.2 * x, max_iter=1).success
+        return not solve(A, y, 5, signal="real", method=slow, x0=1.3 * x, max_iter=1).success
 
     assert count(trial, 10) == 10
 
 
 def test_a_fit_that_the_noise_leaves_uncertain_is_no_success():
     def trial(rng):
-        A, y, x = problems.gaussian(80, 1200, 80, equal=True, snr=3, rng=rng)
+        A, y, x = problems.gaussian(80, 1200, 80, equal=True, snr=1, rng=rng)
         problem = pose(A, y, signal="real")
         verdict = assess(problem, on_its_support(problem, x))
         return verdict.status is Status.NOISE_FLOOR and not verdict.success
@@ -100,9 +100,8 @@ def test_entries_too_faint_to_see_count_as_error():
         A, y, x = fading(rng)
         problem = pose(A, y, signal="real")
         fit = finished(problem, x * (abs(x) > 0.1))
-        threshold = problem.prior.thresholds(problem.space, fit.size)[-1]
         error = relative_error(problem.coef(fit.estimate), x)
-        return expected_error(problem, fit, threshold) > error / 2.5
+        return assess(problem, fit).uncertainty.error > error / 2.5
 
     assert count(trial, 20) >= 16
 

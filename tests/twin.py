@@ -94,3 +94,16 @@ def pursuit(model, A, S, v, thresholds, tries):
         if criterion(*grown) >= criterion(S, v) - 1e-6:
             return S, v
         S, v = grown
+
+
+def is_locally_unique(A, S, v):
+    """Whether the Jacobian has full rank, and each other live column would raise that rank."""
+
+    def rank(columns):
+        C = (A[:, S] @ v).conj()[:, None] * A[:, columns]
+        J = np.c_[C.real, C.imag] if np.iscomplexobj(v) else C.real
+        return np.linalg.matrix_rank(J, 1e-6 * np.linalg.norm(J, 2))
+
+    others = np.setdiff1d(np.flatnonzero(A.any(axis=0)), S)
+    unknowns = len(v.view(float)) - np.iscomplexobj(v)
+    return rank(S) == unknowns and all(rank([*S, j]) > unknowns for j in others)

@@ -17,7 +17,7 @@ from grahtp import (
     sweep,
 )
 from grahtp._many import solve_many
-from grahtp._result import Iterate, Result, Status
+from grahtp._result import Iterate, NoiseReport, Result, Status
 from grahtp._solve import solve
 from grahtp.methods import HTP, SPARTA, CoPRAM, GraHTP, HTNewton, ThWF
 from grahtp.sensing import Cosine, Wavelet, prepare
@@ -32,6 +32,7 @@ __all__ = [
     "GraHTP",
     "HTNewton",
     "Iterate",
+    "NoiseReport",
     "Result",
     "Status",
     "ThWF",

@@ -1,7 +1,8 @@
 """method="auto": engines offer candidates, the cheapest engine first. Each candidate is fitted and
 assessed, and the search ends when one explains the data or the budget is spent."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, cycle, takewhile
 
 import numpy as np
@@ -12,35 +13,33 @@ from grahtp._engines import (
     gamp,
     given,
     greedy,
+    patches,
     projections,
     screening,
     shifts,
     spectral,
 )
-from grahtp._fit.finish import feasible, finish, held_to_limit, without_round_off
-from grahtp._fit.fit import Candidate, Fit
-from grahtp._fit.fitter import Fitter
+from grahtp._fit.finish import feasible, without_round_off
+from grahtp._fit.fit import Candidate
 from grahtp._fit.outcome import Outcome
-from grahtp._fit.position import standard_position
-from grahtp._fit.verdict import Verdict, assess, is_plainly_noise
+from grahtp._fit.rivals import looks_unique
+from grahtp._fit.symmetries import may_be_homometric
+from grahtp._fit.verdict import assess
+from grahtp._inquiry import Inquiry
 from grahtp._parallel import cores
 from grahtp._problem.budget import Budget, Exhausted
 from grahtp._problem.monitor import Monitor, Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
+from grahtp._search import SECOND_OPINION, Search
 
 # After screening, each name is one turn of that engine: first these, and then those over and over.
-OPENING: list[Engine] = [given, shifts, spectral, spectral, gamp, gamp, greedy]
-ROTATION: list[Engine] = [projections, beam, beam, greedy, gamp]
+OPENING: list[Engine] = [given, given, shifts, spectral, spectral, gamp, gamp, patches, greedy]
+ROTATION: list[Engine] = [projections, patches, beam, beam, greedy, gamp]
 
-# A fit that may be a false minimum must outlast as much search again, and at least this much.
-# These were set on the gate's "sparse matrix", "fibre" and noisy "Fourier" cases.
-SECOND_OPINION = 1.5e9  # operations
-DIFFRACTION_OPINION = 5e8, 100  # operations, and products with A
-TOO_LARGE = 10  # times that, for a fit that needs more nonzeros than the prior allows
-NEWS = 3  # nats of evidence, by which a fit is not the same one again
-FOUND = 0.3  # with less of its light missing, a signal is found but needs more nonzeros
-NOTHING = Verdict(Status.NO_FIT)
+# Shares of the effort, at which a search without a fit asks whether the data are at fault.
+EARLY, LATE = 0.005, 0.6
+RESTARTS = 8  # in search of a homometric twin; each finds one about half the time
 
 
 def solve(problem: Problem, monitor: Monitor) -> Outcome:
@@ -58,15 +57,41 @@ def solve(problem: Problem, monitor: Monitor) -> Outcome:
 
 def _search(problem: Problem, budget: Budget, screened: list[Candidate]) -> Outcome:
     search, stop = Search(problem, budget), None
+    inquiry = Inquiry(search, every_candidate)
     try:
-        if not search.ends_among(screened):
-            with cores.using(cores.current()):  # from here even a tiny problem has large products
-                search.ends_among(schedule(problem, budget))
-    except Exhausted:
-        pass
+        with suppress(Exhausted):
+            if not search.ends_among(screened):
+                with cores.using(cores.current()):  # now even a tiny problem has large products
+                    _go_on(search, inquiry)
     except Stopped as stopped:
         stop = stopped.status
-    return search.outcome(stop) or _unfitted(problem, budget.monitor, stop)
+    inquiry.check_the_fit()
+    outcome = search.outcome(stop) or _unfitted(problem, budget.monitor, stop)
+    return inquiry.added_to(outcome)
+
+
+def _go_on(search: Search, inquiry: Inquiry) -> None:
+    problem, budget = search.problem, search.budget
+    looks = [(EARLY, False), (LATE, True)]
+    for candidate in schedule(problem, budget):
+        if search.ends_among([candidate]):
+            break
+        due = looks and search.best and budget.has_used(looks[0][0])
+        if due and inquiry.finds_fault(thorough=looks.pop(0)[1]):
+            break
+    if search.best and search.verdict.exact and may_be_homometric(problem, search.best.estimate):
+        _restart(search)
+
+
+def _restart(search: Search) -> None:
+    """Independent starts, each up to its own exact fit."""
+    problem, budget = search.problem, search.budget
+    budget.cutoff = budget.spent + SECOND_OPINION
+    for _ in range(RESTARTS):
+        for candidate in filter(None, projections.candidates(problem, budget)):
+            fit = search.consider(candidate)
+            if fit and fit.residual <= problem.exact:
+                break
 
 
 def _unfitted(problem: Problem, monitor: Monitor, stop: Status | None) -> Outcome:
@@ -75,16 +100,25 @@ def _unfitted(problem: Problem, monitor: Monitor, stop: Status | None) -> Outcom
 
 
 def _as_it_is(problem: Problem, candidate: Candidate) -> Outcome | None:
-    """An exact candidate needs no fit, if the prior allows it."""
-    if candidate.residual > problem.tol:
+    """An exact candidate needs no fit, if the prior allows it and it has no twin."""
+    if candidate.residual > problem.tol or problem.stated is not None:
         return None
     answer = without_round_off(problem, candidate)
     verdict, values = assess(problem, answer), answer.estimate.values
     signed = problem.space.nonnegative and values.min() < 0 < values.max()
-    return Outcome(answer, verdict) if verdict.explains and not signed else None
+    sound = verdict.explains and not signed and looks_unique(problem, answer.estimate)
+    return Outcome(answer, verdict) if sound else None
 
 
-def schedule(problem: Problem, budget: Budget) -> Iterator[Candidate]:
+def every_candidate(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
+    if screening.applies(problem):
+        yield from screening.candidates(problem, budget)
+    yield from schedule(problem, budget)
+
+
+def schedule(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
+    """What each turn offers."""
+
     def turns(engine: Engine) -> Iterator[Candidate | None]:
         if engine.applies(problem):
             yield from engine.candidates(problem, budget)
@@ -98,66 +132,4 @@ def schedule(problem: Problem, budget: Budget) -> Iterator[Candidate]:
         except (StopIteration, FloatingPointError):  # where one overflows, another may not
             del running[engine]
             continue
-        if candidate is not None:
-            yield candidate
-
-
-class Search:
-    """Keeps the best fit so far, and says when to stop. No engine sees it."""
-
-    def __init__(self, problem: Problem, budget: Budget) -> None:
-        self.problem, self.budget, self.fitter = problem, budget, Fitter(problem)
-        self.best: Fit | None = None
-        self.verdict = NOTHING
-
-    def ends_among(self, candidates: Iterable[Candidate]) -> bool:
-        problem, budget = self.problem, self.budget
-        for candidate in candidates:
-            before, fit = self.verdict, finish(self.fitter, candidate, budget)
-            if fit is None or not self._keeps(fit):
-                continue
-            if self._is_final(fit):
-                return True
-            if not self.verdict.explains:
-                budget.resume()
-            elif self.verdict.evidence > before.evidence + NEWS:
-                budget.wind_down(self._second_opinion(fit))
-            if self.ends_among(shifts.around(fit.estimate, problem, budget)):
-                return True
-        return False
-
-    def outcome(self, stop: Status | None) -> Outcome | None:
-        if stop and self.fitter.started and not self.verdict.explains:
-            self._keeps(self.fitter.fit())  # as far as the last candidate came
-        if self.best is None:
-            return None
-        answer, verdict = self._within_limit(self.best)
-        if self.problem.shows_points:
-            answer = answer._replace(estimate=standard_position(self.problem, answer.estimate))
-        return Outcome(answer, verdict, stop)
-
-    def _within_limit(self, best: Fit) -> tuple[Fit, Verdict]:
-        """What would be reported of the best fit."""
-        answer = held_to_limit(self.fitter, best)
-        return answer, self.verdict if answer is best else assess(self.problem, answer)
-
-    def _keeps(self, fit: Fit) -> bool:
-        verdict = assess(self.problem, fit)
-        if self.best is None or verdict.rank > self.verdict.rank:
-            self.best, self.verdict = fit, verdict
-        return self.best is fit
-
-    def _is_final(self, fit: Fit) -> bool:
-        problem, verdict = self.problem, self.verdict
-        if problem.A.is_large_and_random:  # such a matrix has no false minima near the answer
-            return verdict.explains or (fit.size >= self.fitter.most and verdict.missing < FOUND)
-        if verdict.exact or not verdict.explains:
-            return verdict.explains
-        return is_plainly_noise(problem, fit) and problem.A.traits.diffraction is None
-
-    def _second_opinion(self, fit: Fit) -> float:
-        least, (operations, products) = SECOND_OPINION, DIFFRACTION_OPINION
-        if self.problem.A.traits.diffraction:
-            least = max(operations, products * self.budget.product)
-        status = self._within_limit(fit)[1].status
-        return least * (TOO_LARGE if status is Status.SPARSITY_LIMIT else 1)
+        yield candidate

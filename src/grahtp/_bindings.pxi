@@ -121,6 +121,44 @@ def extremes(values):
     return least, most
 
 
+def normalise(values):
+    """Divides by the mean of |values| in place, if that is finite and not 0, and returns it.
+
+    The last bit of BLAS's own sum would depend on where the array lies in memory.
+    """
+    cdef Py_ssize_t i, count = len(values)
+    cdef double* given = <double*>doubles(values, max(count, 1))
+    cdef double even = fabs(given[count - 1]) if count & 1 else 0, odd = 0
+    for i in range(count // 2):
+        even += fabs(given[2 * i])
+        odd += fabs(given[2 * i + 1])
+    cdef double mean = (even + odd) / count
+    for i in range(count if mean and isfinite(mean) else 0):
+        given[i] /= mean
+    return mean
+
+
+def ties_at_top(values):
+    """How many entries equal the largest."""
+    cdef Py_ssize_t i, ties = 0, count = len(values)
+    cdef const double* given = doubles(values, max(count, 1))
+    cdef double most = given[0]
+    for i in range(count):
+        if given[i] >= most:
+            ties, most = ties * (given[i] == most) + 1, given[i]
+    return ties
+
+
+def dynamic_range(values):
+    """The least modulus over the largest."""
+    cdef Py_ssize_t j, step = values.itemsize // sizeof(double), k = len(values)
+    cdef const double* v = doubles(values, step * max(k, 1))
+    cdef double least = modulus(v, 0, step), most = least
+    for j in range(1, k):
+        least, most = min(least, modulus(v, j, step)), max(most, modulus(v, j, step))
+    return least / most if most else 0.0
+
+
 def inverse_roots(energies, double floor):
     """1 / sqrt(energies), and 0 where they are no more than `floor`."""
     cdef Py_ssize_t i, count = len(energies)

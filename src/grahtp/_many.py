@@ -9,7 +9,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecuto
 from functools import partial
 from itertools import islice
 from time import perf_counter
-from typing import Any, NamedTuple, Unpack, cast
+from typing import Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,7 @@ from grahtp._options import Options, refuse_unknown
 from grahtp._parallel import cores, executors
 from grahtp._parallel.worker import NotReceived
 from grahtp._problem import readings
+from grahtp._problem.readings import Frame
 from grahtp._result import HISTORY, MESSAGES, Result, Status
 from grahtp._solve import Solver, solve
 from grahtp._types import NO_ROWS, MatrixLike
@@ -27,12 +28,6 @@ from grahtp.sensing.convert import prepare
 
 PREPARE_FROM = 48  # frames; with fewer, the copies that `prepare` makes do not pay
 PENDING = 64  # tasks that may be out at once, which bounds the memory in flight
-
-
-class Frame(NamedTuple):
-    y: Any
-    weights: Any
-    x0: Any
 
 
 def solve_many(
@@ -52,15 +47,15 @@ def solve_many(
     executor : a concurrent.futures executor or a dask.distributed.Client. A goes to each worker
         once. Without one, frames are shared among `threads` threads.
     progress : show a progress bar
-    weights, x0 : one for all frames, or one for each along a first axis. ``x0="previous"`` starts
-        each frame from the last success, which tracks a slowly changing signal.
+    weights, sigma, background, x0 : one for all frames, or one for each along a first axis.
+        ``x0="previous"`` starts each frame from the last success, which tracks a slow change.
 
     A frame that `solve` would refuse, such as one with a NaN, gives zeros and the status
     BAD_FRAME; the others are unaffected. Every frame is solved with the same seed.
     """
     refuse_unknown(options)
     options = cast(Options, {**(solve.__kwdefaults__ or {}), **options})
-    weights, x0, rng = options["weights"], options["x0"], options["rng"]
+    x0, rng = options["x0"], options["rng"]
     if isinstance(rng, np.random.Generator):  # its state would depend on the order of the frames
         options["rng"] = int(rng.integers(2**63))
     solver = Solver(A, s, options)
@@ -69,7 +64,8 @@ def solve_many(
         _checks.one_of("x0", x0, ["previous"])
         if executor is not None:
             raise ValueError("x0='previous' takes the frames in turn, so it cannot use an executor")
-    frames, count = _frames(solver, Y, weights, None if tracking else x0)
+    noise = options["sigma"], options["background"]
+    frames, count = _frames(solver, Frame(Y, options["weights"], None if tracking else x0, *noise))
     worth_copies = count is None or count >= PREPARE_FROM
     in_process = executor is None or isinstance(executor, ThreadPoolExecutor)
     if in_process and worth_copies:
@@ -88,9 +84,9 @@ def solve_many(
         return list(tqdm(results, total=count, unit="frame") if progress else results)
 
 
-def _frames(solver: Solver, Y: Any, weights: Any, x0: Any) -> tuple[Iterator[Frame], int | None]:
+def _frames(solver: Solver, given: Frame) -> tuple[Iterator[Frame], int | None]:
     """Checks what all frames share, so that a fault there raises instead of spoiling each."""
-    instrument = solver.instrument
+    instrument, (Y, weights, x0, sigma, background) = solver.instrument, given
     A, m = instrument.given, instrument.A.shape[0]
     if isinstance(Y, str | bytes) or not isinstance(Y, Iterable):
         raise TypeError(f"Y must hold a frame in each row, got {type(Y).__name__}")
@@ -121,18 +117,29 @@ def _frames(solver: Solver, Y: Any, weights: Any, x0: Any) -> tuple[Iterator[Fra
     weights_of = for_each("weights", weights, m, lambda w: readings.checked_weights(w, A))
     length = math.prod(instrument.signal_shape)
     x0_of = for_each("x0", x0, length, partial(instrument.coefficients, "x0"))
-    return (Frame(y, weights_of(k), x0_of(k)) for k, y in enumerate(Y)), count
+    rows = NO_ROWS if weights is not None or np.ma.isMA(Y) else None  # those left out may be NaN
+
+    def levels(name: str, value: Any) -> Any:
+        check = partial(readings.levels, name, A=A, rows=rows)
+        one_each = np.shape(value) in ((count,), (count, 1)) and count != m
+        if one_each or np.size(value) == 1:
+            return for_each(name, np.reshape(value, (-1, 1)) if one_each else value, 1, check)
+        return for_each(name, value, m, check)
+
+    parts = weights_of, x0_of, levels("sigma", sigma), levels("background", background)
+    return (Frame(y, *(part(k) for part in parts)) for k, y in enumerate(Y)), count
 
 
 def _solve_frame(solver: Solver, frame: Frame) -> Result:
     began, instrument = perf_counter(), solver.instrument
     try:
-        problem = solver.problem(*frame)
+        problem = solver.problem(frame)
     except (ValueError, TypeError) as error:
         coef = np.zeros(instrument.n, float if instrument.real else complex)
         message, history = f"{MESSAGES[Status.BAD_FRAME]} {error}", np.recarray(0, HISTORY)
         x, status = instrument.signal(coef), Status.BAD_FRAME
-        return Result(x, coef, NO_ROWS, False, status, message, math.inf, 0, history, 0.0, NO_ROWS)
+        unsolved = x, coef, NO_ROWS, False, status, message, math.inf, 0, history, 0.0, NO_ROWS
+        return Result(*unsolved, np.zeros(len(coef)), math.inf)
     return solver(problem, began)
 
 

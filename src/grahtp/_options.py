@@ -33,6 +33,8 @@ class SharedOptions(TypedDict, total=False):
 class Options(SharedOptions, total=False):
     weights: ArrayLike | None
     x0: ArrayLike | None
+    sigma: ArrayLike | None
+    background: ArrayLike | None
 
 
 def refuse_unknown(names: Iterable[str]) -> None:

@@ -1,7 +1,9 @@
 """What a solve returns."""
 
 import enum
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +22,7 @@ class Status(enum.Enum):
     NO_FIT = "no_fit"
     SPARSITY_LIMIT = "sparsity_limit"
     UNDERDETERMINED = "underdetermined"
+    MODEL_ERROR = "model_error"
     MAX_ITER = "max_iter"
     MAX_TIME = "max_time"
     CALLBACK = "callback"
@@ -31,16 +34,41 @@ MESSAGES = {
     Status.NOISE_FLOOR: "The estimate fits the data as well as their noise allows.",
     Status.STALLED: "The iteration stalled.",
     Status.DIVERGED: "The iteration diverged; try a smaller step.",
-    Status.NO_FIT: "No fit was found; a longer max_time buys more search.",
+    Status.NO_FIT: "The estimate does not explain the data.",
+    Status.MODEL_ERROR: "The readings do not follow the model that was given.",
     Status.SPARSITY_LIMIT: "The data need more than s nonzeros; raise s, or pass s=None.",
     Status.UNDERDETERMINED: (
-        "There are so few readings that any data would fit; lower s or take more readings."
+        "The readings leave x open: too few of them are independent, so a fit proves nothing. "
+        "Lower s, or take more readings."
     ),
     Status.MAX_ITER: "Stopped by max_iter; raise it to go on.",
     Status.MAX_TIME: "Stopped by max_time; raise it to go on.",
     Status.CALLBACK: "Stopped by the callback.",
     Status.BAD_FRAME: "This frame was not solved:",
 }
+
+
+class NoiseReport(NamedTuple):
+    """The noise that the last fit assumed.
+
+    Attributes
+    ----------
+    model : "gaussian", "poisson", or "none" for an exact fit
+    level : for "gaussian" the standard deviation, as a root mean square over the readings; for
+        "poisson" the variance for each unit of intensity, which is 1 for counts
+    units : of the level: "intensity", "amplitude" or "db"
+    chi_squared : reduced, where the level was stated or the readings are counts; else None
+    """
+
+    model: str
+    level: float = 0.0
+    units: str = "intensity"
+    chi_squared: float | None = None
+
+    def __str__(self) -> str:
+        units = "" if self.units == "intensity" else f" {self.units}"
+        test = "" if self.chi_squared is None else f", chi-squared {self.chi_squared:.3g}"
+        return f"{self.model}({self.level:.2g}{units}{test})"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,12 +79,18 @@ class Result:
     ----------
     x : the signal, in the shape that the basis or the operator gives it, else (n,)
     coef, support : the flat sparse vector, and the sorted indices of its nonzeros
-    success : whether the estimate explains the data
+    success : whether the estimate explains the data, and is certain enough
     status, message : why the solve stopped, and what to try next
     residual : norm(abs(A @ x)**2 + background - y) / norm(y) over the readings in use
     nit, history : outer iterations; `history.residual` and `history.time` after each
     background : the fitted constant intensity; 0 without `fit_background`
-    outliers : the indices of readings that were set aside unasked
+    outliers : the indices of readings that were set aside unasked: clipped, hot or dead
+    stderr : for each entry of `coef`, its root mean square error once the global phase is aligned.
+        It is 0 off the support, and NaN on it if the estimate explains nothing.
+    expected_error : the relative error of x to expect; infinite if nothing can be said
+    noise : a `NoiseReport`, or None if nothing was fitted
+    ambiguities : names for the other signals that are known to fit as well: "conjugate", "shift",
+        "reversal", "unseen" for entries on columns of zeros, or "twin" for any other
     """
 
     x: Array
@@ -70,12 +104,23 @@ class Result:
     history: np.recarray
     background: float
     outliers: Indices
+    stderr: Array | None = None
+    expected_error: float = math.nan
+    noise: NoiseReport | None = None
+    ambiguities: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return (
-            f"Result(success={self.success}, status={self.status.name}, "
-            f"nonzeros={len(self.support)}, residual={self.residual:.2g}, nit={self.nit})"
-        )
+        shown = [
+            f"success={self.success}, status={self.status.name}, nonzeros={len(self.support)}",
+            f"residual={self.residual:.2g}, nit={self.nit}",
+        ]
+        if self.stderr is not None:
+            shown.append(f"expected_error={self.expected_error:.2g}")
+        if self.stderr is not None and self.noise and self.noise.model != "none":
+            shown.append(f"stderr<={self.stderr.max(initial=0):.2g}, noise={self.noise}")
+        if self.ambiguities:
+            shown.append(f"ambiguities={self.ambiguities}")
+        return f"Result({', '.join(shown)})"
 
 
 @dataclass(frozen=True, repr=True, eq=False)

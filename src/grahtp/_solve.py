@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from grahtp import _auto, _checks
-from grahtp._fit.advice import remarks
-from grahtp._fit.fit import Candidate, Fit
+from grahtp._fit.causes import plain_fault
+from grahtp._fit.fit import Candidate
 from grahtp._fit.outcome import Outcome
 from grahtp._fit.verdict import assess
 from grahtp._options import SharedOptions, refuse_unknown
@@ -16,12 +16,15 @@ from grahtp._parallel import cores
 from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Callback, Limits, Monitor
 from grahtp._problem.problem import Problem
-from grahtp._result import MESSAGES, Result
-from grahtp._types import NO_ROWS, MatrixLike, Seed
+from grahtp._problem.readings import Frame
+from grahtp._report import report
+from grahtp._result import Result
+from grahtp._types import MatrixLike, Seed
 from grahtp.methods import PUBLISHED, Method
 from grahtp.priors import Prior
 
-METHODS = ("auto", *PUBLISHED)
+AUTO = "auto"
+METHODS = (AUTO, *PUBLISHED)
 UNSPLIT = 2**16  # entries of A, below which BLAS runs screening on one thread by itself
 MOST_THREADS = 4096
 _OF_THE_INSTRUMENT = itemgetter(
@@ -35,14 +38,12 @@ class Solver:
     def __init__(self, A: MatrixLike, s: int | None, options: SharedOptions) -> None:
         method, callback, rng = options["method"], options["callback"], options["rng"]
         tol, max_iter, max_time = options["tol"], options["max_iter"], options["max_time"]
-        if not isinstance(method, Method):
+        if method is not AUTO and not isinstance(method, Method):
             _checks.one_of("method", method, METHODS)
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
-        if isinstance(rng, (list, tuple)):
-            rng = [_checks.whole("rng", part, 0) for part in rng]
-        elif not (rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence))):
-            rng = _checks.whole("rng", rng, 0)
+        if type(rng) is not int or rng < 0:
+            rng = _seed(rng)
         self.threads = options["threads"]
         if self.threads is not None:
             self.threads = _checks.whole("threads", self.threads, 1, MOST_THREADS)
@@ -59,9 +60,9 @@ class Solver:
             self.published = method if isinstance(method, Method) else PUBLISHED[method]
             self.published.accept(self.instrument)
 
-    def problem(self, y: ArrayLike, weights: ArrayLike | None, x0: ArrayLike | None) -> Problem:
+    def problem(self, frame: Frame) -> Problem:
         default_tol = 0.0 if self.published is None else self.published.default_tol
-        return Problem(self.instrument, y, weights, x0, self.tol, default_tol)
+        return Problem(self.instrument, frame, self.tol, default_tol)
 
     def __call__(self, problem: Problem, began: float) -> Result:
         (m, n), method = problem.A.shape, self.published
@@ -69,40 +70,28 @@ class Solver:
         with cores.using(self.threads, m * n <= UNSPLIT and not method):
             monitor = Monitor(problem, self.limits, began)
             outcome = _zero(problem) or run(problem, monitor)
-            return _report(problem, outcome, monitor, published=method is not None)
+            return report(problem, outcome, monitor, published=method is not None)
+
+
+def _seed(rng: Seed) -> Seed:
+    if isinstance(rng, (list, tuple)):
+        return [_checks.whole("rng", part, 0) for part in rng]
+    if rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence)):
+        return rng
+    return _checks.whole("rng", rng, 0)
 
 
 def _zero(problem: Problem) -> Outcome | None:
     """The cases in which there is nothing to search for."""
     y = problem.y
-    unlit = y[0] <= 0 and y.max() <= 0 and not problem.instrument.fit_background
-    if problem.unit and problem.limit != 0 and not unlit:
+    unlit = y.item(0) <= 0 and y.max() <= 0 and not problem.instrument.fit_background
+    in_vain = problem.rows is not None and problem.sees_only_a_gap
+    if problem.unit and problem.limit != 0 and not (unlit or in_vain):
         return None
     answer = Candidate(problem.empty(), 1.0 if problem.unit else 0.0)
-    return Outcome(answer, assess(problem, answer))
-
-
-def _report(problem: Problem, outcome: Outcome, monitor: Monitor, published: bool) -> Result:
-    answer, verdict, status = outcome.answer, outcome.verdict, outcome.status
-    coef, background, aside = problem.coef(answer.estimate), 0.0, NO_ROWS
-    if isinstance(answer, Fit):
-        background, aside = answer.background * problem.unit, answer.likelihood.aside
-    message = MESSAGES[status]
-    if len(aside) or not verdict.success or (published and not verdict.exact):
-        message = " ".join([message, *remarks(problem, verdict, len(aside), published)])
-    return Result(
-        problem.instrument.signal(coef),
-        coef,
-        coef.nonzero()[0],
-        bool(verdict.success),
-        status,
-        message,
-        float(answer.residual),
-        monitor.iterations,
-        monitor.table(),
-        background,
-        aside if problem.rows is None else problem.rows[aside],
-    )
+    verdict = assess(problem, answer)
+    faulty = not verdict.success and (in_vain or problem.limit != 0)
+    return Outcome(answer, verdict, None, plain_fault(problem) if faulty else "")
 
 
 def solve(
@@ -118,6 +107,8 @@ def solve(
     data: str = "intensity",
     weights: ArrayLike | None = None,
     noise: str = "auto",
+    sigma: ArrayLike | None = None,
+    background: ArrayLike | None = None,
     fit_background: bool = False,
     x0: ArrayLike | None = None,
     tol: float | None = None,
@@ -144,6 +135,9 @@ def solve(
     data : y holds "intensity" |Ax|^2, "amplitude" |Ax|, or "db" 10 log10 |Ax|^2
     weights : an inverse variance for each reading; 0 or False leaves the reading out
     noise : "gaussian" in the units of `data`, "poisson", or "auto" to choose by likelihood
+    sigma : the standard deviation of the noise, one or one a reading, in the units of `data`. With
+        noise="poisson" it is the read noise on top of the counts. The fit is tested against it.
+    background : a known intensity that was added to the readings, one or one a reading
     fit_background : also fit one constant that is added to every intensity
     x0 : a first guess of x
     tol : stop at this residual; None means rounding, or 1e-10 for the five rival methods
@@ -185,4 +179,4 @@ def solve(
         "rng": rng,
     }
     solver = Solver(A, s, options)
-    return solver(solver.problem(y, weights, x0), began)
+    return solver(solver.problem(Frame(y, weights, x0, sigma, background)), began)

@@ -16,6 +16,7 @@ from grahtp._parallel import cores
 from grahtp._problem import readings
 from grahtp._problem.instrument import Instrument
 from grahtp._problem.problem import Problem
+from grahtp._problem.readings import Frame
 from grahtp._types import Array, Indices, MatrixLike, power
 from grahtp.sensing.convert import as_sensing
 from grahtp.sensing.protocol import Sensing
@@ -87,7 +88,7 @@ def start(
     _checks.one_of("kind", kind, STARTS)
     _checks.one_of("signal", signal, (None, "real", "complex"))
     with cores.using(None), np.errstate(all="ignore"):
-        problem = Problem(Instrument(A, _checks.whole("s", s, 1), signal=signal), y)
+        problem = Problem(Instrument(A, _checks.whole("s", s, 1), signal=signal), Frame(y))
         if not problem.unit:
             return problem.coef(problem.empty())
         model = Model(problem)

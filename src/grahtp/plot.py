@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+VISIBLE = 1e-4  # a relative error
+
 
 def figure(panels: int = 1) -> Figure:
     """A row of axes that belongs to no window, so that it can be saved without a screen."""
@@ -28,9 +30,13 @@ def figure(panels: int = 1) -> Figure:
 
 
 def signal(x: Result | Array, ax: Axes | None = None, title: str = "Estimate") -> Axes:
-    """Stems for a sparse vector, a line for another, an image for more axes. Complex shows |x|."""
+    """Stems for a sparse vector, a line for another, an image for more axes. Complex shows |x|.
+
+    The stems of a result have bars of one `stderr`. A line has a band of the error to expect.
+    """
     ax = ax or figure().axes[0]
     values = np.asarray(x.x if isinstance(x, Result) else x)
+    errors = _errors(x) if isinstance(x, Result) else None
     if np.iscomplexobj(values):
         values, title = abs(values), f"{title} (modulus)"
     while values.ndim > 2:
@@ -43,11 +49,26 @@ def signal(x: Result | Array, ax: Axes | None = None, title: str = "Estimate") -
         if 0 < len(nonzero) <= 200:
             ax.axhline(0, color="0.6", linewidth=0.8)
             ax.stem(nonzero, values[nonzero], basefmt=" ")[0].set_markersize(4)
+            if errors is not None:
+                ax.errorbar(nonzero, values[nonzero], errors[nonzero], fmt="none", c="k", capsize=3)
         else:
             ax.plot(values, linewidth=1)
+            if errors is not None:
+                ax.fill_between(range(len(values)), values - errors, values + errors, alpha=0.3)
         ax.set(xlim=(-1, len(values)), xlabel="index")
+    if isinstance(x, Result) and VISIBLE < x.expected_error < np.inf:
+        title += f" ± {100 * x.expected_error:.2g}%"
     ax.set_title(title)
     return ax
+
+
+def _errors(result: Result) -> Array | None:
+    """For each entry of x. With a basis, the expected error is shared evenly among them."""
+    if result.stderr is None or not np.isfinite(result.expected_error):
+        return None
+    if np.array_equal(result.x.ravel(), result.coef):
+        return result.stderr
+    return np.full(result.x.size, result.expected_error * np.sqrt(power(result.x).mean()))
 
 
 def fit(
@@ -58,10 +79,11 @@ def fit(
     *,
     data: str = "intensity",
     weights: ArrayLike | None = None,
+    background: ArrayLike | None = None,
 ) -> Axes:
     """The intensities that the estimate predicts against those read. A good fit is the diagonal."""
     ax, sensing = ax or figure().axes[0], as_sensing(A)
-    cleaned = readings.clean(y, weights, data, sensing)
+    cleaned = readings.clean(readings.Frame(y, weights, background=background), data, sensing)
     rows = np.arange(sensing.shape[0]) if cleaned.rows is None else cleaned.rows
     believed = ~np.isin(rows, result.outliers)
     seen = (cleaned.y * cleaned.unit)[believed]
@@ -90,11 +112,12 @@ def summary(
     *,
     data: str = "intensity",
     weights: ArrayLike | None = None,
+    background: ArrayLike | None = None,
 ) -> Figure:
     """A figure of the signal, the fit and the convergence."""
     made = figure(3)
     signal(result, made.axes[0])
-    fit(result, A, y, made.axes[1], data=data, weights=weights)
+    fit(result, A, y, made.axes[1], data=data, weights=weights, background=background)
     convergence(result, made.axes[2])
     return made
 

@@ -1,7 +1,7 @@
 """The compiled half of screening.py, which has the idea. This holds its state and its workspace."""
 
 cimport cython
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
 
@@ -28,6 +28,12 @@ cdef double COLLAPSE = 0.3  # a step that leaves less of the misfit shows that t
 # A factor made at a misfit e gains about that much in each later step. So it is made anew after
 # this fall, unless it is as good as single precision allows.
 cdef double REFRESH = 1e-3, FINEST = 1e-8
+cdef int MOST_ROUNDS = 16
+cdef double CLOSE = 0.4, DIVERGED = 1e3  # residuals
+cdef double GAINING = 0.9, STUCK = 0.95  # ratios of them
+# Below this residual an entry of so many standard errors is not there by chance. If all are such,
+# another round has no place to fill.
+cdef double NOISY = 0.15, FIRM = 5
 
 
 cdef inline double spectral_weight(double y) noexcept nogil:
@@ -71,7 +77,7 @@ cdef class Screen:
     cdef Py_ssize_t *support
     cdef Py_ssize_t *chosen
     cdef Py_ssize_t *physical
-    cdef readonly double residual
+    cdef double residual
 
     def __cinit__(self, by_rows, by_columns, rows, y, Py_ssize_t s, bint real, double tol,
                   int threads):
@@ -135,7 +141,29 @@ cdef class Screen:
             code = self.settle(self.rows_to_fit(2))
         return went_through(code)
 
-    def advance(self):
+    def run(self, record, bint plenty):
+        """Rounds until it fits or stops gaining. Returns the best estimate and its residual."""
+        cdef double residual, least = INFINITY
+        cdef int turn, patience = 2
+        best = None
+        for turn in range(MOST_ROUNDS):
+            residual = self.residual
+            if not residual < DIVERGED:
+                break
+            estimate = as_estimate(self.support, self.v, self.s, self.real)
+            record(estimate, residual)
+            if residual > GAINING * least:
+                # Far from the answer a slow round may be followed by a fast one. Near it, only
+                # noise is left.
+                patience -= 2 if least < CLOSE else residual > STUCK * least
+            if residual < least:
+                best, least = estimate, residual
+            firm = plenty and self.tol < residual < NOISY and self.weakest() > FIRM
+            if residual <= self.tol or patience <= 0 or firm or not self.advance():
+                break
+        return best, least
+
+    cdef bint advance(self) except -1:
         """One round: add s candidates, fit, keep the s largest, and fit again."""
         cdef int code
         cdef double before = self.residual
@@ -147,10 +175,7 @@ cdef class Screen:
         self.slow |= self.residual > SLOW * before
         return went_through(code)
 
-    def estimate(self):
-        return as_estimate(self.support, self.v, self.s, self.real)
-
-    def weakest(self):
+    cdef double weakest(self) noexcept:
         """The smallest entry, in standard errors: as if the residual were noise."""
         cdef Py_ssize_t j
         cdef double least = squared(self.v, 0, self.parts), total = 0

@@ -87,6 +87,8 @@ class Walk:
             objects += step
         cost = TRANSFORM_COST * objects.nbytes / 4 * math.log2(objects.shape[1] + 1)
         self.budget.spend(STRETCH * cost, STRETCH * CALLS_PER_ROUND)
+        if (dead := ~allowed.any(axis=1)).any():  # a nonnegative run can sink below zero for good
+            objects[dead], gaps[dead] = self._random(dead.sum()), 1
         best, self.age = int(gaps.argmin()), self.age + 1
         if len(gaps) >= FEWEST_COMPARED or not self.usual:
             self.usual = float(np.median(gaps))

@@ -15,14 +15,10 @@ from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 
 # These and the shares in _screen.pyx were set on the targets of bench/speed.py.
-MOST_ROUNDS = 16
 READINGS_PER_UNKNOWN = 8  # at least
 READINGS_PER_GUESS, MOST_GUESSED = 40, 32  # for the size, where the prior sets no limit
 THREADED_FROM = 2**20  # entries of A
-NEAR, SLOW, STUCK, DIVERGED = 0.4, 0.9, 0.95, 1e3  # a residual, two ratios of them, and a residual
-# Below this residual, and with so many readings for each unknown, an entry of so many standard
-# errors is not there by chance. If all are such, another round has no place to fill.
-NOISY, PLENTY, FIRM = 0.15, 16, 5
+PLENTY = 16  # readings for each unknown, for the strength of an entry to be believed
 
 
 def _size(problem: Problem) -> int:
@@ -51,23 +47,8 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
     else:
         support = _core.top(abs(start), size)
         going = state.resume(support, start[support])
-    best, least, patience = None, math.inf, 2
-    noisy = NOISY if len(problem.y) >= PLENTY * problem.space.unknowns(size) else 0
-    for _ in range(MOST_ROUNDS):
-        residual = state.residual
-        if not (going and residual < DIVERGED):
-            break
-        estimate = state.estimate()
-        budget.monitor.record(estimate, residual)
-        if residual > SLOW * least:
-            # Far from the answer a slow round may be followed by a fast one. Near it, only noise
-            # is left.
-            patience -= 2 if least < NEAR else residual > STUCK * least
-        if residual < least:
-            best, least = estimate, residual
-        if residual <= tol or patience <= 0 or (residual < noisy and state.weakest() > FIRM):
-            break
-        going = state.advance()
+    plenty = len(problem.y) >= PLENTY * problem.space.unknowns(size)
+    best, least = state.run(budget.monitor.record, plenty) if going else (None, math.inf)
     del state  # its columns are not needed while the candidate is fitted
     if best is not None:
         yield Candidate(best, least)

@@ -1,43 +1,115 @@
-"""What to tell the user beyond the status."""
+"""The message of a result."""
 
-import numpy as np
-
-from grahtp._fit.verdict import Verdict
+from grahtp._fit.fit import Fit
+from grahtp._fit.outcome import LIMITS, Outcome
 from grahtp._problem.problem import Problem
-from grahtp._result import Status
+from grahtp._result import MESSAGES, NoiseReport, Status
+from grahtp._types import NO_ROWS
 
-GENERAL = "The estimate does not explain the data. More readings would help"
-UNEXPLAINED = Status.NO_FIT, Status.SPARSITY_LIMIT
-DARK = 0.05  # of the mean; speckle has a reading below that one time in twenty
+UNEXPLAINED = Status.NO_FIT, Status.MODEL_ERROR
+PLENTY = 40  # readings for each unknown, from which a search hardly ever fails
+NEAR_CEILING = 0.8
 
 
-def remarks(problem: Problem, verdict: Verdict, aside: int, published: bool) -> list[str]:
+def message(
+    problem: Problem,
+    outcome: Outcome,
+    noise: NoiseReport | None,
+    ambiguities: tuple[str, ...],
+    published: bool,
+) -> str:
+    verdict, status = outcome.verdict, outcome.status
+    said = [] if status in (Status.NOISE_FLOOR, *UNEXPLAINED) else [MESSAGES[status]]
+    if not verdict.success:
+        said += _of_failure(problem, outcome, noise, published)
+    elif verdict.left is not None and not verdict.exact and verdict.left.tied:
+        said.append("The estimate fits the data but for a small part that is not noise.")
+    elif not verdict.exact:
+        said.append("It fits the data to their noise." if said else MESSAGES[status])
+    said += [outcome.cause] * bool(outcome.cause) + _of_readings(problem, outcome)
+    if ambiguities and verdict.explains:
+        said.append(f"Other signals fit as well: {', '.join(ambiguities)}.")
+    return " ".join(said)
+
+
+def _of_failure(
+    problem: Problem, outcome: Outcome, noise: NoiseReport | None, published: bool
+) -> list[str]:
+    verdict, error = outcome.verdict, outcome.verdict.uncertainty.error
     said = []
-    if aside:
-        readings = "1 reading was" if aside == 1 else f"{aside} readings were"
-        said.append(f"{readings} set aside as outliers.")
-    if verdict.status is Status.NOISE_FLOOR and not verdict.success:
-        said.append("The noise leaves it too uncertain; more or cleaner readings would help.")
-    elif verdict.status is Status.NOISE_FLOOR and published:
-        said.append("It fits the data to their noise.")
-    elif verdict.status in UNEXPLAINED and not verdict.explains and problem.limit != 0:
-        said += _suspicions(problem, published)
+    if verdict.status is Status.NOISE_FLOOR:
+        return [
+            f"The noise leaves x too uncertain: expect an error of about {error:.0%}. "
+            "More or cleaner readings would help."
+        ]
+    chi_squared = noise and problem.stated and noise.chi_squared
+    if (
+        verdict.explains
+        and chi_squared
+        and (chi_squared > 2 or verdict.left and verdict.left.too_large)
+    ):
+        said.append(
+            f"The reduced chi-squared is {chi_squared:.3g}, so what is left is an error of the "
+            "model and not the stated noise."
+        )
+    if verdict.status is Status.SPARSITY_LIMIT is not outcome.status:
+        said.insert(0, MESSAGES[verdict.status])
+    if verdict.status not in UNEXPLAINED:
+        return said
+    if outcome.cause or verdict.status is Status.MODEL_ERROR:
+        return said or [MESSAGES[Status.MODEL_ERROR]]
+    if not verdict.explains:
+        head = "The estimate does not explain the data."
+        return [head, _likeliest_cause(problem, outcome, published)]
+    if verdict.doubts.open and not _best(outcome).upheld:
+        cut = outcome.stop in LIMITS and not published
+        why = "the search was stopped before it could tell" if cut else "no other start confirms it"
+        return [*said, f"The estimate may be a false minimum: {why}."]
+    return [*said, f'A better fit lies about {error:.2g} away, relative to x; try method="auto".']
+
+
+def _best(outcome: Outcome) -> Fit:
+    assert isinstance(outcome.answer, Fit)
+    return outcome.answer.freest
+
+
+def _likeliest_cause(problem: Problem, outcome: Outcome, published: bool) -> str:
+    """Where no fit has proved one."""
+    verdict, m = outcome.verdict, len(problem.y)
+    more = 'method="auto"' if published else "a longer max_time"
+    if verdict.doubts.noise_free:
+        return (
+            "The readings seem free of noise, so only an exact fit will do. If they were averaged "
+            f"or copied, state their noise with sigma or noise; if not, try {more}."
+        )
+    if len(problem.at_ceiling) > m / 10:
+        return f"{len(problem.at_ceiling)} readings are clipped; lower the exposure."
+    if problem.instrument.support is not None:
+        return "Nothing within the support fits, so x may have entries outside the support."
+    unknowns = problem.space.unknowns(problem.limit or 0)
+    if unknowns and m >= PLENTY * unknowns and not published and outcome.stop is None:
+        return (
+            f"{m} readings are plenty for {problem.limit} nonzeros, so either x has many more, the "
+            "noise is overwhelming, or y does not belong to this A: check the order of its rows."
+        )
+    return f"No fault was found in the readings. More readings would help, and so may {more}."
+
+
+def _of_readings(problem: Problem, outcome: Outcome) -> list[str]:
+    """Those that were set aside."""
+    fit = outcome.answer
+    aside = fit.likelihood.aside if isinstance(fit, Fit) else NO_ROWS
+    if not len(aside):
+        return []
+    assert isinstance(fit, Fit)
+    top, said = problem.at_ceiling, []
+    fitted = fit.light[top] + fit.background
+    bright = fitted > NEAR_CEILING * problem.y[top]
+    clipped = len(top) if len(aside) >= len(top) and 2 * bright.sum() > len(top) else 0
+    if clipped:
+        said.append(
+            f"{clipped} readings are clipped at {problem.raw.max():.6g}, and were set aside."
+        )
+    if others := len(aside) - clipped:
+        said.append(f"{others} reading{' was' if others == 1 else 's were'} set aside as outliers.")
     return said
-
-
-def _suspicions(problem: Problem, published: bool) -> list[str]:
-    instrument, y = problem.instrument, np.maximum(problem.y, 0)
-    if not y.any():
-        return ['No reading is positive. If y is in decibels, pass data="db".']
-    tips = [GENERAL + (', and so may method="auto".' if published else ".")]
-    if instrument.data == "intensity":
-        tips.append('If y holds amplitudes |Ax|, pass data="amplitude".')
-    if np.median(problem.y) < 0:
-        tips.append('Most readings are negative; if they are in decibels, pass data="db".')
-    elif not instrument.fit_background and y.min() > DARK * y.mean():
-        tips.append("No reading is dark; if y has an offset, pass fit_background=True.")
-    if problem.real and problem.A.is_complex:
-        tips.append('If x is not real, pass signal="complex".')
-    if instrument.support is not None:
-        tips.append("If x may have entries outside the support, widen that.")
-    return tips

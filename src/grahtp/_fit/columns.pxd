@@ -8,7 +8,7 @@ cdef class Columns:
     cdef const double* scale
     cdef const double* row_energy
     cdef Py_ssize_t m, n, width, parts, stride, most_stored
-    cdef bint real, direct, stored
+    cdef bint real, is_complex, direct, stored
     cdef int threads
     cdef Matrix by_rows, by_columns, block
     cdef const Py_ssize_t* rows
@@ -19,6 +19,7 @@ cdef class Columns:
     cdef int forward(self, const double* v, double* u) except -1 nogil
     cdef int backward(self, const double* r, double* out) except -1 nogil
     cdef int correlate(self, double* r, double least, double* out) except -1 nogil
+    cdef double kurtosis(self) noexcept nogil
     cdef int arrange(self) except -1 nogil
     cdef int fetch(self, Py_ssize_t first, Py_ssize_t count) except -1 nogil
     cdef bint rescale(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil

@@ -18,13 +18,14 @@ from grahtp.sensing.dense import SLAB_BYTES
 from grahtp.sensing.protocol import scatter
 
 cdef double TINY = _types.TINY
+cdef Py_ssize_t SURVEYED = 8  # columns
 cdef Py_ssize_t PADDING = 8  # doubles between columns, so that they do not compete for cache sets
 
 
 cdef class Columns:
     def __init__(self, A, bint real, Py_ssize_t most_stored, int threads):
         self.A, self.scales, self.real, self.threads = A, A.column_scales, real, threads
-        self.m, self.n = A.shape
+        (self.m, self.n), self.is_complex = A.shape, A.is_complex
         self.scale, self.row_energy = doubles(self.scales, self.n), doubles(A.gains[0], self.m)
         self.width, self.parts = 1 + (A.is_complex or not real), 2 - real
         self.stride, self.most_stored = self.width * self.m + PADDING, most_stored
@@ -106,6 +107,22 @@ cdef class Columns:
             for part in range(self.parts):
                 out[self.parts * i + part] *= size * self.scale[i]
         return 0
+
+    cdef double kurtosis(self) noexcept nogil:
+        """Of the entries of the evened rows, over that of Gaussian ones; 1 if none are stored."""
+        cdef Py_ssize_t i, j, k = min(<Py_ssize_t>self.support.size(), SURVEYED)
+        cdef double energy, second, fourth, weight, squares = TINY, fourths = 0, lit = 0
+        if not (self.stored and k):
+            return 1
+        for i in range(self.m):
+            if self.row_energy[i] > TINY:
+                second, fourth, weight = 0, 0, 1 / self.row_energy[i]
+                for j in range(k):
+                    energy = squared(self.store.data() + j * self.stride, i, self.width)
+                    second, fourth = second + energy, fourth + energy * energy
+                squares, fourths = squares + weight * second, fourths + weight * weight * fourth
+                lit += k
+        return lit * fourths / (squares * squares) / (2 if self.is_complex else 3)
 
     cdef int arrange(self) except -1 nogil:
         """Moves the stored columns of the support to their places, and fetches the others."""

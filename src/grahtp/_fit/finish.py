@@ -7,10 +7,10 @@ model that the residuals show, and runs again, until neither changes.
 import numpy as np
 
 from grahtp import _core
+from grahtp._fit.evidence import evidence
 from grahtp._fit.fit import Candidate, Fit
 from grahtp._fit.fitter import Fitter
-from grahtp._fit.noise import likeliest, outliers
-from grahtp._fit.verdict import evidence
+from grahtp._fit.noise import disbelieved, likeliest
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate, power
@@ -32,7 +32,6 @@ def finish(fitter: Fitter, candidate: Candidate, budget: Budget) -> Fit | None:
     try:
         return _finish(fitter, candidate, budget)
     except FloatingPointError:
-        fitter.started = False
         return None
 
 
@@ -46,9 +45,10 @@ def _finish(fitter: Fitter, candidate: Candidate, budget: Budget) -> Fit:
         _pursue(fitter, budget)
     for turn in range(MOST_TURNS):
         fit = fitter.fit()
-        aside = outliers(problem, fit)
+        aside = disbelieved(problem, fit)
         now, before = {*aside.tolist()}, {*fit.likelihood.aside.tolist()}
-        if now == before and fit.residual <= problem.exact and (turn or not near):
+        exact = fit.residual <= problem.exact and problem.stated is None
+        if now == before and exact and (turn or not near):
             break
         first_look = not (turn or near) and now <= before
         if first_look and evidence(problem, fit) < HOPELESS * len(problem.y):
@@ -97,11 +97,11 @@ def held_to_limit(fitter: Fitter, fit: Fit) -> Fit:
 def without_round_off(problem: Problem, exact: Candidate) -> Candidate:
     """An exact fit, less the entries that only rounding keeps from zero."""
     estimate, residual = exact
-    sizes = [*map(abs, estimate.values.tolist())]  # a short list is quicker than an array
-    floor = min(max(problem.rounding, ROUND_OFF_RESIDUALS * residual), VISIBLE) * max(sizes)
-    if min(sizes) > floor:
+    floor = min(max(problem.rounding, ROUND_OFF_RESIDUALS * residual), VISIBLE)
+    if _core.dynamic_range(estimate.values) > floor:
         return exact
-    return Candidate(estimate.keep(np.greater(sizes, floor)), residual)
+    sizes = abs(estimate.values)
+    return Candidate(estimate.keep(sizes > floor * sizes.max()), residual)
 
 
 def feasible(problem: Problem, estimate: Estimate) -> Candidate:

@@ -14,20 +14,52 @@ class Candidate(NamedTuple):
     residual: float = math.inf  # if that is known
 
 
+class Survey(NamedTuple):
+    """The columns of a fit beside the others. The defaults are those of a large random matrix."""
+
+    likeness: float = 0.0  # the largest squared correlation of another column with their sum
+    crowding: float = 0.0  # the variance of that correlation: about the fit's share of the rank
+    kurtosis: float = 1.0  # of their entries, over that of Gaussian ones
+
+
+class Rival(NamedTuple):
+    """Another signal that fits about as well."""
+
+    estimate: Estimate
+    distance: float  # in x, relative to the fit
+    odds: float  # that it is the true one, and the fit is not
+    name: str = ""  # of the ambiguity, if it gives the very same light
+
+    @property
+    def is_serious(self) -> bool:
+        return self.odds > 0.1 and self.distance > 0.4
+
+
 class Fit(NamedTuple):
     """Values on a support, under a likelihood."""
 
     estimate: Estimate
+    size: int  # its nonzeros
     residual: float
     background: float
     likelihood: Likelihood
     light: Array  # |A x|^2
     misfit: float
-    covariance: Array | None = None  # of a finished, noisy fit; diagonal for a vast support
-    likeness: float = 0.0  # the largest squared correlation of another column with the sum of these
-    best_score: float = 0.0  # of the columns that the fit was not free to take
+    covariance: Array | None = None  # of a finished, noisy fit, for noise of unit level
+    survey: Survey = Survey()
+    # What the search has learnt of it:
+    rivals: tuple[Rival, ...] = ()
+    one_of_many: bool = False  # a whole family of signals fits as well
+    upheld: bool = False  # by a second opinion
+    bias: float = 0.0  # the distance to the fit of a model that suits the readings far better
     relaxed: "Fit | None" = None  # the best fit near an answer that is held to less
 
     @property
-    def size(self) -> int:
-        return len(self.estimate.support)
+    def freest(self) -> "Fit":
+        """The fit that the search made, which this is or stands beside."""
+        return self if self.relaxed is None else self.relaxed.freest
+
+    def with_bias(self, bias: float) -> "Fit":
+        if self.relaxed is None:
+            return self._replace(bias=bias)
+        return self._replace(relaxed=self.relaxed.with_bias(bias))

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from grahtp._fit.columns import Columns
-from grahtp._fit.fit import Fit
+from grahtp._fit.fit import Fit, Survey
 from grahtp._fit.pursuit import Pursuit
 from grahtp._parallel import cores
 from grahtp._problem.likelihood import Likelihood
@@ -15,6 +17,7 @@ MOST_STORED, MOST_STORED_FAST = 2**26, 2**23
 READINGS_PER_UNKNOWN = 1.5  # at least, or a fit would interpolate
 PAST_THE_LIMIT = 8  # entries at least, and up to twice the limit
 MOST_ROUNDS = 60
+RANDOM = Survey()
 
 
 def most_stored(problem: Problem) -> int:
@@ -31,6 +34,9 @@ def most_entries(problem: Problem) -> int:
     space, limit = problem.space, problem.limit
     unknowns = problem.A.independent_readings(space.real) / READINGS_PER_UNKNOWN
     room = max(1, min(space.n, int(unknowns / space.parts)))
+    if problem.start is not None:  # a start may be right, however few readings are to spare
+        given = min(int(np.count_nonzero(problem.start)), limit or space.n)
+        room = max(room, given * (space.unknowns(given) < READINGS_PER_UNKNOWN * unknowns))
     return room if limit is None else min(room, limit + max(limit, PAST_THE_LIMIT))
 
 
@@ -48,7 +54,6 @@ class Fitter:
         self.pursuit = Pursuit(
             columns, problem.rounding, problem.exact, space.nonnegative, even, A.is_large_and_random
         )
-        self.started = False
         if selective:
             self.pursuit.demand(problem.prior.thresholds(space, self.most))
 
@@ -61,8 +66,15 @@ class Fitter:
         free_background: bool = False,
     ) -> None:
         """At most `steps` of Gauss-Newton from the estimate, on its support."""
-        self.likelihood, self.started = likelihood, True
+        self.likelihood = likelihood
         self.pursuit.start(*estimate, likelihood, background, free_background, steps)
+
+    def survey(self, estimate: Estimate) -> Survey:
+        self.start(estimate, self.problem.squares, 0)
+        return Survey(*self.pursuit.survey())
+
+    def stores(self, size: int) -> bool:
+        return size <= most_stored(self.problem)
 
     def rounds(self) -> Iterator[None]:
         """The pursuit, with a pause after the first pruning and after each round that stands."""
@@ -77,14 +89,17 @@ class Fitter:
 
     def fit(self, finished: bool = False) -> Fit:
         """A copy of what the workspace holds."""
-        pursuit, noisy = self.pursuit, finished and self.pursuit.residual > self.problem.exact
+        pursuit, problem = self.pursuit, self.problem
+        noisy = finished and (pursuit.residual > problem.exact or self.likelihood.level > 0)
+        estimate = pursuit.estimate()
         return Fit(
-            pursuit.estimate(),
+            estimate,
+            len(estimate.support),
             pursuit.residual,
             pursuit.background,
             self.likelihood,
             pursuit.intensities(),
             pursuit.misfit,
             pursuit.covariance() if noisy else None,
-            pursuit.likeness() if noisy else 0.0,
+            Survey(*pursuit.survey()) if noisy and not problem.A.is_large_and_random else RANDOM,
         )

@@ -79,13 +79,13 @@ cdef class Newton:
         return filled(empty(self.m), self.light.data())
 
     def covariance(self):
-        """Of the real unknowns. Where the columns are not stored it is only the diagonal."""
+        """Of the real unknowns, if whitened residuals have unit variance. Where the columns are
+        not stored it is only the diagonal."""
         cdef Py_ssize_t i, j, size = self.v.size()
         cdef bint whole = self.columns.stored
         result = empty([size] * (1 + whole))
         cdef double* out = <double*>doubles(result, size * size if whole else size)
         cdef const double* C
-        cdef double variance = self.variance()
         with nogil:
             if self.H.empty() and size:
                 self.differentiate()
@@ -96,9 +96,9 @@ cdef class Newton:
                 self.work[i] = self.columns.scale[self.support[i // self.parts]]
             for i in range(size):
                 if not whole:
-                    out[i] = variance * C[i] * self.work[i] * self.work[i]
+                    out[i] = C[i] * self.work[i] * self.work[i]
                 for j in range(size if whole else 0):
-                    out[i * size + j] = variance * C[i * size + j] * self.work[i] * self.work[j]
+                    out[i * size + j] = C[i * size + j] * self.work[i] * self.work[j]
         return result
 
     cdef int reposition(self) except -1 nogil:

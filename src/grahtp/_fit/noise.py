@@ -11,28 +11,28 @@ from grahtp._problem.detector import FEWEST_LIT, HOT_FACTORS, most_outliers, qua
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
-from grahtp._types import NO_ROWS, Array, Indices, power
+from grahtp._problem.stated import DARK, FAINT
+from grahtp._types import NO_ROWS, Array, Indices
 
 # The floors that are tried under noise that grows with the light, as shares of the mean reading.
 FLOORS = (1e-3, 0.02, 0.3)
+FLOOR_COST = 2  # nats, for the choice among them
+FLOORED = Noise.POISSON, Noise.DECIBEL
 CLEARANCE = 1.5  # the floor is raised by this many times the most negative reading
-DARK, FAINT = 1e-12, 1e-9  # the least floors, for decibels and for counts
 SHOT_NOISE = 0.5, 1.6  # the scatter of counts, over that of a Poisson law
 
 OUTLIER_SIGMAS = 6.5  # a Gaussian reading is that far out once in 10^10
 ORDINARY_PEAK = 0.9 * OUTLIER_SIGMAS  # times the mean miss: a quick test that few fits fail
 UPPER_QUINTILE = 0.8, 1.28  # and its place in |N(0, 1)|; exact readings may fill the lower half
 FEWEST_PHOTONS, FEWEST_ROUNDINGS = 4, 1e3  # that an outlier is off by
-# A matrix is sparse if, in so many columns, this share of entries have less of the usual energy.
-SAMPLED, MOSTLY, ZERO = 4, 0.6, 1e-6
 
 
 def is_shot_noise(problem: Problem, fit: Fit, aside: Indices) -> bool:
     """Whether the readings are counts that scatter about the fit as photon counts do."""
     if not problem.photon:
         return False
-    mean = fit.light + fit.background
-    miss = problem.y - mean
+    miss = problem.y - (fit.light + fit.background)
+    mean = fit.light + fit.background + problem.pedestal
     miss[aside] = mean[aside] = 0
     scatter = miss @ miss / (problem.photon * abs(mean).sum())
     return bool(SHOT_NOISE[0] < scatter < SHOT_NOISE[1])
@@ -42,37 +42,45 @@ def likeliest(problem: Problem, fit: Fit, aside: Indices) -> tuple[Likelihood, f
     """Of the noise models that the user allows, and its negative log likelihood."""
     models = _models(problem, fit, aside)
     costs = [model.negative_log_likelihood(fit.light, fit.background) for model in models]
-    least = min(costs)
-    return models[costs.index(least)], least
+    charged = [
+        cost + FLOOR_COST * (m.kind in FLOORED) for cost, m in zip(costs, models, strict=True)
+    ]
+    best = charged.index(min(charged))
+    return models[best], costs[best]
 
 
 def _models(problem: Problem, fit: Fit, aside: Indices) -> list[Likelihood]:
+    if problem.stated is not None:
+        return [problem.stated.without(aside)]
     y, data, noise = problem.y, problem.instrument.data, problem.instrument.noise
-    squares, seen, mean = problem.squares, y, 1.0
+    squares, pedestal, mean = problem.squares.without(aside), problem.pedestal, 1.0
+    seen = y if problem.frame.background is None else y + pedestal
     if len(aside):
-        kept = np.ones(len(y)) if problem.weights is None else problem.weights.copy()
-        kept[aside], seen = 0, np.delete(y, aside)
-        squares, mean = Likelihood(Noise.INTENSITY, y, kept), float(abs(seen).mean())
+        seen, mean = np.delete(seen, aside), float(abs(np.delete(y, aside)).mean())
     weights, deficit = squares.weights, max(0.0, -_core.extremes(seen)[0])
-    if noise == "gaussian" and data != "amplitude":
-        return [Likelihood(Noise.DECIBEL, y, weights, DARK * mean) if data == "db" else squares]
-    if noise == "poisson" or (
-        noise == "auto" and not deficit and is_shot_noise(problem, fit, aside)
-    ):
-        return [Likelihood(Noise.POISSON, y, weights, deficit + FAINT * mean)]
-    models = [Likelihood(Noise.SIGNED_AMPLITUDE, y, weights)] if data == "amplitude" else []
+    if noise == "gaussian" and data == "db":
+        return [Likelihood(Noise.DECIBEL, y, weights, pedestal + DARK * mean)]
+    if noise == "gaussian" and data == "intensity":
+        return [squares]
+    if noise == "poisson":
+        return [Likelihood(Noise.POISSON, y, weights, pedestal + deficit + FAINT * mean)]
+    if noise == "auto" and not deficit and is_shot_noise(problem, fit, aside):
+        level = problem.photon if problem.weights is None else 0.0
+        return [Likelihood(Noise.POISSON, y, weights, pedestal + FAINT * mean, level)]
+    amplitudes = data == "amplitude"
+    models = [Likelihood(Noise.SIGNED_AMPLITUDE, y, weights, pedestal)] if amplitudes else []
     if noise == "auto":
-        models += squares, *_growing_with_light(y, weights, weights, deficit, mean)
+        models += squares, *_growing_with_light(problem, weights, weights, deficit, mean)
     if noise == "auto" and not problem.even_rows:  # the noise may also follow each row's energy
         energy = np.maximum(problem.A.gains[0], DARK)
         evened = (1 if weights is None else weights) / energy
         models.append(Likelihood(Noise.INTENSITY, y, evened / energy))
-        models += _growing_with_light(y, evened, weights, deficit, mean, energy)
+        models += _growing_with_light(problem, evened, weights, deficit, mean, energy)
     return models
 
 
 def _growing_with_light(
-    y: Array,
+    problem: Problem,
     counting: Array | None,
     fading: Array | None,
     deficit: float,
@@ -81,19 +89,30 @@ def _growing_with_light(
 ) -> Iterator[Likelihood]:
     """Variances in proportion to the intensity and to its square, with those two weights."""
     for floor in FLOORS if deficit <= FLOORS[1] * mean else FLOORS[-1:]:
-        offset = CLEARANCE * deficit + floor * mean * energy
-        yield Likelihood(Noise.POISSON, y, counting, offset)
+        offset = problem.pedestal + CLEARANCE * deficit + floor * mean * energy
+        yield Likelihood(Noise.POISSON, problem.y, counting, offset)
         if not deficit:
-            yield Likelihood(Noise.DECIBEL, y, fading, offset)
+            yield Likelihood(Noise.DECIBEL, problem.y, fading, offset)
 
 
-def outliers(problem: Problem, fit: Fit) -> Indices:
+def disbelieved(problem: Problem, fit: Fit) -> Indices:
+    """The readings to set aside: those that are clipped, and outliers."""
+    top, weights = problem.at_ceiling, problem.weights
+    if len(top):
+        miss = (problem.y - fit.light - fit.background) ** 2
+        usual = max(np.delete(miss, top).mean(), (FEWEST_ROUNDINGS * problem.rounding) ** 2)
+        if miss[top].mean() > usual:  # else they are equal by nature, as behind 0/1 masks
+            return np.union1d(top, outliers(problem, fit, problem.squares.without(top).weights))
+    return outliers(problem, fit, weights)
+
+
+def outliers(problem: Problem, fit: Fit, weights: Array | None) -> Indices:
     """The readings that are far from the fit as intensities, as amplitudes and perhaps in dB."""
-    y, weights = problem.y, problem.weights
+    y = problem.y
     if not fit.size or sums.peak_miss(y, weights, fit.light, fit.background) < ORDINARY_PEAK:
         return NO_ROWS
     mean = fit.light + fit.background
-    lit = (y != 0) | (mean > DARK**2 * mean.mean())
+    lit = ((y != 0) | (mean > DARK**2 * mean.mean())) & (True if weights is None else weights > 0)
     if lit.sum() < FEWEST_LIT:
         return NO_ROWS
     energy = np.maximum(problem.A.gains[0], DARK)
@@ -111,14 +130,8 @@ def outliers(problem: Problem, fit: Fit) -> Indices:
         far &= distance > OUTLIER_SIGMAS * deviation
         if not far.any():
             return NO_ROWS
-    if _is_sparse(problem, fit):
+    if problem.is_patchy:
         # There a few readings may be all that shows a missed column or a wrong sign, so only the
         # dead and the hot are set aside.
         far &= (y <= 0) | (y > HOT_FACTORS[0] * mean.max())
     return np.flatnonzero(far) if far.sum() <= most_outliers(len(y)) else NO_ROWS
-
-
-def _is_sparse(problem: Problem, fit: Fit) -> bool:
-    sample = power(problem.A.columns(fit.estimate.support[:SAMPLED]))
-    usual = problem.A.gains[0][:, None] * sample.mean(axis=0)
-    return bool(np.mean(sample < ZERO * usual) > MOSTLY)

@@ -13,12 +13,15 @@ class Outcome(NamedTuple):
     answer: Fit | Candidate
     verdict: Verdict
     stop: Status | None = None  # a limit, or a published method's own reason
+    cause: str = ""  # advice on a fault that the data show
 
     @property
     def status(self) -> Status:
         """The reason for stopping, unless the verdict says more."""
         stop, verdict = self.stop, self.verdict
-        if stop is None or verdict.exact or (stop is Status.MAX_TIME and verdict.explains):
+        if stop is None or verdict.exact or stop is Status.CONVERGED:
+            return verdict.status
+        if stop is Status.MAX_TIME and verdict.explains and verdict.status is not Status.NO_FIT:
             return verdict.status
         pointless = verdict.status is Status.UNDERDETERMINED and stop not in LIMITS
         return verdict.status if pointless else stop

@@ -11,16 +11,19 @@ Scores and thresholds are falls in the misfit, in noise variances, so they are c
 from libc.math cimport fabs, log, sqrt
 from libcpp.vector cimport vector
 
-from grahtp._buffers cimport doubles, radial_variance, squared
+from grahtp._buffers cimport doubles, filled, radial_variance, squared
 from grahtp._core cimport Matrix, OK, block, field, largest
 from grahtp._fit.columns cimport Columns
 from grahtp._fit.newton cimport Newton
+
+import numpy as np
 
 from grahtp import _types
 
 cdef double TINY = _types.TINY
 cdef int TRIAL_STEPS = 3, STEPS = 6  # of Gauss-Newton: with the new columns, and after pruning
 cdef int PRUNINGS = 4  # in a row, each with its refit
+cdef double MISJUDGED = 2  # times the misfit that a pruning should have left
 # A score assumes a column unlike those of the fit. Others are underrated, so a few are always
 # tried: one for every so many readings, within these bounds.
 cdef Py_ssize_t READINGS_PER_TRY = 40, FEWEST_TRIES = 2, MOST_TRIES = 8
@@ -41,11 +44,11 @@ cdef double FAINT = 0.4
 cdef class Pursuit(Newton):
     """An `even` matrix has equal rows. A `random` one is also large, with no columns alike."""
 
-    cdef vector[double] thresholds, scores, blocks, eliminated, saved_values
-    cdef vector[Py_ssize_t] saved_support, new, compared
+    cdef vector[double] thresholds, scores, blocks, eliminated, saved_values, whole_values
+    cdef vector[Py_ssize_t] saved_support, whole_support, new, compared
     cdef vector[char] dropped
     cdef bint nonnegative, even, random
-    cdef double tol, alike
+    cdef double tol, alike, crowding
     cdef readonly bint finished
 
     def __init__(self, Columns columns, double rounding, double tol, bint nonnegative, bint even,
@@ -73,22 +76,35 @@ cdef class Pursuit(Newton):
             stands = self.round(most)
         return stands
 
-    def best_score(self):
-        """Of the columns that are not in the fit."""
-        cdef double score, best = 0
+    def column_scores(self):
+        """The fall in the misfit that each column promises, whatever its sign; 0 on the support."""
+        cdef double unit
         self.require_start()
         with nogil:
-            self.score_columns(False)
-            for score in self.scores:
-                best = max(best, score)
-        return best
+            self.differentiate()
+            unit = 1 / (self.curvature() * self.variance() + TINY)
+            self.correlate(False)
+        return self.squared_scores(unit)
 
-    def likeness(self):
-        """The largest squared correlation of another column with the sum of those in the fit."""
+    def resemblances(self):
+        """The squared correlation of each column with the sum of those in the fit."""
+        self.require_start()
+        with nogil:
+            self.correlate_with_support(False)
+        return self.squared_scores(1)
+
+    def survey(self):
+        """The largest of those, the variance of the correlations, and the fit's kurtosis."""
         self.require_start()
         with nogil:
             self.compare_columns()
-        return self.alike
+        return self.alike, self.crowding, self.columns.kurtosis()
+
+    cdef object squared_scores(self, double unit):
+        cdef Py_ssize_t j
+        for j in range(self.columns.n):
+            self.scores[j] = unit * squared(self.scores.data(), j, self.parts)
+        return filled(np.empty(self.columns.n), self.scores.data())
 
     cdef int require_start(self) except -1:
         if self.noise is None:
@@ -169,20 +185,29 @@ cdef class Pursuit(Newton):
             self.scores[self.parts * j] = self.scores[self.parts * (j + 1) - 1] = 0
         return 0
 
-    cdef int compare_columns(self) except -1 nogil:
+    cdef int correlate_with_support(self, bint roughly) except -1 nogil:
         cdef Py_ssize_t i, j
-        if self.random or self.compared == self.support:
-            return 0
         self.work.assign(self.v.size(), 0)
         for j in range(<Py_ssize_t>self.support.size()):
             self.work[self.parts * j] = 1.0 / self.m
         self.columns.forward(self.work.data(), self.r.data())
         for i in range(self.width * self.m):
             self.r[i] /= self.columns.row_energy[i >> (self.width - 1)] + TINY
-        self.correlate(self.even)
-        self.compared, self.alike = self.support, 0
+        return self.correlate(roughly)
+
+    cdef int compare_columns(self) except -1 nogil:
+        cdef Py_ssize_t j, others = max(self.columns.n - <Py_ssize_t>self.support.size(), 1)
+        cdef double resemblance, alike = 0, total = 0, first = 0, last = 0
+        if self.random or self.compared == self.support:
+            return 0
+        self.correlate_with_support(self.even)
         for j in range(self.columns.n):
-            self.alike = max(self.alike, squared(self.scores.data(), j, self.parts))
+            resemblance = squared(self.scores.data(), j, self.parts)
+            alike, total = max(alike, resemblance), total + resemblance
+            first += self.scores[self.parts * j]
+            last += self.scores[self.parts * j + self.parts - 1]
+        self.compared, self.alike = self.support, alike
+        self.crowding = (total - (first * first + (self.parts - 1) * last * last) / others) / others
         return 0
 
     cdef int scores_are_believable(self) except -1 nogil:
@@ -219,12 +244,22 @@ cdef class Pursuit(Newton):
     # ---- Which entries to drop ----
 
     cdef int prune_and_refit(self, Py_ssize_t most) except -1 nogil:
-        cdef int turn
+        """Where the Jacobian is singular, a needed entry looks weak. The refit shows that."""
+        cdef Py_ssize_t turn, k
+        cdef double misfit, background, expected
         for turn in range(PRUNINGS):
+            self.whole_support, self.whole_values = self.support, self.v
+            k, misfit, background = self.support.size(), self.misfit, self.background
             if not self.prune(most):
                 break
             self.reposition()
             self.descend(STEPS)
+            expected = (k - self.support.size()) * self.threshold(0) / self.noise.count
+            if k <= most and self.residual > self.tol and not self.nonnegative and (
+                    self.misfit > misfit * (MISJUDGED + MISJUDGED * expected)):
+                self.support, self.v = self.whole_support, self.whole_values
+                self.background = background
+                return self.reposition()
         return 0
 
     cdef int prune(self, Py_ssize_t most) except -1 nogil:

@@ -1,23 +1,23 @@
-"""The sums over readings and entries behind the verdict and the test for outliers.
+"""The sums over the readings behind the verdict and the test for outliers.
 
 They are compiled because on a small problem each line of NumPy would cost as much as a fit.
 `light` is |A x|^2, and `energy` that of each row of A, with mean 1.
 """
 
 from libc.math cimport fabs, sqrt
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
 from libcpp.vector cimport vector
 
-from grahtp._buffers cimport doubles, radial_variance, squared
+from grahtp._buffers cimport doubles
 from grahtp._problem.noise_model cimport NoiseModel
-
-import numpy as np
 
 from grahtp import _types
 
 cdef double TINY = _types.TINY
 cdef double DIM = 0.3  # of its row's mean; a darker fit is weighted as if it had this much light
 cdef double DIM_ROW = 0.1  # keeps the weights of dim rows bounded
-cdef double STANDARD_ERRORS = 2
+cdef double UNLIT = 1e-20, EQUAL = 1e-10
 
 
 def peak_miss(y, weights, light, double background):
@@ -56,7 +56,7 @@ def unexplained(NoiseModel noise not None, weights, light, double background, en
 
 
 def missing_light(NoiseModel noise not None, light, energy):
-    """The share of the signal's energy that a fit lacks, less two standard errors.
+    """The share of the signal's energy that a fit lacks, and its standard error.
 
     Missing signal adds light where the fit predicts none, which noise of zero mean does not. So the
     miss is regressed on the fit and on the rows' energies, and the second share is what is missing.
@@ -75,7 +75,7 @@ def missing_light(NoiseModel noise not None, light, energy):
     cdef Regression sums = Regression(0, 0, 0, 0, 0, 0)
     for i in range(m):
         observe(&sums, root[i], lit[i], row[i], noise.seen[i] - lit[i])
-    return lower_bound(&sums, noise.count) / level
+    return coefficient(&sums, noise.count, level)
 
 
 def missing_beside_background(NoiseModel noise not None, light, double background, energy,
@@ -92,44 +92,36 @@ def missing_beside_background(NoiseModel noise not None, light, double backgroun
         miss = noise.seen[i] - mean
         observe(&sums, (noise.root[i] > 0) / ((row[i] + DIM_ROW) * (row[i] + DIM_ROW)), 1,
                 lit[i] * row[i], miss * miss - photon * mean)
-    return lower_bound(&sums, noise.count) / mean_light(noise, lit, row) / (4 - 2 * complex_fields)
+    return coefficient(&sums, noise.count, mean_light(noise, lit, row) * (4 - 2 * complex_fields))
 
 
-def strengths(values, covariance):
-    """For each entry, |value|^2 over the variance of |value|. A covariance may be its diagonal."""
-    cdef Py_ssize_t j, at, k = len(values), parts = values.itemsize // sizeof(double)
-    cdef Py_ssize_t size = parts * k, step = size + 1 if covariance.ndim == 2 else 1
-    cdef const double* v = doubles(values, size)
-    cdef const double* C = doubles(covariance, size * size if step > 1 else size)
-    result = np.empty(k)
-    cdef double* out = <double*>doubles(result, k)
-    cdef double variance
-    for j in range(k):
-        at = parts * j * step
-        variance = C[at]
-        if parts == 2:
-            variance = radial_variance(v + 2 * j, C[at], C[at + 1] if step > 1 else 0, C[at + step])
-        out[j] = squared(v, j, parts) / (fabs(variance) + TINY)
-    return result
+def repeats(NoiseModel noise not None, light):
+    """How many lit readings have the fitted light of an earlier one, and how many its y too."""
+    cdef Py_ssize_t i, earlier, count = 0, copies = 0, bits = 2
+    cdef const double* lit = doubles(light, noise.m)
+    while 1 << bits < 2 * noise.m:
+        bits += 1
+    cdef vector[Py_ssize_t] table
+    table.assign(1 << bits, -1)
+    cdef uint64_t slot, last = table.size() - 1
+    for i in range(noise.m):
+        if noise.root[i] == 0 or not lit[i] > UNLIT:
+            continue
+        slot = leading_bits(lit[i]) * 0x9E3779B97F4A7C15ULL >> (64 - bits)
+        while table[slot] >= 0 and leading_bits(lit[table[slot]]) != leading_bits(lit[i]):
+            slot = (slot + 1) & last
+        earlier, table[slot] = table[slot], i
+        if earlier >= 0:
+            count += 1
+            copies += fabs(noise.seen[i] - noise.seen[earlier]) <= EQUAL * fabs(noise.seen[i])
+    return count, copies
 
 
-def lost_energy(values, scales, strength, double threshold):
-    """The share of the fields' energy that is in error, by noise and by entries too faint to see.
-
-    About as many entries lie under the threshold as within twice it in size, with a third of its
-    energy each.
-    """
-    cdef Py_ssize_t j, k = len(values), parts = values.itemsize // sizeof(double)
-    cdef const double* v = doubles(values, parts * k)
-    cdef const double* scale = doubles(scales, k)
-    cdef const double* strengths = doubles(strength, k)
-    cdef double energy, unseen, lost = 0, total = TINY
-    for j in range(k):
-        energy = squared(v, j, parts) / (scale[j] * scale[j])
-        unseen = threshold / 3 if strengths[j] < 4 * threshold else 0
-        lost += energy * (parts + unseen) / (strengths[j] + TINY)
-        total += energy
-    return lost / total
+cdef inline uint64_t leading_bits(double value) noexcept:
+    """Twelve digits or so, which round-off seldom reaches."""
+    cdef uint64_t bits
+    memcpy(&bits, &value, sizeof(double))
+    return (bits + 0x555) >> 12
 
 
 cdef const double* optional(weights, Py_ssize_t m) except? NULL:
@@ -162,8 +154,8 @@ cdef inline void observe(Regression* sums, double root, double a, double b, doub
     sums.tt += t * t
 
 
-cdef double lower_bound(const Regression* sums, Py_ssize_t count) noexcept:
-    """Of the coefficient of b."""
+cdef (double, double) coefficient(const Regression* sums, Py_ssize_t count, double unit) noexcept:
+    """That of b, and its standard error."""
     cdef double norm = max(sums.bb - sums.ab * sums.ab / sums.aa, 1e-14 * sums.bb) + TINY
     cdef double slope = (sums.bt - sums.ab * sums.at / sums.aa) / norm
-    return slope - STANDARD_ERRORS * sqrt(sums.tt / count / norm)
+    return slope / unit, sqrt(sums.tt / count / norm) / unit

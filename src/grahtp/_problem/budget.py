@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from grahtp._problem.monitor import Monitor
+from grahtp._problem.monitor import Limits, Monitor
 from grahtp._problem.problem import Problem
 from grahtp._types import lazy
 
@@ -41,8 +41,11 @@ class Budget:
 
     @lazy
     def total(self) -> float:
-        if self.monitor.limits.max_time is not None:
-            return math.inf
+        return self.usual if self.monitor.limits.max_time is None else math.inf
+
+    @lazy
+    def usual(self) -> float:
+        """The effort without `max_time`."""
         if self.problem.spectrum is not None:
             return max(EFFORT, FEWEST_TRANSFORMS * self.product)
         enough = MOST_PRODUCTS * self.product + MOST_CALLS * self.call
@@ -59,9 +62,13 @@ class Budget:
             raise Exhausted
         self.monitor.check()
 
-    def wind_down(self, least: float) -> None:
-        """Allows as much again as has been spent, or `least` if that is more."""
-        self.cutoff = self.spent + max(self.spent, least)
+    def has_used(self, share: float) -> bool:
+        """Of the usual effort, or of `max_time`."""
+        return self.spent > share * self.usual or self.monitor.share_of_time() > share
 
-    def resume(self) -> None:
-        self.cutoff = math.inf
+    def aside(self, problem: Problem, share: float) -> "Budget":
+        """For a search on the side. With no share it allows only a fit, which nothing stops."""
+        monitor = self.monitor.quiet(problem) if share else Monitor(problem, Limits(), 0.0)
+        other = Budget(problem, monitor)
+        other.cutoff = share * self.usual
+        return other

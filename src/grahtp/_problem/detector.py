@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from grahtp._types import Array
+from grahtp import _core
+from grahtp._types import NO_ROWS, Array, Indices
 
-WHOLE = 1e-13
 MOST_PHOTONS = 1e9  # beyond this, whole numbers are no sign of counting
+PILE = 8  # equal counts, which chance would not leave without a neighbour
 NEGATIVE_SHARE = 0.05  # from this share of negative readings, they show the size of the noise
 NORMAL_MEDIAN = 0.6745  # of |N(0, 1)|
 DARKEST_SHARE = 0.02
@@ -14,6 +15,8 @@ BRIGHT_QUANTILE = 0.9
 # A hot pixel is this many times that quantile: the first factor that leaves few enough. Speckle
 # exceeds 8 once in 10^8 readings.
 HOT_FACTORS = (8, 1e3, 1e6)
+COMPARED_LEVELS, MOST_CLIPPED = 5, 0.75
+MOST_DIGITS, FEWEST_LEVELS = 9, 8
 
 
 def most_outliers(m: int) -> int:
@@ -21,14 +24,42 @@ def most_outliers(m: int) -> int:
     return min(max(3, m // 20), m // 4)
 
 
-def are_counts(y: Array, unit: float) -> bool:
-    """Whether y times `unit` is whole numbers, but for the round-off of that product."""
-    first = y.item(0) * unit
-    if abs(first - round(first)) > WHOLE * max(abs(first), 1):  # the quick answer
+def are_counts(raw: Array) -> bool:
+    """Whole numbers, unless they pile up on a value and shun its neighbours, as exact ones do."""
+    if not raw.item(0).is_integer():  # the quick answer
         return False
-    readings = y * unit
-    whole = abs(readings - np.rint(readings)) <= WHOLE * np.maximum(abs(readings), 1)
-    return bool(whole.all() and np.median(readings) < MOST_PHOTONS)
+    if not ((raw == np.rint(raw)).all() and quantile(raw, 0.5) < MOST_PHOTONS):
+        return False
+    values, counts = np.unique(raw, return_counts=True)
+    apart = np.diff(values) > 1
+    return not (apart[:-1] & apart[1:] & (counts[1:-1] >= PILE)).any()
+
+
+def at_ceiling(raw: Array) -> Indices:
+    """The largest readings, if they are equal far more often than those just below them."""
+    if _core.ties_at_top(raw) < 3:  # the quick answer
+        return NO_ROWS
+    *below, top = np.unique(raw, return_counts=True)[1][-COMPARED_LEVELS:]
+    piled_up = len(below) and 2 * max(below) < top <= MOST_CLIPPED * len(raw)
+    return np.flatnonzero(raw == raw.max()) if piled_up else NO_ROWS
+
+
+def last_digit(raw: Array) -> Array:
+    """The step to which each reading seems rounded: in significant digits, or on an even scale."""
+    decade = 10 ** np.floor(np.log10(np.where(raw != 0, abs(raw), 1)))
+    steps = [decade * (raw != 0) / 10**digits for digits in range(1, MOST_DIGITS)]
+    steps += [np.full(len(raw), 0.1**decimals) for decimals in range(MOST_DIGITS)]
+    if len(gaps := np.diff(np.unique(raw))) >= FEWEST_LEVELS:
+        steps.append(np.full(len(raw), gaps.min()))
+    found = np.zeros(len(raw))
+    for step in steps:
+        multiples = raw / np.where(step > 0, step, 1)
+        if (
+            1 < abs(multiples).max() < MOST_PHOTONS
+            and abs(multiples - multiples.round()).max() < 1e-6
+        ):
+            found = np.maximum(found, step)
+    return found
 
 
 def read_noise(y: Array) -> float:

@@ -1,7 +1,9 @@
 """What all frames share, checked once: the operator, the prior and the kinds of signal and data."""
 
+import copy
 import math
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +19,7 @@ from grahtp.sensing.protocol import Sensing
 
 SIGNALS = (None, "real", "complex", "nonnegative")
 NOISES = ("auto", "gaussian", "poisson")
+_USUAL = frozenset(product(SIGNALS, readings.UNITS, NOISES))  # four calls show in a small solve
 _sparse = lru_cache(Sparse)  # it is frozen, and making one shows in a small solve
 
 
@@ -35,10 +38,12 @@ class Instrument:
         noise: str = "auto",
         fit_background: bool = False,
     ) -> None:
-        _checks.one_of("signal", signal, SIGNALS)
-        _checks.one_of("data", data, readings.UNITS)
-        _checks.one_of("noise", noise, NOISES)
-        _checks.one_of("fit_background", fit_background, (False, True))
+        words = type(data) is type(noise) is str and (signal is None or type(signal) is str)
+        if not (words and fit_background is False and (signal, data, noise) in _USUAL):
+            _checks.one_of("signal", signal, SIGNALS)
+            _checks.one_of("data", data, readings.UNITS)
+            _checks.one_of("noise", noise, NOISES)
+            _checks.one_of("fit_background", fit_background, (False, True))
         self.data, self.noise, self.fit_background = data, noise, bool(fit_background)
         self.A = self.given = as_sensing(A)
         self.signal_shape = self.A.signal_shape
@@ -60,6 +65,7 @@ class Instrument:
         self.prior = _chosen_prior(prior, s, self.n)
         self.s = self.prior.limit(self.space)
         self.support: Indices | None = None
+        self.unconfined = self.A
         if support is not None:
             self._confine(_columns(support, (self.basis or self.given).signal_shape))
 
@@ -68,6 +74,17 @@ class Instrument:
             self.support, self.A = support, compose(self.A, Selection(self.n, support))
             self.space = self.space._replace(n=len(support))
             self.s = self.s and min(self.s, len(support))
+
+    def but(self, **changes: object) -> "Instrument":
+        """The same with other `data`, `fit_background`, `real`, `nonnegative` or no `support`."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        if other.support is None:
+            other.A = self.unconfined
+        other.space = Space(other.A.shape[1], other.real, other.nonnegative)
+        other.s = other.s and other.prior.limit(other.space._replace(n=self.n))
+        other.s = other.s and min(other.s, other.space.n)
+        return other
 
     def signal(self, coef: Array) -> Array:
         flat = coef if self.basis is None else self.basis.forward(coef)

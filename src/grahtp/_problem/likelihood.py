@@ -33,6 +33,13 @@ class Likelihood(NoiseModel):
         """The readings that are left out."""
         return NO_ROWS if self.count == self.m else np.flatnonzero(self.weights == 0)
 
+    def without(self, aside: Indices) -> "Likelihood":
+        if not len(aside):
+            return self
+        weights = np.ones(self.m) if self.weights is None else self.weights.copy()
+        weights[aside] = 0
+        return Likelihood(self.kind, self.y, weights, self.offset, self.level)
+
     def amplitude_variance(self, light: Array) -> Array:
         """Of each reading, given its light. That is raised by half a standard deviation, since
         the variance of a dark one is finite."""

@@ -38,8 +38,14 @@ class Monitor:
         self.max_iter = math.inf if limits.max_iter is None else limits.max_iter
         self.deadline = math.inf if limits.max_time is None else began + limits.max_time
         self.iterations, self.history = 0, array("d")  # the residual and the time of each, in turn
+        self.unlimited = limits[:3] == (None, None, None) and limits.abandoned is None
         self.best: Estimate | None = None
         self.best_residual = math.inf
+
+    def cap(self, iterations: int) -> None:
+        """Sets `max_iter`, unless the user has."""
+        if self.limits.max_iter is None:
+            self.max_iter, self.unlimited = iterations, False
 
     def offer(self, estimate: Estimate, residual: float) -> None:
         """Keeps an estimate that is not an iteration of its own, such as a start."""
@@ -50,9 +56,12 @@ class Monitor:
         """Ends an outer iteration. Raises Stopped if a limit is reached short of a fit."""
         if residual < self.best_residual:
             self.best, self.best_residual = estimate, residual
-        self.iterations += 1
-        self.history.append(residual)
-        self.history.append(perf_counter() - self.began)
+        if self.iterations < self.max_iter:  # an exact fit is still searched for twins after that
+            self.iterations += 1
+            self.history.append(residual)
+            self.history.append(perf_counter() - self.began)
+        if self.unlimited:
+            return
         told_to_stop = self.limits.callback and self._call_back(self.limits.callback, estimate)
         if residual > self.problem.tol:
             if told_to_stop:
@@ -60,12 +69,22 @@ class Monitor:
             self.check()
 
     def check(self) -> None:
+        if self.unlimited:
+            return
         if self.iterations >= self.max_iter:
             raise Stopped(Status.MAX_ITER)
         if perf_counter() > self.deadline:
             raise Stopped(Status.MAX_TIME)
         if self.limits.abandoned and self.limits.abandoned():
             raise Stopped(Status.CALLBACK)
+
+    def share_of_time(self) -> float:
+        max_time = self.limits.max_time
+        return (perf_counter() - self.began) / max_time if max_time else 0.0
+
+    def quiet(self, problem: Problem) -> "Monitor":
+        """One that keeps to the same deadline, and that the user does not hear of."""
+        return Monitor(problem, self.limits._replace(max_iter=None, callback=None), self.began)
 
     def table(self) -> np.recarray:
         """The history. NumPy's own way to a record array takes a twentieth of a small solve."""

@@ -98,6 +98,8 @@ cdef class NoiseModel:
                 slope[i] = root[i] / sqrt(max(t, TINY))
                 residual[i] = slope[i] * (t - target[i])
                 misfit += root[i] * root[i] * deviance(max(t, TINY), max(target[i], TINY))
+                if target[i] < 0 < shift[i] < t:  # read noise; this keeps the slope of the deviance
+                    misfit -= root[i] * root[i] * 2 * target[i] * log(t / shift[i])
             return misfit
         for i in range(self.m):
             t = light[i] + (background + shift[i])

@@ -7,15 +7,16 @@ came. Every estimate that passes from one part of the solver to another is in th
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from grahtp import _core
-from grahtp._problem import detector, readings
+from grahtp._problem import detector, readings, structure
 from grahtp._problem.equilibrated import Equilibrated
 from grahtp._problem.instrument import Instrument
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
+from grahtp._problem.readings import Frame
 from grahtp._problem.spectrum import Spectrum
+from grahtp._problem.stated import stated_noise
 from grahtp._types import NO_ROWS, Array, Estimate, Indices, lazy
 from grahtp.priors import Prior, Space
 from grahtp.sensing.protocol import ROUND_OFF, Sensing
@@ -28,6 +29,7 @@ DROWNED = 2  # a dim row is drowned if its light is under so many standard devia
 # count yet (the gate's "row gains, 20 dB").
 MISFIT = 0.05
 DISTRUSTED = 1e-3  # a weight below this share of the median
+SIMILAR = 5  # the ratio of two rows' energies
 NEXT_TO_NOTHING = 1e-30  # a weight that does not count, yet leaves its reading in use
 
 
@@ -38,11 +40,14 @@ class Problem:
     """
 
     instrument: Instrument
+    frame: Frame
     A: Sensing
     y: Array
     unit: float
     rows: Indices | None  # where the readings stand in the user's y
     weights: Array | None
+    pedestal: Array | float  # the known background, which is already taken off y
+    stated: Likelihood | None  # the noise, if the user gave its level
     start: Array | None
     prior: Prior
     space: Space
@@ -55,28 +60,32 @@ class Problem:
     def __init__(
         self,
         instrument: Instrument,
-        y: ArrayLike,
-        weights: ArrayLike | None = None,
-        x0: ArrayLike | None = None,
+        frame: Frame,
         tol: float | None = None,
         default_tol: float = 0.0,
     ) -> None:
-        A, data = instrument.A, instrument.data
-        y, unit, rows, weights, precision = readings.clean(y, weights, data, instrument.given)
-        start = None
-        if x0 is not None:
-            coef = instrument.coefficients("x0", x0)
+        A, stated, start = instrument.A, None, None
+        clean = readings.clean(frame, instrument.data, instrument.given)
+        y, unit, rows, weights, precision, pedestal = clean
+        if frame.sigma is not None or instrument.noise == "poisson":
+            stated = stated_noise(instrument, frame, clean)
+            weights = weights if stated is None else stated.weights
+        if frame.x0 is not None:
+            coef = instrument.coefficients("x0", frame.x0)
             if coef.any() and unit:  # zero is a fixed point, so it is no start
                 start = coef / math.sqrt(unit)
         rounding = ROUNDING * max(precision, A.precision, FINEST)
         tol = max(default_tol, rounding) if tol is None else tol
         self.__dict__.update(
             instrument=instrument,
+            frame=frame,
             A=A if rows is None else A.select(rows),
             y=y,
             unit=unit,
             rows=rows,
             weights=weights,
+            pedestal=pedestal,
+            stated=stated,
             start=start,
             prior=instrument.prior,
             space=instrument.space,
@@ -106,10 +115,60 @@ class Problem:
         return _core.extremes(self.A.gains[0])[0] == 1
 
     @lazy
+    def row_energies(self) -> Array:
+        """With mean 1, and none so small that it cannot be divided by."""
+        return np.maximum(self.A.gains[0], ROUND_OFF)
+
+    @lazy
+    def similar_rows(self) -> bool:
+        """Whether their energies differ no more than those of a narrow Gaussian matrix."""
+        least, most = _core.extremes(self.A.gains[0])
+        return most <= SIMILAR * least
+
+    @lazy
+    def complex_fields(self) -> bool:
+        return self.A.is_complex or not self.real
+
+    @lazy
+    def is_patchy(self) -> bool:
+        return structure.is_patchy(self.A, self.row_energies)
+
+    @lazy
+    def has_echoes(self) -> bool:
+        return structure.has_echoes(self.A)
+
+    @lazy
+    def has_like_columns(self) -> bool:
+        return structure.has_like_columns(self.A, self.row_energies)
+
+    @lazy
+    def distinct_readings(self) -> int:
+        return structure.distinct_readings(self.A, self.space)
+
+    @lazy
+    def raw(self) -> Array:
+        """The readings in use, as the user gave them."""
+        flat = np.array(self.frame.y, float).ravel()
+        return flat if self.rows is None else flat[self.rows]
+
+    @lazy
     def photon(self) -> float:
         """One count in the units of y, if the readings are counts; else 0."""
-        counted = self.instrument.data == "intensity" and detector.are_counts(self.y, self.unit)
+        counted = self.instrument.data == "intensity" and detector.are_counts(self.raw)
         return 1 / self.unit if counted else 0.0
+
+    @lazy
+    def at_ceiling(self) -> Indices:
+        return detector.at_ceiling(self.raw)
+
+    @lazy
+    def sees_only_a_gap(self) -> bool:
+        """Whether the readings in use are a few equal ones, and those left out are a pattern."""
+        if self.rows is None or 2 * len(self.rows) >= self.instrument.A.shape[0]:
+            return False
+        others = np.delete(np.asarray(self.frame.y, float), self.rows)
+        others = others[np.isfinite(others)]
+        return bool(np.ptp(self.raw) == 0 and len(others) and np.ptp(others) > 0)
 
     @lazy
     def believed(self) -> Array:
@@ -129,7 +188,8 @@ class Problem:
         y = self.y - self.background
         if deviation := detector.read_noise(y):
             return Likelihood(Noise.INTENSITY, y, self.weights, level=deviation**2)
-        return Likelihood(Noise.POISSON, y, self.weights, self.background, level=self.photon)
+        offset = self.background + self.pedestal
+        return Likelihood(Noise.POISSON, y, self.weights, offset, level=self.photon)
 
     @lazy
     def squares(self) -> Likelihood:
@@ -154,7 +214,7 @@ class Problem:
     def amplitudes(self) -> Likelihood:
         """Least squares on the amplitudes of evened rows: far from the answer it has the fewest
         false minima, whatever the noise."""
-        energy = np.maximum(self.A.gains[0], ROUND_OFF)
+        energy = self.row_energies
         weights = 1 / (energy + self.likelihood.amplitude_variance(energy) / MISFIT)
         if self.weights is not None:
             weights *= np.minimum(self.weights, np.median(self.weights))

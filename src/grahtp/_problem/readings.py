@@ -1,25 +1,35 @@
 """From what the detector gave to clean intensities."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg.blas import dasum
 
-from grahtp import _checks
+from grahtp import _checks, _core
 from grahtp._types import Array, Indices
 from grahtp.sensing.protocol import DOUBLE, SINGLE, Sensing
 
 UNITS = ("intensity", "amplitude", "db")
 
 
+class Frame(NamedTuple):
+    """What the user gave for one solve, unchecked."""
+
+    y: Any
+    weights: Any = None
+    x0: Any = None
+    sigma: Any = None
+    background: Any = None
+
+
 class Readings(NamedTuple):
-    y: Array  # the intensities in use, divided by `unit`
+    y: Array  # the intensities in use, less the known background, divided by `unit`
     unit: float  # their mean size
     rows: Indices | None  # which readings are in use; None for all
     weights: Array | None  # with mean 1; None if all are equal
     precision: float
+    pedestal: Array | float = 0.0  # the known background, divided by `unit`
 
 
 def per_reading(name: str, value: ArrayLike, A: Sensing) -> Array:
@@ -50,19 +60,38 @@ def checked_weights(weights: ArrayLike, A: Sensing) -> Array:
     return flat
 
 
-def clean(given: ArrayLike, weights: ArrayLike | None, data: str, A: Sensing) -> Readings:
+def levels(name: str, value: ArrayLike, A: Sensing, rows: Indices | None) -> Array:
+    """One number, or one a reading, for the readings in use. The others may hold anything."""
+    array = _checks.numbers(name, value)
+    if array.size == 1:
+        array = np.full(A.shape[0], array.item())
+    flat = per_reading(name, array, A).astype(np.float64)
+    used = np.arange(len(flat)) if rows is None else rows
+    unsigned = name == "sigma"
+    for at in used[~np.isfinite(flat[used]) | ((flat[used] < 0) & unsigned)][:1]:
+        place = name if np.size(value) == 1 else f"{name}[{at}]"
+        raise ValueError(f"{place} is {flat[at]}; it must be finite{' and at least 0' * unsigned}")
+    return flat[used]
+
+
+def intensities(raw: Array, data: str) -> Array:
+    y = np.array(raw, np.float64)
+    if data == "intensity":
+        return y
+    with np.errstate(over="ignore"):
+        # Noise may push an amplitude below zero, and the sign keeps that.
+        return y * abs(y) if data == "amplitude" else 10 ** (y / 10)
+
+
+def clean(frame: Frame, data: str, A: Sensing) -> Readings:
+    given, weights, _, _, background = frame
     raw = per_reading("y", given, A)
     precision = SINGLE if raw.dtype.char in "ef" else DOUBLE
     if weights is not None:
         weights = checked_weights(weights, A)
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
         weights = ~np.ma.getmaskarray(given).ravel() * (1.0 if weights is None else weights)
-    y = np.array(raw, np.float64)
-    if data != "intensity":
-        with np.errstate(over="ignore"):
-            # Noise may push an amplitude below zero, and the sign keeps that.
-            y = y * abs(y) if data == "amplitude" else 10 ** (y / 10)
-    rows = None
+    y, rows = intensities(raw, data), None
     if weights is not None:
         if not weights.any():
             raise ValueError("weights, or the mask of y, leave out every reading")
@@ -71,12 +100,18 @@ def clean(given: ArrayLike, weights: ArrayLike | None, data: str, A: Sensing) ->
             y, weights = y[rows], weights[rows]
         weights = weights / weights.max()
         weights = None if weights.min() == 1 else weights / weights.mean()
-    unit = dasum(y) / len(y)
+    pedestal: Array | float = 0.0
+    if background is not None:
+        pedestal, whole = levels("background", background, A, rows), abs(y).mean()
+        y -= pedestal
+    unit = _core.normalise(y)
     if not math.isfinite(unit):
         at = int(np.argmax(abs(y)))  # the first NaN, if there is one
         at = at if rows is None else int(rows[at])
         fault = f" {'dB' if data == 'db' else data}, too large to use" * bool(np.isfinite(raw[at]))
         raise ValueError(f"y[{at}] is {raw[at]}{fault}; leave such readings out with weights")
-    if unit:
-        y /= unit
-    return Readings(y, unit, rows, weights, precision)
+    if background is not None:  # the difference keeps the rounding of the sum
+        if unit <= 4 * precision * whole:
+            return Readings(0 * y, 0.0, rows, weights, precision)
+        precision, pedestal = precision * max(whole / unit, 1), pedestal / unit
+    return Readings(y, unit, rows, weights, precision, pedestal)

@@ -23,11 +23,12 @@ void gather_typed(const char* data, Index row_step, Index column_step, const Ind
         return;
     }
     constexpr Index band = 8;  // rows copied together, which fills whole cache lines of `out`
+    const Index ahead = k < 4 ? 4 * band : band;
     for (Index first = 0; first < count; first += band) {
         const Index last = first + band < count ? first + band : count;
         for (Index j = 0; j < k; j++)
             for (Index i = first; i < last; i++) {
-                if (i + band < count) prefetch(at(i + band, j));
+                if (i + ahead < count) prefetch(at(i + ahead, j));
                 copy(i, j);
             }
     }

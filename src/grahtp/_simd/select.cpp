@@ -9,6 +9,23 @@
 
 namespace grahtp {
 
+constexpr Index FEW = 12;
+
+// By insertion into a sorted list, which few scores enter.
+static int select_few(const double* score, Index n, Index k, Index* out) {
+    double best[FEW];
+    std::fill(best, best + k, -HUGE_VAL);
+    for (Index i = 0; i < n; i++) {
+        if (!std::isfinite(score[i])) return 1;
+        if (score[i] <= best[k - 1]) continue;
+        Index at = k - 1;
+        for (; at > 0 && score[i] > best[at - 1]; at--) best[at] = best[at - 1], out[at] = out[at - 1];
+        best[at] = score[i], out[at] = i;
+    }
+    std::sort(out, out + k);
+    return 0;
+}
+
 int select_largest(const double* score, Index n, Index k, Index* out) {
     struct Entry {
         double score;
@@ -18,6 +35,7 @@ int select_largest(const double* score, Index n, Index k, Index* out) {
         return a.score > b.score || (a.score == b.score && a.position < b.position);
     };
     if (k == 0) return 0;
+    if (k <= FEW) return select_few(score, n, k, out);
     const Index capacity = 3 * k + 8;
     std::unique_ptr<Entry[]> storage(new (std::nothrow) Entry[capacity]);
     if (!storage) return 2;

@@ -53,6 +53,8 @@ def parser() -> Parser:
     add("--data", choices=UNITS, default="intensity")
     add("--weights", metavar="FILE", help="one for each reading; 0 leaves it out")
     add("--noise", choices=NOISES, default="auto")
+    add("--sigma", metavar="NUMBER_OR_FILE", help="the standard deviation of the noise")
+    add("--background", metavar="NUMBER_OR_FILE", help="a known intensity added to the readings")
     add("--fit-background", action="store_true", help="also fit a constant offset")
     add("--frames", choices=("rows", "columns"), help="how several frames lie in a 2-D y")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")

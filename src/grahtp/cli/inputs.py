@@ -27,6 +27,28 @@ def dense(source: str, flags: Namespace) -> Array:
     return value
 
 
+def per_reading(flags: Namespace, y: Array, several: bool) -> dict[str, Any]:
+    """The weights, sigma and background. Several frames of them lie as those of y do."""
+    given: dict[str, Any] = {}
+    for name in ("weights", "sigma", "background"):
+        source = getattr(flags, name)
+        if source is None or (name != "weights" and _is_number(source)):
+            given[name] = source and float(source)
+            continue
+        values = dense(source, flags)
+        turned = several and flags.frames == "columns" and values.shape == y.shape
+        given[name] = np.moveaxis(values, -1, 0) if turned else values
+    return given
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
 def operator(flags: Namespace, y: Array) -> Sensing:
     if flags.A != "fourier" and flags.padded_shape:
         raise ValueError("--padded-shape goes with 'fourier' in place of A_FILE")

@@ -19,6 +19,7 @@ from grahtp.io.reading import split_name
 from grahtp.io.writing import check_target, replacing, save
 
 PICTURES = (".png", ".pdf", ".svg")
+FILES = ("A", "y", "weights", "sigma", "background", "x0", "basis", "support")
 PASSED_ON = (
     "prior",
     "signal",
@@ -41,26 +42,24 @@ def run(flags: Namespace) -> int:
     options = {key: getattr(flags, key) for key in PASSED_ON}
     options |= {"method": inputs.method(flags), "basis": inputs.basis(flags, A)}
     options["support"] = inputs.support(flags)
-    weights = flags.weights and inputs.dense(flags.weights, flags)
-    if Y is not None and flags.frames == "columns" and np.shape(weights) == y.shape:
-        weights = np.moveaxis(weights, -1, 0)
+    options |= inputs.per_reading(flags, y, Y is not None)
     x0 = flags.x0 if flags.x0 in (None, "previous") else inputs.dense(flags.x0, flags)
     if flags.shape and np.shape(x0) == flags.shape:
         x0 = np.ravel(x0)
     if Y is None:
         y = y.reshape(A.pattern_shape) if y.squeeze().shape == A.pattern_shape else y
         x0 = None if flags.x0 == "previous" else x0
-        results = [solve(A, y, flags.s, weights=weights, x0=x0, **options)]
+        results = [solve(A, y, flags.s, x0=x0, **options)]
     else:
         progress = sys.stderr.isatty()
-        results = solve_many(A, Y, flags.s, weights=weights, x0=x0, progress=progress, **options)
+        results = solve_many(A, Y, flags.s, x0=x0, progress=progress, **options)
         if not results:
             raise ValueError(f"{flags.y} holds no frame")
     if flags.output:
         x = np.array([result.x.reshape(flags.shape or result.x.shape) for result in results])
         save(flags.output, x[0] if Y is None else x)
     if flags.plot:
-        _draw(flags, results, A, [y] if Y is None else Y, weights)
+        _draw(flags, results, A, [y] if Y is None else Y, options)
     if flags.json:
         facts = [_facts(result) for result in results]
         print(json.dumps(facts[0] if Y is None else facts))
@@ -76,20 +75,21 @@ def _check_outputs(flags: Namespace) -> None:
     if flags.plot:
         targets.append(check_target(flags.plot, PICTURES))
         plot.figure()
-    named = filter(None, (flags.A, flags.y, flags.weights, flags.x0, flags.basis, flags.support))
+    named = filter(None, (getattr(flags, name) for name in FILES))
     sources = [path for path, _ in map(split_name, named) if os.path.exists(path)]
     for target in targets:
         if target.exists() and any(target.samefile(source) for source in sources):
             raise ValueError(f"{target} is an input; choose another name for the output")
 
 
-def _draw(flags: Namespace, results: list[Result], A: Any, Y: Any, weights: Any) -> None:
+def _draw(flags: Namespace, results: list[Result], A: Any, Y: Any, options: Any) -> None:
     """Of several frames, the first that was solved."""
     k = next((k for k, result in enumerate(results) if math.isfinite(result.residual)), None)
     if k is None:
         return
-    weights = weights if weights is None or weights.size == A.shape[0] else weights[k]
-    figure = plot.summary(results[k], A, Y[k], data=flags.data, weights=weights)
+    given = {name: options[name] for name in ("weights", "background")}
+    own = {name: v if np.size(v) in (1, A.shape[0]) else v[k] for name, v in given.items()}
+    figure = plot.summary(results[k], A, Y[k], data=flags.data, **own)
     target = check_target(flags.plot, PICTURES)
     with replacing(target) as file:
         figure.savefig(file, format=target.suffix[1:].lower(), dpi=100)
@@ -100,20 +100,35 @@ def _facts(result: Result) -> dict[str, Any]:
         "support": result.support.tolist(),
         "success": result.success,
         "status": result.status.value,
-        "residual": result.residual if math.isfinite(result.residual) else None,
+        "residual": _finite(result.residual),
         "nit": result.nit,
         "message": _in_flags(result.message),
+        "stderr": [_finite(error) for error in np.asarray(result.stderr)[result.support].tolist()],
+        "expected_error": _finite(result.expected_error),
+        "noise": result.noise and result.noise._asdict(),
+        "ambiguities": list(result.ambiguities),
+        "outliers": result.outliers.tolist(),
     }
+
+
+def _finite(number: float) -> float | None:
+    """JSON has no NaN."""
+    return number if math.isfinite(number) else None
 
 
 def _summary(result: Result) -> str:
     verdict = "success" if result.success else "no fit"
     figures = f"{len(result.support)} nonzeros, residual {result.residual:.2g}"
+    if math.isfinite(result.expected_error):
+        figures += f", expected error {result.expected_error:.2g}"
     return f"{verdict}: {figures}, {result.nit} iterations. {_in_flags(result.message)}"
 
 
 def _in_flags(message: str) -> str:
     """The library's advice, in the words of the command line."""
     message = message.replace("pass s=None", "leave -s out").replace("=True", "")
+    message = message.replace("as background", "as --background")
+    message = message.replace("with sigma or noise", "with --sigma or --noise")
+    message = message.replace("Set centered", "Pass --centered").replace("weights l", "--weights l")
     message = re.sub(r'(\w+)="(\w+)"', r"--\1 \2", message)
     return re.sub(r"\b(max|fit)_(\w+)", r"--\1-\2", message)

@@ -10,7 +10,6 @@ import numpy as np
 from grahtp import _checks
 from grahtp._fit.fit import Candidate
 from grahtp._fit.outcome import Outcome
-from grahtp._fit.verdict import assess
 from grahtp._model import Model
 from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Monitor, Stopped
@@ -69,9 +68,8 @@ class Method:
 
     def _run(self, problem: Problem, monitor: Monitor) -> Outcome:
         if problem.weights is not None:
-            self._refuse("weights of different sizes (it can only leave readings out)")
-        if monitor.limits.max_iter is None:
-            monitor.max_iter = self.default_max_iter
+            self._refuse("weights, or a sigma, of different sizes (it can only leave readings out)")
+        monitor.cap(self.default_max_iter)
         try:
             status = self._iterate(Model(problem), monitor)
         except Stopped as stop:
@@ -81,8 +79,7 @@ class Method:
         answer = Candidate(problem.empty(), 1.0)
         if monitor.best is not None and len(monitor.best.support):
             answer = Candidate(monitor.best, monitor.best_residual)
-        judged = reviewed(problem, answer, at_rest=status in (Status.STALLED, Status.MAX_ITER))
-        return Outcome(judged, assess(problem, judged), status)
+        return reviewed(problem, monitor, answer, status)
 
     def _iterate(self, model: Model, monitor: Monitor) -> Status:
         given, tol = model.problem.start, model.problem.tol

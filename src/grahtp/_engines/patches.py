@@ -1,0 +1,101 @@
+"""For a sparse or heavy-tailed matrix, where a column lights a few readings far above the rest.
+
+A column of the signal can have no large entry where the reading is dim, as in group testing. That
+picks a pool of columns. The support grows from it by trying each at several phases, since a
+gradient says little of readings that the fit leaves dark. Misses count relative to each reading.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from grahtp._fit.fit import Candidate, Fit
+from grahtp._fit.fitter import Fitter
+from grahtp._problem.budget import Budget
+from grahtp._problem.detector import quantile
+from grahtp._problem.likelihood import Likelihood
+from grahtp._problem.noise_model import Noise
+from grahtp._problem.problem import Problem
+from grahtp._types import TINY, Estimate, power
+from grahtp.sensing.protocol import spans
+
+# Set on the "sparse" and "Cauchy" kinds of bench/kinds.py.
+FLOOR = 0.4  # the quantile of the readings below which they count as equally dim
+POOL, SPARE = 5, 2  # times the typical size; entries beyond that size
+SIZES = np.array([0.35, 0.8])  # times the value that would explain a column's readings alone
+MOST_ENTRIES = 2**26  # of A, which is read column by column
+STEPS, SEEDS = 4, 3
+TRIAL_COST, CALLS_PER_ROUND = 40.0, 8  # for the budget
+
+
+def _pool_size(problem: Problem) -> int:
+    return min(POOL * (problem.typical_size + SPARE), problem.space.n)
+
+
+def applies(problem: Problem) -> bool:
+    (m, n), remote = problem.A.shape, problem.A.traits.remote
+    return m * n <= MOST_ENTRIES and not remote and problem.is_patchy
+
+
+def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
+    pool = Pool(problem, budget)
+    for first in range(0, len(pool.support), SEEDS):
+        fits = []
+        for seed in range(first, min(first + SEEDS, len(pool.support))):
+            fits.append(pool.grow(seed))
+            if fits[-1].residual <= problem.exact:
+                break
+        yield Candidate(min(fits, key=lambda fit: fit.misfit).estimate)
+
+
+class Pool:
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self.problem, self.budget, self.fitter = problem, budget, Fitter(problem, selective=False)
+        y = np.maximum(problem.likelihood.y, 0) * problem.believed
+        floor = quantile(y[y > 0], FLOOR) if y.any() else 1.0
+        weights = problem.believed / (y + floor)
+        self.likelihood = Likelihood(Noise.AMPLITUDE, problem.y, weights, -problem.background)
+        self.amplitudes, roots = np.sqrt(y * weights), np.sqrt(weights)
+        (m, n), sums = problem.A.shape, []
+        for span in spans(n, m):
+            budget.spend(TRIAL_COST * m * (span.stop - span.start))
+            moduli = abs(problem.A.columns(np.arange(n)[span])).T * roots
+            sums.append([moduli @ self.amplitudes, power(moduli).sum(axis=1) + TINY])
+        overlap, energy = np.hstack(sums)
+        self.support = np.argsort(-(overlap**2) / energy)[: _pool_size(problem)]
+        self.columns = problem.A.columns(self.support).T * roots
+        self.alone = (overlap / energy)[self.support]
+        turns = [1] if problem.space.nonnegative else [1, -1] if problem.real else [1, 1j, -1, -1j]
+        self.trials = np.multiply.outer(SIZES, turns).ravel()
+
+    def grow(self, seed: int) -> Fit:
+        problem, fitter, size = self.problem, self.fitter, self.problem.typical_size
+        kind = float if problem.real else complex
+        estimate = Estimate(self.support[[seed]], self.alone[[seed]].astype(kind))
+        least = np.inf
+        for turn in range(2 * size + 2 * SPARE):
+            fitter.start(self._enlarged(estimate), self.likelihood, STEPS, problem.background)
+            fitter.pursuit.trim(size + SPARE)
+            estimate, misfit = fitter.pursuit.estimate(), fitter.pursuit.misfit
+            if fitter.pursuit.residual <= problem.exact or (turn > size and misfit >= least):
+                break
+            least = misfit
+        return fitter.fit()
+
+    def _enlarged(self, estimate: Estimate) -> Estimate:
+        """With the best further entry, or with the best new value for one that it has."""
+        self.budget.spend(TRIAL_COST * self.trials.size * self.columns.size, CALLS_PER_ROUND)
+        values = np.zeros(len(self.support), estimate.values.dtype)
+        order = np.argsort(self.support)
+        values[order[np.searchsorted(self.support, estimate.support, sorter=order)]] = (
+            estimate.values
+        )
+        fields = values @ self.columns
+        steps = self.trials[:, None] * self.alone - values
+        misses = [
+            power(abs(fields + step[:, None] * self.columns) - self.amplitudes).sum(axis=1)
+            for step in steps
+        ]
+        trial, column = np.unravel_index(np.argmin(misses), steps.shape)
+        values[column] += steps[trial, column]
+        return Estimate(self.support, values).keep(values != 0)

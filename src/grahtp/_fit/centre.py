@@ -1,0 +1,102 @@
+"""Is zero frequency where the operator expects it? The pattern of a real object shows that.
+
+It is symmetric about zero frequency (Friedel's law), and also about the points half a grid away.
+Of those, the true one gives a nonnegative object an autocorrelation that is nowhere negative.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy import fft
+
+from grahtp._problem.problem import Problem
+from grahtp._types import TINY, Array
+
+FEWEST_PAIRS = 0.25  # of the readings, and this many:
+FEWEST = 12
+FEWEST_POINTS, ALIGNED = 6, 0.98  # for a ramp that is not there by chance
+SKEWED = 0.9  # a beam stop makes some lags negative, so there half of this counts
+LOPSIDED, CLEARLY = 0.02, 0.25  # of the amplitudes' variance; the share of that left elsewhere
+
+
+def misplaced_centre(problem: Problem) -> str:
+    """Advice, if the pattern is plainly centred elsewhere."""
+    diffraction = problem.A.traits.diffraction
+    if (
+        not diffraction
+        or diffraction.masks is not None
+        or not diffraction.is_symmetric(problem.real)
+    ):
+        return ""
+    grid, hits = np.array(diffraction.grid), diffraction.on_grid(problem.believed * 1.0)
+    seen = np.maximum(problem.y - problem.background, 0) * problem.believed
+    pattern, known = diffraction.on_grid(seen) / np.maximum(hits, 1), 1.0 * (hits > 0)
+    asymmetry = _asymmetry(np.sqrt(pattern), known)
+    lopsided = asymmetry.flat[0] > max(LOPSIDED, asymmetry.min() / CLEARLY)
+    if not (lopsided or problem.space.nonnegative):
+        return ""
+    twice = np.array(np.unravel_index(asymmetry.argmin() * lopsided, diffraction.grid))
+    centres = [(twice + grid * half) / 2 for half in product((0, 1), repeat=len(grid))]
+    if problem.space.nonnegative:
+        skews = [_skewness(pattern, centre) for centre in centres]
+        if not lopsided and skews[0] >= max(skews) * (SKEWED if known.flat[0] else SKEWED / 2):
+            return ""
+        centre = centres[int(np.argmax(skews))]
+    else:  # they fit alike, so the likeliest slip is taken: whole pixels, and few
+        centre = min(centres, key=lambda c: (np.sum(c % 1), abs(_signed(c, grid)).sum()))
+    return _advice(_signed(centre, grid), grid)
+
+
+def tilt(problem: Problem, coef: Array) -> str:
+    """Advice, if a signal is of the stated kind but for a ramp of phase, which is a shift."""
+    diffraction, x = problem.A.traits.diffraction, problem.instrument.signal(coef)
+    if diffraction is None or np.count_nonzero(x) < FEWEST_POINTS:
+        return ""
+    x, grid = x.reshape(diffraction.shape), np.array(diffraction.grid)
+    folds = 1 if problem.space.nonnegative else 2  # squaring removes the signs
+    peaks = abs(fft.fftn(x * (x if folds == 2 else abs(x)), diffraction.grid))
+    if peaks.max() < ALIGNED * np.vdot(x, x).real or not peaks.argmax():
+        return ""
+    return _advice(
+        _signed(np.array(np.unravel_index(peaks.argmax(), peaks.shape)), grid) / folds, grid
+    )
+
+
+def _signed(place: Array, grid: Array) -> Array:
+    return (place + grid / 2) % grid - grid / 2
+
+
+def _asymmetry(amplitudes: Array, known: Array) -> Array:
+    """For each t, the mean of (a[k] - a[t - k])^2 over the pairs that were read, over chance."""
+
+    def convolved(first: Array, second: Array) -> Array:
+        return fft.irfftn(fft.rfftn(first) * fft.rfftn(second), known.shape)
+
+    centred = known * (amplitudes - amplitudes.sum() / known.sum())
+    pairs, energy = convolved(known, known), convolved(centred**2, known)
+    enough = pairs >= max(FEWEST, FEWEST_PAIRS * known.sum())
+    asymmetry = np.where(enough, 1 - convolved(centred, centred) / (abs(energy) + TINY), np.inf)
+    asymmetry.flat[0] = asymmetry.flat[0] if enough.flat[0] else 0
+    return asymmetry
+
+
+def _skewness(pattern: Array, centre: Array) -> float:
+    """Of the autocorrelation, were zero frequency at this place."""
+    lags = fft.ifftn(pattern)
+    for axis, place in enumerate(centre):
+        turn = np.exp(-2j * np.pi * place * fft.fftfreq(lags.shape[axis]))
+        lags = np.moveaxis(np.moveaxis(lags, axis, -1) * turn, -1, axis)
+    return float(np.sum(lags.real.ravel()[1:] ** 3))
+
+
+def _advice(offset: Array, grid: Array) -> str:
+    if (abs(offset) >= grid // 2).all():
+        return (
+            "The pattern seems shifted by half its size. Set centered=True if zero frequency is in "
+            "the middle of y, as after fftshift, and not if it is in the corner."
+        )
+    pixels = ", ".join(f"{shift:g}" for shift in offset)
+    return (
+        f"The pattern seems off centre: zero frequency is shifted by ({pixels}) pixels from where "
+        "the operator expects it. Shift y back, and check that fftshift and centered agree."
+    )

@@ -1,0 +1,137 @@
+"""From the covariance of a fit to the error of each entry. uncertainty.py has the idea.
+
+An entry's strength is z^2: |value|^2 over the variance of |value|.
+"""
+
+from libc.math cimport exp, fabs, sqrt
+from libcpp.vector cimport vector
+
+from grahtp._buffers cimport dot, doubles, filled, indices, radial_variance, squared
+
+import numpy as np
+
+from grahtp import _types
+
+cdef double TINY = _types.TINY
+cdef double FOLDED = sqrt(2 / np.pi)  # the density of |N(0, 1)| at 0
+cdef double NEVER_BY_CHANCE = 100  # a strength
+
+cdef object empty = np.empty
+cdef object zeros = np.zeros
+cdef object INDEX = np.dtype(np.intp)
+
+
+def of_fit(support, values, covariance, double level, column_scales, double threshold, double room):
+    """Each entry's root mean square error; and the squared relative errors that are owed to noise
+    in the values, to entries that noise made, and to at most `room` that are too faint to see.
+
+    The covariance is for a `level` of 1, and may be only its diagonal.
+    """
+    cdef Py_ssize_t j, at, k = len(values), n = len(column_scales)
+    cdef Py_ssize_t parts = values.itemsize // sizeof(double), size = parts * k
+    cdef Py_ssize_t step = size + 1 if covariance.ndim == 2 else 1
+    cdef const Py_ssize_t* place = indices(support, k)
+    cdef const double* scale = doubles(column_scales, n)
+    cdef const double* v = doubles(values, size)
+    cdef const double* C = doubles(covariance, size * size if step > 1 else size)
+    result = empty(k)
+    cdef double* out = <double*>doubles(result, k)
+    cdef double energy = dot(v, v, size) + TINY
+    cdef double noise = 0, made = 0, false_count = 0, weak = 0, weak_variance = 0, sharpest = 1 / TINY
+    cdef vector[double] radial
+    radial.resize(k)
+    aligned_variances(v, C, k, parts, step > 1, out)
+    for j in range(k):
+        if not 0 <= place[j] < n:
+            raise IndexError(f"index {place[j]} is not among the {n} columns")
+        at = parts * j * step
+        radial[j] = C[at]
+        if parts == 2:
+            radial[j] = radial_variance(v + 2 * j, C[at], C[at + 1] * (step > 1), C[at + step])
+        radial[j] = level * fabs(radial[j]) + TINY
+        sharpest = min(sharpest, radial[j] / (scale[place[j]] * scale[place[j]]))
+        if squared(v, j, parts) < 4 * threshold * radial[j]:
+            weak, weak_variance = weak + 1, weak_variance + radial[j]
+    cdef double false, crowd = max(weak - 1, 0) / (sqrt(threshold) + TINY)
+    for j in range(k):
+        false = chance_of_noise(squared(v, j, parts) / radial[j], energy / size / radial[j],
+                                n - k if threshold else 0, k, parts, crowd)
+        noise += level * out[j]
+        made, false_count = made + false * squared(v, j, parts), false_count + false
+        out[j] = sqrt(level * out[j] + false * squared(v, j, parts))
+    # About as many entries lie under the threshold as within twice it, with a third of its energy.
+    cdef double count = max(weak - false_count, 0)
+    cdef double faint = count * threshold / 3 * weak_variance / max(weak, 1), hidden_count, hidden
+    hidden_count, hidden = under_threshold(scale, n, threshold * sharpest * size / energy, parts)
+    if hidden * energy > faint:
+        count, faint = hidden_count * k, hidden * energy
+    faint *= min(1, (room + false_count) / (count + TINY)) * (k < n)
+    return result, noise / energy, made / energy, faint / energy
+
+
+def of_exact(coef, double error):
+    """The places of a vector's nonzeros, and a relative error shared evenly among them."""
+    cdef Py_ssize_t j, n = len(coef), parts = coef.itemsize // sizeof(double)
+    cdef const double* v = doubles(coef, parts * n)
+    result = zeros(n)
+    cdef double* out = <double*>doubles(result, n)
+    cdef vector[Py_ssize_t] support
+    cdef double energy = 0
+    support.reserve(32)
+    for j in range(n):
+        if v[parts * j] != 0 or v[parts * j + parts - 1] != 0:
+            support.push_back(j)
+            energy += squared(v, j, parts)
+    for j in support:
+        out[j] = error * sqrt(energy / support.size())
+    return filled(empty(support.size(), INDEX), support.data()), result
+
+
+cdef void aligned_variances(const double* v, const double* C, Py_ssize_t k, Py_ssize_t parts,
+                            bint whole, double* out) noexcept:
+    """Of each entry, without the part along t = i v / |v|, which only turns the global phase."""
+    cdef Py_ssize_t i, size = parts * k
+    cdef double norm = sqrt(dot(v, v, size)) + TINY
+    cdef vector[double] t, Ct
+    t.assign(size, 0)
+    Ct.resize(size)
+    for i in range(size if parts == 2 else 0):
+        t[i] = (v[i - 1] if i & 1 else -v[i + 1]) / norm
+    for i in range(size):
+        Ct[i] = dot(C + i * size, t.data(), size) if whole else C[i] * t[i]
+    cdef double along = dot(t.data(), Ct.data(), size)
+    for i in range(k):
+        out[i] = 0
+    for i in range(size):
+        out[i // parts] += fabs(C[i * (size + 1) if whole else i] - t[i] * (2 * Ct[i] - t[i] * along))
+
+
+cdef double chance_of_noise(double strength, double spread, double empty_columns, double entries,
+                            Py_ssize_t parts, double crowd) noexcept:
+    """The local false discovery rate: the density in z of empty columns, against that of entries.
+
+    Those are Gaussian, with a variance of `spread`, unless the weak ones are a denser `crowd`.
+    """
+    if strength > NEVER_BY_CHANCE:
+        return 0
+    cdef double null = empty_columns * density(strength, 1, parts)
+    return null / (null + max(entries * density(strength, 1 + spread, parts), crowd) + TINY)
+
+
+cdef inline double density(double strength, double variance, Py_ssize_t parts) noexcept:
+    cdef double height = FOLDED / sqrt(variance) if parts == 1 else sqrt(strength) / variance
+    return height * exp(-strength / variance / 2)
+
+
+cdef (double, double) under_threshold(const double* scale, Py_ssize_t n, double limit,
+                                      Py_ssize_t parts) noexcept:
+    """The shares of Gaussian entries, and of their energy, that are under `limit` times their
+    column's squared scale. A dim column hides larger ones. These follow the chi-squared laws."""
+    cdef Py_ssize_t j, sampled = 0, step = n // 64 + 1
+    cdef double r, few, little, count = 0, energy = 0
+    for j from 0 <= j < n by step:
+        r = limit * scale[j] * scale[j]
+        few = FOLDED * sqrt(r) if parts == 1 else r / 2
+        little = few * r / (parts + 2)
+        count, energy, sampled = count + few / (1 + few), energy + little / (1 + little), sampled + 1
+    return count / sampled, energy / sampled

@@ -1,0 +1,162 @@
+"""Shows from a few rows of an array that an answer has no twin nearby.
+
+What holds of some rows holds of all: a Jacobian of full rank, another column that is not in its
+span, columns that overlap, entries of several moduli and phases. With d unknowns, d + 2 rows are
+nearly always enough, which is why an exact solve can afford it. More are read where they are not.
+"""
+
+from libc.math cimport fabs, sqrt
+from libcpp.vector cimport vector
+
+from grahtp._buffers cimport dot, doubles, indices, squared
+from grahtp._core cimport (
+    OK, Matrix, adjoint, block, block_adjoint, field, gather, linearise, newton_move, view,
+)
+
+cdef Py_ssize_t SPARE_ROWS = 2, GROWTH = 4, LOOKS = 3, MOST_SUSPECTS = 64
+cdef double SINGULAR = 1e-7, WEAK = 1e-2  # a pivot's share of its diagonal entry
+cdef double EQUAL = 1e-5  # of moduli and phases, which may be in single precision
+cdef double ZERO_DOUBLE = 1e-9, ZERO_SINGLE = 1e-6
+
+
+def looks_unique(in_memory, support, values, bint real, bint full):
+    """False means only that a closer look is needed. A `full` answer may have no further entry."""
+    _, by_rows, by_columns, in_use = in_memory
+    cdef Matrix A, columns
+    view(by_rows, &A)
+    columns = A
+    if by_columns is not by_rows:
+        view(by_columns, &columns)
+    cdef Py_ssize_t j, k = len(support), m = A.m if in_use is None else len(in_use)
+    cdef const Py_ssize_t* rows = NULL
+    if in_use is not None:
+        rows = indices(in_use, m)
+    cdef const Py_ssize_t* at = indices(support, k)
+    cdef const double* v = doubles(values, (2 - real) * k)
+    for j in range(k):
+        if not 0 <= at[j] < A.n:
+            raise IndexError(f"index {at[j]} is not among the {A.n} columns")
+    cdef bint unique = k and (real or A.is_complex)
+    with nogil:
+        unique = unique and look(&A, &columns, rows, m, at, v, k, real, full)
+    return unique
+
+
+cdef bint look(const Matrix* A, const Matrix* by_columns, const Py_ssize_t* rows, Py_ssize_t m,
+               const Py_ssize_t* support, const double* v, Py_ssize_t k, bint real,
+               bint full) noexcept nogil:
+    cdef Py_ssize_t j, turn, parts = 2 - real, width = 1 + A.is_complex
+    cdef Py_ssize_t count = parts * k + SPARE_ROWS
+    cdef vector[double] store, r, g
+    cdef vector[Py_ssize_t] suspects, earlier
+    cdef Matrix B
+    cdef bint swept = False
+    cdef double zero = ZERO_SINGLE if A.is_single else ZERO_DOUBLE
+    g.resize(parts * A.n)
+    for turn in range(LOOKS):
+        count = min(count * (GROWTH if turn else 1), m)
+        store.resize(width * count * k)
+        r.resize(width * count)
+        gather(by_columns, rows, count, support, k, store.data(), width * count)
+        B = block(store.data(), count, k, width * count, A.is_complex)
+        if not (is_generic(store.data(), count, k, width, real) and null_probe(&B, v, real, r.data())):
+            continue
+        if not swept:
+            if adjoint(A, rows, count, r.data(), real, g.data(), 1) != OK:
+                return False
+            for j in range(k):
+                g[parts * support[j]] = 1
+            for j in range(A.n):
+                if squared(g.data(), j, parts) < zero * zero:
+                    suspects.push_back(j)
+        else:
+            earlier.swap(suspects)
+            suspects.clear()
+            for j in earlier:
+                gather(by_columns, rows, count, &j, 1, store.data(), width * count)
+                B.n = 1
+                block_adjoint(&B, r.data(), real, g.data())
+                if squared(g.data(), 0, parts) < zero * zero:
+                    suspects.push_back(j)
+        swept = True
+        if suspects.empty():
+            return True
+    # A column of zeros is in every span, but stands in for no entry.
+    if not (swept and full) or <Py_ssize_t>suspects.size() > MOST_SUSPECTS:
+        return False
+    store.resize(width * m)
+    for j in suspects:
+        gather(by_columns, rows, m, &j, 1, store.data(), width * m)
+        if dot(store.data(), store.data(), width * m) != 0:
+            return False
+    return True
+
+
+cdef bint is_generic(const double* B, Py_ssize_t count, Py_ssize_t k, Py_ssize_t width,
+                     bint real) noexcept nogil:
+    """Whether the first column has several moduli, overlaps the others, and for a complex signal
+    meets the last at several angles. Otherwise a shift, a sign or a conjugate may be open."""
+    cdef Py_ssize_t i, j, overlap
+    cdef const double* last = B + (k - 1) * width * count
+    cdef bint varied = False, angled = real or k == 1
+    cdef double first = squared(B, 0, width), re, im, re0 = 0, im0 = 0
+    for i in range(count):
+        varied |= fabs(squared(B, i, width) - first) > EQUAL * first
+    for i in range(0 if angled else count):
+        re = B[2 * i] * last[2 * i] + B[2 * i + 1] * last[2 * i + 1]
+        im = B[2 * i] * last[2 * i + 1] - B[2 * i + 1] * last[2 * i]
+        angled |= fabs(re * im0 - im * re0) > EQUAL * fabs(re * re0 + im * im0)
+        if re0 == 0 and im0 == 0:
+            re0, im0 = re, im
+    for j in range(1, k):
+        overlap = 0
+        for i in range(count):
+            overlap += squared(B, i, width) * squared(B + j * width * count, i, width) > 0
+        if overlap < 3 - real:
+            return False
+    return varied and angled
+
+
+cdef bint null_probe(const Matrix* B, const double* v, bint real, double* r) noexcept nogil:
+    """Makes r such that a^H r is 0 just if column a adds nothing to the span of the Jacobian, and
+    about 1 for an ordinary one. Fails if the Jacobian is singular."""
+    cdef Py_ssize_t i, j, turn, m = B.m, width = 1 + B.is_complex, size = (2 - real) * B.n
+    cdef int projections = 1
+    cdef vector[double] space
+    space.resize(2 * width * m + 2 * m + size * (size + 1))
+    cdef double* q = space.data()
+    cdef double* u = q + width * m
+    cdef double* z = u + width * m
+    cdef double* norms = z + m
+    cdef double* move = norms + m
+    cdef double* H = move + size
+    cdef double total, weight
+    cdef unsigned long long state = 1
+    field(B, v, real, u)
+    for i in range(m):
+        for j in range(B.n):
+            norms[i] += squared(<const double*>(B.data + j * B.stride), i, width)
+        weight = sqrt(norms[i] * B.n * squared(u, i, width))
+        for j in range(width * i, width * (i + 1)):
+            q[j] = u[j] * B.n / weight if weight > 0 else 0
+        state = state * 6364136223846793005ULL + 1442695040888963407ULL
+        z[i] = (state >> 11) / 2.0 ** 52 - 1
+    if linearise(B, q, v, real, False, NULL, H) != OK:
+        return False
+    for i in range(size):
+        total = 0
+        for j in range(i + 1):
+            total += H[j * size + i] * H[j * size + i]
+        if not H[i * (size + 1)] * H[i * (size + 1)] > SINGULAR * total:
+            return False
+        if H[i * (size + 1)] * H[i * (size + 1)] < WEAK * total:
+            projections = 2  # the second takes out what rounding left of the first
+    for turn in range(projections + 1):
+        for j in range(width * m):
+            r[j] = q[j] * z[j >> (width - 1)]
+        if turn < projections:
+            newton_move(B, H, r, real, move)
+            field(B, move, real, u)
+            for i in range(m):
+                z[i] -= dot(q + width * i, u + width * i, width)
+    return True

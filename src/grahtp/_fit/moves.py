@@ -1,0 +1,179 @@
+"""Jumps from a fit to where a twin or a better minimum may lie. Gauss-Newton cannot make them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from grahtp._fit.fit import Fit
+from grahtp._problem.problem import Problem
+from grahtp._types import PATCHY, TINY, Array, Estimate, Indices, phase, power
+from grahtp.sensing.fourier import last_axes
+from grahtp.sensing.protocol import ROUND_OFF, scatter
+
+Move = tuple[str, Estimate]  # named as an ambiguity, should it give the same light
+
+ONE_MODULUS = 1.05  # a kurtosis
+MOST_SHIFTS, MOST_FLIPS = 10, 4
+ECHO_ROWS, MOST_ECHOED = 64, 2048  # that are compared; columns
+ANCHORS, MOST_SURVIVORS = 6, 256  # points, and the shifts that they leave
+MOST_GROUPED, FIRM = 32, 2  # entries; shared readings, beyond which an exact phase is fixed
+MOST_SWAPS, HOPELESS_SWAP = 12, 60  # and the chi-squared that one would cost
+
+
+def on_support(problem: Problem, fit: Fit) -> Iterator[Move]:
+    """Other values on the same columns, and the same values on shifted ones."""
+    (support, values), A, exact = fit.estimate, problem.A, fit.residual <= problem.exact
+    if A.traits.diffraction and A.traits.diffraction.pixels is not None:
+        yield from _behind_masks(problem, fit.estimate)
+        if exact and fit.size > 2:
+            return
+    columns = _evened(problem, support)
+    coefficients, energies = values / A.column_scales[support], power(columns)
+    if not problem.real and fit.size > 1:  # columns that are real, but for a phase of each line
+        turn = phase(columns[energies.min(axis=1).argmax()])
+        yield "conjugate", Estimate(support, (values * turn).conj() * turn.conj())
+    if np.mean(energies**2) < ONE_MODULUS * np.mean(energies) ** 2:
+        yield from _behind_one_modulus(problem, fit.estimate, abs(coefficients))
+    elif fit.survey.kurtosis > PATCHY and 1 < fit.size <= MOST_GROUPED:
+        for turns in _flips(problem, columns * coefficients, exact):
+            yield "twin", Estimate(support, turns * values)
+
+
+def _evened(problem: Problem, support: Indices) -> Array:
+    A = problem.A
+    rows = np.sqrt(problem.row_energies)
+    return A.columns(support) * A.column_scales[support] / rows[:, None]
+
+
+def _flips(problem: Problem, fields: Array, exact: bool) -> Array:
+    """Turns of one group of entries against the rest: those that suit the readings best."""
+    groups, lit = np.array([*_groups(power(fields))]), power(fields) > ROUND_OFF
+    if exact:
+        groups = groups[np.sum((groups @ lit.T) & (~groups @ lit.T), axis=1) <= FIRM]
+    angles = (-1.0,) if problem.real else (-1, 1j, -1j)
+    turns = np.concatenate([np.where(groups, angle, 1) for angle in angles])
+    seen = np.sqrt(np.maximum(problem.y, 0) / problem.row_energies)
+    misfits = power(abs(turns @ fields.T) - seen) @ problem.believed
+    return turns[np.argsort(misfits)[:MOST_FLIPS]]
+
+
+def _behind_one_modulus(problem: Problem, estimate: Estimate, sizes: Array) -> Iterator[Move]:
+    """One entry may stand anywhere, and two show only the product and the sum of their energies."""
+    (support, values), n = estimate, problem.space.n
+    if len(support) == 1:
+        yield "twin", Estimate((support + 1) % n, values)
+        return
+    pair, exchanged = np.argsort(sizes)[-2:], values.copy()
+    exchanged[pair] *= sizes[pair[::-1]] / sizes[pair]
+    yield "twin", Estimate(support, exchanged)
+    if not problem.A.traits.diffraction and len(support) <= MOST_GROUPED and problem.has_echoes:
+        yield from _echoes(problem, Estimate(support, values).keep(np.argsort(-sizes)))
+
+
+def _echoes(problem: Problem, estimate: Estimate) -> Iterator[Move]:
+    """Other columns with the same products among them, as those of a shifted or reversed object.
+
+    The brightest entry is put on each column in turn, and the others go where the products agree.
+    """
+    (support, values), (m, n) = estimate, problem.A.shape
+    if n > MOST_ECHOED:
+        return
+    rows = np.sort(np.random.default_rng(0).permutation(m)[:ECHO_ROWS])
+    waves = phase(problem.A.select(rows).columns(np.arange(n))).astype(np.complex64)
+    scales, products = problem.A.column_scales, waves[:, support] * waves[:, support[:1]].conj()
+    sizes = values / scales[support]
+    for name, given in (("shift", np.asarray), ("reversal", np.conjugate)):
+        anchors = np.delete(np.arange(n), support[0] if name == "shift" else [])
+        places, turns = _matched(waves, anchors, given(products), power(sizes), problem.real)
+        for place, turn in zip(places, turns, strict=True):
+            if len(set(place)) == len(place):
+                yield name, Estimate(place.copy(), given(sizes) * phase(turn) * scales[place])
+
+
+def _matched(
+    waves: Array, anchors: Indices, products: Array, weights: Array, real: bool
+) -> tuple[Array, Array]:
+    """The sets of columns that best repeat the products, and the factor that each column needs."""
+    places, turns, scores = anchors[:, None], np.ones((len(anchors), 1)), np.zeros(len(anchors))
+    for wanted, weight in zip(products.T[1:], weights[1:], strict=True):
+        matches = (waves[:, places[:, 0]].T * wanted) @ waves.conj() / len(waves)
+        matches = matches.real if real else matches
+        best = abs(matches).argmax(axis=1)
+        turn = matches[np.arange(len(best)), best]
+        scores = scores + weight * power(turn)
+        kept = np.argsort(-scores)[: max(len(scores) // 2, MOST_SHIFTS)]
+        places, turns, scores = np.c_[places, best][kept], np.c_[turns, turn][kept], scores[kept]
+    return places[:MOST_SHIFTS], turns[:MOST_SHIFTS]
+
+
+def _behind_masks(problem: Problem, estimate: Estimate) -> Iterator[Move]:
+    """Shifts and reversals to places where all masks happen to treat the points as they do here."""
+    diffraction = problem.A.traits.diffraction
+    assert diffraction and diffraction.masks is not None and diffraction.pixels is not None
+    shape, masks, pixels = diffraction.shape, diffraction.masks, diffraction.pixels
+    places = np.array(np.unravel_index(pixels[estimate.support], shape))
+    contrast = masks[0] * masks[-1].conj()  # two masks rule out most, and the fit does the rest
+    for name, sign in (("shift", 1), ("reversal", -1)):
+        waves = masks[(slice(None), *places)] * estimate.values
+        waves = waves if sign > 0 else waves.conj()
+        wanted = phase(waves[0] * waves[-1].conj()).conj()
+        first, *others = (
+            np.roll(contrast, -sign * place, last_axes(shape)) * turn
+            for place, turn in zip(places.T[:ANCHORS], wanted, strict=False)
+        )
+        alike = [abs((first * other.conj()).real - abs(first * other)) < 1e-6 for other in others]
+        shifts = np.argwhere(np.all([first != 0, *alike], axis=0))[:MOST_SURVIVORS]
+        moved = tuple(
+            np.moveaxis((sign * places + shifts[:, :, None]) % np.array(shape)[:, None], 1, 0)
+        )
+        values = waves[0] / (masks[(0, *moved)] + TINY)
+        ratios = masks[(slice(None), *moved)] * values * waves[:, None].conj()
+        same = (abs(ratios.sum(axis=-1)) >= (1 - 1e-6) * abs(ratios).sum(axis=-1)).all(axis=0)
+        column = scatter(np.arange(1, len(pixels) + 1), pixels, contrast.size) - 1
+        supports = column[np.ravel_multi_index(moved, shape)]
+        same &= (supports >= 0).all(axis=1) & ~np.isin(supports, estimate.support).all(axis=1)
+        for support, twin in list(zip(supports[same], values[same], strict=True))[:MOST_SHIFTS]:
+            twin = (twin / phase(twin[:1])).real.copy() if problem.real else twin.astype(complex)
+            yield name, Estimate(support, twin)
+
+
+def _groups(energies: Array) -> Iterator[Array]:
+    """Single entries, and then ever larger groups of those that light the same readings.
+
+    Only such overlaps fix the phase of one group against the rest.
+    """
+    groups, overlaps = np.eye(energies.shape[1], dtype=bool), energies.T @ energies
+    yield from groups.copy()
+    while len(groups) > 2:
+        shared = np.triu(groups @ overlaps @ groups.T + TINY, 1)
+        first, second = divmod(shared.argmax(), len(groups))
+        groups[first] |= groups[second]
+        yield groups[first].copy()
+        groups = np.delete(groups, second, axis=0)
+
+
+def swaps(problem: Problem, fit: Fit, others: Indices, strengths: Array) -> Iterator[Move]:
+    """One column exchanged for one of the others, where that changes the fields least.
+
+    Dropping an entry costs its strength. A new column wins back the share of that which is their
+    squared partial correlation.
+    """
+    (support, values), A = fit.estimate, problem.A
+    both = np.concatenate([support, others])
+    scales, columns = A.column_scales[both], _evened(problem, both)
+    gram = columns[:, : fit.size].conj().T @ columns
+    gram = gram.real if problem.real else gram
+    inverse = linalg.pinvh(gram[:, : fit.size])
+    mix = inverse @ gram[:, fit.size :]  # each other column, as nearly as the fit's can make it
+    outside = power(columns[:, fit.size :] - columns[:, : fit.size] @ mix).sum(axis=0)
+    lost = inverse.diagonal().real[:, None] * outside
+    total = power(mix) + lost + ROUND_OFF
+    cost = strengths[:, None] * (lost + ROUND_OFF) / total
+    for best in np.argsort(cost, axis=None)[:MOST_SWAPS]:
+        old, new = np.unravel_index(best, cost.shape)
+        if cost[old, new] < HOPELESS_SWAP:
+            value = values[old] / scales[old] * mix[old, new].conj() / total[old, new]
+            moved = values - value * mix[:, new] * scales[: fit.size]
+            moved[old] = value * scales[fit.size + new]
+            yield "twin", Estimate(np.where(support == support[old], others[new], support), moved)

@@ -1,0 +1,161 @@
+"""Tests for the trace of a false minimum in what a fit leaves. doubts.py makes them."""
+
+import math
+
+import numpy as np
+from scipy import fft, linalg
+from scipy.special import i0e
+
+from grahtp._fit.fit import Fit
+from grahtp._fit.remainder import FEWEST_TIES, Remainder, beyond_chance, exceeds
+from grahtp._problem import detector, readings
+from grahtp._problem.noise_model import Noise
+from grahtp._problem.problem import Problem
+from grahtp._types import PATCHY, TINY, Array, power
+from grahtp.sensing.fourier import last_axes
+from grahtp.sensing.protocol import ROUND_OFF
+
+ROUNDED = 1e-5  # of the amplitudes: what rounding of A or y may leave
+TIED = 1e-9  # a relative difference
+FEW_LEVELS = 16  # distinct readings, each of which comes FEWEST_TIES times on average
+FAVOURED = 3  # nats, by which the noise model must beat that of a missing signal
+HEAVY_TAILS = 1.5  # times the kurtosis of Gaussian noise
+READINGS_PER_PATCH, VERY_PATCHY = 12, 4  # for each unknown; a kurtosis
+MOST_PAIRED, READINGS_PER_PAIR = 8, 4  # entries whose products are tried
+
+
+def is_rounding(problem: Problem, fit: Fit) -> bool:
+    """Whether the fit misses the amplitudes by no more than the last digits of A would."""
+    if fit.residual > 10 * ROUNDED:
+        return False
+    misfit = problem.amplitudes.without(fit.likelihood.aside).linearise(
+        fit.light, fit.background + problem.background
+    )[0]
+    return bool(misfit < ROUNDED**2 * np.sum(fit.light / problem.row_energies))
+
+
+def is_noise_free(problem: Problem, fit: Fit, left: Remainder) -> bool:
+    """Whether the readings show that they have no noise, which leaves no excuse for a remainder.
+
+    Noise would part repeated readings, and would leave neither a few levels nor many readings at
+    one ratio to the fit.
+    """
+    if problem.stated is not None or problem.instrument.noise != "auto" or problem.raw.min() < 0:
+        return False
+    spectrum, lit = problem.spectrum, fit.light > ROUND_OFF
+    _, first = np.unique(np.float32(fit.light[lit]), return_index=True)
+    ratios = np.sort((problem.y[lit] - fit.background)[first] / fit.light[lit][first])
+    ties = np.count_nonzero(np.diff(ratios) < TIED * ratios[1:])
+    levels = len(np.unique(problem.y.astype(np.float32)))
+    shown = (
+        left.copies == left.repeats >= FEWEST_TIES
+        or (ties >= FEWEST_TIES and not problem.photon)
+        or (levels <= min(FEW_LEVELS, len(lit) / FEWEST_TIES) and not problem.photon)
+        or (spectrum is not None and spectrum.noise_free)
+    )
+    return shown and not _within_last_digit(problem, fit)
+
+
+def _within_last_digit(problem: Problem, fit: Fit) -> bool:
+    raw, data = problem.raw, problem.instrument.data
+    step = readings.intensities(raw + detector.last_digit(raw), data)
+    step -= readings.intensities(raw, data)
+    miss = (problem.y - fit.light - fit.background) * problem.unit
+    return bool(np.linalg.norm(np.delete(miss, fit.likelihood.aside)) < np.linalg.norm(step) / 2)
+
+
+def shows_noise(problem: Problem, left: Remainder) -> bool:
+    """Whether the readings are known to have noise, whatever the fit."""
+    if left.chi_squared is not None or problem.instrument.data == "db" or problem.raw.min() < 0:
+        return True
+    return problem.spectrum is not None and not problem.spectrum.noise_free
+
+
+def beats_missing_signal(problem: Problem, fit: Fit, left: Remainder, roomy: bool = True) -> bool:
+    """Whether the noise model suits the remainder better than a Gaussian field added to A x.
+
+    A fit that is not `roomy` can give its remainder any shape, so only a negative reading or a
+    known level will do.
+    """
+    likelihood = fit.likelihood
+    if left.chi_squared is not None:
+        return not exceeds(left.chi_squared, likelihood.count)
+    if likelihood.kind is Noise.POISSON or _kurtosis(fit) > HEAVY_TAILS:
+        return False
+    seen = np.delete(problem.y - fit.background, likelihood.aside)
+    if seen.min() <= 0 or not roomy or fit.survey.kurtosis > PATCHY:  # patches add no such field
+        return bool(seen.min() < 0)
+    light, energy = (np.delete(a, likelihood.aside) for a in (fit.light, problem.row_energies))
+    own = likelihood.negative_log_likelihood(fit.light, fit.background)
+    own += likelihood.count / 2 * math.log(2 * math.pi * math.e)
+    return own + FAVOURED < _cost_of_added_field(seen, light, energy, problem.complex_fields)
+
+
+def is_light_of_patches(problem: Problem, fit: Fit, left: Remainder) -> bool:
+    """A patchy column that the fit lacks, or has with the wrong sign, spoils few readings.
+
+    They show as heavy tails, unless the fit has taken a further column for each.
+    """
+    if fit.survey.kurtosis <= PATCHY or left.chi_squared is not None or problem.raw.min() < 0:
+        return False
+    patched = READINGS_PER_PATCH * problem.space.unknowns(fit.size) > fit.likelihood.count
+    patched &= fit.survey.kurtosis > VERY_PATCHY and fit.likelihood.kind is not Noise.INTENSITY
+    return patched or _kurtosis(fit) > 2 * HEAVY_TAILS
+
+
+def _kurtosis(fit: Fit) -> float:
+    """Of the residuals of the readings that are not dark, over that of Gaussian noise."""
+    residual = fit.likelihood.linearise(fit.light, fit.background)[1]
+    lit = residual[(residual != 0) & (fit.light + abs(fit.likelihood.y) > ROUND_OFF)]
+    return float(len(lit) * np.sum(lit**4) / (3 * (lit @ lit) ** 2 + TINY))
+
+
+def _cost_of_added_field(y: Array, light: Array, energy: Array, is_complex: bool) -> float:
+    """The negative log likelihood of the intensities: Rice's law, or the folded normal."""
+    distance, product = (np.sqrt(y) - np.sqrt(light)) ** 2, np.sqrt(y * light)
+    variance = 2 * energy * np.mean(distance / energy) + TINY
+    if is_complex:
+        density = i0e(2 * product / variance) / variance
+    else:
+        density = (1 + np.exp(-4 * product / variance)) / np.sqrt(4 * np.pi * variance * y)
+    return float(np.sum(distance / variance - np.log(density)))
+
+
+def share_in_pairs(problem: Problem, fit: Fit) -> float:
+    """The share of the remainder that products of the fit's own columns explain, if significant.
+
+    The light of any signal on this support is a sum of such products.
+    """
+    likelihood, (support, values) = fit.likelihood, fit.estimate
+    if problem.A.traits.diffraction and problem.A.traits.diffraction.pixels is not None:
+        return _share_at_lags(problem, fit)
+    both_parts = problem.A.is_complex
+    most = math.isqrt(likelihood.count * (2 - both_parts) // READINGS_PER_PAIR)
+    brightest = np.argsort(-abs(values) / problem.A.column_scales[support])
+    chosen = support[brightest[: min(most, MOST_PAIRED)]]
+    if len(chosen) < 2:
+        return 0.0
+    columns = (problem.A.columns(chosen) * problem.A.column_scales[chosen]).T
+    first, second = np.triu_indices(len(chosen))
+    products = columns[first] * columns[second].conj()
+    _, residual, slope = likelihood.linearise(fit.light, fit.background)
+    parts = [products.real, products.imag[first < second]] if both_parts else [products.real]
+    features = np.concatenate(parts) * slope
+    gram, along = features @ features.T, features @ residual
+    gram.flat[:: len(gram) + 1] += 1e-10 * gram.trace()
+    explained = along @ linalg.solve(gram, along, assume_a="pos")
+    return beyond_chance(explained, float(residual @ residual), len(gram), likelihood.count)
+
+
+def _share_at_lags(problem: Problem, fit: Fit) -> float:
+    """In a pattern those products are waves, one for each difference of two places."""
+    diffraction = problem.A.traits.diffraction
+    assert diffraction is not None and diffraction.pixels is not None
+    grid, miss = diffraction.grid, problem.y - fit.light - fit.background
+    miss[fit.likelihood.aside] = 0
+    energy = power(fft.fftn(diffraction.on_grid(miss), axes=last_axes(grid)))
+    lit = np.zeros(grid)
+    lit[np.unravel_index(diffraction.pixels[fit.estimate.support], diffraction.shape)] = 1
+    lags = fft.irfftn(power(fft.rfftn(lit)), grid) > 0.5
+    count = fit.likelihood.count
+    return beyond_chance((energy * lags).sum(), energy.sum(), math.ceil(count * lags.mean()), count)

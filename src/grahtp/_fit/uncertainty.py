@@ -1,0 +1,98 @@
+"""How far a noisy fit may be from the truth, judged from the data alone.
+
+The squared error of x is the sum of:
+
+- noise in the values, from the inverse of the Fisher information;
+- entries that noise made, each by its local false discovery rate;
+- entries too faint to see;
+- light that the fit lacks, and the bias of a wrong model;
+- rivals, each by its posterior probability.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._fit import error_bars
+from grahtp._fit.fit import Fit
+from grahtp._fit.remainder import Remainder
+from grahtp._problem.problem import Problem
+from grahtp._types import PATCHY, TINY, Array, Estimate, power
+from grahtp.sensing.protocol import scatter
+
+OFFSET_BIAS = 1 / 3  # an offset rescales x by a quarter to a half of its share of the light
+
+
+class Uncertainty(NamedTuple):
+    error: float  # of x, relative
+    stderr: Array | None = None  # of each value; None for an exact fit, or where it is unknown
+
+
+UNKNOWN = Uncertainty(math.inf)
+
+
+def uncertainty(problem: Problem, fit: Fit, left: Remainder, threshold: float) -> Uncertainty:
+    assert fit.covariance is not None
+    (support, values), basis = fit.estimate, problem.instrument.basis
+    room = math.inf if problem.limit is None else max(problem.limit - fit.size, 0)
+    stderr, noise, made, faint = error_bars.of_fit(
+        support, values, fit.covariance, left.level, _bluntness(problem, fit, left), threshold, room
+    )
+    squared = noise + made + faint
+    if basis is not None and not basis.traits.orthonormal and fit.covariance.ndim == 2:
+        squared *= left.level * _variance_of_signal(problem, fit) / (noise + TINY)
+    squared += fit.bias**2 or left.missing + (OFFSET_BIAS * left.offset) ** 2
+    if rivals := [rival for rival in fit.rivals if not rival.name]:
+        total, variance = 1 + sum(rival.odds for rival in rivals), stderr**2
+        for rival in rivals:
+            squared += rival.odds / total * rival.distance**2
+            variance += rival.odds / total * power(departure(problem, fit.estimate, rival.estimate))
+        stderr = np.sqrt(variance)
+    return Uncertainty(math.sqrt(squared), stderr)
+
+
+def _bluntness(problem: Problem, fit: Fit, left: Remainder) -> Array:
+    """For each column, the standard error of an entry there, up to a common factor."""
+    if problem.similar_rows and fit.survey.kurtosis < PATCHY:
+        return problem.A.column_scales
+    # Then it matters which readings a column lights. Where the fit is dark, its own light shows it.
+    slope = fit.likelihood.linearise(fit.light, fit.background)[2]
+    weights = slope * (slope * fit.light + math.sqrt(left.level))
+    information = problem.A.energies(weights / weights.max())[0]
+    return _core.inverse_roots(np.ascontiguousarray(information), 0.0)
+
+
+def beside(
+    problem: Problem, answer: Estimate, best: Estimate, distance: float, known: Uncertainty
+) -> Uncertainty:
+    """Of an answer at some distance from the best fit, whose own uncertainty is `known`."""
+    variance = power(departure(problem, answer, best))
+    if known.stderr is not None:
+        variance += scatter(known.stderr**2, best.support, problem.space.n)[answer.support]
+    return Uncertainty(math.hypot(distance, known.error), np.sqrt(variance))
+
+
+def departure(problem: Problem, estimate: Estimate, other: Estimate) -> Array:
+    """For each entry of an estimate, the other's less its own, with their phases aligned."""
+    theirs = scatter(other.values, other.support, problem.space.n)[estimate.support]
+    overlap = np.vdot(theirs, estimate.values)
+    return theirs * (overlap / abs(overlap) if overlap else 1) - estimate.values
+
+
+def _variance_of_signal(problem: Problem, fit: Fit) -> float:
+    """Relative, of x = basis @ coef. Atoms that are alike leave x more certain than coef."""
+    instrument, (support, values) = problem.instrument, fit.estimate
+    assert instrument.basis is not None and fit.covariance is not None
+    atoms = instrument.basis.columns(
+        support if instrument.support is None else instrument.support[support]
+    )
+    gram = atoms.conj().T @ atoms
+    along = gram @ values
+    energy = np.vdot(values, along).real + TINY
+    if problem.real:
+        return float(np.sum(gram.real * fit.covariance) / energy)
+    metric = np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]])
+    turn = (1j * along).view(np.float64)  # the global phase is free
+    return float(np.sum((metric - np.outer(turn, turn) / energy) * fit.covariance) / energy)

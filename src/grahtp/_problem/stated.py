@@ -1,0 +1,60 @@
+"""The noise that the user states: `sigma`, or photon counts."""
+
+import math
+
+import numpy as np
+
+from grahtp._problem import detector, readings
+from grahtp._problem.instrument import Instrument
+from grahtp._problem.likelihood import Likelihood
+from grahtp._problem.noise_model import Noise
+from grahtp._types import Array
+
+NEPERS = math.log(10) / 10  # in one decibel
+DARK, FAINT = 1e-12, 1e-9  # the least floors, for decibels and for counts
+WIDEST = 1e100  # times the readings, or their reciprocal: a sigma that can still be squared
+
+
+def stated_noise(
+    instrument: Instrument, frame: readings.Frame, clean: readings.Readings
+) -> Likelihood | None:
+    """None if its level is not known after all: for Poisson noise on readings that are scaled."""
+    y, unit, rows, weights, _, pedestal = clean
+    data, counting = instrument.data, instrument.noise == "poisson"
+    if frame.sigma is None:
+        raw = np.asarray(frame.y, float).ravel()[slice(None) if rows is None else rows]
+        if data != "intensity" or weights is not None or not detector.are_counts(raw):
+            return None
+        sigma = np.zeros(len(y))
+    else:
+        sigma = readings.levels("sigma", frame.sigma, instrument.given, rows)
+        _refuse_conflicts(sigma, data, counting, weights)
+    if not unit:
+        return None
+    if counting:
+        floor = np.minimum(sigma, WIDEST**0.5) ** 2 / unit
+        if not sigma.any():  # counts below zero show read noise, even where none is stated
+            floor += max(-np.min(y + pedestal), 0.0)
+        return Likelihood(Noise.POISSON, y, None, pedestal + floor + FAINT, level=1 / unit)
+    kind, offset, scale = {
+        "intensity": (Noise.INTENSITY, 0.0, unit),
+        "amplitude": (Noise.SIGNED_AMPLITUDE, pedestal, math.sqrt(unit)),
+        "db": (Noise.DECIBEL, pedestal + DARK, 1 / NEPERS),
+    }[data]
+    precision = np.clip(sigma / scale, 1 / WIDEST, WIDEST) ** -2.0
+    weights = None if np.ptp(precision) == 0 else precision / precision.mean()
+    return Likelihood(kind, y, weights, offset, level=1 / precision.mean())
+
+
+def _refuse_conflicts(sigma: Array, data: str, counting: bool, weights: Array | None) -> None:
+    if weights is not None:
+        raise ValueError(
+            "sigma and weights of different sizes both give the size of the noise; pass a sigma "
+            "for each reading, and use weights only to leave readings out"
+        )
+    if counting and data != "intensity":
+        raise ValueError(f"sigma with noise='poisson' needs y in counts, not data={data!r}")
+    if not counting and sigma.any() and not sigma.all():
+        raise ValueError(
+            "sigma is 0 for some readings but not for all; for photon counts pass noise='poisson'"
+        )

@@ -1,0 +1,90 @@
+"""From an outcome to a `Result`, in the user's units."""
+
+import math
+
+import numpy as np
+
+from grahtp._fit import error_bars
+from grahtp._fit.advice import message
+from grahtp._fit.fit import Fit
+from grahtp._fit.outcome import Outcome
+from grahtp._fit.remainder import Remainder, reduced_chi_squared
+from grahtp._fit.symmetries import symmetries
+from grahtp._problem.monitor import Monitor
+from grahtp._problem.noise_model import Noise
+from grahtp._problem.problem import Problem
+from grahtp._problem.stated import NEPERS
+from grahtp._result import MESSAGES, NoiseReport, Result, Status
+from grahtp._types import NO_ROWS
+
+NO_NOISE, CONVERGED = NoiseReport("none"), MESSAGES[Status.CONVERGED]
+
+
+def report(problem: Problem, outcome: Outcome, monitor: Monitor, published: bool) -> Result:
+    answer, verdict, status = outcome.answer, outcome.verdict, outcome.status
+    instrument, (error, errors) = problem.instrument, verdict.uncertainty
+    coef = problem.coef(answer.estimate)
+    x = instrument.signal(coef)
+    support, stderr = error_bars.of_exact(coef, error if error < math.inf else math.nan)
+    if errors is not None:
+        places, within = answer.estimate.support, instrument.support
+        stderr[places if within is None else within[places]] = errors * math.sqrt(problem.unit)
+    background, aside, names = 0.0, NO_ROWS, []
+    noise = NO_NOISE if verdict.exact else None
+    if problem.A.traits.diffraction or not (instrument.given.is_complex or x.dtype.kind == "f"):
+        names = symmetries(problem, answer.estimate, x, error)
+    if isinstance(answer, Fit):
+        background, aside = answer.background * problem.unit, answer.likelihood.aside
+        rivals = answer.freest.rivals
+        names += [rival.name or "twin" for rival in rivals if rival.name or rival.is_serious]
+        if verdict.explains and answer.size != problem.limit and not problem.A.column_scales.all():
+            names.append("unseen")
+        if not verdict.exact or problem.stated is not None:
+            noise = _noise(problem, answer, verdict.left)
+    ambiguities = tuple(dict.fromkeys(names)) if names else ()
+    said = CONVERGED
+    if names or len(aside) or not (verdict.success and verdict.exact):
+        said = message(problem, outcome, noise, ambiguities, published)
+    fields = {
+        "x": x,
+        "coef": coef,
+        "support": support,
+        "success": bool(verdict.success),
+        "status": status,
+        "message": said,
+        "residual": float(answer.residual),
+        "nit": monitor.iterations,
+        "history": monitor.table(),
+        "background": background,
+        "outliers": aside if problem.rows is None else problem.rows[aside],
+        "stderr": stderr,
+        "expected_error": error,
+        "noise": noise,
+        "ambiguities": ambiguities,
+    }
+    result = object.__new__(Result)  # a frozen dataclass would set its fields slowly, one by one
+    object.__setattr__(result, "__dict__", fields)
+    return result
+
+
+def _noise(problem: Problem, fit: Fit, left: Remainder | None) -> NoiseReport:
+    if problem.stated is not None and not fit.likelihood.level:  # it never came near
+        fit, left = fit._replace(likelihood=problem.stated.without(fit.likelihood.aside)), None
+    likelihood, unit, chi_squared = fit.likelihood, problem.unit, None
+    level = likelihood.level
+    if level:
+        own = left is not None and fit.relaxed is None
+        chi_squared = left.chi_squared if left and own else reduced_chi_squared(problem, fit)
+    else:
+        level = fit.misfit / max(likelihood.count - problem.space.unknowns(fit.size), 1)
+    if likelihood.weights is not None:
+        used = likelihood.weights[likelihood.weights > 0]
+        level *= float(np.mean(1 / used[used > 1e-20 * used.max()]))
+    if likelihood.kind is Noise.POISSON:
+        return NoiseReport("poisson", level * unit, "intensity", chi_squared)
+    units, scale = "amplitude", math.sqrt(unit)
+    if likelihood.kind is Noise.INTENSITY:
+        units, scale = "intensity", unit
+    elif likelihood.kind is Noise.DECIBEL:
+        units, scale = "db", 1 / NEPERS
+    return NoiseReport("gaussian", math.sqrt(level) * scale, units, chi_squared)
