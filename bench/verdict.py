@@ -1,58 +1,114 @@
-"""Is `success` honest, and how close to the best possible is a noisy fit?
+"""Is `success` honest, are the error bars right, and how near the best possible is a noisy fit?
 
-Writes docs/results/verdict.csv and docs/results/oracle.csv.
+Writes verdict.csv, error_bars.csv and oracle.csv in docs/results.
 """
+
+import zlib
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from time import perf_counter
 
 import numpy as np
 
 import grahtp
-from bench import matrices, tables
+from bench import kinds, tables
 from grahtp import kernels, problems, sweep
 
-NOISES = ("exact", "30 dB", "20 dB", "10 dB", "100 photons", "5 photons", "2 dB of fading")
-MATRICES = ("gaussian", "gaussian", "real", "qpsk", "binary", "row_gains", "correlated")
-FRESH = 4817  # no threshold was set on the problems of this seed
+KINDS = kinds.TUNED | kinds.HELD_OUT
+FRESH = 13579  # no threshold was set on the problems of this seed
+CALIBRATED = ("30 dB", "10 dB", "1000 photons", "3 photons")
+SECONDS = 0.5  # for a solve, which makes wrong answers cheap
 
 
-def mixed(rng):
-    """Anything from hopeless to easy: 4 to 60 readings for each real unknown."""
-    kind, noise = rng.choice(MATRICES), rng.choice(NOISES[:1] * 2 + NOISES)
-    signal = "real" if kind in ("real", "binary") or rng.random() < 0.5 else "complex"
-    if kind in ("gaussian", "real"):
-        shape = int(rng.integers(80, 500)), int(rng.integers(200, 800))
-        A = problems.normal(rng, shape, "real" if kind == "real" else "complex")
-    else:
-        A = getattr(matrices, kind)(rng)
-    s = max(
-        2, round(len(A) / np.exp(rng.uniform(np.log(4), np.log(60))) / (1 + (signal != "real")))
-    )
-    x = problems.sparse_signal(A.shape[1], s, rng, signal)
-    y = abs(A @ x) ** 2
-    if noise.endswith("photons"):
-        flux = float(noise.split()[0]) / y.mean()
-        y, x = rng.poisson(y * flux), x * np.sqrt(flux)
-    elif noise.endswith("fading"):
-        y = y * 10 ** (0.2 * rng.standard_normal(len(y)))
-    elif noise != "exact":
-        y = problems.add_noise(y, float(noise.split()[0]), rng)
-    return problems.Instance(A, y, x), s if rng.random() < 0.7 else None, signal, f"{kind}, {noise}"
-
-
-def trial(seed):
-    (A, y, x), s, signal, label = mixed(np.random.default_rng([FRESH, seed]))
-    result = grahtp.solve(A, y, s, signal=signal, threads=1)
-    error = grahtp.metrics.relative_error(result.x, x)
+def trial(kind, seed, number):
+    """One solve, and what it was worth."""
+    rng = np.random.default_rng([seed, zlib.crc32(kind.encode()), number])
+    A, y, x, options, exact, ambiguity = KINDS[kind](rng)
+    if number % 3 == 2:
+        options["method"] = str(rng.choice(list(grahtp.methods.PUBLISHED)))
+    elif rng.random() < 0.3 and kind != "too small an s":
+        options["s"] = None
+    began = perf_counter()
+    result = grahtp.solve(A, y, max_time=SECONDS, threads=1, **options)
+    seconds = perf_counter() - began
+    error = grahtp.metrics.relative_error(result.x, x, ambiguity)
     # Between the two bounds a noisy answer is neither plainly right nor plainly wrong.
-    right, wrong = (1e-6, 1e-6) if label.endswith("exact") else (0.2, 0.4)
-    answer = "right" if error <= right else "wrong" if error > wrong else "in between"
-    return {"answer": answer, "success": result.success, "error": error, "label": label}
+    right, wrong = (1e-6, 1e-6) if exact else (0.2, 0.4)
+    answer = "right" if error <= right else "wrong" if error > wrong else "between"
+    if answer == "wrong" and is_twin(A, result, x):
+        answer = "twin"
+    return {
+        "kind": kind,
+        "number": number,
+        "method": options.get("method", "auto"),
+        "exact": exact,
+        "answer": answer,
+        "error": error,
+        "seconds": seconds,
+        "result": result,
+    }
 
 
-def honesty(trials=300):
-    def called_success(group):
-        return {"called_success": sum(tables.column(group, "success"))}
+def is_twin(A, result, x):
+    """Whether the answer is a second signal that gives the light of the first, up to its noise."""
+    found, true = (abs(A @ signal.ravel()) ** 2 for signal in (result.x, x))
+    close = max(1e-6, min(result.residual / 2, 0.2))
+    return np.linalg.norm(found - true) < close * np.linalg.norm(true)
 
-    return sweep.summarise(map(trial, range(trials)), ["answer"], called_success)
+
+def trials(names, seed, count):
+    with ProcessPoolExecutor(2) as pool:
+        jobs = product(names, [seed], range(count))
+        return list(pool.map(trial, *zip(*jobs, strict=True), chunksize=4))
+
+
+def counts(group):
+    def of(answer):
+        return [record["result"] for record in group if record["answer"] == answer]
+
+    exact = [record["result"] for record in group if record["exact"]]
+    return {
+        "right": len(of("right")),
+        "called_failure": sum(not result.success for result in of("right")),
+        "wrong": len(of("wrong")),
+        "called_success": sum(result.success for result in of("wrong")),
+        "between": len(of("between")),
+        "twins": len(of("twin")),
+        "twins_named": sum(r.success and bool(r.ambiguities) for r in of("twin")),
+        "twins_refused": sum(not result.success for result in of("twin")),
+        "inexact_success": sum(result.success and result.residual > 1e-6 for result in exact),
+    }
+
+
+def honesty(count=120):
+    records = trials(KINDS, FRESH, count)
+    held_out = [record for record in records if record["kind"] in kinds.HELD_OUT]
+    published = [record for record in records if record["method"] != "auto"]
+    totals = {"all held-out kinds": held_out, "all by published methods": published, "all": records}
+    rows = sweep.summarise(records, ["kind"], counts)
+    rows += [{"kind": name, "trials": len(some), **counts(some)} for name, some in totals.items()]
+    return [{**row, "held_out": row["kind"] in kinds.HELD_OUT} for row in rows]
+
+
+def error_bars(count=200):
+    """The root mean square of error / stderr on the support, and the median error / expected."""
+    rows = []
+    for noise, signal, told in product(CALIBRATED, ("real", "complex"), (True, False)):
+        scores, ratios = [], []
+        for number in range(count):
+            rng = np.random.default_rng([FRESH, number])
+            (m, n), s = kinds.size(rng), int(rng.integers(3, 13))
+            A, y, x = problems.gaussian(n, m + 40 * s, s, signal=signal, rng=rng)
+            y, x = kinds.spoil(noise, y, x, rng)
+            result = grahtp.solve(A, y, s if told else None, signal=signal, threads=1)
+            if result.success:
+                miss = grahtp.metrics.align(result.x, x) - x
+                scores += [*abs(miss[result.support]) / result.stderr[result.support]]
+                ratios.append(np.linalg.norm(miss) / np.linalg.norm(x) / result.expected_error)
+        row = {"noise": noise, "signal": signal, "s_given": told, "successes": len(ratios)}
+        rms = float(np.sqrt(np.mean(np.square(scores))))
+        rows.append(row | {"over_stderr": rms, "over_expected": float(np.median(ratios))})
+    return rows
 
 
 def oracle(trials=30):
@@ -81,7 +137,7 @@ def oracle(trials=30):
 
 
 def main():
-    for name, rows in (("oracle", oracle()), ("verdict", honesty())):
+    for name, rows in (("oracle", oracle()), ("error_bars", error_bars()), ("verdict", honesty())):
         print(*rows, sep="\n", flush=True)
         tables.write(name, rows)
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 import grahtp
-from bench import matrices, verdict
+from bench import kinds, matrices
+from bench.kinds import spoil
 from grahtp import problems
 from grahtp.sensing import Fourier
 
@@ -29,22 +30,6 @@ class Case(NamedTuple):
     make: Callable[[np.random.Generator], Trial]
     trials: int
     timed: bool = True
-
-
-def spoil(noise, y, x, rng):
-    """The readings under a named noise, and the signal in their units."""
-    if noise is None:
-        return y, x
-    if noise == "hot pixels":
-        y[rng.choice(len(y), 4, replace=False)] = 1e3 * y.mean(), 40 * y.mean(), 0, -1
-        return y, x
-    amount, unit = noise.split(" ", 1)
-    if unit == "photons":
-        flux = float(amount) / y.mean()
-        return rng.poisson(flux * y), np.sqrt(flux) * x
-    if unit == "dB of fading":
-        return y * 10 ** (float(amount) / 10 * rng.standard_normal(len(y))), x
-    return problems.add_noise(y, float(amount), rng), x
 
 
 def on(matrix, s, signal="real", noise=None, *, told=True, equal=False, offset=0, **options):
@@ -121,12 +106,11 @@ def mixed(published=False):
     """From hopeless to easy. The time limit makes wrong answers cheap."""
 
     def make(rng):
-        (A, y, x), s, signal, label = verdict.mixed(rng)
-        options = {"s": s, "signal": signal, "max_time": 0.25}
+        A, y, x, options, exact, ambiguity = kinds.TUNED[rng.choice(list(kinds.TUNED))](rng)
+        options["max_time"] = 0.25
         if published:
-            method = str(rng.choice(["grahtp", "htp", "copram"]))
-            options |= {"s": np.count_nonzero(x), "method": method}
-        return Trial(A, y, x, options, EXACT if label.endswith("exact") else NOISY)
+            options["method"] = str(rng.choice(["grahtp", "htp", "copram"]))
+        return Trial(A, y, x, options, EXACT if exact else NOISY, ambiguity)
 
     return make
 
@@ -168,6 +152,7 @@ CASES = {
     "correlated, 20 dB": Case(on(M.correlated, 8, C, "20 dB"), 20),
     "correlated, 10 dB": Case(on(M.correlated, 6, C, "10 dB"), 20),
     "sparse matrix, real": Case(on(thinner, 5), 20),
+    "Cauchy": Case(on(lambda rng: rng.standard_t(1, (150, 200)), 4), 20),
     "sparse matrix": Case(on(M.thin, 10, C), 30),
     "operator": Case(on(M.operator, 10, C), 30),
     "fibre": Case(on(M.fibre, 8, C), 30),
