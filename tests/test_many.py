@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import grahtp
 from grahtp import Status, problems, solve, solve_many
+from grahtp._types import lazy
 from grahtp.metrics import relative_error
 
 
@@ -182,3 +184,18 @@ def test_a_dask_array_as_the_matrix(client, method):
     result = solve(blocked, y, 4, signal="real", method=method)
     assert_allclose(result.x, solve(A, y, 4, signal="real", method=method).x, atol=1e-13)
     assert relative_error(result.x, x) < 1e-13
+
+
+def test_threads_that_race_for_a_cached_value_get_the_same_one():
+    class Shared:
+        both = threading.Barrier(2, timeout=60)
+
+        @lazy
+        def gains(self):
+            self.both.wait()
+            return np.ones(3)
+
+    shared = Shared()
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: shared.gains, range(2))
+    assert first is second is shared.gains

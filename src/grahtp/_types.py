@@ -41,8 +41,8 @@ class lazy(Generic[T]):
     def __get__(self, instance: object, owner: type | None = None) -> T:
         if instance is None:
             return self  # type: ignore[return-value]
-        value = instance.__dict__[self.compute.__name__] = self.compute(instance)
-        return value
+        # Where two threads compute it at once, the first value stays: a kernel may be reading it.
+        return instance.__dict__.setdefault(self.compute.__name__, self.compute(instance))
 
 
 class Estimate(NamedTuple):

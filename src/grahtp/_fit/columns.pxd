@@ -4,7 +4,7 @@ from grahtp._core cimport Matrix
 
 
 cdef class Columns:
-    cdef object A, scales
+    cdef object A, scales, energies, arrays  # these own what the pointers show
     cdef const double* scale
     cdef const double* row_energy
     cdef Py_ssize_t m, n, width, parts, stride, most_stored

@@ -26,11 +26,12 @@ cdef class Columns:
     def __init__(self, A, bint real, Py_ssize_t most_stored, int threads):
         self.A, self.scales, self.real, self.threads = A, A.column_scales, real, threads
         (self.m, self.n), self.is_complex = A.shape, A.is_complex
-        self.scale, self.row_energy = doubles(self.scales, self.n), doubles(A.gains[0], self.m)
+        self.energies = A.gains[0]
+        self.scale, self.row_energy = doubles(self.scales, self.n), doubles(self.energies, self.m)
         self.width, self.parts = 1 + (A.is_complex or not real), 2 - real
         self.stride, self.most_stored = self.width * self.m + PADDING, most_stored
         self.slot.assign(self.n, -1)
-        arrays = A.traits.in_memory
+        arrays = self.arrays = A.traits.in_memory
         # A larger array is read in slabs from Python, which answers Ctrl-C.
         self.direct = arrays and (real or A.is_complex) and arrays.array.nbytes <= SLAB_BYTES
         if self.direct:
