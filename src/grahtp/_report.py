@@ -76,7 +76,7 @@ def _noise(problem: Problem, fit: Fit, left: Remainder | None) -> NoiseReport:
         own = left is not None and fit.relaxed is None
         chi_squared = left.chi_squared if left and own else reduced_chi_squared(problem, fit)
     else:
-        level = fit.misfit / max(likelihood.count - problem.space.unknowns(fit.size), 1)
+        level = fit.misfit / fit.spare(problem.space)
     if likelihood.weights is not None:
         used = likelihood.weights[likelihood.weights > 0]
         level *= float(np.mean(1 / used[used > 1e-20 * used.max()]))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from grahtp._problem.likelihood import Likelihood
 from grahtp._types import Array, Estimate
+from grahtp.priors import Space
 
 
 class Candidate(NamedTuple):
@@ -58,6 +59,10 @@ class Fit(NamedTuple):
     def freest(self) -> "Fit":
         """The fit that the search made, which this is or stands beside."""
         return self if self.relaxed is None else self.relaxed.freest
+
+    def spare(self, space: Space) -> int:
+        """The degrees of freedom of its remainder: readings in use less unknowns, at least 1."""
+        return max(self.likelihood.count - space.unknowns(self.size), 1)
 
     def with_bias(self, bias: float) -> "Fit":
         if self.relaxed is None:

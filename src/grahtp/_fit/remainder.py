@@ -34,7 +34,7 @@ class Remainder(NamedTuple):
 
 def remainder(problem: Problem, fit: Fit) -> Remainder:
     likelihood, (repeats, copies) = fit.likelihood, sums.repeats(fit.likelihood, fit.light)
-    spare = max(likelihood.count - problem.space.unknowns(fit.size), 1)
+    spare = fit.spare(problem.space)
     level, chi_squared, too_large = fit.misfit / spare, None, False
     if likelihood.level:
         chi_squared = reduced_chi_squared(problem, fit)
@@ -87,7 +87,7 @@ def reduced_chi_squared(problem: Problem, fit: Fit) -> float:
         mean = weight @ miss**2 / (weight @ variance + TINY)
     else:
         mean = likelihood.linearise(fit.light, fit.background)[0] / likelihood.count
-    spare = max(likelihood.count - problem.space.unknowns(fit.size), 1)
+    spare = fit.spare(problem.space)
     return float(mean / likelihood.level * likelihood.count / spare)
 
 

@@ -102,7 +102,7 @@ def log_odds(problem: Problem, fit: Fit, other: Fit) -> float:
         return 0.0 if other.residual <= problem.exact and other.size <= fit.size else -math.inf
     likelihood, thresholds = fit.likelihood, problem.prior.thresholds
     misfit = likelihood.linearise(other.light, other.background)[0]
-    spare = max(likelihood.count - problem.space.unknowns(fit.size), 1)
+    spare = fit.spare(problem.space)
     costs = thresholds(problem.space, max(fit.size, other.size))
     extra = costs[: other.size].sum() - costs[: fit.size].sum()
     return -(spare * math.log((misfit + TINY) / (fit.misfit + TINY)) + extra) / 2

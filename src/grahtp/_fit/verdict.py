@@ -116,8 +116,8 @@ def _beside(problem: Problem, answer: Fit, best: Fit) -> Verdict:
     if verdict.exact:
         near = away <= max(AS_EXACT, exact * math.sqrt(answer.residual))
     elif problem.stated is not None:
-        spare = answer.likelihood.count - problem.space.unknowns(answer.size)
-        near &= not remainder.exceeds(remainder.reduced_chi_squared(problem, answer), max(spare, 1))
+        spare = answer.spare(problem.space)
+        near &= not remainder.exceeds(remainder.reduced_chi_squared(problem, answer), spare)
     if verdict.success and not near:
         verdict = verdict._replace(status=Status.NO_FIT, success=False)
     return verdict._replace(exact=exact, uncertainty=known)
