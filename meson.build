@@ -25,9 +25,12 @@ modules = [
   ['grahtp/_fit', 'sums', []],
   ['grahtp/_fit', 'error_bars', []],
   ['grahtp/_fit', 'glance', []],
+  ['grahtp/_fit', 'blocks', []],
   ['grahtp/_engines', '_screen', []],
+  ['grahtp/_engines', '_even', []],
+  ['grahtp/_engines', '_growth', []],
 ]
-sources = ['_blas.pxi', '_bindings.pxi', '_buffers.pxd']
+sources = ['_blas.pxi', '_bindings.pxi', '_compact.pxi', '_buffers.pxd']
 foreach module : modules
   path = module[0] / module[1]
   py.extension_module(

@@ -21,6 +21,7 @@ def seconds(call, repeats=1):
 
 
 def one_pass(A):
+    A = A if A.dtype.kind in "fc" else A.astype(float)
     v = np.ones(A.shape[1], A.dtype)
     with threadpoolctl.threadpool_limits(1):
         return seconds(lambda: A @ v, 3 if A.size < 2**25 else 1)

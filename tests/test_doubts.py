@@ -373,7 +373,10 @@ def test_echoes_are_heard_through_masks_of_signs():
     def trial(rng):
         masked = np.vstack(linalg.hadamard(64) * rng.choice([-1.0, 1.0], (4, 1, 64)))
         random = rng.choice([-1.0, 1.0], masked.shape)
-        return [pose(A, np.ones(256)).has_echoes for A in (masked, random)] == [True, False]
+        return [pose(A, np.ones(256)).structure.has_echoes for A in (masked, random)] == [
+            True,
+            False,
+        ]
 
     assert count(trial, 200) >= 199
 

@@ -1,36 +1,16 @@
 """Runs each trial in two environments in turn, and exits with 1 if the new one is worse."""
 
 import argparse
-import json
-import subprocess
 import sys
 
 from scipy.stats import gmean
 
 from bench.gate import compare
-from bench.gate.cases import CASES
+from bench.gate.cases import CASES, solve
+from bench.gate.worker import Worker, in_turn
 
 HEADER = "case", "trials", "recovered", "false success", "false failure", "ms", "time", "error"
 ROW = "{:28} {:>6} {:>11} {:>13} {:>13} {:>15} {:>5} {:>5}  {}"
-
-
-class Worker(subprocess.Popen):
-    def __init__(self, python):
-        command = [python, "-m", "bench.gate.worker"]
-        super().__init__(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-
-    def solve(self, *trial):
-        print(json.dumps(trial), file=self.stdin, flush=True)
-        answer = self.stdout.readline()
-        if not answer:
-            sys.exit(f"{self.args[0]} failed on the trial {trial}")
-        return json.loads(answer)
-
-
-def in_turn(old, new, name, seed, number):
-    """Neither side always goes first, to find the caches as the other left them."""
-    order = 1 if number % 2 else -1
-    return [side.solve(name, seed, number) for side in (old, new)[::order]][::order]
 
 
 def report(name, pairs, timed):
@@ -57,7 +37,10 @@ def main():
         parser.error(f"no case has {flags.only!r} in its name")
     print(ROW.format(*HEADER, "worse"))
     everything, failed = [], False
-    with Worker(flags.base) as old, Worker(sys.executable) as new:
+    with (
+        Worker(flags.base, solve.__module__) as old,
+        Worker(sys.executable, solve.__module__) as new,
+    ):
         for name in names:
             numbers = range(flags.repeat * CASES[name].trials)
             pairs = [in_turn(old, new, name, flags.seed, number) for number in numbers]

@@ -3,7 +3,7 @@ assessed, and the search ends when one explains the data or the budget is spent.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, cycle, takewhile
+from itertools import chain, cycle, filterfalse, islice, takewhile
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from grahtp._engines import (
     gamp,
     given,
     greedy,
+    growth,
     patches,
     projections,
     screening,
@@ -34,8 +35,21 @@ from grahtp._result import Status
 from grahtp._search import SECOND_OPINION, Search
 
 # After screening, each name is one turn of that engine: first these, and then those over and over.
-OPENING: list[Engine] = [given, given, shifts, spectral, spectral, gamp, gamp, patches, greedy]
-ROTATION: list[Engine] = [projections, patches, beam, beam, greedy, gamp]
+OPENING: list[Engine] = [
+    given,
+    given,
+    shifts,
+    growth,
+    growth,
+    growth,
+    spectral,
+    spectral,
+    gamp,
+    gamp,
+    patches,
+    greedy,
+]
+ROTATION: list[Engine] = [projections, patches, growth, beam, beam, greedy, gamp]
 
 # Shares of the effort, at which a search without a fit asks whether the data are at fault.
 EARLY, LATE = 0.005, 0.6
@@ -46,23 +60,29 @@ def solve(problem: Problem, monitor: Monitor) -> Outcome:
     budget = Budget(problem, monitor)
     try:
         monitor.check()
-        screened = [*screening.candidates(problem, budget)] if screening.applies(problem) else []
+        screened = _screened(problem, budget)
     except Stopped as stopped:
         return _unfitted(problem, monitor, stopped.status)
-    if screened and (exact := _as_it_is(problem, screened[0])):
+    if screened and (exact := _as_it_is(problem, screened)):
         return exact
     with np.errstate(all="ignore"):  # a search that overflows is merely of no use
         return _search(problem, budget, screened)
 
 
-def _search(problem: Problem, budget: Budget, screened: list[Candidate]) -> Outcome:
+def _screened(problem: Problem, budget: Budget) -> Candidate | None:
+    found = [*screening.candidates(problem, budget)] if screening.applies(problem) else []
+    return found[0] if found else None
+
+
+def _search(problem: Problem, budget: Budget, screened: Candidate | None) -> Outcome:
     search, stop = Search(problem, budget), None
-    inquiry = Inquiry(search, every_candidate)
+    inquiry, turns = Inquiry(search, every_candidate), _in_order(problem, budget, screened)
     try:
         with suppress(Exhausted):
-            if not search.ends_among(screened):
-                with cores.using(cores.current()):  # now even a tiny problem has large products
-                    _go_on(search, inquiry)
+            first = next(turns, None)
+            if first and first is not screened and (exact := _as_it_is(problem, first)):
+                return exact
+            _go_on(search, inquiry, chain([first], turns))
     except Stopped as stopped:
         stop = stopped.status
     inquiry.check_the_fit()
@@ -70,10 +90,21 @@ def _search(problem: Problem, budget: Budget, screened: list[Candidate]) -> Outc
     return inquiry.added_to(outcome)
 
 
-def _go_on(search: Search, inquiry: Inquiry) -> None:
+def _in_order(
+    problem: Problem, budget: Budget, screened: Candidate | None
+) -> Iterator[Candidate | None]:
+    """A poor candidate of screening waits for the growth, which costs less than its fit would."""
+    turns = schedule(problem, budget)
+    if screened is None:
+        return turns
+    waits = not screening.is_promising(problem, screened) and growth.applies(problem)
+    return chain(islice(turns, OPENING.count(growth) * waits), [screened], turns)
+
+
+def _go_on(search: Search, inquiry: Inquiry, turns: Iterator[Candidate | None]) -> None:
     problem, budget = search.problem, search.budget
     looks = [(EARLY, False), (LATE, True)]
-    for candidate in schedule(problem, budget):
+    for candidate in turns:
         if search.ends_among([candidate]):
             break
         due = looks and search.best and budget.has_used(looks[0][0])
@@ -104,6 +135,8 @@ def _as_it_is(problem: Problem, candidate: Candidate) -> Outcome | None:
     if candidate.residual > problem.tol or problem.stated is not None:
         return None
     answer = without_round_off(problem, candidate)
+    if len(answer.estimate.support) > (problem.limit or problem.space.n):
+        return None
     verdict, values = assess(problem, answer), answer.estimate.values
     signed = problem.space.nonnegative and values.min() < 0 < values.max()
     sound = verdict.explains and not signed and looks_unique(problem, answer.estimate)
@@ -111,25 +144,24 @@ def _as_it_is(problem: Problem, candidate: Candidate) -> Outcome | None:
 
 
 def every_candidate(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
-    if screening.applies(problem):
-        yield from screening.candidates(problem, budget)
-    yield from schedule(problem, budget)
+    yield from _in_order(problem, budget, _screened(problem, budget))
 
 
 def schedule(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
     """What each turn offers."""
-
-    def turns(engine: Engine) -> Iterator[Candidate | None]:
-        if engine.applies(problem):
-            yield from engine.candidates(problem, budget)
-
-    running = {engine: turns(engine) for engine in OPENING + ROTATION}
-    rotation = takewhile(lambda _: running.keys() & ROTATION, cycle(ROTATION))
-    for engine in filter(running.__contains__, chain(OPENING, rotation)):
+    running: dict[Engine, Iterator[Candidate | None]] = {}
+    over: set[Engine] = set()
+    rotation = takewhile(lambda _: not over.issuperset(ROTATION), cycle(ROTATION))
+    for engine in filterfalse(over.__contains__, chain(OPENING, rotation)):
+        if engine not in running and not engine.applies(problem):
+            over.add(engine)
+            continue
         budget.spend(0)
         try:
-            candidate = next(running[engine])
+            # Even on a tiny problem, all but the growth have products that BLAS would split.
+            with cores.using(cores.requested(), tiny=engine is growth):
+                candidate = next(running.setdefault(engine, engine.candidates(problem, budget)))
         except (StopIteration, FloatingPointError):  # where one overflows, another may not
-            del running[engine]
+            over.add(engine)
             continue
         yield candidate

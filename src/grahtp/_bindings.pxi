@@ -6,6 +6,7 @@ import numpy as np
 from grahtp._types import Estimate
 
 cdef object empty = np.empty, zeros = np.zeros, new_tuple = tuple.__new__
+cdef object as_contiguous = np.ascontiguousarray, ndarray = np.ndarray
 cdef object INDEX = np.dtype(np.intp), REAL = np.dtype(float), COMPLEX = np.dtype(complex)
 
 
@@ -33,17 +34,11 @@ def use_instruction_set(name):
 
 
 cdef const double[::1] reals(vector, bint is_complex):
-    return np.require(vector, np.complex128 if is_complex else np.float64, "CA").view(np.float64)
+    return plain(vector, is_complex).view(REAL)
 
 
 cdef new(Py_ssize_t length, bint is_complex):
-    return np.empty(length, np.complex128 if is_complex else np.float64)
-
-
-cdef const Py_ssize_t* first_row(const Py_ssize_t[::1] rows) noexcept:
-    if rows is None:
-        return NULL
-    return &rows[0]
+    return empty(length, COMPLEX if is_complex else REAL)
 
 
 cdef int check(int code) except -1:
@@ -54,28 +49,40 @@ cdef int check(int code) except -1:
     return 0
 
 
-def adjoint_product(array, const Py_ssize_t[::1] rows, r, bint real, int threads):
+cdef const Py_ssize_t* optional_rows(rows, Py_ssize_t count) except? NULL:
+    if rows is None:
+        return NULL
+    return indices(rows, count)
+
+
+cdef plain(vector, bint is_complex):
+    """The vector as `doubles` needs it."""
+    vector = as_contiguous(vector, COMPLEX if is_complex else REAL)
+    return vector if vector.flags.aligned else vector.copy()
+
+
+def adjoint_product(array, rows, r, bint real, int threads):
     cdef Matrix A
-    view(array, &A)
-    cdef const double[::1] weights = reals(r, A.is_complex)
-    cdef const Py_ssize_t* chosen = first_row(rows)
+    view_bytes_too(array, &A)
     cdef Py_ssize_t count = len(r)
-    result = new(A.n, not real)
-    cdef double[::1] out = result.view(np.float64)
+    r, result = plain(r, A.is_complex or not real), new(A.n, not real)
+    cdef const double* weights = doubles(r, parts(A.is_complex or not real) * count)
+    cdef const Py_ssize_t* chosen = optional_rows(rows, count)
+    cdef double* out = <double*>doubles(result, parts(not real) * A.n)
     cdef int code
     with nogil:
-        code = adjoint(&A, chosen, count, &weights[0], real, &out[0], threads)
+        code = adjoint(&A, chosen, count, weights, real, out, threads)
     check(code)
     return result
 
 
-def column_energies(array, const Py_ssize_t[::1] rows, w, int threads, bint plain_too=True):
+def column_energies(array, rows, w, int threads, bint plain_too=True):
     cdef Matrix A
-    view(array, &A)
+    view_bytes_too(array, &A)
     cdef Py_ssize_t count = len(w)
-    w = np.ascontiguousarray(w, np.float64)
+    w = plain(w, False)
     cdef const double* weights = doubles(w, count)
-    cdef const Py_ssize_t* chosen = first_row(rows)
+    cdef const Py_ssize_t* chosen = optional_rows(rows, count)
     result = np.empty((1 + plain_too, A.n))
     cdef double* out = <double*>doubles(result, (1 + plain_too) * A.n)
     cdef int code
@@ -88,11 +95,12 @@ def column_energies(array, const Py_ssize_t[::1] rows, w, int threads, bint plai
 def mean_squares(array):
     """Of the rows and of the columns, from one read on one thread."""
     cdef Matrix A
-    view(array, &A)
+    view_bytes_too(array, &A)
     cdef Py_ssize_t i, width = parts(A.is_complex)
     cdef Py_ssize_t count = A.m if A.row_major else A.n, length = A.n if A.row_major else A.m
-    cdef Lines lines = Lines(A.data, A.stride, count, width * length, A.is_single, True,
+    cdef Lines lines = Lines(A.data, A.stride, count, width * length, <Entry>A.is_single, True,
                              A.is_complex)
+    cdef bint single = sums_in_single(lines.entry)
     first, second = empty(count), zeros(length)
     cdef double* along = <double*>doubles(first, count)
     cdef double* across = <double*>doubles(second, length)
@@ -101,7 +109,7 @@ def mean_squares(array):
     with nogil:
         loops().square_lines(lines, along, sums)
         for i in range(lines.width):
-            across[i >> A.is_complex] += (<float*>sums)[i] if A.is_single else (<double*>sums)[i]
+            across[i >> A.is_complex] += (<float*>sums)[i] if single else (<double*>sums)[i]
         for i in range(length):
             across[i] *= 1.0 / count
         for i in range(count):
@@ -119,6 +127,74 @@ def extremes(values):
     for i in range(count):
         least, most = min(least, given[i]), max(most, given[i])
     return least, most
+
+
+def moments(values):
+    """The mean and the standard deviation."""
+    cdef Py_ssize_t i, count = len(values)
+    cdef const double* given = doubles(values, max(count, 1))
+    cdef double mean = 0, scatter = 0
+    for i in range(count):
+        mean += given[i]
+    mean /= count
+    for i in range(count if mean else 0):
+        scatter += (given[i] / mean - 1) * (given[i] / mean - 1)
+    return mean, fabs(mean) * sqrt(scatter / count)
+
+
+def share_near_top(values, scales, double factor):
+    """The share of the nonzero values, over their scales, within `factor` of the largest."""
+    cdef Py_ssize_t i, lit = 0, near = 0, count = len(values)
+    cdef const double* given = doubles(values, count)
+    cdef const double* scale = doubles(scales, count)
+    cdef double most = 0
+    for i in range(count):
+        most = max(most, fabs(given[i]) / scale[i] if scale[i] > 0 else 0)
+    for i in range(count):
+        lit += scale[i] > 0 and given[i] != 0
+        near += scale[i] > 0 and given[i] * factor > most * scale[i]
+    return near / <double>max(lit, 1)
+
+
+def same_array(first, second):
+    """Whether both are arrays with the same bytes in the same layout."""
+    cdef Py_buffer one, other
+    if not (isinstance(first, ndarray) and isinstance(second, ndarray)):
+        return False
+    if (first.dtype, first.shape) != (second.dtype, second.shape):
+        return False
+    if first.strides != second.strides or not first.flags.forc:
+        return np.array_equal(first, second)
+    PyObject_GetBuffer(first, &one, PyBUF_STRIDES)
+    PyObject_GetBuffer(second, &other, PyBUF_STRIDES)
+    cdef bint same = memcmp(one.buf, other.buf, one.len) == 0
+    PyBuffer_Release(&one)
+    PyBuffer_Release(&other)
+    return same
+
+
+def aligned_distance(x, z, bint mirrored):
+    """norm(c z - x) / norm(x) for the best phase c. With `mirrored`, z may be conjugated."""
+    cdef Py_ssize_t j, n = x.size, step = x.itemsize // sizeof(double)
+    cdef const double* a = doubles(x, step * n)
+    cdef const double* b = doubles(z, step * n)
+    cdef double rr = 0, ii = 0, ri = 0, ir = 0, energy = 0, miss = 0, sign = 1
+    cdef double last = step - 1  # takes out the imaginary part of a real vector
+    for j in range(n):
+        rr += a[step * j] * b[step * j]
+        ii += last * a[step * j + step - 1] * b[step * j + step - 1]
+        ri += last * a[step * j] * b[step * j + step - 1]
+        ir += last * a[step * j + step - 1] * b[step * j]
+    if mirrored and hypot(rr - ii, ir + ri) > hypot(rr + ii, ir - ri):
+        sign = -1
+    cdef double re = rr + sign * ii, im = ir - sign * ri, size = hypot(re, im), first, second
+    re, im = (re / size, im / size) if size else (1.0, 0.0)
+    for j in range(n):
+        first, second = b[step * j], last * sign * b[step * j + step - 1]
+        miss += (re * first - im * second - a[step * j]) ** 2
+        miss += last * (re * second + im * first - a[step * j + step - 1]) ** 2
+        energy += squared(a, j, step)
+    return sqrt(miss / (energy or 1e-100))
 
 
 def normalise(values):
@@ -196,7 +272,7 @@ def written_out(support, values, Py_ssize_t n, double scale):
 
 def intensity_gradient(array, y, z, bint real, int threads):
     cdef Matrix A
-    view(array, &A)
+    view_bytes_too(array, &A)
     cdef const double[::1] readings = reals(y, False), point = reals(z, not real)
     result = new(A.n, not real)
     cdef double[::1] out = result.view(np.float64)
@@ -208,13 +284,14 @@ def intensity_gradient(array, y, z, bint real, int threads):
 
 
 def top(scores, Py_ssize_t k):
-    cdef const double[::1] score = reals(scores, False)
-    k = min(k, score.shape[0])
-    result = np.empty(k, np.intp)
-    cdef Py_ssize_t[::1] out = result
+    cdef Py_ssize_t n = len(scores)
+    k = min(k, n)
+    scores, result = plain(scores, False), empty(k, INDEX)
+    cdef const double* score = doubles(scores, n)
+    cdef Py_ssize_t* out = <Py_ssize_t*>indices(result, k)
     cdef int code
     with nogil:
-        code = largest(&score[0], score.shape[0], k, &out[0])
+        code = largest(score, n, k, out)
     check(code)
     return result
 
@@ -234,16 +311,22 @@ def thresholded(vector, Py_ssize_t s):
     return result, support
 
 
-def gather_columns(array, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] columns):
+def gather_columns(array, rows, columns):
+    """None if an entry is not finite."""
     cdef Matrix A
-    view(array, &A)
-    cdef const Py_ssize_t* chosen = first_row(rows)
-    cdef Py_ssize_t count = A.m if rows is None else rows.shape[0], k = columns.shape[0]
-    result = new(count * k, A.is_complex)
-    cdef double[::1] out = result.view(np.float64)
+    view_bytes_too(array, &A)
+    cdef Py_ssize_t count = A.m if rows is None else len(rows), k = len(columns)
+    cdef Py_ssize_t length = parts(A.is_complex) * count
+    columns = as_contiguous(columns, INDEX)
+    result = empty((k, count), COMPLEX if A.is_complex else REAL)
+    cdef const Py_ssize_t* chosen = optional_rows(rows, count)
+    cdef const Py_ssize_t* at = indices(columns, k)
+    cdef double* out = <double*>doubles(result, k * length)
+    cdef bint finite
     with nogil:
-        gather(&A, chosen, count, &columns[0], k, &out[0], count * parts(A.is_complex))
-    return result.reshape(k, count).T
+        gather(&A, chosen, count, at, k, out, length)
+        finite = all_finite(out, k * length)
+    return result.T if finite else None
 
 
 cdef int view_block(array, bint real, Matrix* B) except -1:
@@ -257,11 +340,11 @@ def block_field(columns, values):
     cdef bint real = values.dtype.kind != "c"
     cdef Matrix B
     view_block(columns, real, &B)
-    cdef const double[::1] v = reals(values, not real)
-    result = new(B.m, B.is_complex)
-    cdef double[::1] out = result.view(np.float64)
+    values, result = plain(values, not real), new(B.m, B.is_complex)
+    cdef const double* v = doubles(values, parts(not real) * B.n)
+    cdef double* out = <double*>doubles(result, parts(B.is_complex) * B.m)
     with nogil:
-        field(&B, &v[0], real, &out[0])
+        field(&B, v, real, out)
     return result
 
 

@@ -11,16 +11,32 @@ cdef enum:
     NO_MEMORY = 2
     SINGULAR = 3
 
+# What `is_single` holds. Only `view_bytes_too` gives the last three. A ROUNDED copy is in signed
+# bytes, and its sums are taken in single precision.
+cdef enum:
+    IN_DOUBLE = 0
+    IN_SINGLE = 1
+    IN_SIGNED_BYTES = 2
+    IN_UNSIGNED_BYTES = 3
+    ROUNDED = 4
+
 ctypedef struct Matrix:
     const char* data
     Py_ssize_t m, n
     Py_ssize_t stride  # bytes between rows if row_major, else between columns
-    bint row_major, is_complex, is_single
+    bint row_major, is_complex
+    int is_single
 
 # Describes a 2-D floating-point array that is contiguous along one axis. Keep the array alive.
 cdef int view(object array, Matrix* A) except -1
 
-# out = A^H r, or its real part.
+# The same for booleans and bytes too. Three axes are a ROUNDED copy, with its parts on the last.
+cdef int view_bytes_too(object array, Matrix* A) except -1
+
+# The bytes of one entry.
+cdef Py_ssize_t entry_size(const Matrix* A) noexcept nogil
+
+# out = A^H r, or its real part. Here alone a real matrix may be without `real`; r is then complex.
 cdef int adjoint(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* r,
                  bint real, double* out, int threads) noexcept nogil
 
@@ -91,3 +107,16 @@ cdef void invert(double* factor, Py_ssize_t unknowns) noexcept nogil
 
 # A copy of k entries and their values as a named pair of arrays, `support` and `values`.
 cdef object as_estimate(const Py_ssize_t* support, const double* values, Py_ssize_t k, bint real)
+
+# Searches keep k columns as planes in single precision: `length` real parts and then, if they are
+# complex, as many imaginary ones. `length` is a multiple of 16, and a field has the same layout.
+# These give u = B v, and out = B^H r or its real part.
+cdef void planes_field(const float* const* columns, Py_ssize_t k, Py_ssize_t length,
+                       bint is_complex, const double* v, bint real, float* u) noexcept nogil
+cdef void planes_adjoint(const float* const* columns, Py_ssize_t k, Py_ssize_t length,
+                         bint is_complex, const float* r, bint real, double* out) noexcept nogil
+
+# Replaces such a field u by (E[field | amplitude] - u), where the field is u plus Gaussian noise of
+# this variance in each real part. Returns the sum of (|u| - amplitude)^2.
+cdef double rice_residual(float* u, const float* amplitude, double variance, Py_ssize_t length,
+                          bint is_complex) noexcept nogil

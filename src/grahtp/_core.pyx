@@ -3,12 +3,12 @@
 _core.pxd documents each one. The loops themselves are in _simd/.
 """
 
-from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
+from cpython.buffer cimport PyBUF_RECORDS_RO, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport fabs, hypot, isfinite, sqrt
 from libc.stdlib cimport calloc, free, malloc
-from libc.string cimport memset
+from libc.string cimport memcmp, memset
 
-from grahtp._buffers cimport doubles, filled, indices, squared
+from grahtp._buffers cimport contents, doubles, filled, indices, squared
 
 cdef extern from "Python.h":
     bint PY_LITTLE_ENDIAN
@@ -16,27 +16,50 @@ cdef extern from "Python.h":
 include "_simd/simd.pxi"
 include "_blas.pxi"
 include "_bindings.pxi"
+include "_compact.pxi"
 
 
 cdef int view(object array, Matrix* A) except -1:
+    view_bytes_too(array, A)
+    if A.is_single > IN_SINGLE:
+        raise TypeError("the matrix must be a 2-D, aligned, native floating-point array")
+    return 0
+
+
+cdef int view_bytes_too(object array, Matrix* A) except -1:
     cdef Py_buffer buffer
     cdef const char* kind
+    cdef Py_ssize_t size
     PyObject_GetBuffer(array, &buffer, PyBUF_RECORDS_RO)
     try:
         kind = buffer.format + (buffer.format[0] == (c'<' if PY_LITTLE_ENDIAN else c'>'))
         A.is_complex = kind[0] == c'Z'
         kind += A.is_complex
-        A.is_single = kind[0] == c'f'
-        if buffer.ndim != 2 or not (A.is_single or kind[0] == c'd'):
+        A.is_single = entry_of(kind[0]) if buffer.ndim == 2 else -1
+        if buffer.ndim == 3 and kind[0] == c'b' and 0 < buffer.shape[2] <= 2:
+            A.is_complex = buffer.shape[2] == 2
+            A.is_single = ROUNDED if buffer.strides[2] == 1 or not A.is_complex else -1
+        if A.is_single < 0:
             raise TypeError("the matrix must be a 2-D, aligned, native floating-point array")
         A.data, A.m, A.n = <const char*>buffer.buf, buffer.shape[0], buffer.shape[1]
-        A.row_major = not (A.m == 1 or buffer.strides[0] == buffer.itemsize)
-        if A.row_major and A.n > 1 and buffer.strides[1] != buffer.itemsize:
+        size = entry_size(A)
+        A.row_major = not (A.m == 1 or buffer.strides[0] == size)
+        if A.row_major and A.n > 1 and buffer.strides[1] != size:
             raise ValueError("the matrix must be contiguous along one axis")
         A.stride = buffer.strides[0 if A.row_major else 1]
     finally:
         PyBuffer_Release(&buffer)
     return 0
+
+
+cdef int entry_of(char kind) noexcept:
+    if kind == c'd' or kind == c'f':
+        return IN_DOUBLE if kind == c'd' else IN_SINGLE
+    return IN_SIGNED_BYTES if kind == c'b' else IN_UNSIGNED_BYTES if kind in b"B?" else -1
+
+
+cdef Py_ssize_t entry_size(const Matrix* A) noexcept nogil:
+    return parts(A.is_complex) * size_of(<Entry>A.is_single)
 
 
 cdef inline Py_ssize_t parts(bint is_complex) noexcept nogil:
@@ -49,10 +72,10 @@ cdef inline Py_ssize_t row_at(const Py_ssize_t* rows, Py_ssize_t i) noexcept nog
 
 cdef bint all_finite(const double* values, Py_ssize_t count) noexcept nogil:
     cdef Py_ssize_t i
-    cdef bint finite = True
+    cdef double faults = 0  # a select vectorises, and a test of bits would not
     for i in range(count):
-        finite &= isfinite(values[i]) != 0
-    return finite
+        faults = faults if isfinite(values[i]) else 1
+    return faults == 0
 
 
 # ---- The gradient and the marginals: the only O(mn) work ----
@@ -67,7 +90,9 @@ cdef int adjoint(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, cons
     if not weights:
         return NO_MEMORY
     cdef double* sums = weights + 4 * count
-    for i in range(count):
+    for i in range(0 if A.is_complex else count):
+        weights[i], weights[count + i] = r[2 * i], r[2 * i + 1]
+    for i in range(count if A.is_complex else 0):
         weights[2 * i], weights[2 * i + 1] = r[2 * i], r[2 * i + 1]
         weights[2 * (count + i)], weights[2 * (count + i) + 1] = r[2 * i + 1], -r[2 * i]
     cdef int code = sweep(A, rows, count, weights, 2, False, sums, threads)
@@ -93,8 +118,8 @@ cdef int energies(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, con
 cdef int sweep(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* weights,
                int sets, bint squares, double* out, int threads) noexcept nogil:
     """out[set, j] = the sum over i and part of weights[set, i, part] * A[rows[i], j, part]."""
-    cdef Lines lines = Lines(A.data, A.stride, count, parts(A.is_complex) * A.n, A.is_single,
-                             squares, A.is_complex)
+    cdef Lines lines = Lines(A.data, A.stride, count, parts(A.is_complex) * A.n,
+                             <Entry>A.is_single, squares, A.is_complex)
     if A.row_major:
         sum_lines(lines, <const Index*>rows, weights, sets, out, threads)
     elif not sweep_columns(lines, A.n, rows, count, weights, sets, out, threads):
@@ -108,7 +133,7 @@ cdef bint sweep_columns(Lines lines, Py_ssize_t n, const Py_ssize_t* rows, Py_ss
     cdef Py_ssize_t i, j, part, width = parts(lines.paired), low = row_at(rows, 0), high = low
     for i in range(count):
         low, high = min(low, row_at(rows, i)), max(high, row_at(rows, i))
-    lines.data += low * width * (4 if lines.single else 8)
+    lines.data += low * width * size_of(lines.entry)
     lines.count, lines.width = n, width * (high + 1 - low)
     cdef double* spread = <double*>calloc(sets * lines.width, sizeof(double))
     if not spread:
@@ -160,7 +185,7 @@ cdef int largest(const double* score, Py_ssize_t n, Py_ssize_t k, Py_ssize_t* ou
 cdef int hard_threshold(double* z, Py_ssize_t n, bint real, Py_ssize_t s,
                         Py_ssize_t* support) noexcept nogil:
     cdef Py_ssize_t j, kept = 0, step = parts(not real)
-    cdef double* size = <double*>malloc((n + 1) * sizeof(double))
+    cdef double* size = <double*>calloc(n + 1, sizeof(double))
     if not size:
         return NO_MEMORY
     for j in range(n):
@@ -180,10 +205,10 @@ cdef int hard_threshold(double* z, Py_ssize_t n, bint real, Py_ssize_t s,
 cdef void gather(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count,
                  const Py_ssize_t* columns, Py_ssize_t k, double* out,
                  Py_ssize_t stride) noexcept nogil:
-    cdef Py_ssize_t size = parts(A.is_complex) * (4 if A.is_single else 8)
+    cdef Py_ssize_t size = entry_size(A)
     gather_entries(A.data, A.stride if A.row_major else size, size if A.row_major else A.stride,
-                   A.is_complex, A.is_single, <const Index*>rows, count, <const Index*>columns, k,
-                   out, stride)
+                   A.is_complex, <Entry>A.is_single, <const Index*>rows, count,
+                   <const Index*>columns, k, out, stride)
 
 
 cdef Matrix block(const double* data, Py_ssize_t m, Py_ssize_t k, Py_ssize_t stride,
@@ -211,7 +236,25 @@ cdef void block_adjoint(const Matrix* B, const double* r, bint real, double* out
         block_product(True, B, r, real, out)
 
 
+cdef void planes_field(const float* const* columns, Py_ssize_t k, Py_ssize_t length,
+                       bint is_complex, const double* v, bint real, float* u) noexcept nogil:
+    loops().combine_planes(Planes(columns, k, length, is_complex, real), v, u)
+
+
+cdef void planes_adjoint(const float* const* columns, Py_ssize_t k, Py_ssize_t length,
+                         bint is_complex, const float* r, bint real, double* out) noexcept nogil:
+    loops().correlate_planes(Planes(columns, k, length, is_complex, real), r, out)
+
+
+cdef double rice_residual(float* u, const float* amplitude, double variance, Py_ssize_t length,
+                          bint is_complex) noexcept nogil:
+    return loops().rice_residual(u, amplitude, variance, length, is_complex)
+
+
 # ---- The normal equations ----
+
+cdef Py_ssize_t NARROW = 128  # unknowns, up to which the normal matrix is summed without BLAS
+
 
 cdef double amplitude_residual(const double* u, const double* amplitude, Py_ssize_t m,
                                bint is_complex, double* phase, double* residual) noexcept nogil:
@@ -221,22 +264,28 @@ cdef double amplitude_residual(const double* u, const double* amplitude, Py_ssiz
 cdef int normal_matrix(const Matrix* B, const double* slope, bint real, bint rough,
                        double* H) noexcept nogil:
     # The Jacobian is formed a band of rows at a time, so that it never leaves the cache.
-    cdef Py_ssize_t i, first = 0, height, band = min(B.m, 256), width = parts(B.is_complex)
+    cdef Py_ssize_t i, first = 0, height, width = parts(B.is_complex)
     cdef Py_ssize_t unknowns = parts(not real) * B.n, size = unknowns * unknowns
-    cdef double* J = <double*>malloc((band * unknowns + (size if rough else 0)) * sizeof(double))
-    if not J:
+    cdef bint narrow = unknowns <= NARROW, in_single = rough and not narrow
+    cdef Py_ssize_t band = min(B.m, 496 if rough else 248)  # not a power of two, for the cache sets
+    cdef char* memory = <char*>malloc((band * unknowns + size * in_single) * sizeof(double) + 64)
+    if not memory:
         return NO_MEMORY
-    cdef void* total = J + band * unknowns if rough else H
-    memset(total, 0, size * (sizeof(float) if rough else sizeof(double)))
+    cdef double* J = <double*>(memory + -<size_t>memory % 64)
+    cdef void* total = J + band * unknowns if in_single else H
+    memset(total, 0, size * (sizeof(float) if in_single else sizeof(double)))
     while first < B.m:
         height = min(band, B.m - first)
         loops().jacobian(<const double*>B.data + width * first, B.stride // <Index>sizeof(double),
                          height, B.n, B.is_complex, real, slope + width * first, rough, J)
-        add_gram(rough, height, unknowns, J, total)
+        if narrow:
+            loops().add_small_gram(J, height, unknowns, rough, H)
+        else:
+            add_gram(rough, height, unknowns, J, total)
         first += height
-    for i in range(size if rough else 0):
+    for i in range(size if in_single else 0):
         H[i] = (<float*>total)[i]
-    free(J)
+    free(memory)
     return OK
 
 

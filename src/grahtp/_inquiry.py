@@ -17,7 +17,7 @@ from grahtp._problem.budget import Budget, Exhausted
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
-from grahtp._search import Search
+from grahtp._search import NEWS, Search
 from grahtp._types import ALIKE, FLAT, PATCHY, TINY, Estimate, power
 from grahtp.sensing.protocol import ROUND_OFF
 
@@ -76,8 +76,8 @@ class Inquiry:
             suspects = [suspect for suspect in causes.suspects(problem) if suspect.of_signal]
         else:
             return
-        if round_cost(self.search.budget, best.size) > DEAR:
-            suspects = [suspect for suspect in suspects if suspect.shown]
+        dear = round_cost(self.search.budget, best.size) > DEAR
+        suspects = [suspect for suspect in suspects if suspect.shown or not (dear or suspect.gross)]
         self._try(suspects, [0.0] * len(suspects))
 
     def added_to(self, outcome: Outcome) -> Outcome:
@@ -171,7 +171,7 @@ class Inquiry:
         if not problem.unit or np.ptp(problem.y) == 0:
             return None
         budget = search.budget.aside(problem, share)
-        other = Search(problem, budget)
+        other = Search(problem, budget, LEAST_EVIDENCE if share else search.verdict.evidence + NEWS)
         with suppress(Exhausted):
             if near:
                 other.consider(Candidate(_carried(near.estimate, search.problem, problem)))
@@ -179,7 +179,7 @@ class Inquiry:
                 if other.verdict.explains:
                     break
                 other.ends_among([candidate])
-        return other
+        return other if share or other.verdict.evidence > other.to_beat else None
 
 
 def _has_read_noise(problem: Problem, fit: Fit) -> bool:
@@ -207,7 +207,7 @@ def _carried(estimate: Estimate, source: Problem, target: Problem) -> Estimate:
 
 def _with_imaginary_part(estimate: Estimate, problem: Problem) -> Estimate:
     """Behind a real A, a real fit is a saddle point. This leaves it where the misfit falls most."""
-    energies = problem.row_energies
+    energies = problem.structure.row_energies
     columns = problem.A.columns(estimate.support) / np.sqrt(energies)[:, None]
     miss = (problem.y / energies - power(columns @ estimate.values)) * problem.believed
     variances, axes = np.linalg.eigh((columns.conj().T @ columns).real)

@@ -31,7 +31,7 @@ class Model:
         self.sigma = float(np.sqrt(plain.mean() / self.m)) or 1.0
         self.marginals = weighted / (self.m * self.sigma**2)
         self.is_complex = self.A.is_complex or not self.real
-        self._cache = ColumnCache(self.A, np.full(self.n, 1 / self.sigma), self.is_complex)
+        self._cache = ColumnCache(self.A, 1 / self.sigma, self.is_complex)
 
     @lazy
     def b(self) -> Array:
@@ -39,14 +39,16 @@ class Model:
 
     def columns(self, S: Indices) -> Array:
         """A_S, the m x len(S) block of the columns in S."""
-        return self._cache(S)
+        distinct, places = self._distinct(S)
+        return self._cache(distinct)[0].T[places].T
 
     def field(self, z: Array) -> Array:
         """A z, from the nonzero columns alone where they are few."""
         S = np.flatnonzero(z)
         if len(S) > max(2 * self.s, self.n // 16):
             return self.A.forward(z) / self.sigma
-        return _core.block_field(self.columns(S), z[S])
+        block, S = self._cache(S)
+        return _core.block_field(block, z[S])
 
     def back(self, r: Array) -> Array:
         """P(A^H r) / m."""
@@ -54,21 +56,25 @@ class Model:
 
     def gram(self, S: Indices, w: Array | None = None) -> Array:
         """P(A_S^H diag(w) A_S) / m."""
-        return _gram(self.columns(S), w, self.real)
+        distinct, places = self._distinct(S)
+        return _gram(self._cache(distinct)[0], w, self.real)[places][:, places]
 
     def fit(self, S: Indices, c: Array) -> Array:
         """The least-squares solution of A z = c with z zero off S."""
-        right = _core.block_backward(self.columns(S), c, self.real) / self.m
-        return self.vector(S, solve_symmetric(self.gram(S), right))
+        block, S = self._cache(np.unique(S))
+        right = _core.block_backward(block, c, self.real) / self.m
+        return self.vector(S, solve_symmetric(_gram(block, None, self.real), right))
 
     def lead(self, S: Indices, w: Array) -> Array:
         """The leading eigenvector of gram(S, w), zero off S, with norm sqrt(nu)."""
-        v = leading_direction(self.columns(S), w, self.real, self.A.is_complex)
+        block, S = self._cache(np.unique(S))
+        v = leading_direction(block, w, self.real, self.A.is_complex)
         return self.vector(S, v * np.sqrt(self.nu))
 
     def gauss_newton(self, S: Indices, z: Array, steps: int) -> Array:
         """Gauss-Newton steps on the intensity loss from z, over the entries in S."""
-        return self.vector(S, _core.newton_steps(self.columns(S), self.y, z[S], steps))
+        block, S = self._cache(np.unique(S))
+        return self.vector(S, _core.newton_steps(block, self.y, z[S], steps))
 
     def vector(self, S: Indices, values: Array) -> Array:
         z = np.zeros(self.n, np.float64 if self.real else np.complex128)
@@ -81,6 +87,12 @@ class Model:
     def estimate(self, z: Array) -> Estimate:
         """An iterate in the units of the problem."""
         return Estimate.of(z / self.sigma)
+
+    def _distinct(self, S: Indices) -> tuple[Indices, Indices]:
+        """The columns of S in the order of the cache, and where each of S stands among them."""
+        held = self._cache(np.unique(S))[1]
+        order = held.argsort()
+        return held, order[held[order].searchsorted(S)]
 
 
 def _gram(columns: Array, w: Array | None, real: bool) -> Array:

@@ -1,5 +1,6 @@
 """Fits each candidate, keeps the best, and says when to stop. No engine sees this."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 from grahtp._engines import shifts
@@ -12,16 +13,19 @@ from grahtp._fit.fitter import Fitter
 from grahtp._fit.outcome import Outcome
 from grahtp._fit.position import standard_position
 from grahtp._fit.symmetries import distance
+from grahtp._fit.traces import shows_noise
 from grahtp._fit.verdict import Verdict, assess
 from grahtp._problem.budget import Budget
 from grahtp._problem.monitor import Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
+from grahtp._types import PATCHY, lazy
 
 # A fit that may be a false minimum must outlast as much search again, and at least this much.
 # These were set on the gate's "sparse matrix", "fibre" and noisy "Fourier" cases.
 SECOND_OPINION = 1.5e9  # operations
 DIFFRACTION_OPINION = 5e8, 100  # operations, and products with A
+STARTS = 20  # of the growth, which will do instead where they are a fair sample of the minima
 TOO_LARGE = 10  # times that, for a fit that needs more nonzeros than the prior allows
 AGREE = 0.15  # the relative distance within which two starts have found the same signal
 NEWS = 3  # nats of evidence, by which a fit is not the same one again
@@ -32,8 +36,9 @@ NOTHING = Verdict(Status.NO_FIT)
 
 
 class Search:
-    def __init__(self, problem: Problem, budget: Budget) -> None:
-        self.problem, self.budget, self.fitter = problem, budget, Fitter(problem)
+    def __init__(self, problem: Problem, budget: Budget, to_beat: float = LEAST_EVIDENCE) -> None:
+        """A fit with no more evidence than `to_beat` is not worth a search for its rivals."""
+        self.problem, self.budget, self.to_beat = problem, budget, to_beat
         self.limit = problem.space.n if problem.limit is None else problem.limit
         self.free = problem.instrument.fit_background
         self.best: Fit | None = None
@@ -41,6 +46,12 @@ class Search:
         self.runners_up: list[tuple[float, Fit]] = []
         self.agreed = False  # whether a second start has reached the best fit
         self.heard_by = 0.0  # the work at which its second opinion is long enough
+        self.starts_needed = math.inf  # or the starts
+        self.offered: tuple[Candidate, bool] | None = None  # the last, and if it led to the best
+
+    @lazy
+    def fitter(self) -> Fitter:
+        return Fitter(self.problem)
 
     def ends_among(self, candidates: Iterable[Candidate | None]) -> bool:
         for candidate in candidates:
@@ -53,6 +64,9 @@ class Search:
     def consider(self, candidate: Candidate, independent: bool = True) -> Fit | None:
         """Fits a candidate. If that gives the best fit so far, it follows up the leads."""
         problem, earlier, before = self.problem, self.best, self.verdict
+        if self.offered and candidate is self.offered[0]:  # it would end where it did before
+            self.agreed |= self.offered[1]
+            return None
         try:
             fit = finish(self.fitter, candidate, self.budget)
         except Stopped:
@@ -66,6 +80,8 @@ class Search:
                 self.agreed |= independent
             elif self.best is not earlier:
                 self.agreed = False
+        if independent:
+            self.offered = candidate, self.best is not earlier
         if self.best is earlier:
             return fit
         self._ask_opinion(fit, before)
@@ -80,12 +96,18 @@ class Search:
         before = self.verdict
         if other.best and other.verdict.evidence > before.evidence + NEWS:
             self.best, self.verdict, self.agreed = other.best, other.verdict, False
+            self.offered = None
             self._ask_opinion(other.best, before)
 
     def _ask_opinion(self, fit: Fit, before: Verdict) -> None:
         news = not before.doubts.open or self.verdict.evidence > before.evidence + NEWS
         if self.verdict.doubts.open and news:
-            self.heard_by = self.budget.spent + max(self.budget.spent, self._second_opinion(fit))
+            too_large = fit.size > self.limit and self._is_too_small(
+                held_to_limit(self.fitter, fit)
+            )
+            times, spent = TOO_LARGE if too_large else 1, self.budget.spent
+            self.heard_by = spent + max(spent, times * self._second_opinion())
+            self.starts_needed = times * STARTS if self._suits_growth(fit) else math.inf
 
     def _leads(self, better: Candidate | None) -> Iterator[Candidate]:
         """A better move, and shifts."""
@@ -109,7 +131,7 @@ class Search:
         if self.best is None:
             return None
         answer = self.answer(finished=stop is None)
-        verdict = self.verdict if answer is self.best else assess(self.problem, answer)
+        verdict = self.verdict if answer is self.best else self._assessed(answer)
         if self.problem.shows_points:
             answer = answer._replace(estimate=standard_position(self.problem, answer.estimate))
         return Outcome(answer, verdict, stop)
@@ -143,7 +165,10 @@ class Search:
         verdict = assess(problem, fit)
         if self._loses_to(verdict, fit) and self._may_have_rivals(verdict, fit):
             examined, better = rivals.examined(self.fitter, fit)
-            fit, verdict = examined, verdict if examined is fit else assess(problem, examined)
+            fit, verdict = (
+                examined,
+                verdict if examined is fit else assess(problem, examined, (fit, verdict)),
+            )
         if self._loses_to(verdict, fit):
             (self.best, self.verdict), (fit, verdict) = (fit, verdict), (self.best, self.verdict)
         if verdict.evidence > LEAST_EVIDENCE:
@@ -167,8 +192,10 @@ class Search:
         return verdict.rank > mine.rank
 
     def _may_have_rivals(self, verdict: Verdict, fit: Fit) -> bool:
-        if verdict.evidence <= LEAST_EVIDENCE:
+        if verdict.evidence <= self.to_beat:
             return False
+        if verdict.exact and len(fit.likelihood.aside) and not self.problem.A.is_large_and_random:
+            return True  # a glance would count the readings that were set aside
         if verdict.exact or self.problem.A.is_large_and_random:  # such fits carry no survey
             return not rivals.looks_unique(self.problem, fit.estimate)
         if verdict.doubts.typical and not self.problem.real and self.problem.A.traits.in_memory:
@@ -180,20 +207,32 @@ class Search:
         assert self.best is not None
         if self.agreed and self.verdict.doubts.plain:
             return True
-        if not (finished or self.budget.spent > self.heard_by):
+        heard = self.budget.spent > self.heard_by or self.budget.starts >= self.starts_needed
+        if not (finished or heard):
             return False
         if self.agreed or self.problem.A.traits.diffraction:  # a walk offers only what is better
             return True
         if not (self.verdict.doubts.plain or is_roomy(self.problem, self.best)):
             return False
-        return has_independent_columns(self.problem, self.best) and not self.problem.has_echoes
+        return (
+            has_independent_columns(self.problem, self.best)
+            and not self.problem.structure.has_echoes
+        )
 
-    def _second_opinion(self, fit: Fit) -> float:
-        least, (operations, products) = SECOND_OPINION, DIFFRACTION_OPINION
+    def _second_opinion(self) -> float:
+        operations, products = DIFFRACTION_OPINION
         if self.problem.A.traits.diffraction:
-            least = max(operations, products * self.budget.product)
-        too_large = fit.size > self.limit and self._is_too_small(held_to_limit(self.fitter, fit))
-        return least * (TOO_LARGE if too_large else 1)
+            return max(operations, products * self.budget.product)
+        return SECOND_OPINION
+
+    def _suits_growth(self, fit: Fit) -> bool:
+        """Readings without noise leave a false minimum every chance to pass for a noisy fit."""
+        problem, left = self.problem, self.verdict.left
+        if fit.survey.kurtosis > PATCHY or left is None:
+            return False
+        if shows_noise(problem, left):
+            return True
+        return has_independent_columns(problem, fit) and not problem.structure.has_echoes
 
     def _held(self, fit: Fit) -> Fit:
         held = held_to_limit(self.fitter, fit)
@@ -203,4 +242,7 @@ class Search:
         return rivals.best_within_limit(self.fitter, held)
 
     def _is_too_small(self, held: Fit) -> bool:
-        return assess(self.problem, held).status is Status.SPARSITY_LIMIT
+        return self._assessed(held).status is Status.SPARSITY_LIMIT
+
+    def _assessed(self, fit: Fit) -> Verdict:
+        return assess(self.problem, fit, self.best and (self.best, self.verdict))

@@ -1,13 +1,13 @@
 from collections.abc import Callable
 
 from grahtp._types import Array, Estimate, Indices
+from grahtp.sensing.traits import InMemory
 
 class Screen:
+    residual: float
     def __init__(
         self,
-        by_rows: Array,
-        by_columns: Array,
-        rows: Indices | None,
+        in_memory: InMemory,
         y: Array,
         s: int,
         real: bool,
@@ -17,7 +17,7 @@ class Screen:
     def start(self) -> bool: ...
     def resume(self, support: Indices, values: Array) -> bool: ...
     def run(
-        self, record: Callable[[Estimate, float], None], plenty: bool
+        self, record: Callable[[Estimate, float], None], plenty: bool, going: bool = ...
     ) -> tuple[Estimate | None, float]: ...
 
 def spectral_weights(y: Array) -> Array: ...

@@ -8,7 +8,8 @@ from libc.string cimport memcpy, memset
 from grahtp._buffers cimport doubles, indices, squared
 from grahtp._core cimport (
     NO_MEMORY, NOT_FINITE, OK, Matrix, adjoint, amplitude_residual, as_estimate, block,
-    block_adjoint, energies, field, gather, largest, linearise, newton_move, view,
+    block_adjoint, energies, entry_size, field, gather, largest, linearise, newton_move,
+    view_bytes_too,
 )
 
 import numpy as np
@@ -33,6 +34,7 @@ cdef double CLOSE = 0.4, DIVERGED = 1e3  # residuals
 cdef double GAINING = 0.9, STUCK = 0.95  # ratios of them
 # Below this residual an entry of so many standard errors is not there by chance. If all are such,
 # another round has no place to fill.
+cdef double BLURRED = 0.05  # a residual, in which the rounding to bytes begins to show
 cdef double NOISY = 0.15, FIRM = 5
 
 
@@ -55,7 +57,9 @@ def spectral_weights(y):
 cdef class Screen:
     """Holds s columns and their values. Slots s to 2s - 1 take the candidates of a round."""
 
-    cdef Matrix by_rows, by_columns
+    cdef Matrix exact, by_rows, by_columns  # the last two may be rounded copies
+    cdef double unit  # of those, or 0
+    cdef char* is_rounded  # for each of the first s slots
     cdef object owners
     cdef const Py_ssize_t* rows  # those in use; NULL for all
     cdef const double* y
@@ -77,13 +81,17 @@ cdef class Screen:
     cdef Py_ssize_t *support
     cdef Py_ssize_t *chosen
     cdef Py_ssize_t *physical
-    cdef double residual
+    cdef readonly double residual
 
-    def __cinit__(self, by_rows, by_columns, rows, y, Py_ssize_t s, bint real, double tol,
-                  int threads):
-        self.owners = by_rows, by_columns, rows, y
-        view(by_rows, &self.by_rows)
-        view(by_columns, &self.by_columns)
+    def __cinit__(self, in_memory, y, Py_ssize_t s, bint real, double tol, int threads):
+        self.owners = in_memory, y
+        array, rows, rounded = in_memory
+        view_bytes_too(array, &self.exact)
+        self.by_rows = self.by_columns = self.exact
+        if rounded is not None:
+            view_bytes_too(rounded.by_rows, &self.by_rows)
+            view_bytes_too(rounded.by_columns, &self.by_columns)
+            self.unit = rounded.step
         self.m, self.n, self.s = self.by_rows.m if rows is None else len(rows), self.by_rows.n, s
         self.y = doubles(y, self.m)
         if rows is not None:
@@ -95,7 +103,7 @@ cdef class Screen:
         cdef Py_ssize_t longest = max(2 * self.n, m)
         cdef Py_ssize_t size = (
             2 * s * self.stride + m + 4 * length + longest + unknowns * (unknowns + 2))
-        self.memory = malloc(size * sizeof(double) + 2 * (s + m) * sizeof(Py_ssize_t))
+        self.memory = malloc(size * sizeof(double) + 2 * (s + m) * sizeof(Py_ssize_t) + s)
         if not self.memory:
             raise MemoryError
         self.columns = <double*>self.memory
@@ -111,6 +119,8 @@ cdef class Screen:
         self.support = <Py_ssize_t*>(self.H + unknowns * unknowns)
         self.chosen = self.support + 2 * s
         self.physical = self.chosen + m
+        self.is_rounded = <char*>(self.physical + m)
+        memset(self.is_rounded, self.unit != 0, s)
         cdef Py_ssize_t i
         for i in range(m):
             self.amplitude[i] = sqrt(max(self.y[i], 0))
@@ -127,6 +137,7 @@ cdef class Screen:
             code = self.choose_first_columns() or self.lead(rows)
             code = code or self.fit(self.s, rows, FIRST_STEPS)
             self.measure()
+            code = code or self.sharpen(rows)
         return went_through(code)
 
     def resume(self, entries, values):
@@ -138,13 +149,13 @@ cdef class Screen:
             memcpy(self.support, support, self.s * sizeof(Py_ssize_t))
             memcpy(self.v, given, self.s * self.parts * sizeof(double))
             self.fetch(0, self.s, 0, self.m)
-            code = self.settle(self.rows_to_fit(2))
+            code = self.settle(self.rows_to_fit(2)) or self.sharpen(self.rows_to_fit(2))
         return went_through(code)
 
-    def run(self, record, bint plenty):
+    def run(self, record, bint plenty, bint going=True):
         """Rounds until it fits or stops gaining. Returns the best estimate and its residual."""
         cdef double residual, least = INFINITY
-        cdef int turn, patience = 2
+        cdef int turn, patience = 2 * going
         best = None
         for turn in range(MOST_ROUNDS):
             residual = self.residual
@@ -170,7 +181,7 @@ cdef class Screen:
         cdef Py_ssize_t rows = self.rows_to_fit(2 if self.residual > NEAR else 4)
         with nogil:
             code = self.choose_candidates(rows) or self.fit(2 * self.s, rows, TRIAL_STEPS)
-            code = code or self.keep(rows) or self.settle(rows)
+            code = code or self.keep(rows) or self.settle(rows) or self.sharpen(rows)
         self.rounds += 1
         self.slow |= self.residual > SLOW * before
         return went_through(code)
@@ -286,24 +297,33 @@ cdef class Screen:
 
     cdef int keep(self, Py_ssize_t rows) noexcept nogil:
         """Candidates that are among the s largest take the slots of entries that are not."""
-        cdef Py_ssize_t j, slot = 0, kept = 0, newcomer
+        cdef Py_ssize_t j, slot, source, s = self.s, kept = 0, newcomer = 0
+        cdef double* to
         for j in range(2 * self.s):
             self.score[j] = squared(self.v, j, self.parts)
         cdef int code = largest(self.score, 2 * self.s, self.s, self.chosen)
         if code != OK:
             return code
-        newcomer = self.s - 1
-        for slot in range(self.s):
-            if self.chosen[kept] == slot:
-                kept += 1
+        while kept < s and self.chosen[kept] < s:
+            kept += 1
+        for j in range(s - kept):
+            self.support[s + j] = self.support[self.chosen[kept + j]]
+        self.fetch(s, s - kept, rows, self.m)  # all at once, which is far quicker
+        cdef Py_ssize_t head = self.width * rows, tail = self.width * (self.m - rows)
+        j = 0
+        for slot in range(s):
+            if j < kept and self.chosen[j] == slot:
+                j += 1
                 continue
-            j = self.chosen[newcomer]
-            newcomer -= 1
-            self.support[slot] = self.support[j]
-            memcpy(self.v + slot * self.parts, self.v + j * self.parts, self.parts * sizeof(double))
-            memcpy(self.columns + slot * self.stride, self.columns + j * self.stride,
-                   self.width * rows * sizeof(double))
-            self.fetch(slot, 1, rows, self.m)
+            source = self.chosen[kept + newcomer]
+            self.support[slot], self.is_rounded[slot] = self.support[s + newcomer], self.unit != 0
+            memcpy(self.v + slot * self.parts, self.v + source * self.parts,
+                   self.parts * sizeof(double))
+            to = self.columns + slot * self.stride
+            memcpy(to, self.columns + source * self.stride, head * sizeof(double))
+            memcpy(to + head, self.columns + (s + newcomer) * self.stride + head,
+                   tail * sizeof(double))
+            newcomer += 1
         return OK
 
     cdef int settle(self, Py_ssize_t rows) noexcept nogil:
@@ -323,6 +343,24 @@ cdef class Screen:
             before = misfit
         self.measure()
         return code
+
+    cdef int sharpen(self, Py_ssize_t rows) noexcept nogil:
+        """Near the answer, rounded columns give way to those of A, and the values settle again."""
+        cdef Py_ssize_t slot, count = 0, s = self.s
+        for slot in range(s if self.residual < max(BLURRED, 2 * self.tol) else 0):
+            self.support[s + count] = self.support[slot]
+            count += self.is_rounded[slot]
+        if not count:
+            return OK
+        gather(&self.exact, self.rows, self.m, self.support + s, count,
+               self.columns + s * self.stride, self.stride)
+        count = 0
+        for slot in range(s):
+            if self.is_rounded[slot]:
+                memcpy(self.columns + slot * self.stride, self.columns + (s + count) * self.stride,
+                       self.width * self.m * sizeof(double))
+                count, self.is_rounded[slot] = count + 1, False
+        return self.settle(rows)
 
     cdef int fit(self, Py_ssize_t k, Py_ssize_t rows, int steps) noexcept nogil:
         """Gauss-Newton on the amplitudes. The steps share one factorisation."""
@@ -365,12 +403,19 @@ cdef class Screen:
         """Gathers rows first to last of the columns in k slots."""
         cdef Matrix A = self.by_columns
         cdef const Py_ssize_t* rows = NULL
+        cdef Py_ssize_t i, j
+        cdef double* column
+        cdef double unit = self.unit
         if self.rows:
             rows = self.rows + first
         else:
-            A.data += first * (A.stride if A.row_major else self.width * (4 if A.is_single else 8))
+            A.data += first * (A.stride if A.row_major else entry_size(&A))
         gather(&A, rows, last - first, self.support + slot, k,
                self.columns + slot * self.stride + self.width * first, self.stride)
+        for j in range(slot, slot + k if self.unit else slot):
+            column = self.columns + j * self.stride
+            for i in range(self.width * first, self.width * last):
+                column[i] *= unit
 
     cdef inline Matrix held(self, Py_ssize_t k, Py_ssize_t rows) noexcept nogil:
         return block(self.columns, rows, k, self.stride, self.width == 2)

@@ -34,7 +34,7 @@ def _pool_size(problem: Problem) -> int:
 
 def applies(problem: Problem) -> bool:
     (m, n), remote = problem.A.shape, problem.A.traits.remote
-    return m * n <= MOST_ENTRIES and not remote and problem.is_patchy
+    return m * n <= MOST_ENTRIES and not remote and problem.structure.is_patchy
 
 
 def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:

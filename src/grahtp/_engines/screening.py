@@ -7,17 +7,24 @@ chosen columns uses every row, so an answer is exact and is checked on all readi
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from grahtp import _core
 from grahtp._engines._screen import Screen
+from grahtp._fit.finish import NEAR
 from grahtp._fit.fit import Candidate
+from grahtp._fit.glance import has_one_modulus
 from grahtp._parallel import cores
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
+from grahtp._types import Estimate
 
 # These and the shares in _screen.pyx were set on the targets of bench/speed.py.
 READINGS_PER_UNKNOWN = 8  # at least
 READINGS_PER_GUESS, MOST_GUESSED = 40, 32  # for the size, where the prior sets no limit
-THREADED_FROM = 2**20  # entries of A
+LARGE = 2**20  # entries of A
+PROMISING, PROMISING_IF_SMALL = 0.4, 0.2  # residuals
+CHEAP, BY_MARGINALS = 24, 40  # entries, beyond which a start is not tried with fewer readings each
 PLENTY = 16  # readings for each unknown, for the strength of an entry to be believed
 
 
@@ -35,20 +42,67 @@ def applies(problem: Problem) -> bool:
 
 def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
     """Its best iterate. If an entry of A is at fault there is none, and the fit names the entry."""
-    A, start, size, tol = problem.A, problem.start, _size(problem), problem.tol
-    if not size:
+    start, size = problem.start, _size(problem)
+    if not size or (start is None and _is_blind(problem, size)):
         return
-    assert A.traits.in_memory is not None
-    _, by_rows, by_columns, rows = A.traits.in_memory
-    threads = 1 if by_rows.size < THREADED_FROM else cores.current()
-    state = Screen(by_rows, by_columns, rows, problem.y, size, problem.real, tol, threads)
+    state = _screen(problem, size)
     if start is None:
         going = state.start()
     else:
         support = _core.top(abs(start), size)
         going = state.resume(support, start[support])
-    plenty = len(problem.y) >= PLENTY * problem.space.unknowns(size)
+    plenty = _has_plenty(problem, size)
     best, least = state.run(budget.monitor.record, plenty) if going else (None, math.inf)
     del state  # its columns are not needed while the candidate is fitted
     if best is not None:
         yield Candidate(best, least)
+
+
+def polished(problem: Problem, estimate: Estimate, budget: Budget) -> Candidate:
+    """Another engine's estimate, fitted on its support and, if A is large, taken on by rounds.
+
+    One that ends far from the readings may have met bad pixels, and is given back as it came.
+    """
+    if not applies(problem):
+        return Candidate(estimate)
+    (support, values), size = estimate, _size(problem)
+    rounds = _is_large(problem) and len(support) <= size
+    if rounds and (vacant := size - len(support)):  # for entries too faint for single precision
+        others = np.setdiff1d(np.arange(size), support, assume_unique=True)[:vacant]
+        support, values = np.append(support, others), np.append(values, np.zeros(vacant))
+    size = len(support)
+    state = _screen(problem, size)
+    if not (state.resume(support, values) and state.residual < NEAR):
+        return Candidate(estimate)
+    best, least = state.run(budget.monitor.record, _has_plenty(problem, size), rounds)
+    return Candidate(best or estimate, least)
+
+
+def _is_blind(problem: Problem, size: int) -> bool:
+    """Whether the marginals would name too few columns to start from."""
+    assert problem.A.traits.in_memory is not None
+    scarce = problem.limit is not None and size > CHEAP and len(problem.y) < BY_MARGINALS * size
+    return scarce or has_one_modulus(problem.A.traits.in_memory.array)
+
+
+def _has_plenty(problem: Problem, size: int) -> bool:
+    return len(problem.y) >= PLENTY * problem.space.unknowns(size)
+
+
+def is_promising(problem: Problem, candidate: Candidate) -> bool:
+    small = len(problem.y) * problem.space.n < LARGE // 4
+    return candidate.residual < (PROMISING_IF_SMALL if small else PROMISING)
+
+
+def _is_large(problem: Problem) -> bool:
+    return len(problem.y) * problem.space.n >= LARGE
+
+
+def threads(problem: Problem) -> int:
+    return cores.current() if _is_large(problem) else 1
+
+
+def _screen(problem: Problem, size: int) -> Screen:
+    arrays = problem.A.traits.in_memory
+    assert arrays is not None
+    return Screen(arrays, problem.y, size, problem.real, problem.tol, threads(problem))

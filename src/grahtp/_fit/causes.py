@@ -39,6 +39,7 @@ class Suspect(NamedTuple):
     shown: bool = False  # the readings look more like speckle under it
     clear: bool = False  # they are not speckle as they stand, and are under it
     of_signal: bool = False  # it frees a part of x, whose light would pass for noise
+    gross: bool = False  # it takes decibels for a linear unit, which leaves no fair fit unshown
 
 
 def plain_fault(problem: Problem) -> str:
@@ -70,7 +71,9 @@ def suspects(problem: Problem) -> list[Suspect]:
         clear = shown and as_given > UNLIKE and distance < LIKE
         shown = shown or (advice == COMPLEX and coded)  # as patterns off centre would have it
         of_signal = advice in (COMPLEX, SIGNED, OUTSIDE)
-        found.append((distance, Suspect(advice, _poser(problem, changes), shown, clear, of_signal)))
+        gross = "data" in changes and "db" in (changes["data"], problem.instrument.data)
+        suspect = Suspect(advice, _poser(problem, changes), shown, clear, of_signal, gross)
+        found.append((distance, suspect))
     ordered = [
         suspect for _, suspect in sorted(found, key=lambda pair: (not pair[1].shown, pair[0]))
     ]

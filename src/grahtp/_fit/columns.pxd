@@ -10,7 +10,8 @@ cdef class Columns:
     cdef Py_ssize_t m, n, width, parts, stride, most_stored
     cdef bint real, is_complex, direct, stored
     cdef int threads
-    cdef Matrix by_rows, by_columns, block
+    cdef Matrix exact, rough, block
+    cdef double step  # of `rough`
     cdef const Py_ssize_t* rows
     cdef vector[Py_ssize_t] support, held, slot, chosen
     cdef vector[double] store, scratch
@@ -19,9 +20,12 @@ cdef class Columns:
     cdef int forward(self, const double* v, double* u) except -1 nogil
     cdef int backward(self, const double* r, double* out) except -1 nogil
     cdef int correlate(self, double* r, double least, double* out) except -1 nogil
+    cdef int correlate_few(self, const double* r, const Py_ssize_t* chosen, Py_ssize_t k,
+                           double* out) except -1 nogil
     cdef double kurtosis(self) noexcept nogil
     cdef int arrange(self) except -1 nogil
     cdef int fetch(self, Py_ssize_t first, Py_ssize_t count) except -1 nogil
+    cdef void read(self, const Py_ssize_t* chosen, Py_ssize_t k, double* out) noexcept nogil
     cdef bint rescale(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil
     cdef object support_array(self)
     cdef object adjoint_product(self, const double* r)

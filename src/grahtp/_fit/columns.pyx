@@ -9,7 +9,7 @@ from libc.string cimport memcpy
 from libcpp.algorithm cimport swap_ranges
 
 from grahtp._buffers cimport dot, doubles, filled, indices, squared
-from grahtp._core cimport OK, adjoint, block, block_adjoint, field, gather, view
+from grahtp._core cimport OK, adjoint, block, block_adjoint, field, gather, view_bytes_too
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from grahtp.sensing.protocol import scatter
 
 cdef double TINY = _types.TINY
 cdef Py_ssize_t SURVEYED = 8  # columns
+cdef Py_ssize_t FEWEST_READ = 10  # a rough product reads at least one row in so many
 cdef Py_ssize_t PADDING = 8  # doubles between columns, so that they do not compete for cache sets
 
 
@@ -33,10 +34,11 @@ cdef class Columns:
         self.slot.assign(self.n, -1)
         arrays = self.arrays = A.traits.in_memory
         # A larger array is read in slabs from Python, which answers Ctrl-C.
-        self.direct = arrays and (real or A.is_complex) and arrays.array.nbytes <= SLAB_BYTES
+        self.direct = arrays and arrays.array.nbytes <= SLAB_BYTES
         if self.direct:
-            view(arrays.by_rows, &self.by_rows)
-            view(arrays.by_columns, &self.by_columns)
+            view_bytes_too(arrays.array, &self.exact)
+            by_rows, _, self.step = arrays.rough
+            view_bytes_too(by_rows, &self.rough)
             if arrays.rows is not None:
                 self.rows = indices(arrays.rows, self.m)
 
@@ -73,8 +75,10 @@ cdef class Columns:
         return 0
 
     cdef int correlate(self, double* r, double least, double* out) except -1 nogil:
-        """As `backward`, for every column of A; it spoils r. It may skip the rows where |r|^2 is
-        under `least` times its mean, and then makes up for their energy."""
+        """As `backward`, for every column of A; it spoils r. Unless `least` is 0 it may use a
+        rounded copy, and skip the rows where |r|^2 is under `least` times its mean. It then makes
+        up for their energy."""
+        cdef const Matrix* A = &self.rough if least else &self.exact
         cdef Py_ssize_t i, part, width = self.width, last = width - 1, count = self.m
         cdef const Py_ssize_t* rows = self.rows
         cdef const double* weights = r
@@ -87,20 +91,23 @@ cdef class Columns:
         self.scratch.resize(width * self.m)
         cdef Py_ssize_t* chosen = self.chosen.data()
         cdef double* kept = self.scratch.data()
-        if self.direct and least and self.by_rows.row_major and total > TINY and isfinite(total):
-            count, read, least = 0, TINY, least / self.m
-            for i in range(self.m):  # without a branch, which would be mispredicted
-                energy = squared(r, i, width)
-                chosen[count] = rows[i] if rows else i
-                kept[width * count] = r[width * i]
-                kept[width * count + last] = r[width * i + last]
-                read += energy * (energy >= least)
-                count += energy >= least
+        if self.direct and least and A.row_major and total > TINY and isfinite(total):
+            count, least = 0, least / self.m
+            while FEWEST_READ * count < self.m:  # or r is too even, or too peaked, for this least
+                count, read = 0, TINY
+                for i in range(self.m):  # without a branch, which would be mispredicted
+                    energy = squared(r, i, width)
+                    chosen[count] = rows[i] if rows else i
+                    kept[width * count] = r[width * i]
+                    kept[width * count + last] = r[width * i + last]
+                    read += energy * (energy >= least)
+                    count += energy >= least
+                least = least / 2 if least * self.m > 0.01 else 0
             rows, weights = chosen, kept
         if self.direct:
-            code = adjoint(&self.by_rows, rows, count, weights, self.real, out, self.threads)
+            code = adjoint(A, rows, count, weights, self.real, out, self.threads)
         if self.direct and code == OK:
-            size /= read
+            size *= (1 if A == &self.exact else self.step) / read
         else:  # if the kernel failed, the operator names the fault
             with gil:
                 copy_out(self.adjoint_product(r), self.parts, self.n, out)
@@ -108,6 +115,23 @@ cdef class Columns:
             for part in range(self.parts):
                 out[self.parts * i + part] *= size * self.scale[i]
         return 0
+
+    cdef int correlate_few(self, const double* r, const Py_ssize_t* chosen, Py_ssize_t k,
+                           double* out) except -1 nogil:
+        """As `backward`, for k other columns of an array. Returns whether they are finite."""
+        cdef Py_ssize_t j, part, first = 0, count
+        cdef Matrix few
+        self.scratch.resize(SURVEYED * self.stride)
+        while first < k:
+            count = min(SURVEYED, k - first)
+            self.read(chosen + first, count, self.scratch.data())
+            few = block(self.scratch.data(), self.m, count, self.stride, self.width == 2)
+            block_adjoint(&few, r, self.real, out + self.parts * first)
+            first += count
+        for j in range(k):
+            for part in range(self.parts):
+                out[self.parts * j + part] *= self.scale[chosen[j]]
+        return isfinite(dot(out, out, self.parts * k))
 
     cdef double kurtosis(self) noexcept nogil:
         """Of the entries of the evened rows, over that of Gaussian ones; 1 if none are stored."""
@@ -159,8 +183,7 @@ cdef class Columns:
             if self.held[place] >= 0:
                 self.slot[self.held[place]], self.held[place] = -1, -1
         if self.direct:
-            gather(&self.by_columns, self.rows, self.m, &self.support[first], count, out,
-                   self.stride)
+            self.read(&self.support[first], count, out)
         if not (self.direct and self.rescale(first, count)):
             with gil:
                 fetched = self.A.columns(filled(np.empty(count, np.intp), &self.support[first]))
@@ -170,6 +193,15 @@ cdef class Columns:
         for place in range(first, first + count):
             self.held[place], self.slot[self.support[place]] = self.support[place], place
         return 0
+
+    cdef void read(self, const Py_ssize_t* chosen, Py_ssize_t k, double* out) noexcept nogil:
+        """Columns of the array, as complex ones if the signal is."""
+        cdef Py_ssize_t i, j
+        gather(&self.exact, self.rows, self.m, chosen, k, out, self.stride)
+        for j in range(0 if self.real or self.is_complex else k):
+            for i in range(self.m - 1, -1, -1):
+                out[j * self.stride + 2 * i] = out[j * self.stride + i]
+                out[j * self.stride + 2 * i + 1] = 0
 
     cdef bint rescale(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
         """Returns whether the columns are finite."""

@@ -46,16 +46,17 @@ def doubts(problem: Problem, fit: Fit, left: Remainder) -> Doubts:
         return Doubts(refuted=True)
     plain = not (pattern or left.tied) and traces.beats_missing_signal(problem, fit, left, roomy)
     crammed = CRAMMED * problem.space.unknowns(fit.size) > fit.likelihood.count
-    if not (plain or roomy) and (not independent or (crammed and problem.has_echoes)):
+    if not (plain or roomy) and (not independent or (crammed and problem.structure.has_echoes)):
         return Doubts(refuted=True)
-    if independent and roomy and fit.size > FEW and not (pattern or problem.has_echoes):
-        return Doubts(plain=plain)
     cramped = fit.survey.crowding > CRAMPED and not independent
     rough = fit.residual > ROUGH and problem.instrument.data != "db"
+    sound = plain and not (cramped or rough)
+    if sound and traces.shows_noise(problem, left):
+        return Doubts(plain=True)
     # What a fit lacks of like columns or of echoes is no random field, and may pass for noise.
-    lookalike = problem.has_echoes or not _are_distinct(problem, fit)
-    unproved = lookalike and not traces.shows_noise(problem, left)
-    return Doubts(plain=plain, open=cramped or rough or unproved or not plain)
+    clear = sound and _are_distinct(problem, fit)
+    clear |= independent and roomy and fit.size > FEW and not pattern
+    return Doubts(plain=plain, open=not clear or problem.structure.has_echoes)
 
 
 def is_typical(problem: Problem, fit: Fit) -> bool:
@@ -78,7 +79,9 @@ def _are_distinct(problem: Problem, fit: Fit) -> bool:
     (likeness, crowding, _), chance = fit.survey, fit.size / fit.likelihood.count
     if likeness > max(ALIKE, CHANCE_LIKENESS * chance) or crowding > max(CROWDED, 2 * chance):
         return False
-    return likeness <= ALIKE or not problem.has_like_columns  # chance may have hidden them
+    return (
+        likeness <= ALIKE or not problem.structure.has_like_columns
+    )  # chance may have hidden them
 
 
 def is_roomy(problem: Problem, fit: Fit) -> bool:

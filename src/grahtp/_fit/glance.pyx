@@ -5,28 +5,50 @@ span, columns that overlap, entries of several moduli and phases. With d unknown
 nearly always enough, which is why an exact solve can afford it. More are read where they are not.
 """
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libcpp.vector cimport vector
 
 from grahtp._buffers cimport dot, doubles, indices, squared
 from grahtp._core cimport (
-    OK, Matrix, adjoint, block, block_adjoint, field, gather, linearise, newton_move, view,
+    IN_SINGLE, OK, ROUNDED, Matrix, adjoint, block, block_adjoint, field, gather, linearise,
+    newton_move, view_bytes_too,
 )
 
-cdef Py_ssize_t SPARE_ROWS = 2, GROWTH = 4, LOOKS = 3, MOST_SUSPECTS = 64
+cdef Py_ssize_t SPARE_ROWS = 2, GROWTH = 4, LOOKS = 3, MOST_SUSPECTS = 64, COMPARED = 16
 cdef double SINGULAR = 1e-7, WEAK = 1e-2  # a pivot's share of its diagonal entry
 cdef double EQUAL = 1e-5  # of moduli and phases, which may be in single precision
 cdef double ZERO_DOUBLE = 1e-9, ZERO_SINGLE = 1e-6
+# Five standard deviations of the rounding to bytes, squared. For a real signal one column in twenty
+# comes that near to zero by chance, so those get a second probe before any is fetched.
+cdef double BLUR = 25 / 12.0
 
 
-def looks_unique(in_memory, support, values, bint real, bint full):
-    """False means only that a closer look is needed. A `full` answer may have no further entry."""
-    _, by_rows, by_columns, in_use = in_memory
-    cdef Matrix A, columns
-    view(by_rows, &A)
-    columns = A
-    if by_columns is not by_rows:
-        view(by_columns, &columns)
+def has_one_modulus(array):
+    """Whether the entries of each row are equally large, as far as a few of them show."""
+    cdef Matrix A
+    view_bytes_too(array, &A)
+    cdef Py_ssize_t i, j, width = 1 + A.is_complex
+    cdef Py_ssize_t[2] rows = [0, A.m // 2]
+    cdef double[4] first, other
+    gather(&A, rows, 2, rows, 1, first, 4)
+    for i in range(1, min(A.n, COMPARED)):
+        j = i * (A.n // min(A.n, COMPARED))
+        gather(&A, rows, 2, &j, 1, other, 4)
+        for j in range(2):
+            if not fabs(squared(other, j, width) / squared(first, j, width) - 1) <= EQUAL:
+                return False
+    return True
+
+
+def looks_unique(in_memory, support, values, bint real, bint full, bint flat=False):
+    """False means only that a closer look is needed. A `full` answer may have no further entry.
+    With `flat`, the caller has ruled out the twins that entries of one modulus allow."""
+    array, in_use, rounded = in_memory
+    cdef Matrix A, rough
+    view_bytes_too(array, &A)
+    rough = A
+    if rounded is not None:
+        view_bytes_too(rounded.by_rows, &rough)
     cdef Py_ssize_t j, k = len(support), m = A.m if in_use is None else len(in_use)
     cdef const Py_ssize_t* rows = NULL
     if in_use is not None:
@@ -38,42 +60,54 @@ def looks_unique(in_memory, support, values, bint real, bint full):
             raise IndexError(f"index {at[j]} is not among the {A.n} columns")
     cdef bint unique = k and (real or A.is_complex)
     with nogil:
-        unique = unique and look(&A, &columns, rows, m, at, v, k, real, full)
+        unique = unique and look(&A, &rough, rows, m, at, v, k, real, full, flat)
     return unique
 
 
-cdef bint look(const Matrix* A, const Matrix* by_columns, const Py_ssize_t* rows, Py_ssize_t m,
-               const Py_ssize_t* support, const double* v, Py_ssize_t k, bint real,
-               bint full) noexcept nogil:
+cdef bint look(const Matrix* A, const Matrix* rough, const Py_ssize_t* rows, Py_ssize_t m,
+               const Py_ssize_t* support, const double* v, Py_ssize_t k, bint real, bint full,
+               bint flat) noexcept nogil:
     cdef Py_ssize_t j, turn, parts = 2 - real, width = 1 + A.is_complex
     cdef Py_ssize_t count = parts * k + SPARE_ROWS
     cdef vector[double] store, r, g
     cdef vector[Py_ssize_t] suspects, earlier
     cdef Matrix B
-    cdef bint swept = False
-    cdef double zero = ZERO_SINGLE if A.is_single else ZERO_DOUBLE
+    cdef bint blurred, swept = False
+    cdef double least, zero = ZERO_SINGLE if A.is_single == IN_SINGLE else ZERO_DOUBLE
     g.resize(parts * A.n)
     for turn in range(LOOKS):
         count = min(count * (GROWTH if turn else 1), m)
         store.resize(width * count * k)
         r.resize(width * count)
-        gather(by_columns, rows, count, support, k, store.data(), width * count)
+        gather(A, rows, count, support, k, store.data(), width * count)
         B = block(store.data(), count, k, width * count, A.is_complex)
-        if not (is_generic(store.data(), count, k, width, real) and null_probe(&B, v, real, r.data())):
+        if not is_generic(store.data(), count, k, width, real, flat):
+            continue
+        if not null_probe(&B, v, real, 1, r.data()):
             continue
         if not swept:
-            if adjoint(A, rows, count, r.data(), real, g.data(), 1) != OK:
+            blurred = rough.is_single == ROUNDED and count < m
+            if adjoint(rough if blurred else A, rows, count, r.data(), real, g.data(), 1) != OK:
                 return False
+            least = BLUR * dot(r.data(), r.data(), width * count) if blurred else zero * zero
             for j in range(k):
-                g[parts * support[j]] = 1
+                g[parts * support[j]] = INFINITY
             for j in range(A.n):
-                if squared(g.data(), j, parts) < zero * zero:
+                if squared(g.data(), j, parts) < least:
                     suspects.push_back(j)
+            if blurred and real and null_probe(&B, v, real, 2, r.data()):
+                if adjoint(rough, rows, count, r.data(), real, g.data(), 1) != OK:
+                    return False
+                least = BLUR * dot(r.data(), r.data(), width * count)
+                earlier.swap(suspects)
+                for j in earlier:
+                    if g[j] * g[j] < least:
+                        suspects.push_back(j)
         else:
             earlier.swap(suspects)
             suspects.clear()
             for j in earlier:
-                gather(by_columns, rows, count, &j, 1, store.data(), width * count)
+                gather(A, rows, count, &j, 1, store.data(), width * count)
                 B.n = 1
                 block_adjoint(&B, r.data(), real, g.data())
                 if squared(g.data(), 0, parts) < zero * zero:
@@ -86,19 +120,19 @@ cdef bint look(const Matrix* A, const Matrix* by_columns, const Py_ssize_t* rows
         return False
     store.resize(width * m)
     for j in suspects:
-        gather(by_columns, rows, m, &j, 1, store.data(), width * m)
+        gather(A, rows, m, &j, 1, store.data(), width * m)
         if dot(store.data(), store.data(), width * m) != 0:
             return False
     return True
 
 
 cdef bint is_generic(const double* B, Py_ssize_t count, Py_ssize_t k, Py_ssize_t width,
-                     bint real) noexcept nogil:
+                     bint real, bint flat) noexcept nogil:
     """Whether the first column has several moduli, overlaps the others, and for a complex signal
     meets the last at several angles. Otherwise a shift, a sign or a conjugate may be open."""
     cdef Py_ssize_t i, j, overlap
     cdef const double* last = B + (k - 1) * width * count
-    cdef bint varied = False, angled = real or k == 1
+    cdef bint varied = flat, angled = real or k == 1
     cdef double first = squared(B, 0, width), re, im, re0 = 0, im0 = 0
     for i in range(count):
         varied |= fabs(squared(B, i, width) - first) > EQUAL * first
@@ -117,9 +151,10 @@ cdef bint is_generic(const double* B, Py_ssize_t count, Py_ssize_t k, Py_ssize_t
     return varied and angled
 
 
-cdef bint null_probe(const Matrix* B, const double* v, bint real, double* r) noexcept nogil:
+cdef bint null_probe(const Matrix* B, const double* v, bint real, unsigned long long state,
+                     double* r) noexcept nogil:
     """Makes r such that a^H r is 0 just if column a adds nothing to the span of the Jacobian, and
-    about 1 for an ordinary one. Fails if the Jacobian is singular."""
+    about 1 for an ordinary one. `state` seeds it. Fails if the Jacobian is singular."""
     cdef Py_ssize_t i, j, turn, m = B.m, width = 1 + B.is_complex, size = (2 - real) * B.n
     cdef int projections = 1
     cdef vector[double] space
@@ -131,7 +166,6 @@ cdef bint null_probe(const Matrix* B, const double* v, bint real, double* r) noe
     cdef double* move = norms + m
     cdef double* H = move + size
     cdef double total, weight
-    cdef unsigned long long state = 1
     field(B, v, real, u)
     for i in range(m):
         for j in range(B.n):

@@ -1,15 +1,18 @@
 """Jumps from a fit to where a twin or a better minimum may lie. Gauss-Newton cannot make them."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
-from scipy import linalg
 
+from grahtp import _core
+from grahtp._fit import blocks
 from grahtp._fit.fit import Fit
 from grahtp._problem.problem import Problem
 from grahtp._types import PATCHY, TINY, Array, Estimate, Indices, phase, power
 from grahtp.sensing.fourier import last_axes
 from grahtp.sensing.protocol import ROUND_OFF, scatter
+from grahtp.sensing.structure import scattered
 
 Move = tuple[str, Estimate]  # named as an ambiguity, should it give the same light
 
@@ -28,34 +31,32 @@ def on_support(problem: Problem, fit: Fit) -> Iterator[Move]:
         yield from _behind_masks(problem, fit.estimate)
         if exact and fit.size > 2:
             return
-    columns = _evened(problem, support)
+    columns = problem.evened(support)
     coefficients, energies = values / A.column_scales[support], power(columns)
     if not problem.real and fit.size > 1:  # columns that are real, but for a phase of each line
         turn = phase(columns[energies.min(axis=1).argmax()])
         yield "conjugate", Estimate(support, (values * turn).conj() * turn.conj())
-    if np.mean(energies**2) < ONE_MODULUS * np.mean(energies) ** 2:
+    mean, deviation = _core.moments(energies.ravel("K"))
+    if mean**2 + deviation**2 < ONE_MODULUS * mean**2:
         yield from _behind_one_modulus(problem, fit.estimate, abs(coefficients))
     elif fit.survey.kurtosis > PATCHY and 1 < fit.size <= MOST_GROUPED:
         for turns in _flips(problem, columns * coefficients, exact):
             yield "twin", Estimate(support, turns * values)
 
 
-def _evened(problem: Problem, support: Indices) -> Array:
-    A = problem.A
-    rows = np.sqrt(problem.row_energies)
-    return A.columns(support) * A.column_scales[support] / rows[:, None]
-
-
 def _flips(problem: Problem, fields: Array, exact: bool) -> Array:
     """Turns of one group of entries against the rest: those that suit the readings best."""
-    groups, lit = np.array([*_groups(power(fields))]), power(fields) > ROUND_OFF
+    energies = power(fields)
+    groups = _groups((energies.T @ energies).tolist())
     if exact:
+        lit = energies > ROUND_OFF
         groups = groups[np.sum((groups @ lit.T) & (~groups @ lit.T), axis=1) <= FIRM]
-    angles = (-1.0,) if problem.real else (-1, 1j, -1j)
-    turns = np.concatenate([np.where(groups, angle, 1) for angle in angles])
-    seen = np.sqrt(np.maximum(problem.y, 0) / problem.row_energies)
-    misfits = power(abs(turns @ fields.T) - seen) @ problem.believed
-    return turns[np.argsort(misfits)[:MOST_FLIPS]]
+    angles = np.array([-1] if problem.real else [-1, 1j, -1j], fields.dtype)
+    seen = np.sqrt(np.maximum(problem.y, 0) / problem.structure.row_energies) * problem.believed
+    misfits = blocks.turned_misfits(fields * problem.believed[:, None], groups, angles, seen)
+    angle, group = np.divmod(misfits.argsort(axis=None)[:MOST_FLIPS], max(len(groups), 1))
+    angles = angles.real if problem.real else angles
+    return np.where(groups[group], angles[angle, None], 1)
 
 
 def _behind_one_modulus(problem: Problem, estimate: Estimate, sizes: Array) -> Iterator[Move]:
@@ -67,7 +68,11 @@ def _behind_one_modulus(problem: Problem, estimate: Estimate, sizes: Array) -> I
     pair, exchanged = np.argsort(sizes)[-2:], values.copy()
     exchanged[pair] *= sizes[pair[::-1]] / sizes[pair]
     yield "twin", Estimate(support, exchanged)
-    if not problem.A.traits.diffraction and len(support) <= MOST_GROUPED and problem.has_echoes:
+    if (
+        not problem.A.traits.diffraction
+        and len(support) <= MOST_GROUPED
+        and problem.structure.has_echoes
+    ):
         yield from _echoes(problem, Estimate(support, values).keep(np.argsort(-sizes)))
 
 
@@ -79,7 +84,7 @@ def _echoes(problem: Problem, estimate: Estimate) -> Iterator[Move]:
     (support, values), (m, n) = estimate, problem.A.shape
     if n > MOST_ECHOED:
         return
-    rows = np.sort(np.random.default_rng(0).permutation(m)[:ECHO_ROWS])
+    rows = scattered(m, ECHO_ROWS)
     waves = phase(problem.A.select(rows).columns(np.arange(n))).astype(np.complex64)
     scales, products = problem.A.column_scales, waves[:, support] * waves[:, support[:1]].conj()
     sizes = values / scales[support]
@@ -138,42 +143,31 @@ def _behind_masks(problem: Problem, estimate: Estimate) -> Iterator[Move]:
             yield name, Estimate(support, twin)
 
 
-def _groups(energies: Array) -> Iterator[Array]:
-    """Single entries, and then ever larger groups of those that light the same readings.
+def _groups(overlaps: list[list[float]]) -> Array:
+    """Single entries, and then ever larger groups of those that light the same readings, as masks.
 
     Only such overlaps fix the phase of one group against the rest.
     """
-    groups, overlaps = np.eye(energies.shape[1], dtype=bool), energies.T @ energies
-    yield from groups.copy()
+    size = len(overlaps)
+    links = {(1 << j, 1 << k): overlaps[j][k] for j, k in combinations(range(size), 2)}
+    groups = [1 << j for j in range(size)]
+    found = groups.copy()
     while len(groups) > 2:
-        shared = np.triu(groups @ overlaps @ groups.T + TINY, 1)
-        first, second = divmod(shared.argmax(), len(groups))
-        groups[first] |= groups[second]
-        yield groups[first].copy()
-        groups = np.delete(groups, second, axis=0)
+        first, second = closest = max(links, key=links.__getitem__)
+        del links[closest]
+        groups = [group for group in groups if group not in closest]
+        for group in groups:
+            one = links.pop((group, first), 0.0) + links.pop((first, group), 0.0)
+            other = links.pop((group, second), 0.0) + links.pop((second, group), 0.0)
+            links[group, first | second] = one + other
+        groups.append(first | second)
+        found.append(first | second)
+    return (np.array(found)[:, None] >> np.arange(size) & 1).astype(bool)
 
 
-def swaps(problem: Problem, fit: Fit, others: Indices, strengths: Array) -> Iterator[Move]:
-    """One column exchanged for one of the others, where that changes the fields least.
-
-    Dropping an entry costs its strength. A new column wins back the share of that which is their
-    squared partial correlation.
-    """
-    (support, values), A = fit.estimate, problem.A
-    both = np.concatenate([support, others])
-    scales, columns = A.column_scales[both], _evened(problem, both)
-    gram = columns[:, : fit.size].conj().T @ columns
-    gram = gram.real if problem.real else gram
-    inverse = linalg.pinvh(gram[:, : fit.size])
-    mix = inverse @ gram[:, fit.size :]  # each other column, as nearly as the fit's can make it
-    outside = power(columns[:, fit.size :] - columns[:, : fit.size] @ mix).sum(axis=0)
-    lost = inverse.diagonal().real[:, None] * outside
-    total = power(mix) + lost + ROUND_OFF
-    cost = strengths[:, None] * (lost + ROUND_OFF) / total
-    for best in np.argsort(cost, axis=None)[:MOST_SWAPS]:
-        old, new = np.unravel_index(best, cost.shape)
-        if cost[old, new] < HOPELESS_SWAP:
-            value = values[old] / scales[old] * mix[old, new].conj() / total[old, new]
-            moved = values - value * mix[:, new] * scales[: fit.size]
-            moved[old] = value * scales[fit.size + new]
-            yield "twin", Estimate(np.where(support == support[old], others[new], support), moved)
+def swaps(problem: Problem, fit: Fit, others: Indices, strengths: Array) -> list[Move]:
+    """One column exchanged for one of the others, where that changes the fields least."""
+    both, values = np.concatenate([fit.estimate.support, others]), fit.estimate.values
+    columns, scales = problem.evened(both), problem.A.column_scales[both]
+    found = blocks.swaps(columns, both, values, scales, strengths, MOST_SWAPS, HOPELESS_SWAP)
+    return [("twin", estimate) for estimate in found]

@@ -8,7 +8,7 @@ cdef class Newton:
     cdef Columns columns
     cdef NoiseModel noise
     cdef Py_ssize_t m, width, parts
-    cdef bint free_background, inverted
+    cdef bint free_background, inverted, well_conditioned
     cdef double rounding
     cdef readonly double background, misfit, residual
     cdef vector[Py_ssize_t] support
@@ -16,7 +16,7 @@ cdef class Newton:
     cdef vector[double] u, light, whitened, slope, q, r
 
     cdef int reposition(self) except -1 nogil
-    cdef int descend(self, int steps) except -1 nogil
+    cdef int descend(self, int steps, double goal=*) except -1 nogil
     cdef int evaluate(self) except -1 nogil
     cdef double differentiate(self) noexcept nogil
     cdef int factorise(self) except -1 nogil

@@ -8,7 +8,7 @@ the columns are not stored. A background is one more unknown, eliminated by its 
 Values are scaled with their columns inside, and are in the scaling of the problem outside.
 """
 
-from libc.math cimport isfinite, sqrt
+from libc.math cimport INFINITY, isfinite, sqrt
 from libcpp.algorithm cimport sort
 
 from grahtp._buffers cimport dot, doubles, filled, indices, squared
@@ -21,6 +21,7 @@ from grahtp import _types
 cdef double TINY = _types.TINY
 cdef double NUDGE = 10 * sqrt(TINY)  # a field of exactly zero would have no phase to move along
 cdef double CONVERGED = 1e-3  # noise variances that a step must gain: it moves 3% of an error bar
+cdef double HOPE = 20  # times the gain that one step promises: the most that all are taken to bring
 cdef int HALVINGS = 7
 # From here the normal matrix is summed in single precision (docs/performance.md).
 cdef Py_ssize_t ROUGH_FROM = 128
@@ -68,6 +69,15 @@ cdef class Newton:
             self.reposition()
             self.descend(steps)
 
+    def strive(self, int steps, double goal):
+        """More steps, unless they show that the misfit will not fall to `goal`. Returns whether
+        it did."""
+        if self.noise is None:
+            raise ValueError("there is no start to go on from")
+        with nogil:
+            self.descend(steps, goal)
+        return self.misfit <= goal
+
     def estimate(self):
         cdef Py_ssize_t j, k = self.support.size()
         self.work.resize(self.v.size())
@@ -107,7 +117,7 @@ cdef class Newton:
         self.columns.select(self.support.data(), self.support.size())
         return self.evaluate()
 
-    cdef int descend(self, int steps) except -1 nogil:
+    cdef int descend(self, int steps, double goal=INFINITY) except -1 nogil:
         cdef Py_ssize_t i, size = self.v.size()
         cdef double misfit, background, shift, decrease, length, norm
         cdef bint stale = True
@@ -128,7 +138,7 @@ cdef class Newton:
                 norm = sqrt(dot(self.slope.data(), self.slope.data(), self.m))
                 decrease += (shift * norm) * (shift * norm)
                 shift -= dot(self.border.data(), self.move.data(), size) / norm
-            if decrease < CONVERGED * self.variance():
+            if decrease < CONVERGED * self.variance() or self.misfit - HOPE * decrease > goal:
                 break
             self.before, misfit, background, length = self.v, self.misfit, self.background, 1
             for halving in range(HALVINGS + 1):
@@ -192,7 +202,7 @@ cdef class Newton:
         if self.columns.stored:
             self.H.resize(size * size)
             code = linearise(&self.columns.block, self.q.data(), self.v.data(), self.columns.real,
-                             size >= ROUGH_FROM,
+                             size >= ROUGH_FROM or self.well_conditioned,
                              self.border.data() if self.free_background else NULL, self.H.data())
         else:
             self.H.assign(size, 1 / self.curvature())

@@ -40,7 +40,11 @@ def is_shot_noise(problem: Problem, fit: Fit, aside: Indices) -> bool:
 
 def likeliest(problem: Problem, fit: Fit, aside: Indices) -> tuple[Likelihood, float]:
     """Of the noise models that the user allows, and its negative log likelihood."""
-    models = _models(problem, fit, aside)
+    shot_noise = problem.instrument.noise == "auto" and is_shot_noise(problem, fit, aside)
+    key = shot_noise, aside.tobytes()
+    if (models := problem.noise_models.get(key)) is None:
+        problem.noise_models.clear()
+        models = problem.noise_models[key] = _models(problem, shot_noise, aside)
     costs = [model.negative_log_likelihood(fit.light, fit.background) for model in models]
     charged = [
         cost + FLOOR_COST * (m.kind in FLOORED) for cost, m in zip(costs, models, strict=True)
@@ -49,7 +53,7 @@ def likeliest(problem: Problem, fit: Fit, aside: Indices) -> tuple[Likelihood, f
     return models[best], costs[best]
 
 
-def _models(problem: Problem, fit: Fit, aside: Indices) -> list[Likelihood]:
+def _models(problem: Problem, shot_noise: bool, aside: Indices) -> list[Likelihood]:
     if problem.stated is not None:
         return [problem.stated.without(aside)]
     y, data, noise = problem.y, problem.instrument.data, problem.instrument.noise
@@ -64,7 +68,7 @@ def _models(problem: Problem, fit: Fit, aside: Indices) -> list[Likelihood]:
         return [squares]
     if noise == "poisson":
         return [Likelihood(Noise.POISSON, y, weights, pedestal + deficit + FAINT * mean)]
-    if noise == "auto" and not deficit and is_shot_noise(problem, fit, aside):
+    if shot_noise and not deficit:
         level = problem.photon if problem.weights is None else 0.0
         return [Likelihood(Noise.POISSON, y, weights, pedestal + FAINT * mean, level)]
     amplitudes = data == "amplitude"
@@ -112,9 +116,6 @@ def outliers(problem: Problem, fit: Fit, weights: Array | None) -> Indices:
     if not fit.size or sums.peak_miss(y, weights, fit.light, fit.background) < ORDINARY_PEAK:
         return NO_ROWS
     mean = fit.light + fit.background
-    lit = ((y != 0) | (mean > DARK**2 * mean.mean())) & (True if weights is None else weights > 0)
-    if lit.sum() < FEWEST_LIT:
-        return NO_ROWS
     energy = np.maximum(problem.A.gains[0], DARK)
     views = [
         Likelihood(Noise.INTENSITY, y, weights),
@@ -122,6 +123,11 @@ def outliers(problem: Problem, fit: Fit, weights: Array | None) -> Indices:
     ]
     if fit.likelihood.kind is Noise.DECIBEL or problem.instrument.data == "db":
         views.append(Likelihood(Noise.DECIBEL, y, weights, fit.likelihood.offset))
+    if any(sums.peak_residual(view, mean) < ORDINARY_PEAK for view in views[:0:-1]):
+        return NO_ROWS
+    lit = ((y != 0) | (mean > DARK**2 * mean.mean())) & (True if weights is None else weights > 0)
+    if lit.sum() < FEWEST_LIT:
+        return NO_ROWS
     least = max(FEWEST_ROUNDINGS * problem.rounding * mean.mean(), FEWEST_PHOTONS * problem.photon)
     far = abs(y - mean) > least
     for view in views:
@@ -130,7 +136,7 @@ def outliers(problem: Problem, fit: Fit, weights: Array | None) -> Indices:
         far &= distance > OUTLIER_SIGMAS * deviation
         if not far.any():
             return NO_ROWS
-    if problem.is_patchy:
+    if problem.structure.is_patchy:
         # There a few readings may be all that shows a missed column or a wrong sign, so only the
         # dead and the hot are set aside.
         far &= (y <= 0) | (y > HOT_FACTORS[0] * mean.max())

@@ -39,6 +39,9 @@ cdef double ALIKE = _types.ALIKE
 # Where a rough product will do, it skips the rows with less than this share of the mean energy.
 # Half of them are left, which hold over 90% of it.
 cdef double FAINT = 0.4
+# A random matrix needs a sixth of them to shortlist columns, which are then scored on all rows.
+cdef double SCREENED = 1.8
+cdef Py_ssize_t SHORTLIST = 24
 
 
 cdef class Pursuit(Newton):
@@ -56,6 +59,7 @@ cdef class Pursuit(Newton):
         Newton.__init__(self, columns, rounding)
         self.tol, self.nonnegative, self.even, self.random = tol, nonnegative, even, random
         self.thresholds.assign(1, 0)
+        self.well_conditioned = random
 
     def demand(self, thresholds):
         """Entry k must score thresholds[k]. The last one serves for all later entries."""
@@ -83,7 +87,7 @@ cdef class Pursuit(Newton):
         with nogil:
             self.differentiate()
             unit = 1 / (self.curvature() * self.variance() + TINY)
-            self.correlate(False)
+            self.correlate(0)
         return self.squared_scores(unit)
 
     def resemblances(self):
@@ -164,23 +168,23 @@ cdef class Pursuit(Newton):
     cdef Py_ssize_t tries(self) noexcept nogil:
         return min(max(self.m // READINGS_PER_TRY, FEWEST_TRIES), MOST_TRIES)
 
-    cdef int score_columns(self, bint roughly) except -1 nogil:
+    cdef int score_columns(self, double least) except -1 nogil:
         cdef Py_ssize_t j, n = self.columns.n
         cdef double sign = self.orientation()
         self.differentiate()
         cdef double unit = 1 / (self.curvature() * self.variance() + TINY)
-        self.correlate(roughly or self.random)
+        self.correlate(least)
         cdef double* scores = self.scores.data()
         for j in range(n):
             scores[j] = 0 if sign * scores[j] > 0 else unit * squared(scores, j, self.parts)
         self.scores.resize(n)
         return 0
 
-    cdef int correlate(self, bint roughly) except -1 nogil:
+    cdef int correlate(self, double least) except -1 nogil:
         """scores = A^H r, but 0 on the support."""
         cdef Py_ssize_t j
         self.scores.resize(self.parts * self.columns.n)
-        self.columns.correlate(self.r.data(), FAINT * roughly, self.scores.data())
+        self.columns.correlate(self.r.data(), least, self.scores.data())
         for j in self.support:
             self.scores[self.parts * j] = self.scores[self.parts * (j + 1) - 1] = 0
         return 0
@@ -193,7 +197,7 @@ cdef class Pursuit(Newton):
         self.columns.forward(self.work.data(), self.r.data())
         for i in range(self.width * self.m):
             self.r[i] /= self.columns.row_energy[i >> (self.width - 1)] + TINY
-        return self.correlate(roughly)
+        return self.correlate(FAINT * roughly)
 
     cdef int compare_columns(self) except -1 nogil:
         cdef Py_ssize_t j, others = max(self.columns.n - <Py_ssize_t>self.support.size(), 1)
@@ -221,10 +225,12 @@ cdef class Pursuit(Newton):
         """Fills `new`, and returns whether there is anything in it."""
         cdef Py_ssize_t k = self.support.size(), likely = 0, possible = 0, nonzero = 0
         cdef double score, threshold = self.threshold(k)
-        self.score_columns(believable)
+        cdef bint screened = believable and self.random and self.columns.direct
+        self.score_columns(SCREENED if screened else FAINT * (believable or self.random))
+        screened = screened and self.rescore(threshold)
         for score in self.scores:
             likely += score > LIKELY * threshold
-            possible += score > POSSIBLE * threshold
+            possible += score > (LIKELY if screened else POSSIBLE) * threshold
             nonzero += score > 0
         cdef Py_ssize_t few = min(possible, self.tries()) if believable else self.tries()
         cdef Py_ssize_t room = (self.noise.count - <Py_ssize_t>self.v.size()) // (2 * self.parts)
@@ -233,6 +239,32 @@ cdef class Pursuit(Newton):
             return False
         self.new.resize(count)
         return largest(self.scores.data(), self.scores.size(), count, self.new.data()) == OK
+
+    cdef int rescore(self, double threshold) except -1 nogil:
+        """Leaves the exact scores of the shortlist alone, unless many columns will plainly do."""
+        cdef Py_ssize_t j, at
+        cdef double sign = self.orientation()
+        self.new.resize(SHORTLIST)
+        if largest(self.scores.data(), self.scores.size(), SHORTLIST, self.new.data()) != OK:
+            return False
+        for j in self.new:
+            if self.scores[j] < threshold:
+                break
+        else:
+            return False
+        self.differentiate()
+        cdef double unit = 1 / (self.curvature() * self.variance() + TINY)
+        self.work.resize(self.parts * SHORTLIST)
+        if not self.columns.correlate_few(self.r.data(), self.new.data(), SHORTLIST,
+                                          self.work.data()):
+            return False
+        for at in range(SHORTLIST):
+            self.work[at] = squared(self.work.data(), at, self.parts) * (
+                sign * self.work[at] <= 0 and self.scores[self.new[at]] > 0)
+        self.scores.assign(self.columns.n, 0)
+        for at in range(SHORTLIST):
+            self.scores[self.new[at]] = unit * self.work[at]
+        return True
 
     cdef double orientation(self) noexcept nogil:
         """Whether v or -v is the nonnegative one; 0 if the signal has no sign."""

@@ -11,7 +11,6 @@ from grahtp._fit.fit import Fit
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._types import TINY
-from grahtp.sensing.protocol import ROUND_OFF
 
 FALSE_ALARM = 1e-4  # of each test
 SIGNIFICANT = 3.9  # standard errors: the same for a normal statistic
@@ -41,7 +40,9 @@ def remainder(problem: Problem, fit: Fit) -> Remainder:
         too_large = problem.stated is not None and exceeds(chi_squared, spare)
         level = likelihood.level * (chi_squared if exceeds(chi_squared, spare) else 1)
     if copies and copies == repeats and not problem.photon:
-        level *= likelihood.count / min(problem.distinct_readings, likelihood.count)
+        level *= likelihood.count / min(
+            problem.structure.distinct_readings(problem.real), likelihood.count
+        )
     excess, error = _missing_light(problem, fit)
     missing = max(abs(excess) - CERTAIN * error, 0.0)
     signal = missing and min(missing, _light_that_interferes(problem, fit))
@@ -54,7 +55,7 @@ def _light_that_interferes(problem: Problem, fit: Fit) -> float:
 
     A miss that is a smooth function of the fit is no scatter, but the response of the detector.
     """
-    weights = np.delete(1 / problem.row_energies, fit.likelihood.aside)
+    weights = np.delete(1 / problem.structure.row_energies, fit.likelihood.aside)
     light, y = (
         np.delete(a, fit.likelihood.aside) * weights
         for a in (fit.light, problem.y - fit.background)
@@ -100,12 +101,8 @@ def share_in_repeats(fit: Fit, left: Remainder) -> tuple[float, float]:
     beyond chance. The rest is pure error."""
     if left.repeats < FEWEST_TIES or left.copies == left.repeats:
         return 1.0, 0.0
-    used = np.delete(np.arange(len(fit.light)), fit.likelihood.aside)
-    used = used[fit.light[used] > ROUND_OFF]
-    residual = fit.likelihood.linearise(fit.light, fit.background)[1][used]
-    _, group, counts = np.unique(fit.light[used].astype(np.float32), False, True, True)
-    shared, total = np.sum(np.bincount(group, residual) ** 2 / counts), residual @ residual + TINY
-    return float(shared / total), beyond_chance(shared, total, len(counts), len(used))
+    shared, total, groups, count = sums.shared_by_repeats(fit.likelihood, fit.light, fit.background)
+    return shared / total, beyond_chance(shared, total, groups, count)
 
 
 def beyond_chance(explained: float, total: float, terms: int, count: int) -> float:

@@ -34,7 +34,13 @@ PROBE, NOTHING, VAST, STRIDE = 1e-6, 1e-7, 1e7, 0.3
 
 def looks_unique(problem: Problem, estimate: Estimate) -> bool:
     arrays, full = problem.A.traits.in_memory, len(estimate.support) == problem.limit
-    return arrays is not None and glance.looks_unique(arrays, *estimate, problem.real, full)
+    if arrays is None:
+        return False
+    # Behind one modulus, one or two entries have twins, and more have them only by echoes.
+    flat = len(estimate.support) > 2 and glance.has_one_modulus(arrays.array)
+    if flat and problem.structure.has_echoes:
+        return False
+    return glance.looks_unique(arrays, *estimate, problem.real, full, flat)
 
 
 def examined(fitter: Fitter, fit: Fit) -> tuple[Fit, Candidate | None]:
@@ -79,6 +85,8 @@ def among(fitter: Fitter, fit: Fit, starts: Iterable[moves.Move]) -> tuple[Fit, 
             if away > apart or nats > BETTER:
                 same = away > apart and (exact or _differs_by(fit, other) < SAME_LIGHT)
                 found.append((nats, away, name if same else "", other))
+    if not found:
+        return fit, None
     rivals, last = list(fit.rivals), math.nan
     for nats, away, name, other in sorted(
         found, key=lambda entry: (not entry[2], entry[2] == "twin", -entry[0])
@@ -91,7 +99,7 @@ def among(fitter: Fitter, fit: Fit, starts: Iterable[moves.Move]) -> tuple[Fit, 
         if away > apart and (name or not abs(nats - last) < SAME_LIGHT / 10):
             rivals.append(Rival(other.estimate, away, math.exp(min(nats, UNLIKELY)), name))
         last = nats
-    nats, *_, best = max(found, key=lambda entry: entry[0], default=(0.0, 0.0, "", fit))
+    nats, *_, best = max(found, key=lambda entry: entry[0])
     better = Candidate(best.estimate, best.residual) if nats > BETTER else None
     return fit._replace(rivals=tuple(rivals)) if rivals else fit, better
 
@@ -100,31 +108,33 @@ def log_odds(problem: Problem, fit: Fit, other: Fit) -> float:
     """Of the other against the fit, by the information criterion of the pursuit."""
     if fit.residual <= problem.exact:
         return 0.0 if other.residual <= problem.exact and other.size <= fit.size else -math.inf
-    likelihood, thresholds = fit.likelihood, problem.prior.thresholds
-    misfit = likelihood.linearise(other.light, other.background)[0]
-    spare = fit.spare(problem.space)
-    costs = thresholds(problem.space, max(fit.size, other.size))
-    extra = costs[: other.size].sum() - costs[: fit.size].sum()
+    misfit, extra, spare = other.misfit, 0.0, fit.spare(problem.space)
+    if other.likelihood is not fit.likelihood:
+        misfit = fit.likelihood.linearise(other.light, other.background)[0]
+    if other.size != fit.size:
+        costs = problem.prior.thresholds(problem.space, max(fit.size, other.size))
+        extra = costs[: other.size].sum() - costs[: fit.size].sum()
     return -(spare * math.log((misfit + TINY) / (fit.misfit + TINY)) + extra) / 2
 
 
 def _differs_by(fit: Fit, other: Fit) -> float:
     """The chi-squared between the light of two fits."""
-    mine, theirs = (fit.likelihood.linearise(f.light, f.background)[1] for f in (fit, other))
-    return float(power(mine - theirs).sum() * fit.likelihood.count / (fit.misfit + TINY))
+    change = fit.likelihood.linearise(fit.light, fit.background)[1]
+    change -= fit.likelihood.linearise(other.light, other.background)[1]
+    return float(change @ change * fit.likelihood.count / (fit.misfit + TINY))
 
 
 def _refit(fitter: Fitter, fit: Fit, start: Estimate) -> Fit | None:
     problem = fitter.problem
-    if not np.isfinite(start.values).all():
-        return None
-    fitter.start(start, fit.likelihood, 0, fit.background)
+    fitter.start(start, fit.likelihood, 0, fit.background, problem.instrument.fit_background)
     if not fitter.pursuit.residual < fit.residual + FAR:
         return None
     try:
-        fitter.start(
-            start, fit.likelihood, STEPS, fit.background, problem.instrument.fit_background
-        )
+        # Of a noisy fit, only what may come within UNLIKELY nats is of interest.
+        rivalling = fit.misfit * math.exp(min(4 * UNLIKELY / fit.spare(problem.space), 20))
+        alike = fit.residual > problem.exact and len(start.support) == fit.size
+        if not fitter.pursuit.strive(STEPS, rivalling if alike else math.inf):
+            return None
         if len(start.support) > max(problem.limit or problem.space.n, fit.size):
             fitter.pursuit.trim(max(problem.limit or 0, fit.size))
     except FloatingPointError:
@@ -145,11 +155,13 @@ def _noisy(fitter: Fitter, fit: Fit) -> tuple[Fit, Iterator[moves.Move]]:
     resemblances = fitter.pursuit.resemblances()
     others = _core.top(resemblances, min(COMPARED_PER_ENTRY * fit.size, MOST_COMPARED))
     others = others[resemblances[others] > ALIKE / 2]
-    variances = fit.covariance.diagonal().reshape(fit.size, -1).mean(axis=1)
-    strengths = power(fit.estimate.values) / (variances * fit.misfit / fit.likelihood.count + TINY)
-    swaps = moves.swaps(problem, fit, others, strengths) if len(others) else ()
     covariance, slides = _profiled(fitter, fit)
-    return fit._replace(covariance=covariance) if slides else fit, chain(swaps, slides)
+    profiled = fit._replace(covariance=covariance) if slides else fit
+    if not len(others):
+        return profiled, iter(slides)
+    variances = fit.covariance.diagonal().reshape(fit.size, -1).sum(axis=1) / problem.space.parts
+    strengths = power(fit.estimate.values) / (variances * fit.misfit / fit.likelihood.count + TINY)
+    return profiled, chain(moves.swaps(problem, fit, others, strengths), slides)
 
 
 def _profiled(fitter: Fitter, fit: Fit) -> tuple[Array, list[moves.Move]]:
@@ -160,7 +172,7 @@ def _profiled(fitter: Fitter, fit: Fit) -> tuple[Array, list[moves.Move]]:
     """
     assert fit.covariance is not None
     (support, values), level = fit.estimate, fit.misfit / fit.likelihood.count + TINY
-    covariance, slides, norm = fit.covariance, [], np.linalg.norm(values)
+    covariance, slides, norm = fit.covariance, [], math.sqrt(np.vdot(values, values).real)
     if level * covariance.trace() < (LOOSE * norm) ** 2:
         return covariance, []
     turn = (1j * values / norm).view(np.float64) if values.dtype.kind == "c" else 0 * values
@@ -194,7 +206,7 @@ def _exact(fitter: Fitter, fit: Fit) -> tuple[Fit, Iterator[moves.Move]]:
     many = len(others) > max(2, np.isfinite(scores).sum() / 2)
     others = others[np.argsort(scores[others])[: moves.MOST_SWAPS]]
     strengths = np.full(fit.size, 1 / PROBE**2)
-    swaps = list(moves.swaps(problem, fit, others, strengths)) if len(others) else []
+    swaps = moves.swaps(problem, fit, others, strengths) if len(others) else []
     if many and swaps:  # the atoms of a dictionary may differ, and yet make the same x
         many = distance(problem, fit.estimate, swaps[0][1]) > SAME
     many = many or int(np.sum(fit.light > ROUND_OFF)) <= problem.space.unknowns(fit.size)
@@ -203,7 +215,7 @@ def _exact(fitter: Fitter, fit: Fit) -> tuple[Fit, Iterator[moves.Move]]:
 
 def _probe(fitter: Fitter, fit: Fit) -> None:
     problem = fitter.problem
-    energy = problem.row_energies
+    energy = problem.structure.row_energies
     noise = PROBE * np.sqrt(energy) * np.random.default_rng(0).standard_normal(len(energy))
     y = (np.sqrt(fit.light) + noise) ** 2
     likelihood = Likelihood(Noise.AMPLITUDE, y, 1 / energy).without(fit.likelihood.aside)

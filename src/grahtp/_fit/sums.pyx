@@ -4,17 +4,20 @@ They are compiled because on a small problem each line of NumPy would cost as mu
 `light` is |A x|^2, and `energy` that of each row of A, with mean 1.
 """
 
-from libc.math cimport fabs, sqrt
-from libc.stdint cimport uint64_t
+from libc.math cimport fabs, isfinite, sqrt
+from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy
+from libcpp.algorithm cimport sort
+from libcpp.pair cimport pair
 from libcpp.vector cimport vector
 
 from grahtp._buffers cimport doubles
 from grahtp._problem.noise_model cimport NoiseModel
 
 from grahtp import _types
+from grahtp.sensing import protocol
 
-cdef double TINY = _types.TINY
+cdef double TINY = _types.TINY, ROUND_OFF = protocol.ROUND_OFF
 cdef double DIM = 0.3  # of its row's mean; a darker fit is weighted as if it had this much light
 cdef double DIM_ROW = 0.1  # keeps the weights of dim rows bounded
 cdef double UNLIT = 1e-20, EQUAL = 1e-10
@@ -31,6 +34,28 @@ def peak_miss(y, weights, light, double background):
         miss = fabs(seen[i] - lit[i] - background) * (sqrt(weight[i]) if weight else 1)
         peak, total = max(peak, miss), total + miss
     return peak * m / (total + TINY)
+
+
+def peak_residual(NoiseModel noise not None, light):
+    """The largest whitened residual under a noise model, over their mean size."""
+    cdef vector[double] residual = residuals(noise, doubles(light, noise.m), 0)
+    cdef double miss, peak = 0, total = 0
+    for miss in residual:
+        peak, total = max(peak, fabs(miss)), total + fabs(miss)
+    return peak * noise.count / (total + TINY)
+
+
+def kurtosis(NoiseModel noise not None, light, double background):
+    """Of the residuals of the readings that are not dark, over that of Gaussian noise."""
+    cdef const double* lit = doubles(light, noise.m)
+    cdef vector[double] residual = residuals(noise, lit, background)
+    cdef Py_ssize_t i, count = 0
+    cdef double second = 0, fourth = 0
+    for i in range(noise.m):
+        if residual[i] != 0 and lit[i] + fabs(noise.seen[i]) > ROUND_OFF:
+            count += 1
+            second, fourth = second + residual[i] ** 2, fourth + (residual[i] ** 2) ** 2
+    return count * fourth / (3 * second * second + TINY)
 
 
 def unexplained(NoiseModel noise not None, weights, light, double background, energy, double least):
@@ -115,6 +140,67 @@ def repeats(NoiseModel noise not None, light):
             count += 1
             copies += fabs(noise.seen[i] - noise.seen[earlier]) <= EQUAL * fabs(noise.seen[i])
     return count, copies
+
+
+def shared_by_repeats(NoiseModel noise not None, light, double background):
+    """An analysis of variance of the residuals, in groups of equal fitted light: the sum of squares
+    between the groups, the total, and the counts of groups and of readings."""
+    cdef const double* lit = doubles(light, noise.m)
+    cdef vector[double] residual = residuals(noise, lit, background)
+    cdef vector[pair[float, double]] ordered
+    cdef Py_ssize_t i, first = 0, groups = 0
+    cdef double shared = 0, total = TINY, within = 0
+    for i in range(noise.m):
+        if noise.root[i] > 0 and lit[i] > ROUND_OFF and isfinite(residual[i]):
+            ordered.push_back(pair[float, double](lit[i], residual[i]))
+    sort(ordered.begin(), ordered.end())
+    cdef Py_ssize_t count = ordered.size()
+    for i in range(count):
+        within, total = within + ordered[i].second, total + ordered[i].second ** 2
+        if i + 1 == count or ordered[i + 1].first != ordered[i].first:
+            shared += within * within / (i + 1 - first)
+            first, within, groups = i + 1, 0, groups + 1
+    return shared, total, groups, count
+
+
+def ties_and_levels(y, light, double background, double tied):
+    """How many readings of distinct fitted light stand in the same ratio to it as another, to
+    within `tied`, and how many distinct readings there are."""
+    cdef Py_ssize_t i, m = len(y), ties = 0
+    cdef const double* seen = doubles(y, m)
+    cdef const double* lit = doubles(light, m)
+    cdef vector[double] ratios
+    cdef vector[uint32_t] fitted, levels
+    cdef Py_ssize_t distinct = 0
+    for i in range(m):
+        distinct += is_new(seen[i], levels, m)
+        if lit[i] > ROUND_OFF and is_new(lit[i], fitted, m) and isfinite(lit[i]):
+            ratios.push_back((seen[i] - background) / lit[i])
+    sort(ratios.begin(), ratios.end())
+    for i in range(1, <Py_ssize_t>ratios.size()):
+        ties += ratios[i] - ratios[i - 1] < tied * ratios[i]
+    return ties, distinct
+
+
+cdef int is_new(float value, vector[uint32_t]& table, Py_ssize_t most) except -1:
+    """Enters a value in a hash table for `most`, and returns whether it was not there."""
+    cdef uint32_t key, vacant = 0xFFFFFFFFU  # which is no number
+    if table.empty():
+        table.assign(2 * most + 1, vacant)
+    memcpy(&key, &value, sizeof(float))
+    cdef size_t slot = (<uint64_t><uint32_t>(key * 0x9E3779B9U) * table.size()) >> 32
+    while table[slot] != vacant and table[slot] != key:
+        slot = slot + 1 if slot + 1 < table.size() else 0
+    vacant, table[slot] = table[slot], key
+    return vacant != key
+
+
+cdef vector[double] residuals(NoiseModel noise, const double* light, double background):
+    cdef vector[double] residual, slope
+    residual.resize(noise.m)
+    slope.resize(noise.m)
+    noise.evaluate(light, background, residual.data(), slope.data())
+    return residual
 
 
 cdef inline uint64_t leading_bits(double value) noexcept:

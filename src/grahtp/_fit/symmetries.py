@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import fft
 
-from grahtp import metrics
+from grahtp import _core, metrics
 from grahtp._problem.problem import Problem
-from grahtp._types import TINY, Array, Estimate
+from grahtp._types import Array, Estimate
 
 SAME, NEARLY_REAL = 1e-4, 0.1  # relative distances
 MOST_PAIRED = 64  # entries
@@ -15,17 +15,15 @@ MOST_PAIRED = 64  # entries
 
 def distance(problem: Problem, estimate: Estimate, other: Estimate) -> float:
     """The relative error of the other x, if this one were true."""
-    x, z = (problem.instrument.signal(problem.coef(e)) for e in (estimate, other))
+    mirrored = not problem.instrument.given.is_complex
+    plain = problem.instrument.basis is None and problem.spectrum is None
+    if plain and estimate.support.tobytes() == other.support.tobytes():
+        return _core.aligned_distance(estimate.values, other.values, mirrored)
+    x, z = problem.signal(estimate), problem.signal(other)
     if problem.spectrum is not None:
         shape = problem.spectrum.shape
         return metrics.relative_error(z.reshape(shape), x.reshape(shape), "fourier")
-    overlap = np.vdot(z, x)
-    if not problem.instrument.given.is_complex and abs(mirrored := np.vdot(z.conj(), x)) > abs(
-        overlap
-    ):
-        z, overlap = z.conj(), mirrored
-    miss = z * (overlap / abs(overlap) if overlap else 1) - x
-    return math.sqrt(np.vdot(miss, miss).real / (np.vdot(x, x).real or TINY))
+    return _core.aligned_distance(x, z, mirrored)
 
 
 def symmetries(problem: Problem, estimate: Estimate, x: Array, error: float) -> list[str]:

@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft
 from scipy.special import i0e
 
+from grahtp import _core
+from grahtp._fit import blocks, sums
 from grahtp._fit.fit import Fit
 from grahtp._fit.remainder import FEWEST_TIES, Remainder, beyond_chance, exceeds
 from grahtp._problem import detector, readings
@@ -13,7 +15,6 @@ from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._types import PATCHY, TINY, Array, power
 from grahtp.sensing.fourier import last_axes
-from grahtp.sensing.protocol import ROUND_OFF
 
 ROUNDED = 1e-5  # of the amplitudes: what rounding of A or y may leave
 TIED = 1e-9  # a relative difference
@@ -31,7 +32,7 @@ def is_rounding(problem: Problem, fit: Fit) -> bool:
     misfit = problem.amplitudes.without(fit.likelihood.aside).linearise(
         fit.light, fit.background + problem.background
     )[0]
-    return bool(misfit < ROUNDED**2 * np.sum(fit.light / problem.row_energies))
+    return bool(misfit < ROUNDED**2 * np.sum(fit.light / problem.structure.row_energies))
 
 
 def is_noise_free(problem: Problem, fit: Fit, left: Remainder) -> bool:
@@ -40,17 +41,14 @@ def is_noise_free(problem: Problem, fit: Fit, left: Remainder) -> bool:
     Noise would part repeated readings, and would leave neither a few levels nor many readings at
     one ratio to the fit.
     """
-    if problem.stated is not None or problem.instrument.noise != "auto" or problem.raw.min() < 0:
+    if problem.stated is not None or problem.instrument.noise != "auto" or problem.has_negatives:
         return False
-    spectrum, lit = problem.spectrum, fit.light > ROUND_OFF
-    _, first = np.unique(np.float32(fit.light[lit]), return_index=True)
-    ratios = np.sort((problem.y[lit] - fit.background)[first] / fit.light[lit][first])
-    ties = np.count_nonzero(np.diff(ratios) < TIED * ratios[1:])
-    levels = len(np.unique(problem.y.astype(np.float32)))
+    spectrum = problem.spectrum
+    ties, levels = sums.ties_and_levels(problem.y, fit.light, fit.background, TIED)
     shown = (
         left.copies == left.repeats >= FEWEST_TIES
         or (ties >= FEWEST_TIES and not problem.photon)
-        or (levels <= min(FEW_LEVELS, len(lit) / FEWEST_TIES) and not problem.photon)
+        or (levels <= min(FEW_LEVELS, len(fit.light) / FEWEST_TIES) and not problem.photon)
         or (spectrum is not None and spectrum.noise_free)
     )
     return shown and not _within_last_digit(problem, fit)
@@ -66,7 +64,7 @@ def _within_last_digit(problem: Problem, fit: Fit) -> bool:
 
 def shows_noise(problem: Problem, left: Remainder) -> bool:
     """Whether the readings are known to have noise, whatever the fit."""
-    if left.chi_squared is not None or problem.instrument.data == "db" or problem.raw.min() < 0:
+    if left.chi_squared is not None or problem.instrument.data == "db" or problem.has_negatives:
         return True
     return problem.spectrum is not None and not problem.spectrum.noise_free
 
@@ -82,10 +80,11 @@ def beats_missing_signal(problem: Problem, fit: Fit, left: Remainder, roomy: boo
         return not exceeds(left.chi_squared, likelihood.count)
     if likelihood.kind is Noise.POISSON or _kurtosis(fit) > HEAVY_TAILS:
         return False
-    seen = np.delete(problem.y - fit.background, likelihood.aside)
-    if seen.min() <= 0 or not roomy or fit.survey.kurtosis > PATCHY:  # patches add no such field
-        return bool(seen.min() < 0)
-    light, energy = (np.delete(a, likelihood.aside) for a in (fit.light, problem.row_energies))
+    seen = likelihood.in_use(problem.y - fit.background)
+    least = _core.extremes(seen)[0]
+    if least <= 0 or not roomy or fit.survey.kurtosis > PATCHY:  # patches add no such field
+        return least < 0
+    light, energy = map(likelihood.in_use, (fit.light, problem.structure.row_energies))
     own = likelihood.negative_log_likelihood(fit.light, fit.background)
     own += likelihood.count / 2 * math.log(2 * math.pi * math.e)
     return own + FAVOURED < _cost_of_added_field(seen, light, energy, problem.complex_fields)
@@ -96,7 +95,7 @@ def is_light_of_patches(problem: Problem, fit: Fit, left: Remainder) -> bool:
 
     They show as heavy tails, unless the fit has taken a further column for each.
     """
-    if fit.survey.kurtosis <= PATCHY or left.chi_squared is not None or problem.raw.min() < 0:
+    if fit.survey.kurtosis <= PATCHY or left.chi_squared is not None or problem.has_negatives:
         return False
     patched = READINGS_PER_PATCH * problem.space.unknowns(fit.size) > fit.likelihood.count
     patched &= fit.survey.kurtosis > VERY_PATCHY and fit.likelihood.kind is not Noise.INTENSITY
@@ -104,21 +103,18 @@ def is_light_of_patches(problem: Problem, fit: Fit, left: Remainder) -> bool:
 
 
 def _kurtosis(fit: Fit) -> float:
-    """Of the residuals of the readings that are not dark, over that of Gaussian noise."""
-    residual = fit.likelihood.linearise(fit.light, fit.background)[1]
-    lit = residual[(residual != 0) & (fit.light + abs(fit.likelihood.y) > ROUND_OFF)]
-    return float(len(lit) * np.sum(lit**4) / (3 * (lit @ lit) ** 2 + TINY))
+    return sums.kurtosis(fit.likelihood, fit.light, fit.background)
 
 
 def _cost_of_added_field(y: Array, light: Array, energy: Array, is_complex: bool) -> float:
     """The negative log likelihood of the intensities: Rice's law, or the folded normal."""
     distance, product = (np.sqrt(y) - np.sqrt(light)) ** 2, np.sqrt(y * light)
-    variance = 2 * energy * np.mean(distance / energy) + TINY
+    variance = energy * (2 * (distance / energy).sum() / len(y)) + TINY
     if is_complex:
         density = i0e(2 * product / variance) / variance
     else:
         density = (1 + np.exp(-4 * product / variance)) / np.sqrt(4 * np.pi * variance * y)
-    return float(np.sum(distance / variance - np.log(density)))
+    return float((distance / variance - np.log(density)).sum())
 
 
 def share_in_pairs(problem: Problem, fit: Fit) -> float:
@@ -131,20 +127,14 @@ def share_in_pairs(problem: Problem, fit: Fit) -> float:
         return _share_at_lags(problem, fit)
     both_parts = problem.A.is_complex
     most = math.isqrt(likelihood.count * (2 - both_parts) // READINGS_PER_PAIR)
-    brightest = np.argsort(-abs(values) / problem.A.column_scales[support])
-    chosen = support[brightest[: min(most, MOST_PAIRED)]]
+    chosen, most = support, min(most, MOST_PAIRED)
+    if fit.size > most:
+        chosen = support[_core.top(abs(values) / problem.A.column_scales[support], most)]
     if len(chosen) < 2:
         return 0.0
-    columns = (problem.A.columns(chosen) * problem.A.column_scales[chosen]).T
-    first, second = np.triu_indices(len(chosen))
-    products = columns[first] * columns[second].conj()
-    _, residual, slope = likelihood.linearise(fit.light, fit.background)
-    parts = [products.real, products.imag[first < second]] if both_parts else [products.real]
-    features = np.concatenate(parts) * slope
-    gram, along = features @ features.T, features @ residual
-    gram.flat[:: len(gram) + 1] += 1e-10 * gram.trace()
-    explained = along @ linalg.solve(gram, along, assume_a="pos")
-    return beyond_chance(explained, float(residual @ residual), len(gram), likelihood.count)
+    columns = np.asfortranarray(problem.A.columns(chosen) * problem.A.column_scales[chosen])
+    regression = blocks.explained_by_pairs(likelihood, fit.light, fit.background, columns)
+    return beyond_chance(*regression, likelihood.count)
 
 
 def _share_at_lags(problem: Problem, fit: Fit) -> float:

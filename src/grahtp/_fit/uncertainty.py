@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grahtp import _core
-from grahtp._fit import error_bars
+from grahtp._fit import blocks, error_bars
 from grahtp._fit.fit import Fit
 from grahtp._fit.remainder import Remainder
 from grahtp._problem.problem import Problem
@@ -42,7 +42,9 @@ def uncertainty(problem: Problem, fit: Fit, left: Remainder, threshold: float) -
     )
     squared = noise + made + faint
     if basis is not None and not basis.traits.orthonormal and fit.covariance.ndim == 2:
-        squared *= left.level * _variance_of_signal(problem, fit) / (noise + TINY)
+        # Atoms that are alike leave x more certain than coef.
+        of_signal = blocks.variance_of_signal(problem.atoms(support), values, fit.covariance)
+        squared *= left.level * of_signal / (noise + TINY)
     squared += fit.bias**2 or left.missing + (OFFSET_BIAS * left.offset) ** 2
     if rivals := [rival for rival in fit.rivals if not rival.name]:
         total, variance = 1 + sum(rival.odds for rival in rivals), stderr**2
@@ -79,20 +81,3 @@ def departure(problem: Problem, estimate: Estimate, other: Estimate) -> Array:
     theirs = scatter(other.values, other.support, problem.space.n)[estimate.support]
     overlap = np.vdot(theirs, estimate.values)
     return theirs * (overlap / abs(overlap) if overlap else 1) - estimate.values
-
-
-def _variance_of_signal(problem: Problem, fit: Fit) -> float:
-    """Relative, of x = basis @ coef. Atoms that are alike leave x more certain than coef."""
-    instrument, (support, values) = problem.instrument, fit.estimate
-    assert instrument.basis is not None and fit.covariance is not None
-    atoms = instrument.basis.columns(
-        support if instrument.support is None else instrument.support[support]
-    )
-    gram = atoms.conj().T @ atoms
-    along = gram @ values
-    energy = np.vdot(values, along).real + TINY
-    if problem.real:
-        return float(np.sum(gram.real * fit.covariance) / energy)
-    metric = np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]])
-    turn = (1j * along).view(np.float64)  # the global phase is free
-    return float(np.sum((metric - np.outer(turn, turn) / energy) * fit.covariance) / energy)

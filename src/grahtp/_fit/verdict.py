@@ -40,7 +40,10 @@ class Verdict(NamedTuple):
         return self.exact and self.explains, self.evidence, self.exact
 
 
-def assess(problem: Problem, answer: Fit | Candidate) -> Verdict:
+def assess(
+    problem: Problem, answer: Fit | Candidate, earlier: tuple[Fit, Verdict] | None = None
+) -> Verdict:
+    """`earlier` only saves time: it may be this fit before the search learnt more of it."""
     if problem.rows is not None and problem.sees_only_a_gap:
         return Verdict(Status.MODEL_ERROR)
     if not problem.unit:
@@ -48,11 +51,11 @@ def assess(problem: Problem, answer: Fit | Candidate) -> Verdict:
     if problem.limit == 0:
         return Verdict(Status.SPARSITY_LIMIT)
     if isinstance(answer, Fit) and answer.relaxed is not None:
-        verdict = _beside(problem, answer, answer.relaxed)
+        verdict = _beside(problem, answer, answer.relaxed, earlier)
     elif answer.residual <= problem.exact:
         verdict = _of_exact(problem, answer)
     elif isinstance(answer, Fit):
-        verdict = _of_noisy(problem, answer)
+        verdict = _of_noisy(problem, answer, earlier)
     else:
         verdict = Verdict(Status.NO_FIT)
     if problem.limit and problem.space.unknowns(problem.limit) >= len(problem.y):  # any data fit
@@ -74,7 +77,12 @@ def _of_exact(problem: Problem, answer: Fit | Candidate) -> Verdict:
     return Verdict(Status.CONVERGED, True, True, True, found, Uncertainty(answer.residual + DOUBLE))
 
 
-def _of_noisy(problem: Problem, fit: Fit) -> Verdict:
+def _of_noisy(problem: Problem, fit: Fit, earlier: tuple[Fit, Verdict] | None) -> Verdict:
+    if earlier and earlier[1].explains and _has_same_traces(earlier[0], fit):
+        before, (*_, found, known, left, doubt) = earlier
+        assert left is not None
+        as_certain = before.rivals is fit.rivals and not fit.bias
+        return _of_sound(problem, fit, found, left, doubt, known if as_certain else None)
     found = evidence(problem, fit)
     if fit.covariance is None:
         return Verdict(Status.NO_FIT, evidence=found)
@@ -87,7 +95,26 @@ def _of_noisy(problem: Problem, fit: Fit) -> Verdict:
     doubt = doubts(problem, fit, left)
     if doubt.refuted:
         return Verdict(Status.NO_FIT, evidence=found, left=left, doubts=doubt)
-    known = uncertainty(problem, fit, left, _threshold(problem, fit.size))
+    return _of_sound(problem, fit, found, left, doubt)
+
+
+def _has_same_traces(before: Fit, fit: Fit) -> bool:
+    """A conjugate rival is a doubt of its own, and a new covariance may lift one."""
+    mirrored = before.rivals is not fit.rivals and any(rival.name for rival in fit.rivals)
+    same = before.light is fit.light and before.covariance is fit.covariance
+    return same and not (mirrored or before.bias)
+
+
+def _of_sound(
+    problem: Problem,
+    fit: Fit,
+    found: float,
+    left: Remainder,
+    doubt: Doubts,
+    known: Uncertainty | None = None,
+) -> Verdict:
+    """Of a fit that explains the readings."""
+    known = known or uncertainty(problem, fit, left, _threshold(problem, fit.size))
     vague = known.error > MOST_ERROR / 2 and not doubt.typical  # it may be a blur of the signal
     if found < WEAK_EVIDENCE or vague or (left.too_large and not problem.A.is_large_and_random):
         doubt = doubt._replace(open=True)
@@ -102,9 +129,11 @@ def _of_noisy(problem: Problem, fit: Fit) -> Verdict:
     return Verdict(status, success, True, False, found, known, left, doubt)
 
 
-def _beside(problem: Problem, answer: Fit, best: Fit) -> Verdict:
+def _beside(
+    problem: Problem, answer: Fit, best: Fit, earlier: tuple[Fit, Verdict] | None
+) -> Verdict:
     """An answer that was not free to move shares the verdict of the best fit, if it is near it."""
-    verdict, exact = assess(problem, best), answer.residual <= problem.exact
+    verdict, exact = assess(problem, best, earlier), answer.residual <= problem.exact
     if not exact and _needs_more_entries(problem, answer, best, verdict):
         verdict = verdict._replace(status=Status.SPARSITY_LIMIT, success=False)
     if verdict.uncertainty is UNKNOWN:

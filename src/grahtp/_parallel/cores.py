@@ -26,6 +26,10 @@ def available() -> int:
     return min(count or 1, int(cap)) if cap.isdecimal() and int(cap) else count or 1
 
 
+def requested() -> int | None:
+    return _requested.get()
+
+
 def current() -> int:
     return _requested.get() or available()
 
@@ -92,8 +96,8 @@ class using:
 
 def matmul(left: Array, right: Array) -> Array:
     """left @ right, with the columns of a large product shared among the threads."""
-    threads = min(current(), left.size * right.shape[1] // 10_000_000)
-    if threads < 2:
+    shares = left.size * right.shape[1] // 10_000_000
+    if shares < 2 or (threads := min(current(), shares)) < 2:
         return left @ right
     out = np.empty((*left.shape[:-1], right.shape[1]), np.result_type(left, right))
     edges = np.linspace(0, right.shape[1], threads + 1).astype(int)

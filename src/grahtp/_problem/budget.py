@@ -25,6 +25,7 @@ class Budget:
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
         self.problem, self.monitor = problem, monitor
         self.spent, self.cutoff = 0.0, math.inf
+        self.starts = 0  # seeds that were grown
         self.call = REMOTE_CALL if problem.A.traits.remote else CALL
 
     @lazy

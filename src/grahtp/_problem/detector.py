@@ -69,7 +69,7 @@ def read_noise(y: Array) -> float:
     """
     negative = y[y < 0]
     enough = len(negative) > NEGATIVE_SHARE * len(y)
-    return float(-np.median(negative) / NORMAL_MEDIAN) if enough else 0.0
+    return float(-quantile(negative, 0.5) / NORMAL_MEDIAN) if enough else 0.0
 
 
 def darkest(y: Array) -> float:
@@ -82,6 +82,8 @@ def hot_pixels(y: Array, row_energies: Array, peaked: bool) -> Array:
 
     A `peaked` pattern, as of diffraction, has a bright centre by nature.
     """
+    if _core.share_near_top(y, row_energies, HOT_FACTORS[0]) > 1.1 - BRIGHT_QUANTILE:
+        return np.zeros(len(y), bool)  # the quick answer
     even = y / np.where(row_energies > 0, row_energies, np.inf)
     if y.min() < -0.5 * len(y) ** 0.5:  # far below any noise, as an overflowed pixel is
         even = abs(even)
@@ -98,4 +100,6 @@ def hot_pixels(y: Array, row_energies: Array, peaked: bool) -> Array:
 def quantile(values: Array, share: float) -> float:
     """Without interpolation, and many times faster than NumPy's on a short array."""
     rank = int(share * len(values))
-    return float(np.partition(values, rank)[rank])
+    values = values.copy()
+    values.partition(rank)
+    return float(values[rank])

@@ -33,6 +33,10 @@ class Likelihood(NoiseModel):
         """The readings that are left out."""
         return NO_ROWS if self.count == self.m else np.flatnonzero(self.weights == 0)
 
+    def in_use(self, values: Array) -> Array:
+        """Of one value for each reading, those that are not left out."""
+        return values if self.count == self.m else np.delete(values, self.aside)
+
     def without(self, aside: Indices) -> "Likelihood":
         if not len(aside):
             return self

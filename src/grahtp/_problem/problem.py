@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from grahtp import _core
-from grahtp._problem import detector, readings, structure
+from grahtp._problem import detector, readings
 from grahtp._problem.equilibrated import Equilibrated
 from grahtp._problem.instrument import Instrument
 from grahtp._problem.likelihood import Likelihood
@@ -20,6 +20,7 @@ from grahtp._problem.stated import stated_noise
 from grahtp._types import NO_ROWS, Array, Estimate, Indices, lazy
 from grahtp.priors import Prior, Space
 from grahtp.sensing.protocol import ROUND_OFF, Sensing
+from grahtp.sensing.structure import Structure, structure_of
 
 ROUNDING = 8  # times the precision of the input: what a residual may owe to it
 FINEST = 1e-15  # the precision of a sum of doubles
@@ -108,6 +109,26 @@ class Problem:
         support = support if instrument.support is None else instrument.support[support]
         return _core.written_out(support, values, instrument.n, math.sqrt(self.unit))
 
+    def signal(self, estimate: Estimate) -> Array:
+        """x, up to a factor that is the same in size for every estimate."""
+        basis = self.instrument.basis
+        if basis is not None and basis.traits.in_memory:
+            return _core.block_field(self.atoms(estimate.support), estimate.values)
+        return np.ascontiguousarray(self.instrument.signal(self.coef(estimate)))
+
+    def atoms(self, support: Indices) -> Array:
+        """Those columns of the basis, as a block for values of the signal's kind."""
+        basis, within = self.instrument.basis, self.instrument.support
+        assert basis is not None
+        return self._block(basis.columns(support if within is None else within[support]))
+
+    def evened(self, support: Indices) -> Array:
+        """Those of the equilibrated matrix, likewise."""
+        return self._block(self.structure.evened(support))
+
+    def _block(self, columns: Array) -> Array:
+        return np.asfortranarray(columns, None if self.real else complex)
+
     # ---- What follows from A and y. An exact solve on the first engine needs none of it. ----
 
     @lazy
@@ -115,9 +136,8 @@ class Problem:
         return _core.extremes(self.A.gains[0])[0] == 1
 
     @lazy
-    def row_energies(self) -> Array:
-        """With mean 1, and none so small that it cannot be divided by."""
-        return np.maximum(self.A.gains[0], ROUND_OFF)
+    def structure(self) -> Structure:
+        return structure_of(self.A)
 
     @lazy
     def similar_rows(self) -> bool:
@@ -130,26 +150,14 @@ class Problem:
         return self.A.is_complex or not self.real
 
     @lazy
-    def is_patchy(self) -> bool:
-        return structure.is_patchy(self.A, self.row_energies)
-
-    @lazy
-    def has_echoes(self) -> bool:
-        return structure.has_echoes(self.A)
-
-    @lazy
-    def has_like_columns(self) -> bool:
-        return structure.has_like_columns(self.A, self.row_energies)
-
-    @lazy
-    def distinct_readings(self) -> int:
-        return structure.distinct_readings(self.A, self.space)
-
-    @lazy
     def raw(self) -> Array:
         """The readings in use, as the user gave them."""
         flat = np.array(self.frame.y, float).ravel()
         return flat if self.rows is None else flat[self.rows]
+
+    @lazy
+    def has_negatives(self) -> bool:
+        return _core.extremes(self.raw)[0] < 0
 
     @lazy
     def photon(self) -> float:
@@ -197,24 +205,29 @@ class Problem:
         return Likelihood(Noise.INTENSITY, self.y, self.weights)
 
     @lazy
+    def noise_models(self) -> dict[object, list[Likelihood]]:
+        """Those that were last compared, which the next turn of a fit will ask for again."""
+        return {}
+
+    @lazy
     def informative(self) -> Array:
         """The readings that a search should use: not hot, dark, drowned in noise or distrusted."""
-        energy, believed, likelihood = self.A.gains[0], self.believed, self.likelihood
+        energy, believed = self.A.gains[0], self.believed
         chosen = believed & (energy > ROUND_OFF)
         if self.weights is not None:
             chosen &= self.weights > DISTRUSTED * np.median(self.weights)
-        if not self.even_rows:
+        if not self.even_rows and (likelihood := self.likelihood).level:
             light = energy * np.maximum(likelihood.y[believed], 0).sum() / energy[believed].sum()
             counting = likelihood.kind is Noise.POISSON
             noise = likelihood.level if counting else math.sqrt(likelihood.level)
-            chosen &= (light >= DROWNED * noise) | (energy >= np.median(energy) / 2)
+            chosen &= (light >= DROWNED * noise) | (energy >= detector.quantile(energy, 0.5) / 2)
         return chosen
 
     @lazy
     def amplitudes(self) -> Likelihood:
         """Least squares on the amplitudes of evened rows: far from the answer it has the fewest
         false minima, whatever the noise."""
-        energy = self.row_energies
+        energy = self.structure.row_energies
         weights = 1 / (energy + self.likelihood.amplitude_variance(energy) / MISFIT)
         if self.weights is not None:
             weights *= np.minimum(self.weights, np.median(self.weights))
@@ -223,7 +236,7 @@ class Problem:
 
     @lazy
     def typical_size(self) -> int:
-        return self.prior.typical_size(self.space, int(self.informative.sum()))
+        return self.prior.typical_size(self.space, int(np.count_nonzero(self.informative)))
 
     @lazy
     def equilibrated(self) -> Equilibrated:

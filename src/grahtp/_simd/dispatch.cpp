@@ -24,7 +24,8 @@ std::vector<Choice> usable_choices() {
     __builtin_cpu_init();
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
         usable.push_back({"avx512", &avx512_loops});
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+        __builtin_cpu_supports("popcnt"))
         usable.push_back({"avx2", &avx2_loops});
 #endif
     usable.push_back({"portable", &portable_loops});
@@ -40,7 +41,7 @@ constexpr Index GRAIN = 16;
 // Calls work(first, last) on parts of [0, extent). Parts are whole grains of the output, so the
 // result does not depend on the number of threads. No thread outlives the call: fork is safe.
 template <class Work> void in_parallel(const Lines& lines, Index extent, int threads, Work work) {
-    Index bytes = lines.count * lines.width * (lines.single ? 4 : 8);
+    Index bytes = lines.count * lines.width * size_of(lines.entry);
     Index parts = std::max<Index>(1, std::min<Index>(threads, bytes / BYTES_PER_THREAD));
     Index share = (extent / parts / GRAIN + 1) * GRAIN, first = 0;
     std::vector<std::thread> helpers;
@@ -83,7 +84,7 @@ void sum_lines(const Lines& lines, const Index* chosen, const double* weights, i
 bool dot_lines(const Lines& lines, const double* weights, int sets, double* out, int threads) {
     std::vector<float> narrowed;
     const void* typed = weights;
-    if (lines.single) {
+    if (sums_in_single(lines.entry)) {
         try {
             narrowed.assign(weights, weights + sets * lines.width);
         } catch (const std::bad_alloc&) {

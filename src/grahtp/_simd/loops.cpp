@@ -3,6 +3,9 @@
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 
 #include "simd.h"
 
@@ -12,11 +15,15 @@ namespace {
 #include "sweeps.h"
 #include "newton.h"
 #include "posteriors.h"
+#include "planes.h"
+#include "signs.h"
 }  // namespace
 
 extern const Loops LOOPS;
 const Loops LOOPS = {
-    sum_any, dot_any, square_any, jacobian, amplitude_residual, field_score, spike_and_slab,
+    sum_any, dot_any, square_any, jacobian, add_small_gram, amplitude_residual, field_score,
+    spike_and_slab, round_any, combine_planes, correlate_planes, rice_residual,
+    add_signs, best_partner,
 };
 
 }  // namespace grahtp

@@ -8,7 +8,7 @@ instruction_sets = {'portable': ['-DPACK_BYTES=16']}
 dispatch_args = []
 if host_machine.cpu_family() == 'x86_64' and cpp.get_argument_syntax() == 'gcc'
   instruction_sets += {
-    'avx2': ['-DPACK_BYTES=32', '-mavx2', '-mfma'],
+    'avx2': ['-DPACK_BYTES=32', '-mavx2', '-mfma', '-mpopcnt'],
     'avx512': ['-DPACK_BYTES=64', '-mavx512f', '-mavx512dq', '-mfma', '-mprefer-vector-width=512'],
   }
   dispatch_args += '-DGRAHTP_X86'

@@ -14,14 +14,55 @@ template <class T> inline Pack<T> load(const T* from) {
     return pack;
 }
 
+// A pack of T from as many narrower numbers. Compilers would widen bytes one at a time.
+template <class T, class Stored> inline Pack<T> widened(const Stored* from) {
+    if constexpr (sizeof(T) == sizeof(Stored)) {
+        return load(from);
+    } else {
+#ifdef __AVX2__
+        constexpr bool is_signed = Stored(-1) < 0;
+        __m128i bytes = {};
+        memcpy(&bytes, from, lanes<T>);
+        if constexpr (lanes<T> == 4) {
+            __m128i whole = is_signed ? _mm_cvtepi8_epi32(bytes) : _mm_cvtepu8_epi32(bytes);
+            return _mm256_cvtepi32_pd(whole);
+        } else if constexpr (lanes<T> == 8) {
+            __m256i whole = is_signed ? _mm256_cvtepi8_epi32(bytes) : _mm256_cvtepu8_epi32(bytes);
+            if constexpr (sizeof(T) == 4) return _mm256_cvtepi32_ps(whole);
+            else return _mm512_maskz_cvtepi32_pd(-1, whole);
+        } else {
+            return _mm512_maskz_cvtepi32_ps(-1, _mm512_maskz_cvtepi8_epi32(-1, bytes));
+        }
+#else
+        T parts[lanes<T>];
+        for (Index lane = 0; lane < lanes<T>; lane++) parts[lane] = from[lane];
+        return load(parts);
+#endif
+    }
+}
+
 template <class T> inline void store(T* to, Pack<T> pack) { memcpy(to, &pack, sizeof pack); }
 
-template <class T> inline T total(Pack<T> pack) {
-    T parts[lanes<T>], sum = 0;
-    store(parts, pack);
-    for (T part : parts) sum += part;
-    return sum;
+template <class T> inline Pack<T> alternating(T even, T odd) {
+    T evens[lanes<T>], odds[lanes<T>];
+    for (Index lane = 0; lane < lanes<T>; lane++) evens[lane] = 1 - lane % 2, odds[lane] = lane % 2;
+    return even * load(evens) + odd * load(odds);
 }
+
+#ifdef __GNUC__
+template <class T, int Bytes> inline T folded(const void* pack) {
+    typedef T Half __attribute__((vector_size(Bytes / 2)));
+    Half halves[2];
+    memcpy(halves, pack, Bytes);
+    const Half sum = halves[0] + halves[1];
+    if constexpr (Bytes == 2 * sizeof(T)) return sum[0];
+    else return folded<T, Bytes / 2>(&sum);
+}
+
+template <class T> inline T total(Pack<T> pack) { return folded<T, PACK_BYTES>(&pack); }
+#else
+template <class T> inline T total(Pack<T> pack) { return pack; }
+#endif
 
 // Compilers keep a plain sum serial; this one has an accumulator in each lane.
 template <class T, bool Squared> inline T sum_of(const T* values, Index n) {

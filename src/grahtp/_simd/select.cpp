@@ -11,6 +11,16 @@ namespace grahtp {
 
 constexpr Index FEW = 12;
 
+constexpr Index RUN = 16;
+
+// Late in a long list nearly every run of scores is passed over, and this test vectorises.
+static bool all_below(const double* score, double bar) {
+    double passed = 0;
+    for (Index i = 0; i < RUN; i++)
+        passed = (score[i] <= bar) & (score[i] > -HUGE_VAL) ? passed : 1;
+    return passed == 0;
+}
+
 // By insertion into a sorted list, which few scores enter.
 static int select_few(const double* score, Index n, Index k, Index* out) {
     double best[FEW];
@@ -42,6 +52,10 @@ int select_largest(const double* score, Index n, Index k, Index* out) {
     Entry *list = storage.get(), *end = list;
     double bar = -HUGE_VAL;
     for (Index i = 0; i < n; i++) {
+        if (i % RUN == 0 && i + RUN <= n && all_below(score + i, bar)) {
+            i += RUN - 1;
+            continue;
+        }
         if (!std::isfinite(score[i])) return 1;  // NaN would break the ordering
         *end = {score[i], i};
         end += score[i] > bar;

@@ -1,17 +1,25 @@
 // The inner loops. They know only real numbers: a complex line is twice as many reals.
 #pragma once
 #include <stddef.h>
+#include <stdint.h>
 
 namespace grahtp {
 
 typedef ptrdiff_t Index;
+
+// How the numbers of a matrix are stored. Sums of bytes are exact, but those of a ROUNDED copy,
+// which is in signed bytes, are taken in single precision.
+enum Entry { DOUBLE, SINGLE, SIGNED, UNSIGNED, ROUNDED };
+
+inline Index size_of(Entry entry) { return entry == DOUBLE ? 8 : entry == SINGLE ? 4 : 1; }
+inline bool sums_in_single(Entry entry) { return entry == SINGLE || entry == ROUNDED; }
 
 // The contiguous lines of a matrix: its rows in C order, its columns in Fortran order.
 struct Lines {
     const char* data;
     Index stride;  // bytes from one line to the next
     Index count, width;
-    bool single;   // float, not double
+    Entry entry;
     bool squared;  // use the squares of the entries
     bool paired;   // the entries are the parts of complex numbers
 };
@@ -20,6 +28,25 @@ struct Lines {
 struct Slab {
     float variance, odds;
     bool real, nonnegative;
+};
+
+// Columns in single precision, each as `length` real parts and then, if complex, as many imaginary
+// ones. The length is a multiple of PLANE_GRAIN.
+constexpr Index PLANE_GRAIN = 16;
+struct Planes {
+    const float* const* columns;
+    Index count, length;
+    bool is_complex, real;  // of the columns, and of their coefficients
+};
+
+// The signs of at most MOST_SIGNS rows of a matrix. Bit i of words[(w * planes + p) * n + j]
+// belongs to column j and row 32 w + i. Plane 0 has the sign of the real part. If the matrix is
+// complex, plane 1 says whether the imaginary part has the other. PLANE_GRAIN more words are read.
+constexpr Index MOST_SIGNS = 512;
+struct Signs {
+    const uint32_t* words;
+    Index rows, n;
+    bool is_complex, real;  // of the matrix, and of the signal
 };
 
 // What loops.cpp provides for each instruction set.
@@ -31,11 +58,19 @@ struct Loops {
     void (*square_lines)(const Lines&, double* along, void* across);
     void (*jacobian)(const double* block, Index stride, Index m, Index k, bool is_complex,
                      bool real, const double* slope, bool single, void* out);
+    void (*add_small_gram)(const void* J, Index m, Index k, bool single, double* H);
     double (*amplitude_residual)(const double* field, const double* amplitude, Index m,
                                  bool is_complex, double* phase, double* residual);
     void (*field_score)(const float* guess, float variance, const float* amplitude,
                         const float* noise, Index m, bool is_complex, float* out);
     float (*spike_and_slab)(const float* noisy, float noise, Index n, const Slab&, float* mean);
+    bool (*round_line)(const void* line, Entry, Index width, double gain, int8_t* out);
+    void (*combine_planes)(const Planes&, const double* coefficients, float* field);
+    void (*correlate_planes)(const Planes&, const float* field, double* out);
+    float (*rice_residual)(float* field, const float* amplitude, float variance, Index length,
+                           bool is_complex);
+    void (*add_signs)(const double* row, Index n, bool is_complex, int bit, uint32_t* words);
+    Index (*best_partner)(const Signs&, Index anchor, double* score);
 };
 
 const Loops& loops();
@@ -57,12 +92,17 @@ int select_largest(const double* score, Index n, Index k, Index* out);
 // Copies entries (rows[i], columns[j]) to out[j * stride + i], widening them to double. The steps
 // are in bytes, and null rows are the first `count`.
 void gather_entries(const char* data, Index row_step, Index column_step, bool is_complex,
-                    bool single, const Index* rows, Index count, const Index* columns, Index k,
+                    Entry entry, const Index* rows, Index count, const Index* columns, Index k,
                     double* out, Index stride);
 
-inline void prefetch(const void* address) {
+// The transpose of `count` lines of entries in bytes. The steps lead from one line to the next.
+void transpose_bytes(const char* from, Index from_step, Index count, Index length, bool is_complex,
+                     char* to, Index to_step);
+
+// Prefetches only as far as the second level of cache, which can wait for many more lines at once.
+inline void prefetch_far(const void* address) {
 #ifdef __GNUC__
-    __builtin_prefetch(address);
+    __builtin_prefetch(address, 0, 2);
 #endif
 }
 

@@ -1,47 +1,34 @@
-"""The columns in use, so that each is fetched from A once."""
-
-from collections import deque
+"""The columns in use, so that each is fetched from A once and then stays where it is."""
 
 import numpy as np
 
 from grahtp._types import Array, Indices
 from grahtp.sensing.protocol import Sensing
 
-SPARE_BYTES = 2**22
-
 
 class ColumnCache:
-    """Hands out blocks of columns of A, each column times its `scale`. Do not write to them."""
+    """Hands out blocks of columns of A, times `scale`. A block lasts until the next call."""
 
-    def __init__(self, A: Sensing, scale: Array, is_complex: bool) -> None:
+    def __init__(self, A: Sensing, scale: float, is_complex: bool) -> None:
         self.A, self.scale = A, scale
-        self.dtype = np.dtype(np.complex128 if is_complex else np.float64)
-        self.recent: deque[tuple[list[int], Array]] = deque()  # the newest first, a column a row
+        self.store = np.empty((0, A.shape[0]), np.complex128 if is_complex else np.float64)
+        self.held: list[int] = []  # the column in each row of the store
 
-    def __call__(self, support: Indices) -> Array:
-        wanted = support.tolist()
-        for held, block in self.recent:
-            if held[: len(wanted)] == wanted:
-                return block[: len(wanted)].T
-        known = {j: (block, row) for held, block in self.recent for row, j in enumerate(held)}
-        new = [row for row, j in enumerate(wanted) if j not in known]
-        if len(new) == len(wanted):
-            block = self._fetched(support)
-        else:
-            block = np.empty((len(wanted), self.A.shape[0]), self.dtype)
-            if new:
-                block[new] = self._fetched(support[new])
-            for row, j in enumerate(wanted):
-                if j in known:
-                    block[row] = known[j][0][known[j][1]]
-        self.recent.appendleft((wanted, block))
-        spare = sum(older.nbytes for _, older in self.recent) - block.nbytes
-        while spare > SPARE_BYTES or len(self.recent) > 4:
-            spare -= self.recent.pop()[1].nbytes
-        return block.T
-
-    def _fetched(self, support: Indices) -> Array:
-        block = np.ascontiguousarray(self.A.columns(support).T, self.dtype)
-        parts = block.view(np.float64)
-        parts *= self.scale[support, None]
-        return block
+    def __call__(self, support: Indices) -> tuple[Array, Indices]:
+        """The block of these distinct columns in an order of its own, and that order."""
+        wanted, held, k = {*support.tolist()}, self.held, len(support)
+        if k > len(held):
+            grown = np.empty((k, self.A.shape[0]), self.store.dtype)
+            grown[: len(held)], self.store = self.store, grown
+            held += [-1] * (k - len(held))
+        vacant = [row for row in range(k) if held[row] not in wanted]
+        for row in range(k, len(held)):
+            if held[row] in wanted:
+                to = vacant.pop()
+                self.store[[to, row]] = self.store[[row, to]]
+                held[to], held[row] = held[row], held[to]
+        if new := sorted(wanted.difference(held)):
+            for row, j, column in zip(vacant, new, self.A.columns(np.array(new)).T, strict=True):
+                np.multiply(column, self.scale, out=self.store[row])
+                held[row] = j
+        return self.store[:k].T, np.array(held[:k], np.intp)

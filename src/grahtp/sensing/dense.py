@@ -1,5 +1,6 @@
 """A matrix in memory, or mapped from a file, read in place by the compiled kernels."""
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NoReturn
@@ -19,15 +20,19 @@ from grahtp.sensing.protocol import (
     scatter,
     spans,
 )
-from grahtp.sensing.traits import InMemory, Traits
+from grahtp.sensing.traits import InMemory, Rounded, Traits
 
-NATIVE = frozenset(map(np.dtype, "dDfF"))
+NATIVE, BYTES = frozenset(map(np.dtype, "dDfF")), frozenset(map(np.dtype, "?bB"))
+WIDENED = 2**16  # entries, up to which a matrix of bytes is quicker to use as a copy in doubles
 SLAB_BYTES = 2**30  # the most that one kernel call reads, so that Ctrl-C is answered promptly
 # A large matrix is even if the energies of so many entries of each line scatter at most this many
 # times as much as Gaussian ones, and lie within this factor. A small one is measured exactly.
 SAMPLED_FROM, SAMPLED, MOST_SCATTER, MOST_RANGE = 512, 48, 1.2, 12
+ONE_READ = 2**22  # entries; a larger matrix is worth the threads of the usual way
 _WEIGHTED = partial(_core.column_energies, plain_too=False)
-_LEAST_ENERGY = {char: 1e6 * float(np.finfo(char).tiny) for char in "dDfF"}
+_LEAST_ENERGY = {char: 1e6 * float(np.finfo(char).tiny) for char in "dDfF"} | dict.fromkeys(
+    "?bB", 0.0
+)
 
 
 def readable(name: str, matrix: Any) -> Array:
@@ -41,7 +46,7 @@ def readable(name: str, matrix: Any) -> Array:
             f"got shape {array.shape}"
         )
     dtype = array.dtype
-    if dtype not in NATIVE:
+    if dtype not in NATIVE and not (dtype in BYTES and array.size > WIDENED):
         narrow = dtype.kind in "fc" and np.finfo(dtype).bits <= 32
         dtype = np.dtype(("F" if narrow else "D") if dtype.kind == "c" else "f" if narrow else "d")
     elif array.flags.aligned and dtype.itemsize in array.strides:
@@ -57,22 +62,22 @@ class Dense(Sensing):
         array: Array,
         rows: Indices | None = None,
         name: str = "A",
-        copies: tuple[Array, Array] | None = None,  # to read rows from, and columns
+        rounded: Rounded | None = None,
     ) -> None:
         m, n = array.shape
         super().__init__((m if rows is None else len(rows), n), array.dtype.kind == "c")
-        self.array, self.rows, self.name, self.copies = array, rows, name, copies
+        self.array, self.rows, self.name, self.rounded = array, rows, name, rounded
         self.precision = SINGLE if array.dtype.char in "fF" else DOUBLE
-        self.by_rows, self.by_columns = copies or (array, array)
-        self.traits = Traits(InMemory(array, self.by_rows, self.by_columns, rows))
+        self.traits = Traits(InMemory(array, rows, rounded))
 
     def forward(self, x: Array) -> Array:
         u = self._product(x, self.array.T)
         return self._finite(u if self.rows is None else u[..., self.rows], x)
 
     def backward(self, r: Array, real: bool = False) -> Array:
-        if r.ndim == 1 and (self.is_complex or r.dtype.kind != "c"):
-            narrow = real or not self.is_complex
+        if r.ndim == 1:
+            narrow = real or not (self.is_complex or r.dtype.kind == "c")
+            r = r.real if narrow and not self.is_complex else r
             return self._by_slabs(
                 partial(_core.adjoint_product, real=narrow), self.array, self.rows, r
             )
@@ -81,8 +86,8 @@ class Dense(Sensing):
         return g.real if real else g.conj()
 
     def columns(self, support: Indices) -> Array:
-        block = _core.gather_columns(self.by_columns, self.rows, support)
-        return block if np.isfinite(block.sum()) else self.report_bad_entry()
+        block = _core.gather_columns(self.array, self.rows, support)
+        return self.report_bad_entry() if block is None else block
 
     def energies(self, w: Array) -> tuple[Array, Array]:
         weighted, plain = self._by_slabs(_core.column_energies, self.array, self.rows, w)
@@ -95,13 +100,13 @@ class Dense(Sensing):
         return energies if self.rows is None else energies[self.rows]
 
     def select(self, rows: Indices) -> "Dense":
-        chosen = rows if self.rows is None else self.rows[rows]
-        return Dense(self.array, chosen, self.name, self.copies)
+        chosen = np.ascontiguousarray(rows if self.rows is None else self.rows[rows], np.intp)
+        return Dense(self.array, chosen, self.name, self.rounded)
 
     @lazy
     def gains(self) -> tuple[Array, Array]:
-        """A small matrix with even rows needs one read, not two."""
-        if self.rows is None and self.array.size < SAMPLED_FROM**2:
+        """A matrix that is too small to sample needs one read if its rows are even, not two."""
+        if self.rows is None and min(self.shape) < SAMPLED_FROM and self.array.size < ONE_READ:
             try:
                 row, column = _core.mean_squares(self.array)
             except FloatingPointError:
@@ -109,26 +114,26 @@ class Dense(Sensing):
             least, most = _core.extremes(row)
             if _LEAST_ENERGY[self.array.dtype.char] < most <= EVEN_ROWS * least:
                 return ones(len(row)), column
+            if _LEAST_ENERGY[self.array.dtype.char] < most:
+                row *= len(row) / row.sum()
+                return row, self._column_gains(row)
         return super().gains
 
     def looks_even(self) -> float | None:
         m, n = self.shape
         if min(m, n) < SAMPLED_FROM:
             return None
-        sample = self.select(np.linspace(0, m - 1, SAMPLED).astype(np.intp))
-        column, half = sample.energies(np.ones(SAMPLED))[1], np.ones(SAMPLED // 2)
+        rows, half = np.arange(SAMPLED) * (m - 1) // (SAMPLED - 1), ones(SAMPLED // 2)
+        rows = rows if self.rows is None else self.rows[rows]
+        column = self._in_range(self._by_slabs(_WEIGHTED, self.array, rows, ones(SAMPLED))[0])
         runs = (self.array[:, first : first + len(half)].T for first in (n // 5, 3 * n // 5))
-        try:
-            row = sum(_core.column_energies(run, None, half, 1)[1] for run in runs)
-        except FloatingPointError:
-            self.report_bad_entry()
-        row = np.asarray(row)[slice(None) if self.rows is None else self.rows]
-        gaussian = np.sqrt((1 if self.is_complex else 2) / SAMPLED)  # their relative scatter
-        even = all(
-            e.std() < MOST_SCATTER * gaussian * e.mean() and e.max() < MOST_RANGE * e.min()
-            for e in (row, column)
-        )
-        return float(column.mean() / SAMPLED) if even else None
+        row = np.add(*(self._by_slabs(_WEIGHTED, run, None, half)[0] for run in runs))
+        gaussian = math.sqrt((1 if self.is_complex else 2) / SAMPLED)  # their relative scatter
+        for energies in (row if self.rows is None else row[self.rows], column):
+            (mean, deviation), (least, most) = _core.moments(energies), _core.extremes(energies)
+            if not (deviation < MOST_SCATTER * gaussian * mean and most < MOST_RANGE * least):
+                return None
+        return mean / SAMPLED
 
     def report_bad_entry(self) -> NoReturn:
         """Finds out why a kernel's result is not finite."""
@@ -159,7 +164,7 @@ class Dense(Sensing):
     def _by_slabs(
         self, kernel: Callable[..., Array], array: Array, rows: Indices | None, weights: Array
     ) -> Array:
-        m, threads = len(weights), cores.current()
+        m, threads = len(weights), cores.current() if array.size > WIDENED else 1
         height = max(1, SLAB_BYTES // (array.shape[1] * array.itemsize))
         try:
             if m <= height:
@@ -178,7 +183,13 @@ class Dense(Sensing):
         # NumPy would convert the matrix to the vector's type, which is a copy of it.
         if x.dtype.kind == "c" and not self.is_complex:
             return self._product(x.real, matrix) + 1j * self._product(x.imag, matrix)
-        return cores.matmul(np.ascontiguousarray(x, matrix.dtype), matrix).astype(self.dtype)
+        if matrix.dtype not in BYTES:
+            product = cores.matmul(np.ascontiguousarray(x, matrix.dtype), matrix)
+            return product.astype(self.dtype, copy=False)
+        if x.ndim == 1:
+            return self._by_slabs(partial(_core.adjoint_product, real=True), matrix, None, x)
+        blocks = (matrix[:, span].astype(float) for span in spans(*matrix.shape[::-1]))
+        return np.concatenate([cores.matmul(x, block) for block in blocks], axis=-1)
 
     def _finite(self, result: Array, argument: Array) -> Array:
         if not np.isfinite(result).all() and abs(argument).max() < 1e25:

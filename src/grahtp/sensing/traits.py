@@ -11,13 +11,25 @@ import numpy as np
 from grahtp._types import Array, Indices, Shape
 
 
+class Rounded(NamedTuple):
+    """A in 8 bits, which is enough to choose columns by. A last axis holds the parts."""
+
+    by_rows: Array  # in C order
+    by_columns: Array  # in Fortran order
+    step: float  # the size of a unit
+
+
 class InMemory(NamedTuple):
-    """An array that the kernels can read, with the copies of it that `prepare` makes."""
+    """An array that the kernels can read."""
 
     array: Array
-    by_rows: Array  # the quickest to read rows from; it may be in single precision
-    by_columns: Array
     rows: Indices | None  # those in use; None for all
+    rounded: Rounded | None  # as `prepare` makes it
+
+    @property
+    def rough(self) -> Rounded:
+        """The quickest to read."""
+        return self.rounded or Rounded(self.array, self.array, 1.0)
 
 
 class Basis(Protocol):

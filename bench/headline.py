@@ -1,0 +1,63 @@
+"""Times the cases of instruments.py in turn with release 0.1.0. Exits with 1 if one misses."""
+
+import argparse
+import re
+import sys
+
+import numpy as np
+from scipy.stats import gmean
+
+from bench import instruments, tables
+from bench.gate import compare
+from bench.gate.worker import Worker, in_turn
+
+FAULTS = "not recovered", "less accurate", "slower"  # the gate looks after the verdict
+FRESH = 2468  # a seed that nothing was tuned on
+
+
+def summary(name, pairs):
+    old, new = (
+        {key: [trial[key] for trial in side] for key in side[0]}
+        for side in zip(*pairs, strict=True)
+    )
+    return {
+        "case": name,
+        "trials": len(pairs),
+        "release_ms": 1e3 * gmean(old["seconds"]),
+        "ms": 1e3 * gmean(new["seconds"]),
+        "median_ms": 1e3 * np.median(new["seconds"]),
+        "passes": gmean(new["passes"]),
+        "times_faster": gmean(old["seconds"]) / gmean(new["seconds"]),
+        "times_faster_in_median": np.median(old["seconds"]) / np.median(new["seconds"]),
+        "target": instruments.CASES[name].target,
+        "release_right": sum(old["right"]),
+        "right": sum(new["right"]),
+        "worse": "; ".join(fault for fault in compare.regressions(pairs, True) if fault in FAULTS),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("base", help="the Python that has the release installed")
+    parser.add_argument("--seed", type=int, default=FRESH)
+    parser.add_argument("--only", default="", help="a pattern for the cases; nothing is saved")
+    flags, rows, cases = parser.parse_args(), [], instruments.__name__
+    with Worker(flags.base, cases) as old, Worker(sys.executable, cases) as new:
+        for name, case in instruments.CASES.items():
+            if re.search(flags.only, name):
+                pairs = [in_turn(old, new, name, flags.seed, k) for k in range(case.trials)]
+                rows.append(summary(name, pairs))
+                cells = (f"{v:.3g}" if isinstance(v, float) else v for v in rows[-1].values())
+                print(
+                    *rows[-1].keys() if len(rows) == 1 else (),
+                    sep=" | ",
+                    end="\n" * (len(rows) == 1),
+                )
+                print(*cells, sep=" | ", flush=True)
+    if not flags.only:
+        tables.write("speed_instruments", rows)
+    return any(row["worse"] for row in rows)
+
+
+if __name__ == "__main__":
+    sys.exit(int(main()))

@@ -1,0 +1,93 @@
+# Copies of A in few bits, from which columns are chosen: 8 for each part, or its sign alone.
+
+cdef Py_ssize_t BAND = 16  # rows that are widened together
+
+
+cdef Matrix transposed(Matrix A) noexcept nogil:
+    A.m, A.n, A.row_major = A.n, A.m, not A.row_major
+    return A
+
+
+cdef Matrix lines_of(array) except *:
+    cdef Matrix A
+    view_bytes_too(array, &A)
+    if not array[0].flags.c_contiguous:
+        raise ValueError("the rows must be contiguous")
+    A.stride = array.strides[0]
+    return A
+
+
+cdef Matrix room_for(out, Py_ssize_t m, Py_ssize_t n, bint is_complex) except *:
+    if out.shape != (m, n, parts(is_complex)) or out.dtype != np.int8 or not out.flags.writeable:
+        raise ValueError(f"the copy must be of signed bytes, of shape {(m, n, parts(is_complex))}")
+    return lines_of(out)
+
+
+def round_rows(array, double gain, out):
+    """out = gain * array, rounded and clipped to bytes. Returns whether the array is finite."""
+    cdef Matrix A = lines_of(array), copy = room_for(out, A.m, A.n, A.is_complex)
+    cdef Py_ssize_t i
+    cdef bint finite = True
+    with nogil:
+        for i in range(A.m):
+            finite &= loops().round_line(A.data + i * A.stride, <Entry>A.is_single,
+                                         parts(A.is_complex) * A.n, gain,
+                                         <int8_t*>(copy.data + i * copy.stride))
+    return finite
+
+
+def transpose_rounded(array, out):
+    """Fills `out` with the transpose of a rounded copy."""
+    cdef Matrix A = lines_of(array), copy = room_for(out, A.n, A.m, A.is_complex)
+    if A.is_single != ROUNDED:
+        raise TypeError("only a rounded copy can be transposed")
+    with nogil:
+        transpose_bytes(A.data, A.stride, A.m, A.n, A.is_complex, <char*>copy.data, copy.stride)
+
+
+cdef class SignBits:
+    """The signs of some rows of an array, for comparing its columns by population count."""
+
+    cdef Signs signs
+    cdef object words
+
+    def __init__(self, array, rows, bint real):
+        cdef Matrix A
+        view_bytes_too(array, &A)
+        cdef Py_ssize_t i, first = 0, count = len(rows), width = parts(A.is_complex)
+        cdef const Py_ssize_t* at = indices(rows, count)
+        if not (0 < count <= MOST_SIGNS and 0 <= rows.min() and rows.max() < A.m):
+            raise IndexError(f"the rows must be 1 to {MOST_SIGNS} of the matrix's {A.m}")
+        cdef Py_ssize_t size = (count + 31) // 32 * width * A.n + PLANE_GRAIN, length = width * A.n
+        cdef Py_ssize_t band = 1 if A.row_major else BAND
+        self.words, wide = zeros(size, np.uint32), empty(band * length)
+        cdef uint32_t* words = <uint32_t*>contents(self.words, size, sizeof(uint32_t))
+        cdef double* widened = <double*>doubles(wide, band * length)
+        self.signs = Signs(words, count, A.n, A.is_complex, real or not A.is_complex)
+        cdef bint in_place = A.row_major and A.is_single == IN_DOUBLE
+        A = transposed(A)
+        with nogil:
+            while first < count:
+                band = min(band, count - first)
+                if in_place:
+                    widened = <double*>(A.data + at[first] * A.stride)
+                else:
+                    gather(&A, NULL, A.m, at + first, band, widened, length)
+                for i in range(first, first + band):
+                    loops().add_signs(widened + (i - first) * length, A.m, A.is_complex, i % 32,
+                                      words + i // 32 * length)
+                first += band
+
+    def best_pairs(self, Py_ssize_t first, Py_ssize_t last):
+        """For each column from `first` to `last`, the pair with the later one that is most like
+        it, and their squared correlation times the rows."""
+        first = max(first, 0)
+        cdef Py_ssize_t j, count = max(min(last, self.signs.n - 1) - first, 0)
+        pairs, scores = empty((count, 2), INDEX), empty(count)
+        cdef Py_ssize_t* pair = <Py_ssize_t*>indices(pairs, 2 * count)
+        cdef double* score = <double*>doubles(scores, count)
+        with nogil:
+            for j in range(count):
+                pair[2 * j] = first + j
+                pair[2 * j + 1] = loops().best_partner(self.signs, first + j, score + j)
+        return pairs, scores

@@ -1,0 +1,19 @@
+from grahtp._types import Array
+from grahtp.sensing.traits import InMemory
+
+class EvenMatrix:
+    m: int
+    n: int
+    count: int
+    has_mean: bool
+    work: float
+    def __init__(
+        self,
+        in_memory: InMemory,
+        row_scales: Array,
+        column_scales: Array,
+        real: bool,
+        most: int,
+        threads: int,
+    ) -> None: ...
+    def read_from(self, in_memory: InMemory) -> None: ...

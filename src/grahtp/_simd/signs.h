@@ -1,0 +1,81 @@
+// Columns compared by the signs of their entries alone, 32 rows to a word.
+
+// Sets one bit of each column's words from a row. Signs are taken about the mean of the row, and on
+// tilted axes, so that no usual alphabet has a letter on an axis.
+void add_signs(const double* __restrict row, Index n, bool is_complex, int bit,
+               uint32_t* __restrict words) {
+    constexpr double tilt = 0.3;
+    const Index sample = n < 256 ? n : 256;
+    if (!is_complex) {
+        const double mean = sum_of<double, false>(row, sample) / sample;
+        for (Index j = 0; j < n; j++) words[j] |= uint32_t(row[j] > mean) << bit;
+        return;
+    }
+    double re = 0, im = 0;
+    for (Index j = 0; j < sample; j++) re += row[2 * j], im += row[2 * j + 1];
+    const double along = (re + tilt * im) / sample, across = (im - tilt * re) / sample;
+    for (Index j = 0; j < n; j++) {
+        const uint32_t first = row[2 * j] + tilt * row[2 * j + 1] > along;
+        const uint32_t second = row[2 * j + 1] - tilt * row[2 * j] > across;
+        words[j] |= first << bit;
+        words[n + j] |= (first ^ second) << bit;
+    }
+}
+
+using Words = Pack<uint32_t>;
+
+// A population count in two steps, of which only the first is taken for every word.
+inline Words ones_in_bytes(Words w) {
+    w -= w >> 1 & 0x55555555;
+    w = (w & 0x33333333) + (w >> 2 & 0x33333333);
+    return (w + (w >> 4)) & 0x0f0f0f0f;
+}
+
+inline Words sum_of_bytes(Words w) {
+    w = (w & 0x00ff00ff) + (w >> 8 & 0x00ff00ff);
+    return (w + (w >> 16)) & 0xffff;
+}
+
+// The product of two quadrants is one of four letters, so two counts give its sum over the rows:
+// on the axes for its real part alone, and on the diagonals for its modulus.
+template <bool Complex, bool Real> Index best_typed(const Signs& S, Index anchor, uint32_t* most) {
+    constexpr Index step = lanes<uint32_t>;
+    uint32_t scores[step], places[step];
+    for (Index lane = 0; lane < step; lane++) places[lane] = uint32_t(anchor + 1 + lane);
+    Words place = load(places), best = {}, best_place = place;
+    for (Index j = anchor + 1; j < S.n; j += step, place += uint32_t(step)) {
+        Words first = {}, second = {};
+        for (Index w = 0; w < (S.rows + 31) / 32; w++) {
+            const uint32_t *sign = S.words + w * (1 + Complex) * S.n, *odd = sign + Complex * S.n;
+            Words differ = load(sign + j) ^ sign[anchor];
+            if (!Real) differ ^= load(odd + j) & ~odd[anchor];
+            first += ones_in_bytes(differ);
+            if (Complex) second += ones_in_bytes(differ ^ load(odd + j) ^ odd[anchor]);
+        }
+        // A difference that wraps round still has the right square.
+        first = uint32_t(S.rows) - 2 * sum_of_bytes(first);
+        if (Complex) second = uint32_t(S.rows) - 2 * sum_of_bytes(second);
+        Words score = Real ? (first + second) * (first + second) : first * first + second * second;
+        score = place < uint32_t(S.n) ? score : Words{};
+        best_place = score > best ? place : best_place;
+        best = score > best ? score : best;
+    }
+    store(scores, best), store(places, best_place);
+    Index winner = 0;
+    for (Index lane = 1; lane < step; lane++)
+        winner = scores[lane] > scores[winner] ? lane : winner;
+    *most = scores[winner];
+    return places[winner];
+}
+
+// Of the columns after the anchor, the one most like it but for a common factor. The score is their
+// squared correlation over what chance gives.
+Index best_partner(const Signs& S, Index anchor, double* score) {
+    auto variant = !S.is_complex ? best_typed<false, true>
+                   : S.real      ? best_typed<true, true>
+                                 : best_typed<true, false>;
+    uint32_t most;
+    const Index partner = variant(S, anchor, &most);
+    *score = double(most) / (S.rows * (1 + S.is_complex));
+    return partner;
+}

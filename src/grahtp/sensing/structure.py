@@ -1,0 +1,112 @@
+"""Ways in which A may be unlike a random matrix. Each is seen in a few columns or products."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from grahtp._types import ALIKE, PATCHY, Array, Indices, lazy, phase, power
+from grahtp.sensing.dense import Dense
+from grahtp.sensing.protocol import ROUND_OFF, Sensing
+
+SAMPLED_COLUMNS = 16
+ECHOES = 8  # that are listened for; behind four masks of signs, each cancels three times in eight
+MOST_ROWS, SAMPLED_ROWS = 512, 64  # in a taller array, only a sample is searched for echoes
+BY_CHANCE = 10  # a chi-squared, on top of the usual largest of n
+
+
+def structure_of(A: Sensing) -> "Structure":
+    """What has been found out stays with the operator, for the next frame."""
+    return Structure(A, A.__dict__.setdefault("_structure", {}))
+
+
+class Structure:
+    __slots__ = "A", "__dict__"
+
+    def __init__(self, A: Sensing, known: dict[str, object]) -> None:
+        self.A, self.__dict__ = A, known
+
+    @lazy
+    def row_energies(self) -> Array:
+        """With mean 1, and none so small that it cannot be divided by."""
+        return np.maximum(self.A.gains[0], ROUND_OFF)
+
+    @lazy
+    def is_patchy(self) -> bool:
+        """Whether its columns light a few readings far more than the rest."""
+        A = self.A
+        if A.traits.diffraction:
+            return False
+        sample = np.unique(np.linspace(0, A.shape[1] - 1, SAMPLED_COLUMNS).astype(np.intp))
+        energies = power(self.evened(sample))
+        gaussian = 2 if A.is_complex else 3
+        return bool(np.mean(energies**2) > PATCHY * gaussian * np.mean(energies) ** 2)
+
+    @lazy
+    def has_echoes(self) -> bool:
+        """Whether the product of two columns is much like that of two others, as in a Fourier or
+        Hadamard matrix. A shifted copy of the signal then explains much of the readings."""
+        A, (m, n), scales = self.A, self.A.shape, self.A.column_scales
+        if A.traits.diffraction or n < SAMPLED_COLUMNS:
+            return True
+        if m > MOST_ROWS and (arrays := A.traits.in_memory):
+            rows, m = scattered(m, SAMPLED_ROWS), SAMPLED_ROWS
+            sample = arrays.array[rows if arrays.rows is None else arrays.rows[rows]]
+            A = Dense(np.asarray(sample, A.dtype)) if np.isfinite(sample.sum()) else A.select(rows)
+        columns = A.columns(_listeners(n)).T
+        probes = phase(columns[2:] * (columns[0] * columns[1].conj()))
+        largest = (power(A.backward(probes)).max(axis=0) * scales**2).max() / m
+        return bool(largest > 2 * math.log(ECHOES * n) + BY_CHANCE)
+
+    @lazy
+    def has_like_columns(self) -> bool:
+        """Whether a column may be taken for another, as in a fine dictionary."""
+        A, (m, n) = self.A, self.A.shape
+        column = A.columns(np.array([n // 2]))[:, 0] / self.row_energies
+        correlations = abs(A.backward(column)) * A.column_scales
+        correlations[n // 2] = 0
+        largest = (correlations.max() * A.column_scales[n // 2] / m) ** 2
+        return bool(largest > max(ALIKE, (math.log(n) + BY_CHANCE) / m))
+
+    def distinct_readings(self, real: bool) -> int:
+        """How many rows are not multiples of another, as far as signals of this kind can tell."""
+        return self._distinct_to_real if real else self._distinct_to_complex
+
+    def evened(self, support: Indices) -> Array:
+        """These columns of the equilibrated matrix, in Fortran order."""
+        scales = self._row_scales * self.A.column_scales[support, None]
+        return np.multiply(self.A.columns(support).T, scales, order="C").T
+
+    @lazy
+    def _row_scales(self) -> Array:
+        return self.row_energies**-0.5
+
+    @lazy
+    def _distinct_to_real(self) -> int:
+        return self._distinct(_probes(self.A.shape[1]))
+
+    @lazy
+    def _distinct_to_complex(self) -> int:
+        return self._distinct(_probes(2 * self.A.shape[1]).view(complex))
+
+    def _distinct(self, probes: Array) -> int:
+        first, second = power(self.A.forward(probes))
+        lit = second > 0
+        ratios = np.sort(first[lit] / second[lit])
+        return 1 + int(np.count_nonzero(ratios[:-1] < (1 - 1e3 * self.A.precision) * ratios[1:]))
+
+
+@lru_cache(4)
+def scattered(m: int, count: int) -> Indices:
+    """Some of m rows, in no pattern that a matrix could share."""
+    return np.sort(np.random.default_rng(0).permutation(m)[:count])
+
+
+@lru_cache(4)
+def _listeners(n: int) -> Indices:
+    return np.r_[:2, np.linspace(2, n - 1, ECHOES, dtype=np.intp)]
+
+
+@lru_cache(2)
+def _probes(length: int) -> Array:
+    return np.random.default_rng(0).standard_normal((2, length))
