@@ -9,8 +9,9 @@ TIMED := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 
 BASE ?= HEAD
 SEED ?= 0
+RELEASE := 1edd393
 
-.PHONY: demo test lint gate bench recovery paper sanitize clean
+.PHONY: demo test lint gate bench headline recovery paper sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -36,7 +37,11 @@ build/gate/%/installed: | $(VENV)/installed
 	$(@D)/venv/bin/pip install --quiet ./$(@D)/source $$($(BIN)/pip freeze | grep -E '^(numpy|scipy)==')
 	touch $@
 
-bench: $(VENV)/installed
+# The speed claim: each case in turn with the first release.
+headline: $(VENV)/installed build/gate/$(RELEASE)/installed
+	$(TIMED) $(BIN)/python -m bench.headline build/gate/$(RELEASE)/venv/bin/python $(ARGS)
+
+bench: $(VENV)/installed $(if $(ARGS),,headline)
 	$(TIMED) $(BIN)/python -m bench.speed $(ARGS)
 	$(TIMED) $(BIN)/python -m pytest bench
 
@@ -58,7 +63,8 @@ sanitize: $(VENV)/installed
 		$(BIN)/python -m pytest --capture=sys \
 		tests/test_kernels.py tests/test_methods.py tests/test_likelihood.py tests/test_fit.py \
 		tests/test_priors.py tests/test_engines.py tests/test_verdict.py \
-		tests/test_cases.py tests/test_doubts.py tests/test_uncertainty.py
+		tests/test_cases.py tests/test_doubts.py tests/test_uncertainty.py \
+		tests/test_compact.py tests/test_blocks.py tests/test_growth.py
 
 clean:
 	rm -rf $(VENV) build dist demo.png

@@ -1,4 +1,4 @@
-"""Times the cases of instruments.py in turn with release 0.1.0. Exits with 1 if one misses."""
+"""Times the cases of instruments.py in turn with release 0.1.0. Exits with 1 if one is worse."""
 
 import argparse
 import re
@@ -12,6 +12,7 @@ from bench.gate import compare
 from bench.gate.worker import Worker, in_turn
 
 FAULTS = "not recovered", "less accurate", "slower"  # the gate looks after the verdict
+ROW = "{:44} {:>16} {:>12} {:>17}  {} {}"
 FRESH = 2468  # a seed that nothing was tuned on
 
 
@@ -36,24 +37,27 @@ def summary(name, pairs):
     }
 
 
+def show(row):
+    factor = row["times_faster"]
+    missed = f"misses {row['target']}" if factor < row["target"] / compare.SLACK else ""
+    times = f"{row['release_ms']:.3g} > {row['ms']:.3g}"
+    right = f"{row['release_right']} > {row['right']} of {row['trials']}"
+    print(ROW.format(row["case"], times, f"{factor:.3g}", right, missed, row["worse"]), flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("base", help="the Python that has the release installed")
     parser.add_argument("--seed", type=int, default=FRESH)
     parser.add_argument("--only", default="", help="a pattern for the cases; nothing is saved")
     flags, rows, cases = parser.parse_args(), [], instruments.__name__
+    print(ROW.format("case", "ms", "times faster", "right", "", ""))
     with Worker(flags.base, cases) as old, Worker(sys.executable, cases) as new:
         for name, case in instruments.CASES.items():
             if re.search(flags.only, name):
                 pairs = [in_turn(old, new, name, flags.seed, k) for k in range(case.trials)]
                 rows.append(summary(name, pairs))
-                cells = (f"{v:.3g}" if isinstance(v, float) else v for v in rows[-1].values())
-                print(
-                    *rows[-1].keys() if len(rows) == 1 else (),
-                    sep=" | ",
-                    end="\n" * (len(rows) == 1),
-                )
-                print(*cells, sep=" | ", flush=True)
+                show(rows[-1])
     if not flags.only:
         tables.write("speed_instruments", rows)
     return any(row["worse"] for row in rows)

@@ -1,4 +1,4 @@
-"""Measures everything on docs/performance.md. Name sections to run only those."""
+"""Measures docs/performance.md, but for headline.py's table. Name sections to run only those."""
 
 import multiprocessing
 import sys
@@ -11,8 +11,9 @@ import numpy as np
 import threadpoolctl
 
 import grahtp
-from bench import figures, profile, tables
+from bench import figures, matrices, profile, tables
 from bench.timing import machine, matrix, one_pass, readings, seconds, solver, whole_call
+from grahtp._parallel import cores
 
 METHODS = ["auto", "grahtp", "reference", "ht-newton", "htp", "sparta", "copram", "thwf"]
 
@@ -26,9 +27,11 @@ def targets():
     def passes(A, **options):
         return whole_call(A, 20, **{"trials": 31, **options})["passes"]
 
-    note("n = 3000, m = 2000", passes(A), target=1.2)
-    note("30 dB noise", passes(A, snr=30), target=3)
-    note("Algorithm 1", passes(A, method="grahtp"), target=5.5)
+    with cores.using(1):
+        costs = [seconds(partial(grahtp.prepare, A)) / one_pass(A) for _ in range(7)]
+    note("prepare", np.median(costs), target=10)
+    copies = grahtp.prepare(A).rounded[:2]
+    note("prepare, memory", sum(copy.nbytes for copy in copies) / A.nbytes, "of A", 0.75)
     Y = np.array([readings(A, 20, seed)[0] for seed in range(128)])
 
     def batch(A, threads):
@@ -47,6 +50,9 @@ def targets():
     note("complex x", passes(A, signal="complex"))
     note("real A", passes(matrix(2000, 3000, "real")))
     note("single precision", passes(A.astype(np.complex64)))
+    phases = np.random.default_rng(0).choice(matrices.QPSK, A.shape)
+    note("QPSK, complex x, Fortran order", passes(np.asfortranarray(phases), signal="complex"))
+    note("±1, complex x", passes(phases.real + phases.imag, signal="complex"))
     note("Fortran order", passes(np.asfortranarray(A)))
     for power in (15, 16):
         note(f"n = 2^{power}, m = 2120", passes(matrix(2120, 2**power), trials=15), target=0.4)

@@ -15,7 +15,7 @@ from bench import kinds, tables
 from grahtp import kernels, problems, sweep
 
 KINDS = kinds.TUNED | kinds.HELD_OUT
-FRESH = 13579  # no threshold was set on the problems of this seed
+FRESH = 24680  # no threshold was set on the problems of this seed
 CALIBRATED = ("30 dB", "10 dB", "1000 photons", "3 photons")
 SECONDS = 0.5  # for a solve, which makes wrong answers cheap
 

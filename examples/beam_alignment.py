@@ -1,34 +1,42 @@
-"""Find the strongest path between two 16-element arrays from signal strength alone.
+"""Point a 64-element array at its strongest path, from signal strength alone, frame after frame.
 
-    python beam_alignment.py [codebook.mat]
-
-Each row of a codebook is kron(transmit beam, receive beam). Give your own, or let the script draw
-random 2-bit phases. The channel, the phase errors and the readings are simulated either way.
+The array has 2-bit phase shifters and sends 48 random probes. The channel has three paths at any
+angle, and each reading is in dB with 2 dB of noise. All of it is simulated.
 """
 
-import sys
+from time import perf_counter
 
 import numpy as np
-from scipy.linalg import dft
 
 import grahtp
 
 rng = np.random.default_rng(0)
-probes = 150  # an exhaustive sweep needs 256
-if len(sys.argv) > 1:
-    codebook = grahtp.io.load(sys.argv[1])[:probes]
-else:
-    beams = rng.choice([1, 1j, -1, -1j], (probes, 2, 16))
-    codebook = np.array([np.kron(transmit, receive) for transmit, receive in beams])
+antennas, probes = 64, 48
 
-angles = np.kron(dft(16), dft(16))  # the channel is sparse in angle, not per antenna
-paths = np.zeros(256, complex)
-paths[[37, 150, 201]] = 1, 0.45j, -0.3
-hardware = codebook * np.exp(0.15j * rng.standard_normal(codebook.shape))
-rss = np.round(20 * np.log10(abs(hardware @ angles @ paths)) - 85 + rng.normal(0, 2, probes))
 
-result = grahtp.solve(codebook, rss, 3, basis=angles, data="db")
+def steering(sines):
+    return np.exp(1j * np.pi * np.outer(np.arange(antennas), sines))
 
-transmit, receive = divmod(int(abs(result.coef).argmax()), 16)
-print(f"{result}\nstrongest path: transmit beam {transmit}, receive beam {receive}")
-assert (transmit, receive) == divmod(37, 16)
+
+codebook = rng.choice([1, 1j, -1, -1j], (probes, antennas))
+beams = steering(np.linspace(-1, 1, 4 * antennas, endpoint=False))  # a channel is sparse in angle
+ready = grahtp.prepare(codebook)  # it will keep its product with the beams
+
+losses, times = [], []
+for _ in range(50):
+    gains = np.array([1, 0.4, 0.25]) * np.exp(2j * np.pi * rng.random(3))
+    channel = steering(rng.uniform(-1, 1, 3)) @ gains
+    rss = 20 * np.log10(abs(codebook @ channel)) - 85 + rng.normal(0, 2, probes)
+
+    began = perf_counter()
+    result = grahtp.solve(ready, rss, 3, basis=beams, data="db")
+    best = abs(result.x.conj() @ beams).argmax()
+    times.append(perf_counter() - began)
+
+    received = abs(channel.conj() @ beams)
+    losses.append(20 * np.log10(received.max() / received[best]))
+
+aligned = np.mean(np.less(losses, 1))
+print(f"within 1 dB of the best beam in {aligned:.0%} of frames")
+print(f"median time {1e3 * np.median(times):.1f} ms")
+assert aligned >= 0.95

@@ -106,21 +106,30 @@ def test_the_budget_ends_an_engine(rng, engine):
 # ---- What the whole search owes to each engine ----
 
 
-def test_with_few_readings_it_needs_gamp(effort):
+def as_operator(instance):
+    """The growth reads arrays only."""
+    return instance._replace(A=aslinearoperator(instance.A))
+
+
+def test_with_few_readings_gamp_alone_serves_an_operator(effort, monkeypatch):
+    for engine in (greedy, beam):
+        monkeypatch.setattr(engine, "applies", lambda _: False)
     effort(0.05)
-    assert (
-        count(lambda rng: recovered(gaussian(1000, 300, 12, "complex", equal=True)(rng)), 30) >= 20
-    )
+    assert count(lambda rng: recovered(as_operator(gaussian(1000, 220, 18)(rng))), 10) >= 9
 
 
-def test_near_the_frontier_it_needs_the_beam(effort):
+def test_near_the_frontier_an_operator_needs_the_beam(effort):
     effort(0.12)
-    assert count(lambda rng: recovered(gaussian(600, 160, 12, equal=True)(rng)), 30) >= 22
+    make = gaussian(600, 160, 12, equal=True)
+    assert count(lambda rng: recovered(as_operator(make(rng))), 15) >= 11
 
 
-def test_with_few_probes_it_needs_the_greedy_search(effort):
+def test_with_few_probes_an_operator_needs_the_greedy_search(effort):
+    def trial(rng):
+        return recovered(as_operator(on(rng.choice([-1.0, 1.0], (30, 64)), 4, rng, "real")))
+
     effort(0.03)
-    assert count(lambda rng: recovered(on(rng.choice([-1, 1], (30, 64)), 4, rng, "real")), 40) >= 32
+    assert count(trial, 40) >= 32
 
 
 def test_a_denser_image_behind_masks_needs_lanczos(brief):

@@ -35,24 +35,13 @@ from grahtp._result import Status
 from grahtp._search import SECOND_OPINION, Search
 
 # After screening, each name is one turn of that engine: first these, and then those over and over.
-OPENING: list[Engine] = [
-    given,
-    given,
-    shifts,
-    growth,
-    growth,
-    growth,
-    spectral,
-    spectral,
-    gamp,
-    gamp,
-    patches,
-    greedy,
-]
+OPENING: list[Engine] = [given, given, shifts, growth, growth, growth, growth]
+OPENING += [spectral, spectral, gamp, gamp, patches, greedy]
 ROTATION: list[Engine] = [projections, patches, growth, beam, beam, greedy, gamp]
 
 # Shares of the effort, at which a search without a fit asks whether the data are at fault.
 EARLY, LATE = 0.005, 0.6
+WAITED = 2  # turns, by a poor candidate of screening
 RESTARTS = 8  # in search of a homometric twin; each finds one about half the time
 
 
@@ -98,7 +87,7 @@ def _in_order(
     if screened is None:
         return turns
     waits = not screening.is_promising(problem, screened) and growth.applies(problem)
-    return chain(islice(turns, OPENING.count(growth) * waits), [screened], turns)
+    return chain(islice(turns, WAITED * waits), [screened], turns)
 
 
 def _go_on(search: Search, inquiry: Inquiry, turns: Iterator[Candidate | None]) -> None:

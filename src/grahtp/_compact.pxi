@@ -1,4 +1,8 @@
-# Copies of A in few bits, from which columns are chosen: 8 for each part, or its sign alone.
+# Copies of A in few bits, from which columns are chosen: 32 or 8 for each part, or its sign alone.
+
+from libcpp.vector cimport vector
+
+ctypedef const float* PlanePointer
 
 cdef Py_ssize_t BAND = 16  # rows that are widened together
 
@@ -91,3 +95,22 @@ cdef class SignBits:
                 pair[2 * j] = first + j
                 pair[2 * j + 1] = loops().best_partner(self.signs, first + j, score + j)
         return pairs, scores
+
+
+def planes_step(const float[:, ::1] planes, values, const float[::1] amplitude, double variance):
+    """The three kernels on planes in a row, for tests: the misfit, and B^H (E[field] - B v)."""
+    cdef Py_ssize_t j, k = planes.shape[0], length = amplitude.shape[0]
+    cdef bint real = values.dtype.kind != "c", is_complex = planes.shape[1] > length
+    if length % PLANE_GRAIN or planes.shape[1] != parts(is_complex or not real) * length:
+        raise ValueError("the planes do not go with the amplitudes")
+    cdef vector[PlanePointer] columns
+    for j in range(k):
+        columns.push_back(&planes[j, 0])
+    cdef float[::1] u = empty(planes.shape[1], np.float32)
+    result = new(k, not real)
+    planes_field(columns.data(), k, length, is_complex, doubles(values, parts(not real) * k), real,
+                 &u[0])
+    misfit = rice_residual(&u[0], &amplitude[0], variance, length, is_complex)
+    planes_adjoint(columns.data(), k, length, is_complex, &u[0], real,
+                   <double*>doubles(result, parts(not real) * k))
+    return misfit, result

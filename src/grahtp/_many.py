@@ -26,7 +26,7 @@ from grahtp._solve import Solver, solve
 from grahtp._types import NO_ROWS, MatrixLike
 from grahtp.sensing.convert import prepare
 
-PREPARE_FROM = 48  # frames; with fewer, the copies that `prepare` makes do not pay
+PREPARE_FROM = 16  # frames; with fewer, the copies that `prepare` makes do not pay
 PENDING = 64  # tasks that may be out at once, which bounds the memory in flight
 
 

@@ -26,6 +26,7 @@ from grahtp._types import PATCHY, lazy
 SECOND_OPINION = 1.5e9  # operations
 DIFFRACTION_OPINION = 5e8, 100  # operations, and products with A
 STARTS = 20  # of the growth, which will do instead where they are a fair sample of the minima
+FAINT_STARTS = 64  # after which a fit with too little evidence is given as it is
 TOO_LARGE = 10  # times that, for a fit that needs more nonzeros than the prior allows
 AGREE = 0.15  # the relative distance within which two starts have found the same signal
 NEWS = 3  # nats of evidence, by which a fit is not the same one again
@@ -123,9 +124,13 @@ class Search:
         verdict, best = self.verdict, self.best
         if verdict.explains:
             return not verdict.doubts.open or self._is_upheld()
-        if best is None or verdict.left is None or not self.problem.A.is_large_and_random:
+        if best is None or verdict.left is None:
             return False
-        return best.size >= self.fitter.most and verdict.left.missing < FOUND
+        if 0 < verdict.evidence <= LEAST_EVIDENCE and shows_noise(self.problem, verdict.left):
+            # More than chance would give, yet too little to trust: there may be no more to find.
+            return self.budget.starts >= FAINT_STARTS and self.budget.total < math.inf
+        too_many = self.problem.A.is_large_and_random and best.size >= self.fitter.most
+        return too_many and verdict.left.missing < FOUND
 
     def outcome(self, stop: Status | None = None) -> Outcome | None:
         if self.best is None:
@@ -164,7 +169,8 @@ class Search:
         problem, better = self.problem, None
         verdict = assess(problem, fit)
         if self._loses_to(verdict, fit) and self._may_have_rivals(verdict, fit):
-            examined, better = rivals.examined(self.fitter, fit)
+            in_doubt = verdict.doubts.open or not verdict.doubts.plain
+            examined, better = rivals.examined(self.fitter, fit, in_doubt)
             fit, verdict = (
                 examined,
                 verdict if examined is fit else assess(problem, examined, (fit, verdict)),

@@ -3,6 +3,9 @@ from libcpp.vector cimport vector
 from grahtp._core cimport Matrix
 
 
+ctypedef const float* Column
+
+
 cdef class EvenMatrix:
     cdef object owners, in_use
     cdef Matrix by_rows, by_columns
@@ -18,6 +21,7 @@ cdef class EvenMatrix:
     cdef vector[Py_ssize_t] slot, held, chosen, missing
     cdef vector[int] users
     cdef float* store
+    cdef vector[Column] everything
 
     cdef int hold(self, const Py_ssize_t* support, Py_ssize_t k, const float** out) except -1 nogil
     cdef void release(self, Py_ssize_t j) noexcept nogil

@@ -11,10 +11,12 @@ from libc.string cimport memset
 
 from grahtp._buffers cimport doubles, indices
 from grahtp._core cimport (
-    NO_MEMORY, NOT_FINITE, OK, adjoint, energies, entry_size, gather, view_bytes_too,
+    NO_MEMORY, NOT_FINITE, OK, adjoint, energies, entry_size, gather, planes_adjoint,
+    view_bytes_too,
 )
 
 cdef Py_ssize_t KEPT = 2**20  # floats of columns, beyond those that are in use
+cdef Py_ssize_t TINY = 2**14  # entries, up to which all columns are fetched and serve for products
 cdef Py_ssize_t BATCH = 16, SAMPLED = 4  # columns
 # For the budget, in operations: a byte that is read, an entry of a vector, and one that is fetched.
 cdef double BYTE_COST = 1.2, LINE_COST = 100, FETCH_COST = 200
@@ -51,6 +53,11 @@ cdef class EvenMatrix:
         if not self.store:
             raise MemoryError
         self.inspect()
+        cdef vector[Py_ssize_t] columns
+        if self.m * self.n <= TINY and <Py_ssize_t>self.held.size() > self.n:
+            columns = range(self.n)
+            self.everything.resize(self.n)
+            self.hold(columns.data(), self.n, self.everything.data())
 
     def __dealloc__(self):
         free(self.store)
@@ -166,6 +173,11 @@ cdef class EvenMatrix:
 
     cdef int correlate(self, const float* r, Py_ssize_t wanted, double* out) except -1 nogil:
         """out = A^H r, or its real part, from about `wanted` rows where r is largest."""
+        if not self.everything.empty():
+            planes_adjoint(self.everything.data(), self.n, self.length, self.width == 2, r,
+                           self.real, out)
+            self.work += self.n * (4.0 * self.size + 2 * LINE_COST)
+            return 0
         cdef Py_ssize_t j, count = self.choose_rows(r, self.width, wanted, 1)
         cdef Py_ssize_t last = self.parts - 1
         check(adjoint(&self.by_rows, self.chosen.data(), count, self.weights.data(), self.real, out,

@@ -13,9 +13,7 @@ from libcpp.vector cimport vector
 
 from grahtp._buffers cimport doubles, indices, squared
 from grahtp._core cimport OK, as_estimate, largest, planes_adjoint, planes_field, rice_residual
-from grahtp._engines._even cimport EvenMatrix
-
-ctypedef const float* Column
+from grahtp._engines._even cimport Column, EvenMatrix
 
 # These were set on the cases of bench/instruments.py, with other seeds than it reports.
 cdef double SEED_ENERGY = 0.3

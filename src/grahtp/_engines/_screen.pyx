@@ -152,12 +152,15 @@ cdef class Screen:
             code = self.settle(self.rows_to_fit(2)) or self.sharpen(self.rows_to_fit(2))
         return went_through(code)
 
-    def run(self, record, bint plenty, bint going=True):
-        """Rounds until it fits or stops gaining. Returns the best estimate and its residual."""
+    def run(self, record, bint plenty, int rounds=MOST_ROUNDS, bint hasty=False):
+        """Rounds until it fits or stops gaining, or if `hasty` until one leaves it far off.
+
+        Returns the best estimate and its residual.
+        """
         cdef double residual, least = INFINITY
-        cdef int turn, patience = 2 * going
+        cdef int turn, patience = 2
         best = None
-        for turn in range(MOST_ROUNDS):
+        for turn in range(rounds):
             residual = self.residual
             if not residual < DIVERGED:
                 break
@@ -170,7 +173,8 @@ cdef class Screen:
             if residual < least:
                 best, least = estimate, residual
             firm = plenty and self.tol < residual < NOISY and self.weakest() > FIRM
-            if residual <= self.tol or patience <= 0 or firm or not self.advance():
+            lost = patience <= 0 or hasty and turn > 0 and residual > CLOSE
+            if residual <= self.tol or lost or firm or turn + 1 == rounds or not self.advance():
                 break
         return best, least
 

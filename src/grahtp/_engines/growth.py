@@ -33,7 +33,8 @@ PRODUCTS_PER_TURN = 500  # of the whole matrix, after which another engine shoul
 EXACT, RIVAL = 1e-3, 1.5  # a misfit; the ratio of two, up to which the larger is of interest
 LIKE = 0.1  # the relative difference of two misfits, and of two signals
 ROUNDING_PAYS = 12  # operations for each byte of A: the work from which an 8-bit copy is made
-MOST_SIZE, MOST_ENTRIES = 512, 2**25  # of a support, and of its columns
+# Nothing interrupts a seed, so these keep one under a second: the size of A, and m k^2.
+MOST_BYTES, MOST_WORK = 2**33, 2**29
 
 
 class Minimum(NamedTuple):
@@ -47,11 +48,11 @@ class Minimum(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    readable = problem.A.traits.in_memory is not None and not problem.instrument.fit_background
-    if not readable or min(problem.A.shape) < 4:
+    arrays = problem.A.traits.in_memory
+    if arrays is None or problem.instrument.fit_background or min(problem.A.shape) < 4:
         return False
-    size = problem.typical_size
-    return size <= MOST_SIZE and size * len(problem.y) <= MOST_ENTRIES
+    unknowns = problem.space.unknowns(problem.typical_size)
+    return arrays.array.nbytes <= MOST_BYTES and unknowns**2 * len(problem.y) <= MOST_WORK
 
 
 def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:

@@ -4,7 +4,6 @@ The brightest rows pick the support, and the rows that are fitted worst correct 
 chosen columns uses every row, so an answer is exact and is checked on all readings.
 """
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,19 +18,13 @@ from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
 
-# These and the shares in _screen.pyx were set on the targets of bench/speed.py.
+# These and the shares in _screen.pyx were set on the cases of bench/instruments.py.
 READINGS_PER_UNKNOWN = 8  # at least
 READINGS_PER_GUESS, MOST_GUESSED = 40, 32  # for the size, where the prior sets no limit
-LARGE = 2**20  # entries of A
+SMALL, LARGE = 2**18, 2**20  # entries of A
 PROMISING, PROMISING_IF_SMALL = 0.4, 0.2  # residuals
 CHEAP, BY_MARGINALS = 24, 40  # entries, beyond which a start is not tried with fewer readings each
 PLENTY = 16  # readings for each unknown, for the strength of an entry to be believed
-
-
-def _size(problem: Problem) -> int:
-    (m, n), limit = problem.A.shape, problem.limit
-    size = min(m // READINGS_PER_GUESS + 2, MOST_GUESSED) if limit is None else limit
-    return min(size, n // 2, m // (READINGS_PER_UNKNOWN * (2 - problem.real)))
 
 
 def applies(problem: Problem) -> bool:
@@ -51,11 +44,17 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
     else:
         support = _core.top(abs(start), size)
         going = state.resume(support, start[support])
-    plenty = _has_plenty(problem, size)
-    best, least = state.run(budget.monitor.record, plenty) if going else (None, math.inf)
+    if not going:
+        return
+    hasty = _entries(problem) < SMALL  # another engine then costs no more than a few rounds
+    best, least = state.run(budget.monitor.record, _has_plenty(problem, size), hasty=hasty)
     del state  # its columns are not needed while the candidate is fitted
     if best is not None:
         yield Candidate(best, least)
+
+
+def is_promising(problem: Problem, candidate: Candidate) -> bool:
+    return candidate.residual < (PROMISING_IF_SMALL if _entries(problem) < SMALL else PROMISING)
 
 
 def polished(problem: Problem, estimate: Estimate, budget: Budget) -> Candidate:
@@ -66,16 +65,32 @@ def polished(problem: Problem, estimate: Estimate, budget: Budget) -> Candidate:
     if not applies(problem):
         return Candidate(estimate)
     (support, values), size = estimate, _size(problem)
-    rounds = _is_large(problem) and len(support) <= size
-    if rounds and (vacant := size - len(support)):  # for entries too faint for single precision
+    goes_on = _entries(problem) >= LARGE and len(support) <= size
+    if goes_on and (vacant := size - len(support)):  # for entries too faint for single precision
         others = np.setdiff1d(np.arange(size), support, assume_unique=True)[:vacant]
         support, values = np.append(support, others), np.append(values, np.zeros(vacant))
-    size = len(support)
-    state = _screen(problem, size)
+    state = _screen(problem, len(support))
     if not (state.resume(support, values) and state.residual < NEAR):
         return Candidate(estimate)
-    best, least = state.run(budget.monitor.record, _has_plenty(problem, size), rounds)
+    record, plenty = budget.monitor.record, _has_plenty(problem, len(support))
+    best, least = state.run(record, plenty) if goes_on else state.run(record, plenty, 1)
     return Candidate(best or estimate, least)
+
+
+def threads(problem: Problem) -> int:
+    return 1 if _entries(problem) < LARGE else cores.current()
+
+
+def _screen(problem: Problem, size: int) -> Screen:
+    arrays = problem.A.traits.in_memory
+    assert arrays is not None
+    return Screen(arrays, problem.y, size, problem.real, problem.tol, threads(problem))
+
+
+def _size(problem: Problem) -> int:
+    (m, n), limit = problem.A.shape, problem.limit
+    size = min(m // READINGS_PER_GUESS + 2, MOST_GUESSED) if limit is None else limit
+    return min(size, n // 2, m // (READINGS_PER_UNKNOWN * (2 - problem.real)))
 
 
 def _is_blind(problem: Problem, size: int) -> bool:
@@ -89,20 +104,5 @@ def _has_plenty(problem: Problem, size: int) -> bool:
     return len(problem.y) >= PLENTY * problem.space.unknowns(size)
 
 
-def is_promising(problem: Problem, candidate: Candidate) -> bool:
-    small = len(problem.y) * problem.space.n < LARGE // 4
-    return candidate.residual < (PROMISING_IF_SMALL if small else PROMISING)
-
-
-def _is_large(problem: Problem) -> bool:
-    return len(problem.y) * problem.space.n >= LARGE
-
-
-def threads(problem: Problem) -> int:
-    return cores.current() if _is_large(problem) else 1
-
-
-def _screen(problem: Problem, size: int) -> Screen:
-    arrays = problem.A.traits.in_memory
-    assert arrays is not None
-    return Screen(arrays, problem.y, size, problem.real, problem.tol, threads(problem))
+def _entries(problem: Problem) -> int:
+    return len(problem.y) * problem.space.n

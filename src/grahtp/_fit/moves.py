@@ -21,10 +21,11 @@ MOST_SHIFTS, MOST_FLIPS = 10, 4
 ECHO_ROWS, MOST_ECHOED = 64, 2048  # that are compared; columns
 ANCHORS, MOST_SURVIVORS = 6, 256  # points, and the shifts that they leave
 MOST_GROUPED, FIRM = 32, 2  # entries; shared readings, beyond which an exact phase is fixed
-MOST_SWAPS, HOPELESS_SWAP = 12, 60  # and the chi-squared that one would cost
+MOST_SWAPS = 12
+HOPELESS = 60  # the chi-squared that a move would cost
 
 
-def on_support(problem: Problem, fit: Fit) -> Iterator[Move]:
+def on_support(problem: Problem, fit: Fit, uphill: bool = True) -> Iterator[Move]:
     """Other values on the same columns, and the same values on shifted ones."""
     (support, values), A, exact = fit.estimate, problem.A, fit.residual <= problem.exact
     if A.traits.diffraction and A.traits.diffraction.pixels is not None:
@@ -40,11 +41,11 @@ def on_support(problem: Problem, fit: Fit) -> Iterator[Move]:
     if mean**2 + deviation**2 < ONE_MODULUS * mean**2:
         yield from _behind_one_modulus(problem, fit.estimate, abs(coefficients))
     elif fit.survey.kurtosis > PATCHY and 1 < fit.size <= MOST_GROUPED:
-        for turns in _flips(problem, columns * coefficients, exact):
+        for turns in _flips(problem, columns * coefficients, exact, uphill):
             yield "twin", Estimate(support, turns * values)
 
 
-def _flips(problem: Problem, fields: Array, exact: bool) -> Array:
+def _flips(problem: Problem, fields: Array, exact: bool, uphill: bool) -> Array:
     """Turns of one group of entries against the rest: those that suit the readings best."""
     energies = power(fields)
     groups = _groups((energies.T @ energies).tolist())
@@ -53,8 +54,13 @@ def _flips(problem: Problem, fields: Array, exact: bool) -> Array:
         groups = groups[np.sum((groups @ lit.T) & (~groups @ lit.T), axis=1) <= FIRM]
     angles = np.array([-1] if problem.real else [-1, 1j, -1j], fields.dtype)
     seen = np.sqrt(np.maximum(problem.y, 0) / problem.structure.row_energies) * problem.believed
-    misfits = blocks.turned_misfits(fields * problem.believed[:, None], groups, angles, seen)
-    angle, group = np.divmod(misfits.argsort(axis=None)[:MOST_FLIPS], max(len(groups), 1))
+    fields = fields * problem.believed[:, None]
+    misfits = blocks.turned_misfits(fields, groups, angles, seen).ravel()
+    best = misfits.argsort()[:MOST_FLIPS]
+    if not uphill:
+        miss = abs(fields.sum(axis=1)) - seen
+        best = best[misfits[best] < miss @ miss * (1 + HOPELESS / len(miss))]
+    angle, group = np.divmod(best, max(len(groups), 1))
     angles = angles.real if problem.real else angles
     return np.where(groups[group], angles[angle, None], 1)
 
@@ -169,5 +175,5 @@ def swaps(problem: Problem, fit: Fit, others: Indices, strengths: Array) -> list
     """One column exchanged for one of the others, where that changes the fields least."""
     both, values = np.concatenate([fit.estimate.support, others]), fit.estimate.values
     columns, scales = problem.evened(both), problem.A.column_scales[both]
-    found = blocks.swaps(columns, both, values, scales, strengths, MOST_SWAPS, HOPELESS_SWAP)
+    found = blocks.swaps(columns, both, values, scales, strengths, MOST_SWAPS, HOPELESS)
     return [("twin", estimate) for estimate in found]

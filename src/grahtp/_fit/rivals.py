@@ -43,8 +43,9 @@ def looks_unique(problem: Problem, estimate: Estimate) -> bool:
     return glance.looks_unique(arrays, *estimate, problem.real, full, flat)
 
 
-def examined(fitter: Fitter, fit: Fit) -> tuple[Fit, Candidate | None]:
-    """The fit with its rivals, and the best of them if that is better."""
+def examined(fitter: Fitter, fit: Fit, in_doubt: bool = True) -> tuple[Fit, Candidate | None]:
+    """The fit with its rivals, and the best of them if that is better. Only one that is
+    `in_doubt` may be a false minimum, and is worth the jumps that begin far uphill."""
     problem = fitter.problem
     if not fitter.stores(fit.size) or (problem.shows_points and fit.covariance is None):
         return fit, None
@@ -54,7 +55,7 @@ def examined(fitter: Fitter, fit: Fit) -> tuple[Fit, Candidate | None]:
         fit, jumps = (_exact if fit.residual <= problem.exact else _noisy)(fitter, fit)
     except (FloatingPointError, np.linalg.LinAlgError):
         return fit, None
-    return among(fitter, fit, chain(moves.on_support(problem, fit), jumps))
+    return among(fitter, fit, chain(moves.on_support(problem, fit, in_doubt), jumps))
 
 
 def best_within_limit(fitter: Fitter, held: Fit) -> Fit:

@@ -5,6 +5,7 @@ import numpy as np
 from grahtp import _core
 from grahtp._parallel import cores
 from grahtp._types import Array
+from grahtp.sensing.bases import Cosine, Wavelet
 from grahtp.sensing.composed import compose
 from grahtp.sensing.dense import Dense
 from grahtp.sensing.protocol import Sensing
@@ -21,15 +22,17 @@ class Prepared(Dense):
 
     def times(self, basis: Sensing) -> Sensing:
         """A plain array may have changed since, so it is compared with a copy."""
-        last, plain = (
-            self.last,
-            basis.array if type(basis) is Dense and basis.rows is None else None,
-        )
-        if last and (last[0] is basis or _core.same_array(last[0], plain)):
+        plain = basis.array if type(basis) is Dense and basis.rows is None else None
+        if plain is None and type(basis) not in UNCHANGING:
+            return compose(self, basis)
+        if (last := self.last) and (last[0] is basis or _core.same_array(last[0], plain)):
             return last[1]
         product = prepared(compose(self, basis))
         self.last = basis if plain is None else plain.copy("K"), product
         return product
+
+
+UNCHANGING = Prepared, Wavelet, Cosine
 
 
 def prepared(A: Sensing) -> Sensing:
