@@ -54,7 +54,8 @@ def solve(problem: Problem, monitor: Monitor) -> Outcome:
         return _unfitted(problem, monitor, stopped.status)
     if screened and (exact := _as_it_is(problem, screened)):
         return exact
-    with np.errstate(all="ignore"):  # a search that overflows is merely of no use
+    # Now even a tiny problem has products that BLAS would split. Overflow is merely of no use.
+    with cores.using(cores.requested()), np.errstate(all="ignore"):
         return _search(problem, budget, screened)
 
 
@@ -147,9 +148,7 @@ def schedule(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
             continue
         budget.spend(0)
         try:
-            # Even on a tiny problem, all but the growth have products that BLAS would split.
-            with cores.using(cores.requested(), tiny=engine is growth):
-                candidate = next(running.setdefault(engine, engine.candidates(problem, budget)))
+            candidate = next(running.setdefault(engine, engine.candidates(problem, budget)))
         except (StopIteration, FloatingPointError):  # where one overflows, another may not
             over.add(engine)
             continue

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from grahtp._engines import shifts
 from grahtp._fit import rivals
 from grahtp._fit.doubts import has_independent_columns, is_roomy
-from grahtp._fit.evidence import LEAST_EVIDENCE
-from grahtp._fit.finish import finish, held_to_limit
+from grahtp._fit.evidence import LEAST_EVIDENCE, evidence
+from grahtp._fit.finish import UNMOVED, finish, held_to_limit, without_chance_entries
 from grahtp._fit.fit import Candidate, Fit
 from grahtp._fit.fitter import Fitter
 from grahtp._fit.outcome import Outcome
@@ -75,6 +75,12 @@ class Search:
             raise
         if fit is None:
             return None
+        if self.to_beat > LEAST_EVIDENCE and evidence(problem, fit) <= self.to_beat:
+            return fit
+        fit = without_chance_entries(self.fitter, fit)
+        if self._is_known(fit):
+            self.agreed |= independent
+            return fit
         better = self._keep(fit)
         if earlier and self.verdict.doubts.open:
             if distance(problem, earlier.estimate, fit.estimate) < AGREE:
@@ -163,6 +169,14 @@ class Search:
         return (
             best if best is self.best and not verdict.doubts.open else best._replace(upheld=upheld)
         )
+
+    def _is_known(self, fit: Fit) -> bool:
+        """Whether it is the best fit over again, which has had its verdict and its moves."""
+        best = self.best
+        if not (best and self.verdict.explains) or self.verdict.exact or fit.size != best.size:
+            return False
+        level = abs(fit.residual - best.residual) < 10 * UNMOVED * best.residual
+        return level and distance(self.problem, best.estimate, fit.estimate) < rivals.SAME_MINIMUM
 
     def _keep(self, fit: Fit) -> Candidate | None:
         """Keeps the fit as the best or as a runner-up. Returns a move that would improve on it."""

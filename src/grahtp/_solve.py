@@ -54,7 +54,8 @@ class Solver:
             callback,
             rng,
         )
-        self.instrument = Instrument(A, s, *_OF_THE_INSTRUMENT(options))
+        with cores.using(self.threads, tiny=options["basis"] is None):
+            self.instrument = Instrument(A, s, *_OF_THE_INSTRUMENT(options))
         self.published = None
         if method != "auto":
             self.published = method if isinstance(method, Method) else PUBLISHED[method]
@@ -67,7 +68,8 @@ class Solver:
     def __call__(self, problem: Problem, began: float) -> Result:
         (m, n), method = problem.A.shape, self.published
         run = _auto.solve if method is None else method.run
-        with cores.using(self.threads, m * n <= UNSPLIT and not method):
+        tiny = m * n <= UNSPLIT and not method and self.instrument.basis is None
+        with cores.using(self.threads, tiny):
             monitor = Monitor(problem, self.limits, began)
             outcome = _zero(problem) or run(problem, monitor)
             return report(problem, outcome, monitor, published=method is not None)

@@ -54,7 +54,11 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
 
 
 def is_promising(problem: Problem, candidate: Candidate) -> bool:
-    return candidate.residual < (PROMISING_IF_SMALL if _entries(problem) < SMALL else PROMISING)
+    bound = PROMISING_IF_SMALL if _entries(problem) < SMALL else PROMISING
+    if candidate.residual < bound:
+        return True
+    shot_noise = problem.photon * problem.y.sum() / (problem.y @ problem.y)
+    return bool(candidate.residual**2 < bound**2 + shot_noise)
 
 
 def polished(problem: Problem, estimate: Estimate, budget: Budget) -> Candidate:

@@ -55,3 +55,10 @@ def net_evidence(
         return -math.inf
     said = -spare / 2 * math.log(max(unexplained, RESOLUTION) * (spare + unknowns) / spare)
     return said - cost - unknowns / 2 * math.log(m / unknowns)
+
+
+def gains_by_chance(problem: Problem, fit: Fit, larger: Fit) -> bool:
+    """Further entries that only just passed their threshold were noise."""
+    threshold = problem.prior.thresholds(problem.space, 1).item(1)
+    by_chance = (larger.size - fit.size + 1) * threshold / fit.likelihood.count
+    return fit.misfit <= math.exp(min(by_chance, math.log(2))) * larger.misfit

@@ -7,7 +7,7 @@ model that the residuals show, and runs again, until neither changes.
 import numpy as np
 
 from grahtp import _core
-from grahtp._fit.evidence import evidence
+from grahtp._fit.evidence import evidence, gains_by_chance
 from grahtp._fit.fit import Candidate, Fit
 from grahtp._fit.fitter import Fitter
 from grahtp._fit.noise import disbelieved, likeliest
@@ -92,6 +92,13 @@ def held_to_limit(fitter: Fitter, fit: Fit) -> Fit:
     except FloatingPointError:  # as when the light of one column is as flat as the background
         fitter.start(feasible(problem, fit.estimate).estimate, fit.likelihood, 0, fit.background)
     return fitter.fit()._replace(relaxed=fit)
+
+
+def without_chance_entries(fitter: Fitter, fit: Fit) -> Fit:
+    """A noisy fit, cut down to what the prior allows if noise alone has taken it past that."""
+    held = held_to_limit(fitter, fit) if fit.covariance is not None else fit
+    by_chance = held is not fit and gains_by_chance(fitter.problem, held, fit)
+    return fitter.fit(finished=True) if by_chance else fit
 
 
 def without_round_off(problem: Problem, exact: Candidate) -> Candidate:

@@ -55,11 +55,8 @@ def _light_that_interferes(problem: Problem, fit: Fit) -> float:
 
     A miss that is a smooth function of the fit is no scatter, but the response of the detector.
     """
-    weights = np.delete(1 / problem.structure.row_energies, fit.likelihood.aside)
-    light, y = (
-        np.delete(a, fit.likelihood.aside) * weights
-        for a in (fit.light, problem.y - fit.background)
-    )
+    energies, in_use = problem.structure.row_energies, fit.likelihood.in_use
+    light, y = in_use(fit.light / energies), in_use((problem.y - fit.background) / energies)
     curves = np.vander(np.sqrt(light / (light.mean() + TINY)), RESPONSE_TERMS)
     scatter = y - curves @ linalg.lstsq(curves, y, check_finite=False)[0]
     spare = max(len(y) - problem.space.unknowns(fit.size) - RESPONSE_TERMS, 1)

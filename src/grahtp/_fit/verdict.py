@@ -9,7 +9,13 @@ from typing import NamedTuple
 
 from grahtp._fit import remainder
 from grahtp._fit.doubts import NONE, TYPICAL, Doubts, doubts, is_typical
-from grahtp._fit.evidence import LEAST_EVIDENCE, WEAK_EVIDENCE, evidence, net_evidence
+from grahtp._fit.evidence import (
+    LEAST_EVIDENCE,
+    WEAK_EVIDENCE,
+    evidence,
+    gains_by_chance,
+    net_evidence,
+)
 from grahtp._fit.fit import Candidate, Fit
 from grahtp._fit.remainder import Remainder
 from grahtp._fit.symmetries import distance
@@ -153,12 +159,10 @@ def _beside(
 
 
 def _needs_more_entries(problem: Problem, answer: Fit, best: Fit, verdict: Verdict) -> bool:
-    """Further entries that only just passed their threshold were noise."""
     larger = best.size > max(problem.limit or best.size, answer.size)
     if not larger or verdict.evidence <= LEAST_EVIDENCE:
         return False
-    by_chance = (best.size - answer.size + 1) * _threshold(problem, 1) / answer.likelihood.count
-    if answer.misfit <= math.exp(min(by_chance, math.log(2))) * best.misfit:
+    if gains_by_chance(problem, answer, best):
         return False
     return verdict.evidence > evidence(problem, answer, verdict.left)
 

@@ -22,10 +22,12 @@ PADDING = 160
 def rounded(A: Sensing) -> Rounded | None:
     """None unless A is an array with even rows and columns, and a copy would be quicker to read."""
     assert A.traits.in_memory is not None
-    array, (row, column) = A.traits.in_memory.array, A.gains
-    by_rows, (least, most) = array.strides[1] == array.itemsize, _core.extremes(column)
-    even = _core.extremes(row)[0] == 1 and 0 < most <= EVEN_COLUMNS * least
-    if not (even and FEWEST <= array.size <= MOST) or (array.dtype in BYTES and by_rows):
+    array = A.traits.in_memory.array
+    by_rows = array.strides[1] == array.itemsize
+    if not FEWEST <= array.size <= MOST or (array.dtype in BYTES and by_rows):
+        return None
+    least, most = _core.extremes(A.gains[1])
+    if not (_core.extremes(A.gains[0])[0] == 1 and 0 < most <= EVEN_COLUMNS * least):
         return None
     lines = array if by_rows else array.T
     sample = np.array(lines[:: max(len(lines) // SAMPLED, 1)], A.dtype, order="C").view(float)
