@@ -6,9 +6,10 @@ from helpers import budget_for, count, finds, finished, on, pose, recovered, sca
 from scipy import linalg
 
 import grahtp
-from grahtp import problems, solve
+from grahtp import _search, problems, solve
 from grahtp._engines import growth, spectral
 from grahtp._fit import rivals
+from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
 from grahtp._problem import budget
 from grahtp.metrics import relative_error
@@ -126,6 +127,49 @@ def test_few_probes_need_no_long_second_opinion(spent):
         return result.success and relative_error(result.x, x) < 0.2 and work.spent < 1e8
 
     assert count(trial, 40) >= 35
+
+
+@pytest.fixture
+def judged(monkeypatch):
+    """The fits that a search has given a verdict from scratch, each with its problem."""
+    found, assess = [], _search.assess
+
+    def noted(problem, fit, earlier=None):
+        found.extend([(problem, fit)] * (earlier is None))
+        return assess(problem, fit, earlier)
+
+    monkeypatch.setattr(_search, "assess", noted)
+    return found
+
+
+def test_entries_of_noise_and_poorer_suspects_need_no_verdict(judged):
+    larger = suspects = 0
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        A, y, _ = on(rng.choice(QPSK, (40, 64)), 3, rng)
+        judged.clear()
+        solve(A, problems.add_noise(y, 20, rng), 3)
+        larger += sum(fit.size > 3 for _, fit in judged)
+        suspects += sum(problem is not judged[0][0] for problem, _ in judged)
+    assert larger <= 10 and suspects <= 10
+
+
+def test_the_best_fit_from_another_start_is_not_judged_again(judged, rng):
+    A, y, x = on(rng.choice(QPSK, (40, 64)), 3, rng, equal=True)
+    problem = pose(A, problems.add_noise(y, 20, rng), 3)
+    search = _search.Search(problem, budget_for(problem))
+    for _ in range(2):
+        search.consider(Candidate(scaled(problem, x * rng.uniform(0.9, 1.1, 64))))
+    assert search.agreed and len(judged) == 1
+
+
+def test_shot_noise_does_not_make_screening_look_poor(spent):
+    def trial(rng):
+        A, y, _ = problems.gaussian(256, 400, 5, rng=rng)
+        result, work = spent(A, rng.poisson(3 * y / y.mean()), 5, signal="real")
+        return result.success and not work.starts
+
+    assert count(trial, 20) >= 10
 
 
 def test_a_screened_check_reads_enough_rows_when_none_stands_out(rng):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import grahtp
 from grahtp import Status, problems, solve, solve_many
+from grahtp._parallel import cores
 from grahtp._types import lazy
 from grahtp.metrics import relative_error
 
@@ -86,6 +87,21 @@ def test_python_threads_share_a_prepared_matrix_and_leave_blas_as_it_was():
     with ThreadPoolExecutor(4) as pool:
         assert worst(list(pool.map(lambda y: solve(prepared, y, 3), Y)), X) < 1e-12
     assert threadpoolctl.threadpool_info() == before
+
+
+def test_blas_stays_on_one_thread_for_the_products_of_a_small_basis(monkeypatch, rng):
+    """Waking its threads can cost more than the solve."""
+    seen, matmul = set(), cores.matmul
+
+    def noted(left, right):
+        seen.update(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+        return matmul(left, right)
+
+    monkeypatch.setattr(cores, "matmul", noted)
+    A, basis = problems.normal(rng, (60, 32)), problems.normal(rng, (32, 128))
+    with threadpoolctl.threadpool_limits(2):
+        assert solve(A, abs(A @ basis[:, 5]) ** 2, 2, basis=basis).success
+    assert seen == {1}
 
 
 def solve_in_child(A, Y, X):

@@ -7,7 +7,7 @@ from grahtp._engines import shifts
 from grahtp._fit import rivals
 from grahtp._fit.doubts import has_independent_columns, is_roomy
 from grahtp._fit.evidence import LEAST_EVIDENCE, evidence
-from grahtp._fit.finish import UNMOVED, finish, held_to_limit, without_chance_entries
+from grahtp._fit.finish import finish, held_to_limit, without_chance_entries
 from grahtp._fit.fit import Candidate, Fit
 from grahtp._fit.fitter import Fitter
 from grahtp._fit.outcome import Outcome
@@ -29,6 +29,7 @@ STARTS = 20  # of the growth, which will do instead where they are a fair sample
 FAINT_STARTS = 64  # after which a fit with too little evidence is given as it is
 TOO_LARGE = 10  # times that, for a fit that needs more nonzeros than the prior allows
 AGREE = 0.15  # the relative distance within which two starts have found the same signal
+SAME_RESIDUAL = 0.01  # a relative difference
 NEWS = 3  # nats of evidence, by which a fit is not the same one again
 FOUND = 0.3  # with less of its light missing, a signal is found but needs more nonzeros
 FEW = 16  # nonzeros, up to which the best fit within the limit is sought by moves
@@ -38,7 +39,7 @@ NOTHING = Verdict(Status.NO_FIT)
 
 class Search:
     def __init__(self, problem: Problem, budget: Budget, to_beat: float = LEAST_EVIDENCE) -> None:
-        """A fit with no more evidence than `to_beat` is not worth a search for its rivals."""
+        """Given a higher `to_beat`, fits with no more evidence than that are passed over."""
         self.problem, self.budget, self.to_beat = problem, budget, to_beat
         self.limit = problem.space.n if problem.limit is None else problem.limit
         self.free = problem.instrument.fit_background
@@ -175,7 +176,7 @@ class Search:
         best = self.best
         if not (best and self.verdict.explains) or self.verdict.exact or fit.size != best.size:
             return False
-        level = abs(fit.residual - best.residual) < 10 * UNMOVED * best.residual
+        level = math.isclose(fit.residual, best.residual, rel_tol=SAME_RESIDUAL)
         return level and distance(self.problem, best.estimate, fit.estimate) < rivals.SAME_MINIMUM
 
     def _keep(self, fit: Fit) -> Candidate | None:

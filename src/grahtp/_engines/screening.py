@@ -54,6 +54,7 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
 
 
 def is_promising(problem: Problem, candidate: Candidate) -> bool:
+    """By its residual, less the part that is due to the shot noise of counts."""
     bound = PROMISING_IF_SMALL if _entries(problem) < SMALL else PROMISING
     if candidate.residual < bound:
         return True
