@@ -5,8 +5,9 @@ _core.pxd documents each one. The loops themselves are in _simd/.
 
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport fabs, hypot, isfinite, sqrt
+from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free, malloc
-from libc.string cimport memcmp, memset
+from libc.string cimport memcmp, memcpy, memset
 
 from grahtp._buffers cimport contents, doubles, filled, indices, squared
 
@@ -71,11 +72,13 @@ cdef inline Py_ssize_t row_at(const Py_ssize_t* rows, Py_ssize_t i) noexcept nog
 
 
 cdef bint all_finite(const double* values, Py_ssize_t count) noexcept nogil:
+    """One more than the largest exponent carries into the sign bit. That test vectorises."""
     cdef Py_ssize_t i
-    cdef double faults = 0  # a select vectorises, and a test of bits would not
+    cdef uint64_t bits = 0, carries = 0, one = <uint64_t>1 << 52
     for i in range(count):
-        faults = faults if isfinite(values[i]) else 1
-    return faults == 0
+        memcpy(&bits, values + i, sizeof(double))
+        carries |= (bits & 2047 * one) + one
+    return not carries >> 63
 
 
 # ---- The gradient and the marginals: the only O(mn) work ----
