@@ -172,6 +172,18 @@ def test_shot_noise_does_not_make_screening_look_poor(spent):
     assert count(trial, 20) >= 10
 
 
+@pytest.mark.parametrize("copies", [0, 7])
+def test_distinct_rows_are_told_by_their_first_columns(monkeypatch, rng, copies):
+    A = rng.choice([-1.0, 1.0], (200, 400))
+    A[:copies, :300] = A[-1, :300]  # these differ only late, and three more not at all
+    A[50 : 50 + copies // 2] = -2 * A[-1]
+    problem, products = pose(A, np.ones(200), 3), []
+    forward = problem.A.forward
+    monkeypatch.setattr(problem.A, "forward", lambda x: products.append(x) or forward(x))
+    assert problem.structure.distinct_readings(True) == 200 - copies // 2
+    assert len(products) == bool(copies)
+
+
 def test_a_screened_check_reads_enough_rows_when_none_stands_out(rng):
     """Behind signs, the residuals that one missing entry leaves are all of one size."""
     A, start = rng.choice([-1.0, 1.0], (900, 600)), problems.sparse_signal(600, 12, rng)

@@ -9,7 +9,7 @@ from grahtp._types import ALIKE, PATCHY, Array, Indices, lazy, phase, power
 from grahtp.sensing.dense import Dense
 from grahtp.sensing.protocol import ROUND_OFF, Sensing
 
-SAMPLED_COLUMNS = 16
+SAMPLED_COLUMNS, FIRST_COLUMNS = 16, 64
 ECHOES = 8  # that are listened for; behind four masks of signs, each cancels three times in eight
 MOST_ROWS, SAMPLED_ROWS = 512, 64  # in a taller array, only a sample is searched for echoes
 BY_CHANCE = 10  # a chi-squared, on top of the usual largest of n
@@ -83,17 +83,28 @@ class Structure:
 
     @lazy
     def _distinct_to_real(self) -> int:
-        return self._distinct(_probes(self.A.shape[1]))
+        return self._distinct(real=True)
 
     @lazy
     def _distinct_to_complex(self) -> int:
-        return self._distinct(_probes(2 * self.A.shape[1]).view(complex))
+        return self._distinct(real=False)
 
-    def _distinct(self, probes: Array) -> int:
-        first, second = power(self.A.forward(probes))
-        lit = second > 0
-        ratios = np.sort(first[lit] / second[lit])
-        return 1 + int(np.count_nonzero(ratios[:-1] < (1 - 1e3 * self.A.precision) * ratios[1:]))
+    def _distinct(self, real: bool) -> int:
+        """Rows that differ in a few columns need not be read to their ends."""
+        A, (m, n), arrays = self.A, self.A.shape, self.A.traits.in_memory
+        if arrays and n > 4 * FIRST_COLUMNS:
+            head = arrays.array[:, :FIRST_COLUMNS]
+            if np.isfinite(head.sum()) and _count_distinct(Dense(head, arrays.rows), real) == m:
+                return m
+        return _count_distinct(A, real)
+
+
+def _count_distinct(A: Sensing, real: bool) -> int:
+    n = A.shape[1]
+    first, second = power(A.forward(_probes(n) if real else _probes(2 * n).view(complex)))
+    lit = second > 0
+    ratios = np.sort(first[lit] / second[lit])
+    return 1 + int(np.count_nonzero(ratios[:-1] < (1 - 1e3 * A.precision) * ratios[1:]))
 
 
 @lru_cache(4)
@@ -107,6 +118,6 @@ def _listeners(n: int) -> Indices:
     return np.r_[:2, np.linspace(2, n - 1, ECHOES, dtype=np.intp)]
 
 
-@lru_cache(2)
+@lru_cache(4)
 def _probes(length: int) -> Array:
     return np.random.default_rng(0).standard_normal((2, length))
