@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 from scipy.stats import gmean
+from tqdm import trange
 
 from bench import instruments, tables
 from bench.gate import compare
@@ -13,7 +14,8 @@ from bench.gate.worker import Worker, in_turn
 
 FAULTS = "not recovered", "less accurate", "slower"  # the gate looks after the verdict
 ROW = "{:44} {:>16} {:>12} {:>17}  {} {}"
-FRESH = 2468  # a seed that nothing was tuned on
+FRESH = 97531  # a seed that nothing was tuned on
+PROCESSES = 8  # on each side; where its pages happen to lie can make one 20% faster than the next
 
 
 def summary(name, pairs):
@@ -42,7 +44,19 @@ def show(row):
     missed = f"misses {row['target']}" if factor < row["target"] / compare.SLACK else ""
     times = f"{row['release_ms']:.3g} > {row['ms']:.3g}"
     right = f"{row['release_right']} > {row['right']} of {row['trials']}"
-    print(ROW.format(row["case"], times, f"{factor:.3g}", right, missed, row["worse"]), flush=True)
+    print(ROW.format(row["case"], times, f"{factor:.3g}", right, missed, row["worse"]))
+
+
+def measure(base, names, seed):
+    pairs, cases = {name: [] for name in names}, instruments.__name__
+    for first in trange(PROCESSES, leave=False, disable=None):
+        with Worker(base, cases) as old, Worker(sys.executable, cases) as new:
+            for name in names:
+                trials = instruments.CASES[name].trials
+                in_turn(old, new, name, seed, trials)  # to warm up
+                numbers = range(first, trials, PROCESSES)
+                pairs[name] += [in_turn(old, new, name, seed, k) for k in numbers]
+    return [summary(name, pairs[name]) for name in names]
 
 
 def main():
@@ -50,14 +64,12 @@ def main():
     parser.add_argument("base", help="the Python that has the release installed")
     parser.add_argument("--seed", type=int, default=FRESH)
     parser.add_argument("--only", default="", help="a pattern for the cases; nothing is saved")
-    flags, rows, cases = parser.parse_args(), [], instruments.__name__
+    flags = parser.parse_args()
+    names = [name for name in instruments.CASES if re.search(flags.only, name)]
+    rows = measure(flags.base, names, flags.seed)
     print(ROW.format("case", "ms", "times faster", "right", "", ""))
-    with Worker(flags.base, cases) as old, Worker(sys.executable, cases) as new:
-        for name, case in instruments.CASES.items():
-            if re.search(flags.only, name):
-                pairs = [in_turn(old, new, name, flags.seed, k) for k in range(case.trials)]
-                rows.append(summary(name, pairs))
-                show(rows[-1])
+    for row in rows:
+        show(row)
     if not flags.only:
         tables.write("speed_instruments", rows)
     return any(row["worse"] for row in rows)

@@ -4,16 +4,14 @@ from time import perf_counter
 
 import numpy as np
 import threadpoolctl
-from scipy import linalg
-from scipy.sparse.linalg import LinearOperator, cg
 
 import grahtp
 from bench.timing import matrix, one_pass, readings, seconds
-from grahtp import _core, problems
+from grahtp import _core
 
 
 def stages():
-    return _screening() + _batched() + _gamp()
+    return _screening() + _gamp()
 
 
 def _screening():
@@ -53,16 +51,6 @@ def _screening():
     return [{"stage": stage, "ms": 1e3 * float(np.median(times))} for stage, times in found.items()]
 
 
-def _batched(frames=128):
-    """The alternative to threads in solve_many: each gradient by one product for all frames."""
-    A = matrix(2000, 3000)
-    stacked = np.vstack([A.real, A.imag]).astype(np.float32)
-    residuals = np.ones((frames, len(stacked)), np.float32)
-    with threadpoolctl.threadpool_limits(1):
-        time = seconds(lambda: residuals @ stacked, 5) / frames
-    return [{"stage": "one gradient by a product for 128 frames, a frame", "ms": 1e3 * time}]
-
-
 def _gamp(runs=24, m=400, n=3000):
     """One round of message passing."""
     rng = np.random.default_rng(0)
@@ -75,47 +63,3 @@ def _gamp(runs=24, m=400, n=3000):
     }
     with threadpoolctl.threadpool_limits(1):
         return [{"stage": f"GAMP: {k}", "ms": 1e3 * seconds(c, 21)} for k, c in calls.items()]
-
-
-def cholesky_or_cg():
-    """A Gauss-Newton fit of the photograph's 400 values, from 10% away to a step below 1e-6."""
-    A, y, image = problems.photograph()
-    basis = grahtp.Wavelet(image.shape)
-    coef = grahtp.kernels.hard_threshold(basis.backward(image.ravel()), 400)
-    B = np.asfortranarray(basis.backward(A)[:, coef != 0])
-
-    def fit(prepare):
-        v, move, steps, solve = problems.nearby(coef[coef != 0], 0.1), None, 0, None
-        while move is None or np.linalg.norm(move) > 1e-6:
-            u = _core.block_field(B, v)
-            solve = prepare(2 * u, solve, move)
-            move = solve(_core.block_backward(B, 2 * u * (abs(u) ** 2 - y), True))
-            v, steps = v - move, steps + 1
-        return steps
-
-    def cholesky(rough, reuse):
-        def prepare(q, old, move):
-            if reuse and old and np.linalg.norm(move) < 0.02:
-                return old
-            factor = linalg.cho_factor(_core.gram(B, q, True, rough))
-            return lambda g: linalg.cho_solve(factor, g)
-
-        return prepare
-
-    def conjugate_gradients(q, old, move):
-        def normal(d):
-            return _core.block_backward(B, q * (q.conj() * _core.block_field(B, d)).real, True)
-
-        # Solving for the change of v is the warm start: each solve begins at the current values.
-        return lambda g: cg(LinearOperator((400, 400), normal, dtype=float), g, rtol=1e-2)[0]
-
-    ways = {
-        "Cholesky, double": cholesky(False, False),
-        "Cholesky, single, reused": cholesky(True, True),
-        "conjugate gradients": conjugate_gradients,
-    }
-    with threadpoolctl.threadpool_limits(1):
-        return [
-            {"solver": name, "steps": fit(way), "ms": 1e3 * seconds(lambda w=way: fit(w), 5)}
-            for name, way in ways.items()
-        ]

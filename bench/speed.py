@@ -157,7 +157,6 @@ SECTIONS = {
     "hardware": hardware,
     "memory": memory,
     "profile": profile.stages,
-    "large_support": profile.cholesky_or_cg,
     "machine": lambda: [machine()],
 }
 

@@ -1,11 +1,11 @@
 """The problem in the papers' notation, where the entries of A have unit mean square."""
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from grahtp import _core
 from grahtp._problem.problem import Problem
-from grahtp._types import Array, Estimate, Indices, lazy, power
+from grahtp._types import Array, Estimate, Indices, lazy, nonzeros, norm, power
 from grahtp.sensing.cache import ColumnCache
 
 
@@ -44,7 +44,7 @@ class Model:
 
     def field(self, z: Array) -> Array:
         """A z, from the nonzero columns alone where they are few."""
-        S = np.flatnonzero(z)
+        S = nonzeros(z)
         if len(S) > max(2 * self.s, self.n // 16):
             return self.A.forward(z) / self.sigma
         block, S = self._cache(S)
@@ -61,19 +61,19 @@ class Model:
 
     def fit(self, S: Indices, c: Array) -> Array:
         """The least-squares solution of A z = c with z zero off S."""
-        block, S = self._cache(np.unique(S))
+        block, S = self._cache(S)
         right = _core.block_backward(block, c, self.real) / self.m
         return self.vector(S, solve_symmetric(_gram(block, None, self.real), right))
 
     def lead(self, S: Indices, w: Array) -> Array:
         """The leading eigenvector of gram(S, w), zero off S, with norm sqrt(nu)."""
-        block, S = self._cache(np.unique(S))
+        block, S = self._cache(S)
         v = leading_direction(block, w, self.real, self.A.is_complex)
         return self.vector(S, v * np.sqrt(self.nu))
 
     def gauss_newton(self, S: Indices, z: Array, steps: int) -> Array:
         """Gauss-Newton steps on the intensity loss from z, over the entries in S."""
-        block, S = self._cache(np.unique(S))
+        block, S = self._cache(S)
         return self.vector(S, _core.newton_steps(block, self.y, z[S], steps))
 
     def vector(self, S: Indices, values: Array) -> Array:
@@ -82,7 +82,7 @@ class Model:
         return z
 
     def residual(self, u: Array) -> float:
-        return float(np.linalg.norm(power(u) - self.y) / np.linalg.norm(self.y))
+        return norm(power(u) - self.y) / norm(self.y)
 
     def estimate(self, z: Array) -> Estimate:
         """An iterate in the units of the problem."""
@@ -90,7 +90,7 @@ class Model:
 
     def _distinct(self, S: Indices) -> tuple[Indices, Indices]:
         """The columns of S in the order of the cache, and where each of S stands among them."""
-        held = self._cache(np.unique(S))[1]
+        held = self._cache(S)[1]
         order = held.argsort()
         return held, order[held[order].searchsorted(S)]
 
@@ -107,14 +107,18 @@ def leading_direction(columns: Array, w: Array, real: bool, complex_matrix: bool
     """The leading unit eigenvector of P(B^H diag(w) B), for columns B in Fortran order."""
     Y, k = _gram(columns, w, real), columns.shape[1]
     rank = min(1 if real or complex_matrix else 2, k)
-    strengths, vectors = linalg.eigh(Y.real if rank == 2 else Y, subset_by_index=(k - rank, k - 1))
-    v = vectors[:, -1]
+    Y = Y.real if rank == 2 else Y
+    if not np.isfinite(Y).all():
+        raise FloatingPointError("no finite start")
+    eigenpairs = lapack.zheevr if Y.dtype.kind == "c" else lapack.dsyevr  # eigh costs thrice that
+    strengths, vectors, *_ = eigenpairs(Y, range="I", lower=1, il=k - rank + 1, iu=k)
+    v = vectors[:, rank - 1]
     if rank == 2:
         # A real A sees the real and the imaginary part of the signal as two directions, and no
         # step would ever leave the real line.
         share = np.clip((strengths[0] - w.mean()) / abs(strengths[1] - w.mean()), 0.05, 1)
         v = v + 1j * np.sqrt(share) * vectors[:, 0]
-    return v / np.linalg.norm(v)
+    return v / norm(v)
 
 
 def top(v: Array, k: int) -> Indices:

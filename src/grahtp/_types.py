@@ -53,11 +53,21 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, vector: Array) -> "Estimate":
-        support = np.flatnonzero(vector)
+        support = nonzeros(vector)
         return cls(support, vector[support])
 
     def keep(self, which: Array) -> "Estimate":
         return Estimate(self.support[which], self.values[which])
+
+
+def nonzeros(v: Array) -> Indices:
+    """np.flatnonzero, which is slow on anything but booleans."""
+    return (v != 0).ravel().nonzero()[0]
+
+
+def norm(v: Array) -> float:
+    """np.linalg.norm, without its checks."""
+    return float(np.vdot(v, v).real ** 0.5)
 
 
 def power(u: Array) -> Array:

@@ -23,7 +23,7 @@ cdef double NUDGE = 10 * sqrt(TINY)  # a field of exactly zero would have no pha
 cdef double CONVERGED = 1e-3  # noise variances that a step must gain: it moves 3% of an error bar
 cdef double HOPE = 20  # times the gain that one step promises: the most that all are taken to bring
 cdef int HALVINGS = 7
-# From here the normal matrix is summed in single precision (docs/performance.md).
+# From here the normal matrix is summed in single precision, which halves the time of a fit.
 cdef Py_ssize_t ROUGH_FROM = 128
 cdef double STILL_FRESH = 0.95  # a step that leaves this much of the misfit keeps its factor
 cdef double CG_TOLERANCE = 1e-3

@@ -57,6 +57,12 @@ template <class Work> void in_parallel(const Lines& lines, Index extent, int thr
 
 }  // namespace
 
+#ifdef GRAHTP_X86
+const bool PREFETCH_NEAR = (__builtin_cpu_init(), __builtin_cpu_is("amd"));
+#else
+const bool PREFETCH_NEAR = true;
+#endif
+
 const Loops& loops() { return *current->loops; }
 
 const char* instruction_set(int position) {

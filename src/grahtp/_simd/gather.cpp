@@ -11,6 +11,7 @@ namespace grahtp {
 namespace {
 
 constexpr Index IN_FLIGHT = 128;  // cache lines
+constexpr Index BAND = 4;  // rows, which fill a cache line of the copy
 
 template <class T, int Parts>
 void gather_typed(const char* data, Index row_step, Index column_step, const Index* rows,
@@ -36,9 +37,18 @@ void gather_typed(const char* data, Index row_step, Index column_step, const Ind
         return;
     }
     // Rows that lie a multiple of a page apart compete for one set of the cache.
-    const Index ahead = std::min<Index>(2 + IN_FLIGHT / (k + 1), row_step % 4096 ? 64 : 8);
-    for (Index i = 0; i < count; i++) {
-        for (Index j = 0; j < (i + ahead < count ? k : 0); j++) prefetch_far(at(i + ahead, j));
+    const Index ahead = std::min<Index>(BAND + IN_FLIGHT / (k + 1), row_step % 4096 ? 64 : 8);
+    const bool to_first = PREFETCH_NEAR;
+    Index i = 0;
+    for (; to_first && i + ahead + BAND <= count; i += BAND)
+        for (Index j = 0; j < k; j++)
+            for (Index row = i; row < i + BAND; row++) {
+                prefetch(at(row + ahead, j), true);
+                copy(row, j);
+            }
+    for (; i < count; i++) {
+        if (i + ahead < count)
+            for (Index j = 0; j < k; j++) prefetch(at(i + ahead, j), to_first);
         for (Index j = 0; j < k; j++) copy(i, j);
     }
 }
@@ -54,14 +64,14 @@ void transpose_typed(const char* from, Index from_step, Index count, Index lengt
             const Index down = std::min(side, count - top), across = std::min(side, length - left);
             for (Index i = 0; i < down; i++) {
                 const char* line = from + (top + i) * from_step + left * sizeof(T);
-                prefetch_far(line + 2 * side * sizeof(T));
+                prefetch(line + 2 * side * sizeof(T));
                 memcpy(tile[i], line, across * sizeof(T));
             }
             for (Index j = 0; j < across; j++) {
                 T line[side];
                 for (Index i = 0; i < down; i++) line[i] = tile[i][j];
                 char* target = to + (left + j) * to_step + top * sizeof(T);
-                prefetch_far(target + 16 * to_step);
+                prefetch(target + 16 * to_step);
                 memcpy(target, line, down * sizeof(T));
             }
         }

@@ -52,7 +52,7 @@ int select_largest(const double* score, Index n, Index k, Index* out) {
     Entry *list = storage.get(), *end = list;
     double bar = -HUGE_VAL;
     for (Index i = 0; i < n; i++) {
-        if (i % RUN == 0 && i + RUN <= n && all_below(score + i, bar)) {
+        if (i % RUN == 0 && i > 4 * RUN * k && i + RUN <= n && all_below(score + i, bar)) {
             i += RUN - 1;
             continue;
         }

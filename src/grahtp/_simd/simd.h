@@ -99,10 +99,13 @@ void gather_entries(const char* data, Index row_step, Index column_step, bool is
 void transpose_bytes(const char* from, Index from_step, Index count, Index length, bool is_complex,
                      char* to, Index to_step);
 
-// Prefetches only as far as the second level of cache, which can wait for many more lines at once.
-inline void prefetch_far(const void* address) {
+// Whether to prefetch all the way to the first level of cache. AMD's cores are fastest so. Others
+// stop at the second, which can wait for many more lines at once.
+extern const bool PREFETCH_NEAR;
+
+inline void prefetch(const void* address, bool to_first = PREFETCH_NEAR) {
 #ifdef __GNUC__
-    __builtin_prefetch(address, 0, 2);
+    to_first ? __builtin_prefetch(address, 0, 3) : __builtin_prefetch(address, 0, 2);
 #endif
 }
 

@@ -4,7 +4,7 @@
 
 constexpr int GROUP = 8;
 constexpr Index TILE_BYTES = 49152;  // long runs stream best; two tiles of sums stay in cache
-constexpr Index AHEAD_BYTES = 1024;
+constexpr Index AHEAD_BYTES = 1024;  // or half that, if the lines go to the first cache
 constexpr Index CACHE_LINE = 64;
 
 template <class S> inline const S* line(const Lines& lines, const Index* chosen, Index l) {
@@ -14,7 +14,9 @@ template <class S> inline const S* line(const Lines& lines, const Index* chosen,
 template <class T, class S, int Sets, bool Squared, int Group>
 inline void add_group(const Lines& lines, const Index* chosen, Index l, const double* weights,
                       Index first, Index width, T (*sums)[TILE_BYTES / sizeof(T)]) {
-    constexpr Index step = CACHE_LINE / sizeof(S), ahead = AHEAD_BYTES / sizeof(S);
+    constexpr Index step = CACHE_LINE / sizeof(S);
+    const bool to_first = PREFETCH_NEAR;
+    const Index ahead = (AHEAD_BYTES >> to_first) / sizeof(S);
     constexpr Index turns = lanes<T> == 1 ? 2 : 1;  // packs that hold the two parts of a number
     const S *now[Group], *next[Group];
     Pack<T> weight[turns][Sets][Group];  // those of the two parts alternate
@@ -41,11 +43,11 @@ inline void add_group(const Lines& lines, const Index* chosen, Index l, const do
     };
     Index c = 0;
     for (; c + step + ahead <= width; c += step) {
-        for (int g = 0; g < Group; g++) prefetch_far(now[g] + c + ahead);
+        for (int g = 0; g < Group; g++) prefetch(now[g] + c + ahead, to_first);
         for (Index lane = 0; lane < step; lane += lanes<T>) add_pack(c + lane);
     }
     for (Index start = c; c && c + step <= width; c += step) {
-        for (int g = 0; g < Group; g++) prefetch_far(next[g] + (c - start));
+        for (int g = 0; g < Group; g++) prefetch(next[g] + (c - start), to_first);
         for (Index lane = 0; lane < step; lane += lanes<T>) add_pack(c + lane);
     }
     for (; c + lanes<T> <= width; c += lanes<T>) add_pack(c);
@@ -91,7 +93,7 @@ inline void dot_group(const Lines& lines, Index l, const T* weights, double* out
     if (width * Index(sizeof(S)) <= AHEAD_BYTES && l + 4 * Group <= lines.count)  // no stream forms
         for (int g = 3 * Group; g < 4 * Group; g++)
             for (Index c = 0; c < width; c += CACHE_LINE / sizeof(S))
-                prefetch_far(line<S>(lines, nullptr, l + g) + c);
+                prefetch(line<S>(lines, nullptr, l + g) + c);
     Pack<T> sums[Sets][Group] = {};
     Index c = 0;
     for (; c + lanes<T> <= width; c += lanes<T>)

@@ -15,7 +15,7 @@ from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Monitor, Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
-from grahtp._types import Array
+from grahtp._types import Array, norm
 from grahtp.methods.review import reviewed
 from grahtp.priors import Sparse
 from grahtp.starts import STARTS
@@ -92,7 +92,7 @@ class Method:
         while monitor.best_residual > tol:
             monitor.check()
             previous, z = z, update(z, u)
-            size = float(np.linalg.norm(z))
+            size = norm(z)
             if not size <= 1e6 * math.sqrt(model.nu):
                 return Status.DIVERGED
             u = model.field(z)
@@ -100,7 +100,7 @@ class Method:
             monitor.record(model.estimate(z), residual)
             cycling = any(abs(residual - earlier) <= 1e-13 * residual for earlier in seen[-20:])
             seen.append(residual)
-            still = np.linalg.norm(z - previous) <= tol * size * self._stillness(residual)
+            still = norm(z - previous) <= tol * size * self._stillness(residual)
             if residual > tol and (cycling or still):
                 return Status.STALLED
         return Status.CONVERGED

@@ -15,8 +15,9 @@ class ColumnCache:
         self.held: list[int] = []  # the column in each row of the store
 
     def __call__(self, support: Indices) -> tuple[Array, Indices]:
-        """The block of these distinct columns in an order of its own, and that order."""
-        wanted, held, k = {*support.tolist()}, self.held, len(support)
+        """The block of these columns, each once and in an order of its own, and that order."""
+        wanted, held = {*np.asarray(support).ravel().tolist()}, self.held
+        k = len(wanted)
         if k > len(held):
             grown = np.empty((k, self.A.shape[0]), self.store.dtype)
             grown[: len(held)], self.store = self.store, grown

@@ -155,13 +155,15 @@ class Sensing(LinearOperator):
         m, n = self.shape
         if min(m, n) < 2 * SAMPLED_ROWS or self.traits.fast:
             return False
-        row, column = self.gains
-        if row.min() < 1 or column.max() >= 2 * column.min():
+        least, most = _core.extremes(self.gains[1])
+        if _core.extremes(self.gains[0])[0] < 1 or most >= 2 * least:
             return False
         sample = self.select(np.arange(0, m, m // SAMPLED_ROWS))
         block = sample.columns(n // 2 + np.arange(SAMPLED_COLUMNS))
         overlaps = abs(block.conj().T @ block)
-        return bool(np.triu(overlaps, 1).max() <= MOST_OVERLAP * overlaps.diagonal().mean())
+        energy = overlaps.trace() / SAMPLED_COLUMNS
+        overlaps.flat[:: SAMPLED_COLUMNS + 1] = 0
+        return bool(overlaps.max() <= MOST_OVERLAP * energy)
 
     def independent_readings(self, real: bool) -> int:
         """How many readings are not bound to repeat another."""
