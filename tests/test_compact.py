@@ -200,6 +200,13 @@ def test_no_copy_is_made_where_bytes_would_lose_columns(rng):
     assert recovered(on(uneven, 4, rng)._replace(A=grahtp.prepare(uneven)))
 
 
+def test_rows_of_similar_energy_share_one_unit(rng):
+    A = normal(rng, (800, 600)) * 10 ** rng.uniform(-0.15, 0.15, (800, 1))
+    ready = grahtp.prepare(A)
+    assert ready.rounded is not None and recovered(on(A, 8, rng)._replace(A=ready), error=1e-12)
+    assert grahtp.prepare(A * 10 ** rng.uniform(-1, 1, (800, 1))).rounded is None
+
+
 def test_a_prepared_matrix_keeps_its_product_with_a_basis_until_that_changes(rng, monkeypatch):
     A, basis, products = rng.choice(QPSK, (60, 32)), linalg.dft(64)[:32].copy(), []
     compose, ready = grahtp.sensing.prepared.compose, grahtp.prepare(A)

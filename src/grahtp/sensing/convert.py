@@ -48,8 +48,8 @@ def prepare(A: MatrixLike) -> Sensing:
     """Pays once for what repeated solves share. The result goes wherever A goes.
 
     It measures the norms of the rows and columns, and probes a foreign operator. Of a dense A with
-    even rows and columns it keeps a copy in 8 bits, an eighth of the size of a double one, from
-    which columns are chosen. A dense A also remembers its product with the last `basis`. A itself
-    is kept by reference: do not change it afterwards.
+    similar rows and columns it keeps two copies in 8 bits, each an eighth of the size of a double
+    one, from which columns are chosen. A dense A also remembers its product with the last `basis`.
+    A itself is kept by reference: do not change it afterwards.
     """
     return prepared(as_sensing(A))

@@ -12,7 +12,7 @@ from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.traits import Rounded
 
 FEWEST, MOST = 2**15, 2**30  # entries of A: a smaller one stays in cache as it is
-EVEN_COLUMNS = 4  # the ratio of their energies, within which one unit suits them all
+EVEN_ROWS, EVEN_COLUMNS = 8, 4  # the ratios of their energies, within which one unit suits all
 SAMPLED = 16  # lines, whose largest entry sets that unit; the few larger ones are clipped
 WIDEST_RANGE = 10  # that entry over the root mean square, or the usual ones would be lost
 BAND, THREADED_FROM = 64, 2**19  # lines, which are transposed while they are in cache; entries
@@ -20,14 +20,14 @@ PADDING = 160
 
 
 def rounded(A: Sensing) -> Rounded | None:
-    """None unless A is an array with even rows and columns, and a copy would be quicker to read."""
+    """None unless A is an array with similar rows and columns, and a copy would be quicker to read."""
     assert A.traits.in_memory is not None
     array = A.traits.in_memory.array
     by_rows = array.strides[1] == array.itemsize
     if not FEWEST <= array.size <= MOST or (array.dtype in BYTES and by_rows):
         return None
-    least, most = _core.extremes(A.gains[1])
-    if not (_core.extremes(A.gains[0])[0] == 1 and 0 < most <= EVEN_COLUMNS * least):
+    (dimmest, brightest), (least, most) = map(_core.extremes, A.gains)
+    if not (brightest <= EVEN_ROWS * dimmest and 0 < most <= EVEN_COLUMNS * least):
         return None
     lines = array if by_rows else array.T
     sample = np.array(lines[:: max(len(lines) // SAMPLED, 1)], A.dtype, order="C").view(float)
