@@ -19,7 +19,7 @@ LARGE = 2000, 3000
 class Case(NamedTuple):
     make: Callable[[np.random.Generator], Trial]
     trials: int
-    target: float  # times as fast as release 0.1.0
+    target: float  # times as fast as the first release
 
 
 @lru_cache(1)
