@@ -1,4 +1,4 @@
-"""Times the cases of instruments.py in turn with the first release. Exits with 1 if one is worse."""
+"""Times the cases of instruments.py in turn with the first release. Exits with 1 if worse."""
 
 import argparse
 import re

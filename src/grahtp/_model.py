@@ -110,7 +110,7 @@ def leading_direction(columns: Array, w: Array, real: bool, complex_matrix: bool
     Y = Y.real if rank == 2 else Y
     if not np.isfinite(Y).all():
         raise FloatingPointError("no finite start")
-    eigenpairs = lapack.zheevr if Y.dtype.kind == "c" else lapack.dsyevr  # eigh costs thrice that
+    eigenpairs = lapack.zheevr if Y.dtype.kind == "c" else lapack.dsyevr  # eigh's checks are dear
     strengths, vectors, *_ = eigenpairs(Y, range="I", lower=1, il=k - rank + 1, iu=k)
     v = vectors[:, rank - 1]
     if rank == 2:

@@ -20,7 +20,7 @@ PADDING = 160
 
 
 def rounded(A: Sensing) -> Rounded | None:
-    """None unless A is an array with similar rows and columns, and a copy would be quicker to read."""
+    """None unless A is an array with similar rows and columns, and a copy is quicker to read."""
     assert A.traits.in_memory is not None
     array = A.traits.in_memory.array
     by_rows = array.strides[1] == array.itemsize
