@@ -60,8 +60,7 @@ def solve(problem: Problem, monitor: Monitor) -> Outcome:
 
 
 def _screened(problem: Problem, budget: Budget) -> Candidate | None:
-    found = [*screening.candidates(problem, budget)] if screening.applies(problem) else []
-    return found[0] if found else None
+    return next(screening.candidates(problem, budget), None) if screening.applies(problem) else None
 
 
 def _search(problem: Problem, budget: Budget, screened: Candidate | None) -> Outcome:
@@ -143,12 +142,14 @@ def schedule(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
     over: set[Engine] = set()
     rotation = takewhile(lambda _: not over.issuperset(ROTATION), cycle(ROTATION))
     for engine in filterfalse(over.__contains__, chain(OPENING, rotation)):
-        if engine not in running and not engine.applies(problem):
-            over.add(engine)
-            continue
+        if engine not in running:
+            if not engine.applies(problem):
+                over.add(engine)
+                continue
+            running[engine] = engine.candidates(problem, budget)
         budget.spend(0)
         try:
-            candidate = next(running.setdefault(engine, engine.candidates(problem, budget)))
+            candidate = next(running[engine])
         except (StopIteration, FloatingPointError):  # where one overflows, another may not
             over.add(engine)
             continue

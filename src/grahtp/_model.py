@@ -39,8 +39,8 @@ class Model:
 
     def columns(self, S: Indices) -> Array:
         """A_S, the m x len(S) block of the columns in S."""
-        distinct, places = self._distinct(S)
-        return self._cache(distinct)[0].T[places].T
+        block, places = self._placed(S)
+        return block.T[places].T
 
     def field(self, z: Array) -> Array:
         """A z, from the nonzero columns alone where they are few."""
@@ -56,8 +56,8 @@ class Model:
 
     def gram(self, S: Indices, w: Array | None = None) -> Array:
         """P(A_S^H diag(w) A_S) / m."""
-        distinct, places = self._distinct(S)
-        return _gram(self._cache(distinct)[0], w, self.real)[places][:, places]
+        block, places = self._placed(S)
+        return _gram(block, w, self.real)[places][:, places]
 
     def fit(self, S: Indices, c: Array) -> Array:
         """The least-squares solution of A z = c with z zero off S."""
@@ -88,11 +88,11 @@ class Model:
         """An iterate in the units of the problem."""
         return Estimate.of(z / self.sigma)
 
-    def _distinct(self, S: Indices) -> tuple[Indices, Indices]:
-        """The columns of S in the order of the cache, and where each of S stands among them."""
-        held = self._cache(S)[1]
+    def _placed(self, S: Indices) -> tuple[Array, Indices]:
+        """The cache's block for S, and where each of S stands in it."""
+        block, held = self._cache(S)
         order = held.argsort()
-        return held, order[held[order].searchsorted(S)]
+        return block, order[held[order].searchsorted(S)]
 
 
 def _gram(columns: Array, w: Array | None, real: bool) -> Array:

@@ -26,8 +26,8 @@ from grahtp._types import PATCHY, lazy
 SECOND_OPINION = 1.5e9  # operations
 DIFFRACTION_OPINION = 5e8, 100  # operations, and products with A
 STARTS = 20  # of the growth, which will do instead where they are a fair sample of the minima
+TOO_LARGE = 10  # times those, for a fit that needs more nonzeros than the prior allows
 FAINT_STARTS = 64  # after which a fit with too little evidence is given as it is
-TOO_LARGE = 10  # times that, for a fit that needs more nonzeros than the prior allows
 AGREE = 0.15  # the relative distance within which two starts have found the same signal
 SAME_RESIDUAL = 0.01  # a relative difference
 NEWS = 3  # nats of evidence, by which a fit is not the same one again
@@ -186,10 +186,8 @@ class Search:
         if self._loses_to(verdict, fit) and self._may_have_rivals(verdict, fit):
             in_doubt = verdict.doubts.open or not verdict.doubts.plain
             examined, better = rivals.examined(self.fitter, fit, in_doubt)
-            fit, verdict = (
-                examined,
-                verdict if examined is fit else assess(problem, examined, (fit, verdict)),
-            )
+            if examined is not fit:
+                fit, verdict = examined, assess(problem, examined, (fit, verdict))
         if self._loses_to(verdict, fit):
             (self.best, self.verdict), (fit, verdict) = (fit, verdict), (self.best, self.verdict)
         if verdict.evidence > LEAST_EVIDENCE:

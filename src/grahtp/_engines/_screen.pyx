@@ -32,9 +32,9 @@ cdef double REFRESH = 1e-3, FINEST = 1e-8
 cdef int MOST_ROUNDS = 16
 cdef double CLOSE = 0.4, DIVERGED = 1e3  # residuals
 cdef double GAINING = 0.9, STUCK = 0.95  # ratios of them
+cdef double BLURRED = 0.05  # a residual, in which the rounding to bytes begins to show
 # Below this residual an entry of so many standard errors is not there by chance. If all are such,
 # another round has no place to fill.
-cdef double BLURRED = 0.05  # a residual, in which the rounding to bytes begins to show
 cdef double NOISY = 0.15, FIRM = 5
 
 

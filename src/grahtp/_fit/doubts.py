@@ -79,9 +79,8 @@ def _are_distinct(problem: Problem, fit: Fit) -> bool:
     (likeness, crowding, _), chance = fit.survey, fit.size / fit.likelihood.count
     if likeness > max(ALIKE, CHANCE_LIKENESS * chance) or crowding > max(CROWDED, 2 * chance):
         return False
-    return (
-        likeness <= ALIKE or not problem.structure.has_like_columns
-    )  # chance may have hidden them
+    # Chance may have hidden like columns.
+    return likeness <= ALIKE or not problem.structure.has_like_columns
 
 
 def is_roomy(problem: Problem, fit: Fit) -> bool:

@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
-
 from grahtp._fit import sums
 from grahtp._fit.fit import Fit
 from grahtp._fit.remainder import Remainder, share_in_repeats
+from grahtp._problem.detector import quantile
 from grahtp._problem.problem import Problem
 from grahtp.sensing.protocol import DOUBLE, ROUND_OFF
 
@@ -24,10 +23,7 @@ def evidence(problem: Problem, fit: Fit, left: Remainder | None = None) -> float
         count = min(count, problem.structure.distinct_readings(problem.real))
         if count < len(energy):
             averaged = max(share_in_repeats(fit, left)[0], count / len(energy))
-    bounds = [0.0]
-    if not problem.even_rows:
-        ordered = np.sort(energy)
-        bounds = [ordered.item(int((1 - share) * len(energy))) for share in BRIGHTEST_SHARES]
+    bounds = [0.0] if problem.even_rows else [quantile(energy, 1 - s) for s in BRIGHTEST_SHARES]
     for least in bounds:
         unexplained, share = sums.unexplained(
             likelihood, problem.weights, fit.light, fit.background, energy, max(least, ROUND_OFF)

@@ -15,7 +15,7 @@ from grahtp._fit.symmetries import SAME, distance
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
-from grahtp._types import ALIKE, TINY, Array, Estimate, power
+from grahtp._types import ALIKE, TINY, Array, Estimate, norm, power
 from grahtp.sensing.protocol import ROUND_OFF
 
 STEPS = 8  # of Gauss-Newton after a move
@@ -173,22 +173,22 @@ def _profiled(fitter: Fitter, fit: Fit) -> tuple[Array, list[moves.Move]]:
     """
     assert fit.covariance is not None
     (support, values), level = fit.estimate, fit.misfit / fit.likelihood.count + TINY
-    covariance, slides, norm = fit.covariance, [], math.sqrt(np.vdot(values, values).real)
-    if level * covariance.trace() < (LOOSE * norm) ** 2:
+    covariance, slides, size = fit.covariance, [], norm(values)
+    if level * covariance.trace() < (LOOSE * size) ** 2:
         return covariance, []
-    turn = (1j * values / norm).view(np.float64) if values.dtype.kind == "c" else 0 * values
+    turn = (1j * values / size).view(np.float64) if values.dtype.kind == "c" else 0 * values
     aligned = np.eye(len(turn)) - np.outer(turn, turn)
     covariance = aligned @ covariance @ aligned
     variances, directions = np.linalg.eigh(covariance)
     for variance, direction in list(zip(variances, directions.T.copy(), strict=True))[-MOST_LOOSE:]:
-        if level * variance < (LOOSE * norm) ** 2:
+        if level * variance < (LOOSE * size) ** 2:
             continue
-        line, misfits = norm * direction.view(values.dtype), []
+        line, misfits = size * direction.view(values.dtype), []
         for step in LADDER:
             fitter.start(Estimate(support, values + step * line), fit.likelihood, 0, fit.background)
             misfits.append(fitter.pursuit.misfit)
         weights = np.gradient(LADDER) * np.exp((min(misfits) - np.array(misfits)) / (2 * level))
-        found = norm**2 * np.average(LADDER**2, weights=weights) / level
+        found = size**2 * np.average(LADDER**2, weights=weights) / level
         covariance -= max(variance - found, 0) * np.outer(direction, direction)
         slides += [("twin", Estimate(support, values + step * line)) for step in (-STRIDE, STRIDE)]
     return covariance, slides

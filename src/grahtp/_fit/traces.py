@@ -59,7 +59,7 @@ def _within_last_digit(problem: Problem, fit: Fit) -> bool:
     step = readings.intensities(raw + detector.last_digit(raw), data)
     step -= readings.intensities(raw, data)
     miss = (problem.y - fit.light - fit.background) * problem.unit
-    return bool(np.linalg.norm(np.delete(miss, fit.likelihood.aside)) < np.linalg.norm(step) / 2)
+    return bool(np.linalg.norm(fit.likelihood.in_use(miss)) < np.linalg.norm(step) / 2)
 
 
 def shows_noise(problem: Problem, left: Remainder) -> bool:

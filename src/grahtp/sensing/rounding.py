@@ -12,7 +12,7 @@ from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.traits import Rounded
 
 FEWEST, MOST = 2**15, 2**30  # entries of A: a smaller one stays in cache as it is
-EVEN_ROWS, EVEN_COLUMNS = 8, 4  # the ratios of their energies, within which one unit suits all
+ROW_RANGE, COLUMN_RANGE = 8, 4  # the ratios of their energies, within which one unit suits all
 SAMPLED = 16  # lines, whose largest entry sets that unit; the few larger ones are clipped
 WIDEST_RANGE = 10  # that entry over the root mean square, or the usual ones would be lost
 BAND, THREADED_FROM = 64, 2**19  # lines, which are transposed while they are in cache; entries
@@ -27,7 +27,7 @@ def rounded(A: Sensing) -> Rounded | None:
     if not FEWEST <= array.size <= MOST or (array.dtype in BYTES and by_rows):
         return None
     (dimmest, brightest), (least, most) = map(_core.extremes, A.gains)
-    if not (brightest <= EVEN_ROWS * dimmest and 0 < most <= EVEN_COLUMNS * least):
+    if not (brightest <= ROW_RANGE * dimmest and 0 < most <= COLUMN_RANGE * least):
         return None
     lines = array if by_rows else array.T
     sample = np.array(lines[:: max(len(lines) // SAMPLED, 1)], A.dtype, order="C").view(float)
