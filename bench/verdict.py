@@ -11,27 +11,28 @@ from time import perf_counter
 import numpy as np
 
 import grahtp
-from bench import kinds, tables
+from bench import kinds, tables, whole_kinds
 from grahtp import kernels, problems, sweep
 
-KINDS = kinds.TUNED | kinds.HELD_OUT
+SPARSE, WHOLE = kinds.TUNED | kinds.HELD_OUT, whole_kinds.TUNED | whole_kinds.HELD_OUT
+KINDS = SPARSE | WHOLE
 FRESH = 24680  # no threshold was set on the problems of this seed
 CALIBRATED = ("30 dB", "10 dB", "1000 photons", "3 photons")
-SECONDS = 0.5  # for a solve, which makes wrong answers cheap
+SECONDS = 0.5  # for a sparse solve, which makes wrong answers cheap
 
 
 def trial(kind, seed, number):
     """One solve, and what it was worth."""
     rng = np.random.default_rng([seed, zlib.crc32(kind.encode()), number])
     A, y, x, options, exact, ambiguity = KINDS[kind](rng)
-    if number % 3 == 2:
+    if kind in SPARSE and number % 3 == 2:
         options["method"] = str(rng.choice(list(grahtp.methods.PUBLISHED)))
-    elif rng.random() < 0.3 and kind != "too small an s":
+    elif kind in SPARSE and rng.random() < 0.3 and kind != "too small an s":
         options["s"] = None
     began = perf_counter()
-    result = grahtp.solve(A, y, max_time=SECONDS, threads=1, **options)
+    result = grahtp.solve(A, y, max_time=SECONDS if kind in SPARSE else None, threads=1, **options)
     seconds = perf_counter() - began
-    error = grahtp.metrics.relative_error(result.x, x, ambiguity)
+    error = grahtp.metrics.relative_error(result.x.reshape(x.shape), x, ambiguity)
     # Between the two bounds a noisy answer is neither plainly right nor plainly wrong.
     right, wrong = (1e-6, 1e-6) if exact else (0.2, 0.4)
     answer = "right" if error <= right else "wrong" if error > wrong else "between"

@@ -7,6 +7,7 @@ from itertools import chain, cycle, filterfalse, islice, takewhile
 
 import numpy as np
 
+from grahtp import _restarts
 from grahtp._engines import (
     Engine,
     beam,
@@ -19,6 +20,7 @@ from grahtp._engines import (
     screening,
     shifts,
     spectral,
+    vamp,
 )
 from grahtp._fit.finish import feasible, without_round_off
 from grahtp._fit.fit import Candidate
@@ -33,6 +35,7 @@ from grahtp._problem.monitor import Monitor, Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp._search import SECOND_OPINION, Search
+from grahtp._undecided import Undecided
 
 # After screening, each name is one turn of that engine: first these, and then those over and over.
 OPENING: list[Engine] = [given, given, shifts, growth, growth, growth, growth]
@@ -46,6 +49,9 @@ RESTARTS = 8  # in search of a homometric twin; each finds one about half the ti
 
 
 def solve(problem: Problem, monitor: Monitor) -> Outcome:
+    if not problem.prior.sparse:
+        with cores.using(cores.requested()):
+            return _restarts.solve(problem, monitor)
     budget = Budget(problem, monitor)
     try:
         monitor.check()
@@ -64,19 +70,21 @@ def _screened(problem: Problem, budget: Budget) -> Candidate | None:
 
 
 def _search(problem: Problem, budget: Budget, screened: Candidate | None) -> Outcome:
-    search, stop = Search(problem, budget), None
+    search, stop, undecided = Search(problem, budget), None, None
     inquiry, turns = Inquiry(search, every_candidate), _in_order(problem, budget, screened)
     try:
         with suppress(Exhausted):
             first = next(turns, None)
             if first and first is not screened and (exact := _as_it_is(problem, first)):
                 return exact
-            _go_on(search, inquiry, chain([first], turns))
+            undecided = Undecided(search)
+            if dense := _go_on(search, inquiry, undecided, chain([first], turns)):
+                return dense
     except Stopped as stopped:
         stop = stopped.status
     inquiry.check_the_fit()
-    outcome = search.outcome(stop) or _unfitted(problem, budget.monitor, stop)
-    return inquiry.added_to(outcome)
+    outcome = inquiry.added_to(search.outcome(stop) or _unfitted(problem, budget.monitor, stop))
+    return undecided.or_else(outcome) if undecided else outcome
 
 
 def _in_order(
@@ -90,17 +98,23 @@ def _in_order(
     return chain(islice(turns, WAITED * waits), [screened], turns)
 
 
-def _go_on(search: Search, inquiry: Inquiry, turns: Iterator[Candidate | None]) -> None:
+def _go_on(
+    search: Search, inquiry: Inquiry, undecided: Undecided, turns: Iterator[Candidate | None]
+) -> Outcome | None:
+    """Returns an outcome only if x turns out to be dense."""
     problem, budget = search.problem, search.budget
     looks = [(EARLY, False), (LATE, True)]
     for candidate in turns:
-        if search.ends_among([candidate]):
-            break
-        due = looks and search.best and budget.has_used(looks[0][0])
-        if due and inquiry.finds_fault(thorough=looks.pop(0)[1]):
+        if candidate is not None:
+            search.consider(candidate)
+        due = bool(looks and search.best and budget.has_used(looks[0][0]))
+        if dense := undecided.dense_outcome(stalled=due and not search.verdict.explains):
+            return dense
+        if search.is_over() or (due and inquiry.finds_fault(thorough=looks.pop(0)[1])):
             break
     if search.best and search.verdict.exact and may_be_homometric(problem, search.best.estimate):
         _restart(search)
+    return None
 
 
 def _restart(search: Search) -> None:

@@ -9,7 +9,7 @@ from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcmp, memcpy, memset
 
-from grahtp._buffers cimport contents, doubles, filled, indices, squared
+from grahtp._buffers cimport contents, dot, doubles, filled, indices, squared
 
 cdef extern from "Python.h":
     bint PY_LITTLE_ENDIAN
@@ -18,6 +18,7 @@ include "_simd/simd.pxi"
 include "_blas.pxi"
 include "_bindings.pxi"
 include "_compact.pxi"
+include "_stacks.pxi"
 
 
 cdef int view(object array, Matrix* A) except -1:

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from grahtp import metrics
+from grahtp import _core, metrics
 from grahtp._fit import causes, centre
 from grahtp._fit.evidence import LEAST_EVIDENCE, WEAK_EVIDENCE
 from grahtp._fit.finish import round_cost
@@ -19,7 +19,7 @@ from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp._search import NEWS, Search
 from grahtp._types import ALIKE, FLAT, PATCHY, TINY, Estimate, power
-from grahtp.sensing.protocol import ROUND_OFF
+from grahtp.sensing.protocol import ROUND_OFF, scatter
 
 Engines = Callable[[Problem, Budget], Iterator[Candidate | None]]
 # Shares of the effort: for the likeliest suspect, for another that is shown, and for each at last.
@@ -29,6 +29,7 @@ DARK = 0.05  # of the mean; speckle has a reading below that one time in twenty
 SURVEYED = 4  # columns
 DEAR = 2e8  # operations in a round of a fit that is not repeated on mere suspicion
 IMAGINARY = 0.5  # the size of the imaginary parts with which a real fit starts a complex one
+MOST_TURNED = 128  # entries that get one
 
 
 class Inquiry:
@@ -207,12 +208,16 @@ def _carried(estimate: Estimate, source: Problem, target: Problem) -> Estimate:
 
 def _with_imaginary_part(estimate: Estimate, problem: Problem) -> Estimate:
     """Behind a real A, a real fit is a saddle point. This leaves it where the misfit falls most."""
-    energies = problem.structure.row_energies
-    columns = problem.A.columns(estimate.support) / np.sqrt(energies)[:, None]
-    miss = (problem.y / energies - power(columns @ estimate.values)) * problem.believed
+    energies, (support, values) = problem.structure.row_energies, estimate
+    turned = _core.top(abs(values), min(len(values), MOST_TURNED))
+    columns = problem.A.columns(support[turned]) / np.sqrt(energies)[:, None]
+    field = columns @ values[turned]
+    if len(turned) < len(values):
+        field = problem.A.forward(scatter(values, support, problem.space.n)) / np.sqrt(energies)
+    miss = (problem.y / energies - power(field)) * problem.believed
     variances, axes = np.linalg.eigh((columns.conj().T @ columns).real)
     axes = axes / np.sqrt(np.maximum(variances, ROUND_OFF * variances[-1]) + TINY)
     fields = columns @ axes  # orthonormal, so that no direction wins by its brightness
     direction = axes @ np.linalg.eigh(((fields.conj().T * miss) @ fields).real)[1][:, -1]
-    size = IMAGINARY * np.linalg.norm(columns @ estimate.values)
-    return Estimate(estimate.support, estimate.values + 1j * size * direction)
+    size = IMAGINARY * np.linalg.norm(field)
+    return Estimate(support, values + 1j * size * scatter(direction, turned, len(values)))

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from time import perf_counter
 from typing import Any, Unpack, cast
 
@@ -20,7 +20,9 @@ from grahtp._options import Options, refuse_unknown
 from grahtp._parallel import cores, executors
 from grahtp._parallel.worker import NotReceived
 from grahtp._problem import readings
+from grahtp._problem.problem import Problem
 from grahtp._problem.readings import Frame
+from grahtp._problem.stack import Stack
 from grahtp._result import HISTORY, MESSAGES, Result, Status
 from grahtp._solve import Solver, solve
 from grahtp._types import NO_ROWS, MatrixLike
@@ -28,6 +30,7 @@ from grahtp.sensing.convert import prepare
 
 PREPARE_FROM = 16  # frames; with fewer, the copies that `prepare` makes do not pay
 PENDING = 64  # tasks that may be out at once, which bounds the memory in flight
+MOST_STACKED, MOST_READINGS = 128, 2**18  # frames that are solved together, and their readings
 
 
 def solve_many(
@@ -52,6 +55,9 @@ def solve_many(
 
     A frame that `solve` would refuse, such as one with a NaN, gives zeros and the status
     BAD_FRAME; the others are unaffected. Every frame is solved with the same seed.
+
+    With prior="dense", frames share their products with A, unless `max_iter`, `max_time`, a
+    `callback` or x0="previous" is given.
     """
     refuse_unknown(options)
     options = cast(Options, {**(solve.__kwdefaults__ or {}), **options})
@@ -66,21 +72,22 @@ def solve_many(
             raise ValueError("x0='previous' takes the frames in turn, so it cannot use an executor")
     noise = options["sigma"], options["background"]
     frames, count = _frames(solver, Frame(Y, options["weights"], None if tracking else x0, *noise))
-    worth_copies = count is None or count >= PREPARE_FROM
+    many = solver.instrument.serves_many = count is None or count >= PREPARE_FROM
+    worth_copies = many and solver.instrument.prior.sparse
     in_process = executor is None or isinstance(executor, ThreadPoolExecutor)
-    if in_process and worth_copies:
-        with cores.using(solver.threads):
-            solver.instrument.A = prepare(solver.instrument.A)
     threads = solver.threads or cores.available()
-    if tracking:
-        results = _tracked(solver, frames)
-    elif executor is not None:
-        results = _spread(executor, solver, frames, count, worth_copies and not in_process)
-    elif threads == 1 or count == 1:
-        results = map(partial(_solve_frame, solver), frames)
-    else:
-        results = _on_threads(threads, solver, frames, count)
     with cores.using(solver.threads):
+        if in_process and worth_copies:
+            solver.instrument.A = prepare(solver.instrument.A)
+        if tracking:
+            results = _tracked(solver, frames)
+        elif executor is not None:
+            results = _spread(executor, solver, frames, count, worth_copies and not in_process)
+        elif threads == 1 or count == 1:
+            tasks = _tasks(solver, frames, count, 1) if solver.stacks else ([f] for f in frames)
+            results = chain.from_iterable(map(partial(_solve_frames, solver), tasks))
+        else:
+            results = _on_threads(threads, solver, frames, count)
         return list(tqdm(results, total=count, unit="frame") if progress else results)
 
 
@@ -130,17 +137,51 @@ def _frames(solver: Solver, given: Frame) -> tuple[Iterator[Frame], int | None]:
     return (Frame(y, *(part(k) for part in parts)) for k, y in enumerate(Y)), count
 
 
+def _tasks(
+    solver: Solver, frames: Iterator[Frame], count: int | None, workers: int
+) -> Iterator[list[Frame]]:
+    """Frames that go to a worker together. Stacks come out even, so that none is left idle."""
+    size = min(max((count or 0) // 64, 1), 16)
+    if solver.stacks:
+        size = min(max(MOST_READINGS // solver.instrument.A.shape[0], 1), MOST_STACKED)
+        if count:
+            size = math.ceil(count / (workers * math.ceil(count / (workers * size))))
+    return iter(lambda: list(islice(frames, size)), [])
+
+
+def _solve_frames(solver: Solver, frames: list[Frame]) -> list[Result]:
+    if not solver.stacks:
+        return [_solve_frame(solver, frame) for frame in frames]
+    began, posed = perf_counter(), [_posed(solver, frame) for frame in frames]
+    solved = iter(solver.together([one for one in posed if isinstance(one, Problem)], began))
+    return [next(solved) if isinstance(one, Problem) else one for one in posed]
+
+
 def _solve_frame(solver: Solver, frame: Frame) -> Result:
-    began, instrument = perf_counter(), solver.instrument
+    began, posed = perf_counter(), _posed(solver, frame)
+    return solver(posed, began) if isinstance(posed, Problem) else posed
+
+
+def _posed(solver: Solver, frame: Frame) -> Problem | Result:
+    """The problem, or the result of a bad frame."""
+    instrument = solver.instrument
     try:
-        problem = solver.problem(frame)
+        return solver.problem(frame)
     except (ValueError, TypeError) as error:
         coef = np.zeros(instrument.n, float if instrument.real else complex)
         message, history = f"{MESSAGES[Status.BAD_FRAME]} {error}", np.recarray(0, HISTORY)
         x, status = instrument.signal(coef), Status.BAD_FRAME
         unsolved = x, coef, NO_ROWS, False, status, message, math.inf, 0, history, 0.0, NO_ROWS
         return Result(*unsolved, np.zeros(len(coef)), math.inf)
-    return solver(problem, began)
+
+
+def _factored(solver: Solver, tasks: Iterator[list[Frame]]) -> Iterator[list[Frame]]:
+    """Factors A for the first frames before they go out, so that no worker has to."""
+    first = list(islice(tasks, 1))
+    posed = (_posed(solver, frame) for task in first for frame in task)
+    if problems := [one for one in posed if isinstance(one, Problem)]:
+        Stack(problems)
+    return chain(first, tasks)
 
 
 def _tracked(solver: Solver, frames: Iterator[Frame]) -> Iterator[Result]:
@@ -163,7 +204,7 @@ class _Batch:
             self.unprepared = False
             with cores.using(1):
                 self.solver.instrument.A = prepare(self.solver.instrument.A)
-        return [_solve_frame(self.solver, frame) for frame in frames]
+        return _solve_frames(self.solver, frames)
 
 
 def _on_threads(
@@ -177,8 +218,10 @@ def _spread(
     executor: Any, solver: Solver, frames: Iterator[Frame], count: int | None, unprepared: bool
 ) -> Iterator[Result]:
     """Results in order. The frames of a worker that is lost are solved here."""
-    work, size = _Batch(solver, unprepared), min(max((count or 0) // 64, 1), 16)
-    over = threading.Event()
+    workers, work, over = executors.workers(executor), _Batch(solver, unprepared), threading.Event()
+    tasks, most_pending = _tasks(solver, frames, count, workers), PENDING
+    if not solver.instrument.prior.sparse:
+        tasks, most_pending = _factored(solver, tasks), 2 * workers + 1
     if isinstance(
         executor, ThreadPoolExecutor
     ):  # so that Ctrl-C need not wait for the frames in hand
@@ -203,9 +246,9 @@ def _spread(
 
     with executors.submitter(executor, work) as (submit, resubmit):
         try:
-            while task := list(islice(frames, size)):
+            for task in tasks:
                 pending.append((task, attempt(submit, task)))
-                if len(pending) >= PENDING:
+                if len(pending) >= most_pending:
                     yield from collect(*pending.popleft(), resubmit)
             while pending:
                 yield from collect(*pending.popleft(), resubmit)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from grahtp._fit import error_bars
-from grahtp._fit.advice import message
+from grahtp._fit.advice import message, turned_dense
 from grahtp._fit.fit import Fit
 from grahtp._fit.outcome import Outcome
 from grahtp._fit.remainder import Remainder, reduced_chi_squared
@@ -43,7 +43,12 @@ def report(problem: Problem, outcome: Outcome, monitor: Monitor, published: bool
             noise = _noise(problem, answer, verdict.left)
     ambiguities = tuple(dict.fromkeys(names)) if names else ()
     said = CONVERGED
-    if names or len(aside) or not (verdict.success and verdict.exact):
+    if (
+        names
+        or len(aside)
+        or not (verdict.success and verdict.exact)
+        or turned_dense(problem, answer)
+    ):
         said = message(problem, outcome, noise, ambiguities, published)
     fields = {
         "x": x,

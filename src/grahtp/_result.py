@@ -27,11 +27,16 @@ class Status(enum.Enum):
     MAX_TIME = "max_time"
     CALLBACK = "callback"
     BAD_FRAME = "bad_frame"
+    APPROXIMATION = "approximation"
 
 
 MESSAGES = {
     Status.CONVERGED: "The estimate fits the data to the tolerance.",
     Status.NOISE_FLOOR: "The estimate fits the data as well as their noise allows.",
+    Status.APPROXIMATION: (
+        "x is only compressible in this basis, and the estimate is an approximation with s "
+        "nonzeros. A larger s, or s=None, would come closer."
+    ),
     Status.STALLED: "The iteration stalled.",
     Status.DIVERGED: "The iteration diverged; try a smaller step.",
     Status.NO_FIT: "The estimate does not explain the data.",

@@ -261,7 +261,7 @@ class Search:
         return rivals.best_within_limit(self.fitter, held)
 
     def _is_too_small(self, held: Fit) -> bool:
-        return self._assessed(held).status is Status.SPARSITY_LIMIT
+        return self._assessed(held).status in (Status.SPARSITY_LIMIT, Status.APPROXIMATION)
 
     def _assessed(self, fit: Fit) -> Verdict:
         return assess(self.problem, fit, self.best and (self.best, self.verdict))

@@ -6,13 +6,14 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grahtp import _auto, _checks
+from grahtp import _auto, _checks, _restarts
 from grahtp._fit.causes import plain_fault
 from grahtp._fit.fit import Candidate
 from grahtp._fit.outcome import Outcome
 from grahtp._fit.verdict import assess
 from grahtp._options import SharedOptions, refuse_unknown
 from grahtp._parallel import cores
+from grahtp._problem.budget import Budget
 from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Callback, Limits, Monitor
 from grahtp._problem.problem import Problem
@@ -74,6 +75,21 @@ class Solver:
             outcome = _zero(problem) or run(problem, monitor)
             return report(problem, outcome, monitor, published=method is not None)
 
+    @property
+    def stacks(self) -> bool:
+        """Whether frames gain by being solved together. A limit is for one frame, so it bars that."""
+        instrument = self.instrument
+        return instrument.prior.is_gaussian(instrument.space) and self.limits[:3] == (None,) * 3
+
+    def together(self, problems: list[Problem], began: float) -> list[Result]:
+        monitors = [Monitor(problem, self.limits, began) for problem in problems]
+        with cores.using(self.threads):
+            outcomes = {k: known for k, known in enumerate(map(_zero, problems)) if known}
+            if rest := [k for k in range(len(problems)) if k not in outcomes]:
+                budgets = [Budget(problems[k], monitors[k]) for k in rest]
+                outcomes.update(zip(rest, _restarts.solve_together(budgets), strict=True))
+            return [report(p, outcomes[k], monitors[k], False) for k, p in enumerate(problems)]
+
 
 def _seed(rng: Seed) -> Seed:
     if isinstance(rng, (list, tuple)):
@@ -130,7 +146,8 @@ def solve(
     s : at most this many nonzeros; None finds the number from the data
     method : "auto", "grahtp", "htp", "ht-newton", "copram", "sparta", "thwf", or a method object
         such as ``GraHTP(step=0.1)``. A published method refuses options its paper does not have.
-    prior : what x is like: "sparse", or an object of `grahtp.priors`. s is short for Sparse(s).
+    prior : what x is like: "sparse", "dense", "image", or an object of `grahtp.priors`. s is short
+        for Sparse(s). With neither, x is taken for sparse unless the readings show it to be dense.
     support : where the sparse vector may be nonzero: a boolean mask in its shape, or flat indices
     signal : "real", "complex" or "nonnegative", said of the sparse vector; None is complex if A is
     basis : `Wavelet`, `Cosine`, a matrix or an operator, with x = basis @ coef and coef sparse

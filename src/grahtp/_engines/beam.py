@@ -51,10 +51,11 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
 class Beam:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.view, self.budget = view, _ = problem.equilibrated, budget
-        assert view.stacks.columns is not None
-        entry_cost = 2 * view.stacks.columns[0].nbytes // 4 * view.space.parts
+        lines, fields = view.stacks.lines, np.dtype(view.stacks.field_type)
+        assert lines is not None
+        entry_cost = 2 * view.m * fields.itemsize // 4 * view.space.parts
         self.pool = Seeds(view, budget.rng).order[: min(POOL, int((POOL_COST / entry_cost) ** 0.5))]
-        self.columns, kind = view.stacks.columns[self.pool], view.stacks.signal_type
+        self.columns, kind = lines[self.pool].astype(fields, copy=False), view.stacks.signal_type
         # Row j is column j of the spectral matrix, scaled so that it is x x^H on average.
         w = spectral_weights(view.y)
         w = ((w - w.mean()) / np.sum(w * (view.y - 1))).astype(np.float32)

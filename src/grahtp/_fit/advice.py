@@ -1,7 +1,8 @@
 """The message of a result."""
 
-from grahtp._fit.fit import Fit
+from grahtp._fit.fit import Candidate, Fit
 from grahtp._fit.outcome import LIMITS, Outcome
+from grahtp._fit.verdict import MOST_WHOLE_ERROR
 from grahtp._problem.problem import Problem
 from grahtp._result import MESSAGES, NoiseReport, Status
 from grahtp._types import NO_ROWS
@@ -20,16 +21,34 @@ def message(
 ) -> str:
     verdict, status = outcome.verdict, outcome.status
     said = [] if status in (Status.NOISE_FLOOR, *UNEXPLAINED) else [MESSAGES[status]]
+    if status is Status.UNDERDETERMINED and not problem.prior.sparse:
+        said = [_what_is_open(problem)]
     if not verdict.success:
         said += _of_failure(problem, outcome, noise, published)
+    elif verdict.status is Status.APPROXIMATION:
+        said += [MESSAGES[verdict.status]] * (status is not verdict.status)
     elif verdict.left is not None and not verdict.exact and verdict.left.tied:
         said.append("The estimate fits the data but for a small part that is not noise.")
     elif not verdict.exact:
         said.append("It fits the data to their noise." if said else MESSAGES[status])
+    if turned_dense(problem, outcome.answer):
+        said.append('x is not sparse, so it was solved as with prior="dense".')
     said += [outcome.cause] * bool(outcome.cause) + _of_readings(problem, outcome)
     if ambiguities and verdict.explains:
         said.append(f"Other signals fit as well: {', '.join(ambiguities)}.")
     return " ".join(said)
+
+
+def turned_dense(problem: Problem, answer: Fit | Candidate) -> bool:
+    return isinstance(answer, Fit) and answer.whole is not None and problem.prior.sparse
+
+
+def _what_is_open(problem: Problem) -> str:
+    unknowns, count = problem.space.unknowns(problem.space.n), len(problem.y)
+    why = f"{count} readings cannot fix {unknowns} real unknowns"
+    if count > unknowns:
+        why = "other signals fit as well, as when A has dependent rows or columns"
+    return f"The readings leave x open: {why}. Take more, or give a support or a stronger prior."
 
 
 def _of_failure(
@@ -37,6 +56,8 @@ def _of_failure(
 ) -> list[str]:
     verdict, error = outcome.verdict, outcome.verdict.uncertainty.error
     said = []
+    if verdict.status is Status.NOISE_FLOOR and _best(outcome).whole and error <= MOST_WHOLE_ERROR:
+        return ["Too few readings are to spare to rule out a false minimum. More would help."]
     if verdict.status is Status.NOISE_FLOOR:
         return [
             f"The noise leaves x too uncertain: expect an error of about {error:.0%}. "
@@ -57,7 +78,17 @@ def _of_failure(
     if verdict.status not in UNEXPLAINED:
         return said
     if outcome.cause or verdict.status is Status.MODEL_ERROR:
-        return said or [MESSAGES[Status.MODEL_ERROR]]
+        said = said or [MESSAGES[Status.MODEL_ERROR]]
+        if (
+            verdict.explains
+            and not outcome.cause
+            and _best(outcome).whole
+            and _best(outcome).upheld
+        ):
+            said.append(
+                f"Independent starts agree on this x, which may be {error:.0%} off or more."
+            )
+        return said
     if not verdict.explains:
         head = "The estimate does not explain the data."
         return [head, _likeliest_cause(problem, outcome, published)]

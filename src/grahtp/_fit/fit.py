@@ -36,6 +36,18 @@ class Rival(NamedTuple):
         return self.odds > 0.1 and self.distance > 0.4
 
 
+class Whole(NamedTuple):
+    """What a fit has beside the rest if its signal is not sparse."""
+
+    unknowns: float  # real ones; under a prior that smooths, as many as it leaves free in effect
+    random: bool  # whether the range of A is like a random one
+    full_rank: bool = True
+    variance: float = 0.0  # of x over its energy, in the units of the covariance
+    predicted: Array | None = None  # for a posterior mean: each reading's light, from the others
+    surprise: float = 1.0  # the squared miss of those, over what was expected
+    scatter: float = 0.0  # the relative error that other starts, or a better model, show
+
+
 class Fit(NamedTuple):
     """Values on a support, under a likelihood."""
 
@@ -48,6 +60,7 @@ class Fit(NamedTuple):
     misfit: float
     covariance: Array | None = None  # of a finished, noisy fit, for noise of unit level
     survey: Survey = Survey()
+    whole: Whole | None = None
     # What the search has learnt of it:
     rivals: tuple[Rival, ...] = ()
     one_of_many: bool = False  # a whole family of signals fits as well
@@ -62,7 +75,8 @@ class Fit(NamedTuple):
 
     def spare(self, space: Space) -> int:
         """The degrees of freedom of its remainder: readings in use less unknowns, at least 1."""
-        return max(self.likelihood.count - space.unknowns(self.size), 1)
+        unknowns = space.unknowns(self.size) if self.whole is None else round(self.whole.unknowns)
+        return max(self.likelihood.count - unknowns, 1)
 
     def with_bias(self, bias: float) -> "Fit":
         if self.relaxed is None:

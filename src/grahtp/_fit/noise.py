@@ -35,22 +35,37 @@ def is_shot_noise(problem: Problem, fit: Fit, aside: Indices) -> bool:
     mean = fit.light + fit.background + problem.pedestal
     miss[aside] = mean[aside] = 0
     scatter = miss @ miss / (problem.photon * abs(mean).sum())
+    if fit.whole is not None:  # it has absorbed much of the noise
+        scatter *= fit.likelihood.count / fit.spare(problem.space)
     return bool(SHOT_NOISE[0] < scatter < SHOT_NOISE[1])
 
 
 def likeliest(problem: Problem, fit: Fit, aside: Indices) -> tuple[Likelihood, float]:
     """Of the noise models that the user allows, and its negative log likelihood."""
     shot_noise = problem.instrument.noise == "auto" and is_shot_noise(problem, fit, aside)
-    key = shot_noise, aside.tobytes()
-    if (models := problem.noise_models.get(key)) is None:
-        problem.noise_models.clear()
-        models = problem.noise_models[key] = _models(problem, shot_noise, aside)
+    models = _remembered(problem, shot_noise, aside)
     costs = [model.negative_log_likelihood(fit.light, fit.background) for model in models]
     charged = [
         cost + FLOOR_COST * (m.kind in FLOORED) for cost, m in zip(costs, models, strict=True)
     ]
     best = charged.index(min(charged))
     return models[best], costs[best]
+
+
+def presumed(problem: Problem, aside: Indices) -> Likelihood | None:
+    """The one that was stated, or that of photons if the readings look like counts."""
+    if problem.stated is None and (not problem.photon or problem.has_negatives):
+        return None
+    models = _remembered(problem, problem.instrument.noise == "auto", aside)
+    return models[0] if models[0].level else None
+
+
+def _remembered(problem: Problem, shot_noise: bool, aside: Indices) -> list[Likelihood]:
+    key = shot_noise, aside.tobytes()
+    if (models := problem.noise_models.get(key)) is None:
+        problem.noise_models.clear()
+        models = problem.noise_models[key] = _models(problem, shot_noise, aside)
+    return models
 
 
 def _models(problem: Problem, shot_noise: bool, aside: Indices) -> list[Likelihood]:

@@ -43,7 +43,7 @@ def remainder(problem: Problem, fit: Fit) -> Remainder:
         level *= likelihood.count / min(
             problem.structure.distinct_readings(problem.real), likelihood.count
         )
-    excess, error = _missing_light(problem, fit)
+    excess, error = missing_light(problem, fit)
     missing = max(abs(excess) - CERTAIN * error, 0.0)
     signal = missing and min(missing, _light_that_interferes(problem, fit))
     offset, tied = missing - signal, abs(excess) > SIGNIFICANT * error
@@ -63,7 +63,8 @@ def _light_that_interferes(problem: Problem, fit: Fit) -> float:
     return float(scatter @ scatter / spare / (2 * light.mean() ** 2 + TINY))
 
 
-def _missing_light(problem: Problem, fit: Fit) -> tuple[float, float]:
+def missing_light(problem: Problem, fit: Fit) -> tuple[float, float]:
+    """As a share of the fit's own, with its standard error."""
     energy = problem.A.gains[0]
     if not problem.instrument.fit_background:
         return sums.missing_light(fit.likelihood, fit.light, energy)

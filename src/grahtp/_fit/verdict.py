@@ -7,8 +7,8 @@ states the rule.
 import math
 from typing import NamedTuple
 
-from grahtp._fit import remainder
-from grahtp._fit.doubts import NONE, TYPICAL, Doubts, doubts, is_typical
+from grahtp._fit import remainder, whole_verdict
+from grahtp._fit.doubts import NONE, ROUGH, TYPICAL, Doubts, doubts, is_typical
 from grahtp._fit.evidence import (
     LEAST_EVIDENCE,
     WEAK_EVIDENCE,
@@ -27,6 +27,7 @@ from grahtp.sensing.protocol import DOUBLE
 # These were set on the TUNED kinds of bench/kinds.py.
 MOST_MISSING, MOST_OFFSET = 0.1, 0.2  # of the signal's energy, and of its light
 MOST_ERROR = 0.2  # relative, as the fit itself expects it
+MOST_WHOLE_ERROR = 0.25  # the same for a signal that is not sparse, where no entry was chosen
 AS_EXACT = 1e-6  # the error that the paper calls recovery
 
 
@@ -56,6 +57,8 @@ def assess(
         return Verdict(Status.CONVERGED, True, True, True, uncertainty=Uncertainty(0.0))
     if problem.limit == 0:
         return Verdict(Status.SPARSITY_LIMIT)
+    if isinstance(answer, Fit) and answer.whole is not None:
+        return _of_whole(problem, answer)
     if isinstance(answer, Fit) and answer.relaxed is not None:
         verdict = _beside(problem, answer, answer.relaxed, earlier)
     elif answer.residual <= problem.exact:
@@ -104,6 +107,42 @@ def _of_noisy(problem: Problem, fit: Fit, earlier: tuple[Fit, Verdict] | None) -
     return _of_sound(problem, fit, found, left, doubt)
 
 
+def _of_whole(problem: Problem, fit: Fit) -> Verdict:
+    """Of a signal that is not sparse. Unless A is random, only other starts can vouch for it."""
+    assert fit.whole is not None
+    doubt = Doubts(typical=fit.whole.random, open=not fit.whole.random)
+    if whole_verdict.is_left_open(problem, fit):
+        return Verdict(Status.UNDERDETERMINED)
+    if fit.whole.predicted is None and fit.residual <= problem.exact:
+        verdict = _of_exact(problem, fit._replace(covariance=None))
+        if not verdict.success:
+            return verdict
+        known, left = whole_verdict.of_exact(problem, fit)
+        return verdict._replace(uncertainty=known, left=left, doubts=doubt)
+    left = None if fit.covariance is None else whole_verdict.left_by(problem, fit)
+    found = whole_verdict.evidence_of(problem, fit, left)
+    if (
+        not left
+        or found <= LEAST_EVIDENCE
+        or left.missing > MOST_MISSING
+        or left.offset > MOST_OFFSET
+    ):
+        return Verdict(Status.NO_FIT, evidence=found, left=left)
+    known = whole_verdict.uncertainty_of(problem, fit, left)
+    plain = whole_verdict.is_known_noise(problem, fit, left)
+    by_chance = found < LEAST_EVIDENCE + whole_verdict.evidence_by_chance(problem, fit)
+    vague = found < WEAK_EVIDENCE or (not plain and (by_chance or known.error > MOST_ERROR / 2))
+    doubt = doubt._replace(plain=plain, open=doubt.open or vague or left.too_large)
+    certain = known.error <= MOST_WHOLE_ERROR and not by_chance
+    status = Status.NO_FIT if doubt.open and not fit.upheld else Status.NOISE_FLOOR
+    # Starts that agree on a fit far from the readings have found the limits of the model.
+    rough = whole_verdict.roughness(problem, fit) and (fit.residual > ROUGH or not certain)
+    status = Status.MODEL_ERROR if left.too_large or (rough and fit.upheld) else status
+    return Verdict(
+        status, status is Status.NOISE_FLOOR and certain, True, False, found, known, left, doubt
+    )
+
+
 def _has_same_traces(before: Fit, fit: Fit) -> bool:
     """A conjugate rival is a doubt of its own, and a new covariance may lift one."""
     mirrored = before.rivals is not fit.rivals and any(rival.name for rival in fit.rivals)
@@ -140,7 +179,10 @@ def _beside(
 ) -> Verdict:
     """An answer that was not free to move shares the verdict of the best fit, if it is near it."""
     verdict, exact = assess(problem, best, earlier), answer.residual <= problem.exact
-    if not exact and _needs_more_entries(problem, answer, best, verdict):
+    too_small = not exact and _needs_more_entries(problem, answer, best, verdict)
+    # In a basis, a signal that no larger fit makes exact is compressible: s is the user's choice.
+    compressible = problem.instrument.basis is not None and verdict.success and not verdict.exact
+    if too_small:
         verdict = verdict._replace(status=Status.SPARSITY_LIMIT, success=False)
     if verdict.uncertainty is UNKNOWN:
         return verdict._replace(exact=exact)
@@ -153,6 +195,8 @@ def _beside(
     elif problem.stated is not None:
         spare = answer.spare(problem.space)
         near &= not remainder.exceeds(remainder.reduced_chi_squared(problem, answer), spare)
+    if too_small and compressible and near:
+        verdict = verdict._replace(status=Status.APPROXIMATION, success=True)
     if verdict.success and not near:
         verdict = verdict._replace(status=Status.NO_FIT, success=False)
     return verdict._replace(exact=exact, uncertainty=known)

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 from grahtp._parallel.worker import Work, run
 
 Submit = Callable[[Any], Any]  # takes a task, and returns a future of work(task)
+UNKNOWN_WORKERS = 8
 
 
 class Submits(Protocol):
@@ -23,6 +24,14 @@ class Submits(Protocol):
 
 def is_dask_client(executor: Any) -> bool:
     return hasattr(executor, "register_plugin") and hasattr(executor, "submit")
+
+
+def workers(executor: Any) -> int:
+    """How many tasks it runs at once, as far as it tells."""
+    executor = getattr(executor, "_client", executor)
+    if is_dask_client(executor):
+        return sum(executor.nthreads().values()) or UNKNOWN_WORKERS
+    return getattr(executor, "_max_workers", UNKNOWN_WORKERS)
 
 
 @contextmanager

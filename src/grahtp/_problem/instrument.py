@@ -21,10 +21,14 @@ SIGNALS = (None, "real", "complex", "nonnegative")
 NOISES = ("auto", "gaussian", "poisson")
 _USUAL = frozenset(product(SIGNALS, readings.UNITS, NOISES))  # four calls show in a small solve
 _sparse = lru_cache(Sparse)  # it is frozen, and making one shows in a small solve
+_all = lru_cache(2)(np.arange)
 
 
 class Instrument:
     """`A` is `given` with the basis folded in, and only the columns of the `support` left."""
+
+    serves_many = False  # whether there are frames enough to repay a long preparation
+    selected: tuple[Sensing, Indices, Sensing] | None = None
 
     def __init__(
         self,
@@ -61,30 +65,59 @@ class Instrument:
         natural = signal is None and self.A.is_complex and self.A.takes_complex
         self.real, self.nonnegative = not (natural or signal == "complex"), signal == "nonnegative"
         self.n = self.A.shape[1]  # of `coef`
-        self.space = Space(self.n, self.real, self.nonnegative)
         self.prior = _chosen_prior(prior, s, self.n)
+        self.may_be_dense = prior is None and s is None
+        shape = (self.basis or self.given).signal_shape
+        if not self.prior.sparse:
+            shape = self._shaped(shape)
+        self.space = Space(self.n, self.real, self.nonnegative, shape)
         self.s = self.prior.limit(self.space)
         self.support: Indices | None = None
         self.unconfined = self.A
         if support is not None:
-            self._confine(_columns(support, (self.basis or self.given).signal_shape))
+            self._confine(_columns(support, shape))
+
+    def _shaped(self, natural: Shape) -> Shape:
+        if self.basis is None:
+            self.signal_shape = self.prior.shape_of(natural)
+            return self.signal_shape
+        if self.prior.spatial:
+            raise ValueError(
+                f"{type(self.prior).__name__} is a prior on the pixels, so it takes no basis"
+            )
+        return natural
 
     def _confine(self, support: Indices) -> None:
         if len(support) < self.n:
             self.support, self.A = support, compose(self.A, Selection(self.n, support))
-            self.space = self.space._replace(n=len(support))
+            self.space = self.space._replace(n=len(support), pixels=support)
             self.s = self.s and min(self.s, len(support))
 
     def but(self, **changes: object) -> "Instrument":
-        """The same with other `data`, `fit_background`, `real`, `nonnegative` or no `support`."""
+        """With other `data`, `fit_background`, `real`, `nonnegative`, `prior` or no `support`."""
         other = copy.copy(self)
         vars(other).update(changes)
         if other.support is None:
             other.A = self.unconfined
-        other.space = Space(other.A.shape[1], other.real, other.nonnegative)
+        n, shape = other.A.shape[1], self.space.shape
+        other.space = Space(n, other.real, other.nonnegative, shape, other.support)
         other.s = other.s and other.prior.limit(other.space._replace(n=self.n))
         other.s = other.s and min(other.s, other.space.n)
         return other
+
+    def through(self, rows: Indices | None) -> Sensing:
+        """Those rows of A. The frames of a batch that use the same ones share the operator."""
+        if rows is None:
+            return self.A
+        last = self.selected
+        if not (last and last[0] is self.A and np.array_equal(last[1], rows)):
+            last = self.selected = self.A, rows, self.A.select(rows)
+        return last[2]
+
+    @property
+    def everywhere(self) -> Indices:
+        """The support of a signal that is not sparse."""
+        return _all(self.space.n)
 
     def signal(self, coef: Array) -> Array:
         flat = coef if self.basis is None else self.basis.forward(coef)

@@ -54,14 +54,14 @@ class Likelihood(NoiseModel):
 
     def posterior_score(self, guess: Array, variance: Array) -> Array:
         """(posterior mean - guess) / variance, for a stack of Gaussian guesses at the fields."""
-        amplitude, noise = self._in_single
+        amplitude, noise = self.in_single
         noise = 2 * noise if guess.dtype.kind == "c" else noise
         scores = _core.field_scores(guess.view(np.float32), variance, amplitude, noise)
         return scores.view(guess.dtype)
 
     def log_evidence(self, moduli: Array, variance: Array, is_complex: bool) -> Array:
         """The log density of the amplitudes, up to a constant, for each guess of these moduli."""
-        amplitude, noise = self._in_single
+        amplitude, noise = self.in_single
         total = variance[:, None] + (noise * (1 + is_complex) if self.level else 0)
         agreement, distance = 2 * amplitude * moduli / total, (amplitude - moduli) ** 2 / total
         if is_complex:  # Rice
@@ -70,6 +70,7 @@ class Likelihood(NoiseModel):
         return (np.log(folded / np.sqrt(total)) - distance / 2).sum(axis=1)
 
     @lazy
-    def _in_single(self) -> tuple[Array, Array]:
+    def in_single(self) -> tuple[Array, Array]:
+        """The amplitudes, and their variances."""
         amplitude = np.sqrt(np.maximum(self.y, 0))
         return amplitude.astype(np.float32), self.amplitude_variance(self.y).astype(np.float32)

@@ -16,7 +16,7 @@ which Gauss-Newton is Fisher scoring.
 from libc.math cimport copysign, fabs, log, sqrt
 from libc.string cimport memcpy
 
-from grahtp._buffers cimport doubles
+from grahtp._buffers cimport doubles, squared
 
 import numpy as np
 
@@ -62,6 +62,18 @@ cdef class NoiseModel:
         misfit = self.evaluate(doubles(light, self.m), background,
                                <double*>doubles(residual, self.m), <double*>doubles(slope, self.m))
         return misfit, residual, slope
+
+    def at_fields(self, fields, double background):
+        """The light, norm(light + background - y) / norm(y), and what `linearise` gives."""
+        cdef Py_ssize_t i, width = fields.itemsize // sizeof(double)
+        light, residual, slope = np.empty(self.m), np.empty(self.m), np.empty(self.m)
+        cdef const double* u = doubles(fields, width * self.m)
+        cdef double* lit = <double*>doubles(light, self.m)
+        for i in range(self.m):
+            lit[i] = squared(u, i, width)
+        misfit = self.evaluate(lit, background, <double*>doubles(residual, self.m),
+                               <double*>doubles(slope, self.m))
+        return light, self.relative_residual(lit, background), misfit, residual, slope
 
     def negative_log_likelihood(self, light, double background=0):
         """Of y, at the likeliest level of noise and up to a constant that all models share."""
@@ -109,7 +121,7 @@ cdef class NoiseModel:
         return misfit
 
     cdef double relative_residual(self, const double* light, double background) noexcept nogil:
-        """norm(light + background - y) / norm(y), over the readings in use."""
+        """Over the readings in use."""
         cdef Py_ssize_t i
         cdef double miss, total = 0
         for i in range(self.m):

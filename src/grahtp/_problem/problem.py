@@ -80,7 +80,7 @@ class Problem:
         self.__dict__.update(
             instrument=instrument,
             frame=frame,
-            A=A if rows is None else A.select(rows),
+            A=A if rows is None else instrument.through(rows),
             y=y,
             unit=unit,
             rows=rows,

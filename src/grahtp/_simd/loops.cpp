@@ -15,6 +15,8 @@ namespace {
 #include "sweeps.h"
 #include "newton.h"
 #include "posteriors.h"
+#include "messages.h"
+#include "cosines.h"
 #include "planes.h"
 #include "signs.h"
 }  // namespace
@@ -23,7 +25,8 @@ extern const Loops LOOPS;
 const Loops LOOPS = {
     sum_any, dot_any, square_any, jacobian, add_small_gram, amplitude_residual, field_score,
     spike_and_slab, round_any, combine_planes, correlate_planes, rice_residual,
-    add_signs, best_partner,
+    add_signs, best_partner, observed_variance, field_posterior, extrinsic, radial_step,
+    shrink_blocks,
 };
 
 }  // namespace grahtp

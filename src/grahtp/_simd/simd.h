@@ -49,6 +49,19 @@ struct Signs {
     bool is_complex, real;  // of the matrix, and of the signal
 };
 
+// The real part of an image and perhaps its imaginary part, each as a flat plane of `length`
+// pixels. A block takes 4 pixels at each of the `steps`. `means`, unless null, is laid out alike.
+struct Blocks {
+    const float *image, *means;
+    Index length, steps[3];
+    int axes, planes;
+};
+
+// A coefficient of energy e is kept with the odds e^2 min(its block's mean e, busy) / strictness.
+struct Shrinkage {
+    float strictness, busy;
+};
+
 // What loops.cpp provides for each instruction set.
 struct Loops {
     void (*sum_lines)(const Lines&, const Index* chosen, const double* weights, int sets,
@@ -71,6 +84,15 @@ struct Loops {
                            bool is_complex);
     void (*add_signs)(const double* row, Index n, bool is_complex, int bit, uint32_t* words);
     Index (*best_partner)(const Signs&, Index anchor, double* score);
+    float (*observed_variance)(const float* guess, float variance, const float* amplitude,
+                               const float* noise, Index m, bool is_complex);
+    float (*field_posterior)(const float* guess, float variance, const float* amplitude,
+                             const float* noise, Index m, bool is_complex, float* mean);
+    void (*extrinsic)(const float* mean, const float* guess, float share, float damping,
+                      Index count, float* message);
+    float (*radial_step)(float* field, const float* q, const float* flat, float gradient, Index m,
+                         bool is_complex, float* scratch, float* residual);
+    void (*shrink_blocks)(const Blocks&, const Shrinkage&, float* sums, float* weights);
 };
 
 const Loops& loops();

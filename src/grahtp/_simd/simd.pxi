@@ -34,6 +34,16 @@ cdef extern from "simd.h" namespace "grahtp" nogil:
         Index rows, n
         bool is_complex, real
 
+    ctypedef struct Blocks:
+        const float* image
+        const float* means
+        Index length
+        Index steps[3]
+        int axes, planes
+
+    ctypedef struct Shrinkage:
+        float strictness, busy
+
     cppclass Loops:
         void square_lines(const Lines&, double*, void*)
         void jacobian(const double*, Index, Index, Index, bool, bool, const double*, bool, void*)
@@ -47,6 +57,11 @@ cdef extern from "simd.h" namespace "grahtp" nogil:
         float rice_residual(float*, const float*, float, Index, bool)
         void add_signs(const double*, Index, bool, int, uint32_t*)
         Index best_partner(const Signs&, Index, double*)
+        float observed_variance(const float*, float, const float*, const float*, Index, bool)
+        float field_posterior(const float*, float, const float*, const float*, Index, bool, float*)
+        void extrinsic(const float*, const float*, float, float, Index, float*)
+        float radial_step(float*, const float*, const float*, float, Index, bool, float*, float*)
+        void shrink_blocks(const Blocks&, const Shrinkage&, float*, float*)
 
     const Loops& loops()
     const char* usable_set "grahtp::instruction_set"(int)

@@ -60,10 +60,19 @@ def parser() -> Parser:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")
 
     add = run.add_argument_group("the signal").add_argument
-    add("--prior", choices=list(NAMED), help="what x is like (default: sparse)")
+    add(
+        "--prior",
+        choices=list(NAMED),
+        help="what x is like (default: sparse, unless it proves dense)",
+    )
     add("--support", metavar="FILE", help="where x may be nonzero: a mask, or flat indices from 0")
     add("--signal", choices=SIGNALS[1:], help="default: complex if A is")
-    add("--shape", type=shape, metavar="64x64", help="of the signal, for a basis or 'fourier'")
+    add(
+        "--shape",
+        type=shape,
+        metavar="64x64",
+        help="of the signal, for an image, a basis or 'fourier'",
+    )
     add("--basis", metavar="{wavelet,cosine,FILE}")
     add("--wavelet", metavar="NAME", help="default: db1")
     add("--levels", type=int, metavar="N", help="default: 4")

@@ -17,11 +17,11 @@ from grahtp._solve import solve
 from grahtp.cli import inputs
 from grahtp.io.reading import split_name
 from grahtp.io.writing import check_target, replacing, save
+from grahtp.priors import Image
 
 PICTURES = (".png", ".pdf", ".svg")
 FILES = ("A", "y", "weights", "sigma", "background", "x0", "basis", "support")
 PASSED_ON = (
-    "prior",
     "signal",
     "data",
     "noise",
@@ -41,6 +41,7 @@ def run(flags: Namespace) -> int:
     Y = inputs.frames(y, flags.y, A.pattern_shape, flags.frames)
     options = {key: getattr(flags, key) for key in PASSED_ON}
     options |= {"method": inputs.method(flags), "basis": inputs.basis(flags, A)}
+    options["prior"] = Image(flags.shape) if flags.prior == "image" else flags.prior
     options["support"] = inputs.support(flags)
     options |= inputs.per_reading(flags, y, Y is not None)
     x0 = flags.x0 if flags.x0 in (None, "previous") else inputs.dense(flags.x0, flags)

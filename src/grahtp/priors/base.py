@@ -1,9 +1,11 @@
 """What the engines, the fit and the verdict may ask of a prior."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-from grahtp._types import Array, Indices
+import numpy as np
+
+from grahtp._types import Array, Indices, Shape
 
 
 class Space(NamedTuple):
@@ -12,6 +14,9 @@ class Space(NamedTuple):
     n: int
     real: bool
     nonnegative: bool
+    shape: Shape = ()  # of the whole signal
+    pixels: Indices | None = None  # with a support, where the n entries stand in that
+    unit: float = 1.0  # what an entry of 1 in a stack is in the user's units
 
     @property
     def parts(self) -> int:
@@ -31,35 +36,50 @@ class Posterior(NamedTuple):
 
 
 class Prior(ABC):
-    """A prior knows nothing of A or y.
+    """A prior knows nothing of A or y. It needs only a `posterior`, unless it is `sparse`.
 
-    The size of a signal is its number of nonzeros. A stack holds a signal in each row, in single
-    precision, scaled so that the true one has about unit norm.
+    A stack holds a signal in each row, in single precision. They are scaled so that the true one
+    would have unit norm behind a Gaussian matrix. The size of a signal is its number of nonzeros.
     """
 
-    @abstractmethod
-    def limit(self, space: Space) -> int | None:
-        """The largest size that an answer may have; None leaves it to the data."""
-
-    @abstractmethod
-    def typical_size(self, space: Space, readings: int) -> int:
-        """The size that a search among so many readings should aim at."""
-
-    @abstractmethod
-    def project(self, space: Space, stack: Array, size: int, allowed: Indices) -> Array:
-        """The nearest signals of this size that are zero outside `allowed`."""
+    sparse: ClassVar[bool] = False  # whether the search has to choose the nonzeros
+    spatial: ClassVar[bool] = False  # whether it compares entries, which must then be pixels
 
     @abstractmethod
     def posterior(self, space: Space, noisy: Array, noise: Array, size: int) -> Posterior:
-        """Of signals of about `size`, each seen through Gaussian noise of variance `noise`."""
+        """Of signals of about `size`, each entry seen through Gaussian noise of that variance."""
 
-    @abstractmethod
+    def shape_of(self, natural: Shape) -> Shape:
+        """Of the signal, if the operator gives it the `natural` one."""
+        return natural
+
+    def is_gaussian(self, space: Space) -> bool:
+        """Whether it says nothing but the signal's size, so that the likeliest fit is wanted."""
+        return False
+
+    # ---- What a sparse prior overrides. ----
+
+    def limit(self, space: Space) -> int | None:
+        """The largest size that an answer may have; None leaves it to the data."""
+        return None
+
+    def typical_size(self, space: Space, readings: int) -> int:
+        """The size that a search among so many readings should aim at."""
+        return space.n
+
+    def project(self, space: Space, stack: Array, size: int, allowed: Indices) -> Array:
+        """The nearest signals of this size that are zero outside `allowed`."""
+        kept = np.zeros_like(stack)
+        kept[:, allowed] = stack[:, allowed]
+        return np.maximum(kept, 0) if space.nonnegative else kept
+
     def cost(self, space: Space, size: int) -> float:
         """The nats that it takes to say which entries of an answer are its nonzeros."""
+        return 0.0
 
-    @abstractmethod
     def thresholds(self, space: Space, most: int) -> Array:
         """For sizes 0 to `most`: the chi-squared that one more entry must take off the misfit.
 
         The fit tries and keeps entries by these.
         """
+        return np.zeros(most + 1)

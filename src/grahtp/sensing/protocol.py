@@ -1,5 +1,7 @@
 """What a method may ask of A."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -76,6 +78,11 @@ class Sensing(LinearOperator):
     @lazy
     def traits(self) -> Traits:
         return Traits(fast=self.fast)
+
+    @lazy
+    def memo(self) -> dict[object, Any]:
+        """What has been found out about the operator stays here, for the next frame."""
+        return {}
 
     def forward(self, x: Array) -> Array:
         """A x."""

@@ -29,24 +29,40 @@ class Stacks:
     """Vectors are rows. With `copy`, A is written out once, and a product is one call of BLAS."""
 
     def __init__(self, A: Sensing, real: bool, copy: bool) -> None:
-        self.A, self.real, (m, n) = A, real, A.shape
+        self.real, (m, n) = real, A.shape
         self.signal_type = np.float32 if real else np.complex64
         self.field_type = np.complex64 if A.is_complex or not real else np.float32
-        self.columns: Array | None = None  # one in each row
+        self.lines: Array | None = None  # the columns, one in each row
         if copy:
-            self.columns = np.empty((n, m), self.field_type)
+            self.lines = np.empty((n, m), np.complex64 if A.is_complex else np.float32)
             for span in spans(n, m):
-                self.columns[span] = A.columns(np.arange(n)[span]).T
+                self.lines[span] = A.columns(np.arange(n)[span]).T
+        else:
+            self.A = A
 
     def forward(self, X: Array) -> Array:
-        if self.columns is None:
+        if self.lines is None:
             return np.ascontiguousarray(self.A.forward(X), self.field_type)
-        matrix = self.columns.view(self.signal_type)  # a real signal sees 2m real rows
-        return cores.matmul(X, matrix).view(self.field_type)
+        # A real signal sees 2m real rows.
+        return _times(X, self.lines.view(np.float32) if self.real else self.lines).view(
+            self.field_type
+        )
 
     def backward(self, R: Array) -> Array:
-        if self.columns is None:
+        if self.lines is None:
             return np.ascontiguousarray(self.A.backward(R, self.real), self.signal_type)
         if self.real:
-            return cores.matmul(R.view(np.float32), self.columns.view(np.float32).T)
-        return cores.matmul(R.conj(), self.columns.T).conj()
+            return _times(R.view(np.float32), self.lines.view(np.float32).T)
+        if self.lines.dtype.kind == "f":
+            return _times(R, self.lines.T)
+        return _times(R.conj(), self.lines.T).conj()
+
+
+def _times(stack: Array, matrix: Array) -> Array:
+    """A real matrix takes the parts of complex vectors as rows of their own: half the work."""
+    if stack.dtype == matrix.dtype or stack.dtype.kind == "f":
+        return cores.matmul(stack, matrix)
+    parts = cores.matmul(np.concatenate([stack.real, stack.imag]), matrix)
+    product = np.empty((len(stack), matrix.shape[1]), stack.dtype)
+    product.real, product.imag = parts[: len(stack)], parts[len(stack) :]
+    return product

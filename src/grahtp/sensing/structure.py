@@ -16,8 +16,7 @@ BY_CHANCE = 10  # a chi-squared, on top of the usual largest of n
 
 
 def structure_of(A: Sensing) -> "Structure":
-    """What has been found out stays with the operator, for the next frame."""
-    return Structure(A, A.__dict__.setdefault("_structure", {}))
+    return Structure(A, A.memo.setdefault(Structure, {}))
 
 
 class Structure:

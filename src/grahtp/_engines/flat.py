@@ -1,0 +1,55 @@
+"""Starts for a signal that is not sparse: as flat as the readings suggest, and otherwise random.
+
+A photograph or a pupil is mostly its mean, so the flat start saves it the search.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from grahtp._problem.budget import Budget
+from grahtp._problem.stack import UNREAD, Layer
+from grahtp._types import Array, norm
+
+MOST_FLAT = 0.9  # of the light
+RANDOM = 0.01, 0.1  # the share of the light in the random part: at first, and in later starts
+TRUSTED = 1e-3  # the doubt about the user's start, unless its misfit shows more
+
+
+class Seed(NamedTuple):
+    signal: Array  # in the scaling of the least squares
+    doubt: float  # the variance of its fields
+
+
+def seed(layer: Layer, number: int, budget: Budget) -> Seed:
+    problem, system = layer.problem, layer.system
+    kind = system.stacks.signal_type
+    if problem.start is not None and not (number := number - 1) >= 0:
+        return Seed((problem.start / layer.units).astype(kind), TRUSTED)
+    # Every other restart forgets the flat part, in case that is what misleads.
+    share = 0.0 if number % 2 and not problem.prior.spatial else _flat_share(layer)
+    random = budget.rng.standard_normal(problem.space.parts * system.n, np.float32).view(kind)
+    size = math.sqrt(RANDOM[number > 0] / (problem.space.parts * system.n))
+    if number and problem.prior.spatial:  # white noise would only be smoothed away
+        return Seed(math.sqrt(share / 2) * (system.flat[0] + _smooth(layer, random)), 1 - share / 2)
+    return Seed(math.sqrt(share) * system.flat[0] + size * random, 1 - share)
+
+
+def _smooth(layer: Layer, white: Array) -> Array:
+    """What the prior makes of pure noise, as large as the flat signal."""
+    problem, flat = layer.problem, layer.system.flat[0]
+    space = problem.space._replace(nonnegative=False, unit=layer.user_unit)
+    noisy, noise = white * abs(flat).max(), np.float32([space.parts * abs(flat).max() ** 2])
+    smooth = problem.prior.posterior(space, noisy[None], noise, space.n).mean[0]
+    return smooth * (norm(flat) / (norm(smooth) + 1e-30))
+
+
+def _flat_share(layer: Layer) -> float:
+    """The slope of the readings against the light of a flat signal."""
+    values, noise = layer.amplitudes
+    used = noise < UNREAD / 2
+    light = layer.system.flat[1][used]
+    light = light - light.mean()
+    slope = float(light @ values[used] ** 2) / (float(light @ light) + 1e-20)
+    return min(max(slope, 0.0), MOST_FLAT)

@@ -1,0 +1,209 @@
+"""Vector approximate message passing (Rangan, Schniter and Fletcher 2019), for a stack of runs.
+
+Three parts take turns. Each is given a Gaussian guess, finds its posterior, and passes on only the
+extrinsic part of that: what it knows beyond the guess.
+
+    likelihood      p -> e      the fields, from their amplitudes
+    least squares   e, r -> p, noisy
+    prior           noisy -> r  the signal
+
+Unlike GAMP it uses the singular values of A, so correlated columns do no harm. No reading has a say
+in its own p, which therefore predicts it as if it had been left out.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._engines.seeds import Seeds
+from grahtp._fit.fit import Candidate
+from grahtp._problem.budget import Budget
+from grahtp._problem.problem import Problem
+from grahtp._types import Array
+from grahtp.priors import Prior, Space
+from grahtp.sensing.least_squares import LeastSquares, least_squares
+from grahtp.sensing.stacks import squared_norms
+
+DAMPING, STABLE = 0.8, 1.3
+LEAST_SHARE, MOST_SHARE = 0.01, 0.98  # of a guess in a posterior, for the extrinsic part to exist
+LEAST_VARIANCE, DIVERGED = 1e-7, 1e6  # the range that single precision can work in
+PROGRESS = 0.97  # a variance this far under the least so far
+
+# For a sparse signal. They were set on the gate's "correlated" and "large s" cases.
+FACTORED, SEEDS, SPARE = 512, 8, 1.3  # a side; runs at once; entries offered, over those expected
+CALLS_PER_ROUND = 20
+
+
+class Goal(NamedTuple):
+    """When a run ends."""
+
+    fitted: float  # at this variance of the fields
+    still: float  # when a round moves them by this share of their variance
+    patience: int  # after so many rounds without progress
+    rounds: int
+
+    def longer(self, times: int) -> "Goal":
+        return self._replace(still=self.still / times**2, patience=times * self.patience)
+
+
+SPARSE = Goal(4e-3, 1e-3, 20, 80)
+
+
+class End(NamedTuple):
+    """Where a run ended."""
+
+    signal: Array  # its posterior mean
+    variance: float  # of that, summed over the entries
+    freedom: float  # how many entries the readings have decided, in effect
+    guess: Array  # p
+    expected: float  # the variance of p, as the parts have it
+    observed: float  # and as its misfit shows it
+
+
+class Runs:
+    """Each attribute that is an array has a row for each run that has not ended."""
+
+    def __init__(
+        self,
+        system: LeastSquares,
+        prior: Prior,
+        space: Space,
+        size: int,
+        readings: tuple[Array, Array],
+        seeds: Array,
+        doubt: Array,
+    ) -> None:
+        """`readings` are amplitudes and their noise; `doubt` is the variance of a seed's fields."""
+        self.system, self.prior, self.space, self.size = system, prior, space, size
+        self.gaussian, self.fresh, self.products = prior.is_gaussian(space), True, 0
+        self.numbers, (self.amplitude, self.noise) = np.arange(len(seeds)), readings
+        self.c = system.coordinates(seeds)
+        self.z = system.stacks.forward(self.c)
+        self.p, self.p_variance = self.z.copy(), np.maximum(doubt, LEAST_VARIANCE)
+        self._observe()
+        self.p_variance = self.total
+        self.r, self.r_variance, self.centre = seeds.copy(), self.total / space.n, self.c.copy()
+        self.mean, self.variance, self.divergence = seeds, self.total, np.ones(len(seeds))
+        if self.gaussian:  # its message is always the same
+            self.centre[:], self.r_variance = 0, np.full(len(seeds), 1 / space.n)
+
+    def to(self, goal: Goal, after_round: Callable[[int], object]) -> list[End]:
+        """Runs that end together stay as they are, and can be taken further."""
+        ends: dict[int, End] = {}
+        self.least, self.since = np.full(len(self.total), np.inf), np.zeros(len(self.total), int)
+        for turn in range(1, goal.rounds + 1):
+            moved = self.advance()
+            gained = self.total < PROGRESS * self.least
+            self.least = np.where(gained, self.total, self.least)
+            self.since = np.where(gained, 0, self.since + 1)
+            over = (self.total < goal.fitted) | ~(moved > goal.still) | ~(self.observed < DIVERGED)
+            over |= (self.since >= goal.patience) | (turn == goal.rounds)
+            after_round(turn)
+            if over.any():
+                ends.update(self._ends(over))
+                if over.all():
+                    break
+                for name, value in vars(self).items():
+                    if isinstance(value, np.ndarray):
+                        setattr(self, name, value[~over])
+        return [ends[number] for number in sorted(ends)]
+
+    def advance(self) -> Array:
+        """One round. Returns how far it moved each estimate, over the variance of that."""
+        system, parts, width = self.system, self.space.parts, self.p.itemsize // 4
+        p, whole = self.p.view(np.float32), np.ones(len(self.p))
+        e, share = _core.field_posteriors(p, self.total, self.amplitude, self.noise)
+        share = share.clip(LEAST_SHARE, MOST_SHARE)
+        _core.extrinsic(e, p, share, whole, e)
+        # Misfit beyond the variance of p is taken for noise.
+        e_variance = self.total / (1 - share) - self.p_variance
+        ratio, before = e_variance / width / (self.r_variance / parts), self.c.copy()
+        self.c, self.z, self.products = system.solve(
+            e.view(self.p.dtype), self.centre, ratio, self.c, self.z
+        )
+        decided, undecided = system.freedom(ratio)
+        share = np.minimum(decided * parts / (system.m * width), MOST_SHARE)
+        damping = whole if self.fresh else DAMPING * whole
+        _core.extrinsic(self.z.view(np.float32), e, share, damping, p)
+        fresh = np.maximum(e_variance * share / (1 - share), LEAST_VARIANCE)
+        self.p_variance, self.fresh = self.p_variance + damping * (fresh - self.p_variance), False
+        self._observe()
+        if not self.gaussian:
+            return self._denoise(np.minimum(undecided / system.n, 1 - 1e-4))
+        size = np.minimum(self.p_variance * system.m, squared_norms(self.c))
+        return squared_norms(self.c - before) / size
+
+    def signals(self, which: Array | slice = slice(None)) -> Array:
+        return self.system.signals(self.c[which]) if self.gaussian else self.mean[which]
+
+    def _denoise(self, undecided: Array) -> Array:
+        system, space, r, before = self.system, self.space, self.r.view(np.float32), self.mean
+        noisy = self.r + system.signals(self.c - self.centre)
+        floats = noisy.view(np.float32)
+        _core.extrinsic(floats, r, undecided, np.ones(len(r)), floats)
+        np.nan_to_num(floats, copy=False, posinf=0, neginf=0)
+        noise = self.r_variance * undecided / (1 - undecided)
+        noise = np.clip(np.nan_to_num(noise), LEAST_VARIANCE / space.n**2, DIVERGED)
+        mean, variance = self.prior.posterior(space, noisy, np.float32(noise), self.size)
+        self.mean = np.ascontiguousarray(mean, noisy.dtype)
+        self.divergence = np.clip(variance / space.n / noise, 1e-4, 1)
+        self.variance, share = (
+            self.divergence * noise * space.n,
+            self.divergence.clip(0, MOST_SHARE),
+        )
+        damping = np.full(len(r), DAMPING)
+        if self.prior.spatial:
+            # What both sides are sure of, such as the mean behind 0/1 masks, comes back reversed
+            # and 1 / (1 - undecided) times as far.
+            damping = np.minimum(damping, STABLE * (1 - undecided))
+        _core.extrinsic(self.mean.view(np.float32), floats, share, damping, r)
+        self.r_variance = self.r_variance + damping * (
+            noise * share / (1 - share) - self.r_variance
+        )
+        self.centre = system.coordinates(self.r)
+        return squared_norms(self.mean - before) / (self.variance * damping / DAMPING)
+
+    def _observe(self) -> None:
+        floats = self.p.view(np.float32)
+        self.observed = _core.observed_variances(
+            floats, self.p_variance, self.amplitude, self.noise
+        )
+        if self.gaussian:  # it could take a false fit's misfit for noise, and rest there
+            floor = np.minimum(self.observed / (self.p.itemsize // 4), 1)
+            self.p_variance = self.total = np.fmax(self.p_variance, floor)
+        else:
+            self.total = np.fmax(self.p_variance, np.minimum(self.observed, 1))
+
+    def _ends(self, over: Array) -> Iterator[tuple[int, End]]:
+        freedom = self.divergence * self.space.n
+        parts = self.variance, freedom, self.p, self.p_variance, self.observed
+        ends = map(End, self.signals(over), *(part[over] for part in parts))
+        return zip(self.numbers[over], ends, strict=True)
+
+
+def applies(problem: Problem) -> bool:
+    """To a sparse signal, where A can be factored."""
+    return min(problem.A.shape) <= FACTORED and problem.A.traits.in_memory is not None
+
+
+def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
+    view = problem.equilibrated
+    system, seeds = least_squares(view.A, problem.real, False, FACTORED), Seeds(view, budget.rng)
+    budget.spend(min(view.A.shape) * budget.product)
+    amplitude, noise = view.likelihood.in_single
+    readings = np.tile(amplitude, (SEEDS, 1)), np.tile(noise * (1 + view.A.is_complex), (SEEDS, 1))
+
+    def charge(_: int) -> None:
+        budget.spend(2 * runs.products * len(runs.numbers) * budget.product, CALLS_PER_ROUND)
+
+    while True:
+        first = seeds.draw(SEEDS)
+        first, doubt = abs(first) if view.space.nonnegative else first, 1.0 - squared_norms(first)
+        runs = Runs(
+            system, problem.prior, view.space, view.size, readings, first, doubt.astype(float)
+        )
+        best = min(runs.to(SPARSE, charge), key=lambda end: np.nan_to_num(end.observed, nan=np.inf))
+        found = np.isfinite(best.signal).all()
+        yield Candidate(view.estimate(best.signal, int(SPARE * view.size) + 1)) if found else None

@@ -1,0 +1,150 @@
+"""The fits that the starts of _restarts.py have reached, and whether another start could matter."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._fit.descent import CONVERGED
+from grahtp._fit.evidence import WEAK_EVIDENCE
+from grahtp._fit.fit import Fit, Rival
+from grahtp._fit.rivals import SAME_MINIMUM
+from grahtp._fit.symmetries import distance
+from grahtp._fit.verdict import Verdict, assess
+from grahtp._problem.budget import Budget
+from grahtp._result import Status
+from grahtp._search import AGREE, NOTHING, REMEMBERED
+from grahtp._types import Array, Estimate, power
+
+WIDEST = 0.4  # the distance up to which two uncertain fits may be the same one
+SAME_IF_EXACT, SAME_LIGHT = 1e-4, 1e-5
+HEARING = 6  # starts, for a fit that nothing but their agreement speaks for
+LONG_ENOUGH = 3e9  # operations, after which two will do
+AS_GOOD = 3  # times the median miss: a conjugate that only a few readings speak against
+
+
+class Opinion(NamedTuple):
+    verdict: Verdict
+    aside: int  # readings
+    estimate: Estimate
+
+    @property
+    def rank(self) -> tuple[bool, int, float]:
+        """Of two exact fits, the one that believes more readings is the better."""
+        return self.verdict.exact, -self.aside * self.verdict.exact, self.verdict.evidence
+
+
+class Opinions:
+    def __init__(self, budget: Budget) -> None:
+        self.problem, self.budget, self.starts = budget.problem, budget, 0
+        self.best: Fit | None = None
+        self.verdict, self.agreed, self.scatter = NOTHING, 0, 0.0
+        self.bias = 0.0  # the distance to the fit of a model that suits the readings far better
+        self.others: list[Opinion] = []
+        self.mirrored = False  # whether a complex A is blind to conjugation after all
+
+    def hear(self, fit: Fit, independent: bool = True) -> Array | None:
+        """Keeps the better fit. Returns a signal that should be fitted too."""
+        self.starts += independent
+        new = Opinion(assess(self.problem, fit), len(fit.likelihood.aside), fit.estimate)
+        better = self.best is None or new.rank > self.mine.rank
+        if self.best is not None and self._is_the_best_again(new):
+            self.agreed += independent
+            if better:
+                self.best, self.verdict = fit, new.verdict
+            return None
+        if self.best is not None:
+            self.others.append(self.mine if better else new)
+            self.others.sort(key=lambda other: other.rank, reverse=True)
+            del self.others[REMEMBERED:]
+        if not better:
+            return None
+        self.best, self.verdict, self.agreed, self.scatter = fit, new.verdict, 0, 0.0
+        return self._conjugate(fit) if independent else None
+
+    @property
+    def mine(self) -> Opinion:
+        assert self.best is not None
+        return Opinion(self.verdict, len(self.best.likelihood.aside), self.best.estimate)
+
+    def are_settled(self) -> bool:
+        verdict = self.verdict
+        if verdict.status is Status.UNDERDETERMINED or (
+            verdict.explains and not verdict.doubts.open
+        ):
+            return True
+        if verdict.exact:  # another start can only show a twin
+            return self._are_heard() or any(map(self._is_twin, self.others))
+        return self._is_upheld()
+
+    def conclusion(self) -> tuple[Fit, Verdict]:
+        """The best fit, with all that the other starts have shown."""
+        assert self.best is not None and self.best.whole is not None
+        best, mine = self.best, self.verdict
+        if not (mine.doubts.open or self.others or self.mirrored or self.bias):
+            return best, mine
+        rivals = [Rival(_conjugated(best.estimate), 0.0, 1.0, "conjugate")] * self.mirrored
+        slack = CONVERGED * best.likelihood.count  # nats, that a fit may stop short of its best
+        for other in self.others:
+            away, nats = self._distance(other.estimate), other.verdict.evidence - mine.evidence
+            if self._is_twin(other):
+                rivals.append(Rival(other.estimate, away, 1.0, "twin"))
+            elif other.verdict.explains and not mine.exact:
+                rivals.append(Rival(other.estimate, away, math.exp(min(nats + slack, 0))))
+        fit = best._replace(
+            whole=self.best.whole._replace(scatter=max(self.scatter, self.bias)),
+            rivals=tuple(rivals),
+            one_of_many=any(rival.name == "twin" for rival in rivals),
+            upheld=self._is_upheld(),
+        )
+        return fit, assess(self.problem, fit)
+
+    def _is_twin(self, other: Opinion) -> bool:
+        return other.verdict.exact and other.rank[:2] == self.mine.rank[:2]
+
+    def _are_heard(self) -> bool:
+        hearing = HEARING if self.verdict.exact or self.verdict.doubts.typical else 2 * HEARING
+        return self.starts >= hearing or (self.starts > 1 and self.budget.spent > LONG_ENOUGH)
+
+    def _is_upheld(self) -> bool:
+        verdict, doubts = self.verdict, self.verdict.doubts
+        if verdict.explains and verdict.evidence > WEAK_EVIDENCE:
+            if self.agreed >= (1 if doubts.typical else 2 if doubts.plain else math.inf):
+                return True
+        return self.agreed > 0 and self._are_heard()
+
+    def _is_the_best_again(self, new: Opinion) -> bool:
+        """Up to the error of either. The scatter is noted."""
+        away, alike = self._distance(new.estimate), new.verdict.exact == self.verdict.exact
+        error = min(new.verdict.uncertainty.error, self.verdict.uncertainty.error)
+        within = max(AGREE, min(error, WIDEST)) if error < math.inf else AGREE
+        if alike and self.problem.prior.is_gaussian(self.problem.space):  # minima are sharp
+            within = max(SAME_MINIMUM, min(error, WIDEST)) if error < math.inf else AGREE
+            within = max(SAME_IF_EXACT, 100 * self.problem.exact) if new.verdict.exact else within
+        if away < within and alike and new.verdict.explains:
+            self.scatter = max(self.scatter, away / math.sqrt(2))
+        return away < within
+
+    def _distance(self, estimate: Estimate) -> float:
+        assert self.best is not None
+        twins = [estimate, _conjugated(estimate)][: 1 + self.mirrored]
+        return min(distance(self.problem, self.best.estimate, twin) for twin in twins)
+
+    def _conjugate(self, fit: Fit) -> Array | None:
+        """If all patterns are real but a few, half of the starts end at the conjugate."""
+        problem, x = self.problem, fit.estimate.values
+        assert fit.whole is not None
+        if problem.real or fit.whole.random or not problem.A.is_complex:
+            return None
+        light = power(problem.A.forward(x.conj()))
+        if abs(light - fit.light).max() <= SAME_LIGHT * fit.light.max():
+            self.mirrored = _core.aligned_distance(x, x.conj(), False) > SAME_IF_EXACT
+            return None
+        own, other = (np.median(abs(u + fit.background - problem.y)) for u in (fit.light, light))
+        likeliest = fit.whole.predicted is None
+        return x.conj() if likeliest and other <= AS_GOOD * own + problem.exact else None
+
+
+def _conjugated(estimate: Estimate) -> Estimate:
+    return Estimate(estimate.support, estimate.values.conj())

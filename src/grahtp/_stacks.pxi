@@ -1,0 +1,129 @@
+# The pointwise steps on a stack of runs, one in each row of floats. _simd/messages.h has the
+# formulas, and _simd/cosines.h those of the image prior.
+
+
+cdef int agree(bint shapes_fit) except -1:
+    if not shapes_fit:
+        raise ValueError("the arrays of a stack do not go together")
+    return 0
+
+
+cdef bint holds_complex(const float[:, ::1] fields, const float[:, ::1] readings,
+                        const float[:, ::1] others, Py_ssize_t runs) except -1:
+    cdef Py_ssize_t m = readings.shape[1]
+    agree(fields.shape[0] == readings.shape[0] == others.shape[0] == runs)
+    agree(others.shape[1] == m > 0 and fields.shape[1] in (m, 2 * m))
+    return fields.shape[1] > m
+
+
+def observed_variances(const float[:, ::1] guess, const double[::1] variance,
+                       const float[:, ::1] amplitude, const float[:, ::1] noise):
+    """For each run, the variance of its guess at the fields, as the misfit shows it."""
+    cdef Py_ssize_t run, runs = variance.shape[0]
+    cdef bint is_complex = holds_complex(guess, amplitude, noise, runs)
+    result = np.empty(runs)
+    cdef double[::1] out = result
+    with nogil:
+        for run in range(runs):
+            out[run] = loops().observed_variance(&guess[run, 0], variance[run], &amplitude[run, 0],
+                                                 &noise[run, 0], noise.shape[1], is_complex)
+    return result
+
+
+def field_posteriors(const float[:, ::1] guess, const double[::1] variance,
+                     const float[:, ::1] amplitude, const float[:, ::1] noise):
+    """The posterior means, and for each run the share of its variance that is left."""
+    cdef Py_ssize_t run, runs = variance.shape[0]
+    cdef bint is_complex = holds_complex(guess, amplitude, noise, runs)
+    means, shares = np.empty((runs, guess.shape[1]), np.float32), np.empty(runs)
+    cdef float[:, ::1] mean = means
+    cdef double[::1] share = shares
+    with nogil:
+        for run in range(runs):
+            share[run] = loops().field_posterior(&guess[run, 0], variance[run], &amplitude[run, 0],
+                                                 &noise[run, 0], noise.shape[1], is_complex,
+                                                 &mean[run, 0])
+    return means, shares
+
+
+def extrinsic(const float[:, ::1] mean, const float[:, ::1] guess, const double[::1] share,
+              const double[::1] damping, float[:, ::1] message):
+    """Moves `message` towards (mean - share guess) / (1 - share)."""
+    cdef Py_ssize_t run, count = mean.shape[1]
+    agree(mean.shape[0] == guess.shape[0] == share.shape[0] == damping.shape[0] == message.shape[0])
+    agree(guess.shape[1] == message.shape[1] == count)
+    with nogil:
+        for run in range(share.shape[0]):
+            loops().extrinsic(&mean[run, 0], &guess[run, 0], share[run], damping[run], count,
+                              &message[run, 0])
+
+
+def in_single(fields, slope, row, target, q, residual):
+    """Fills q with 2 slope fields / row at unit mean square, and `residual` with `target` at unit
+    norm, both in single precision. Returns what each was divided by."""
+    cdef Py_ssize_t i, part, m = len(row), width = fields.itemsize // sizeof(double)
+    cdef const double* u = doubles(fields, width * m)
+    cdef const double* steep = doubles(slope, m)
+    cdef const double* scale = doubles(row, m)
+    cdef const double* wanted = doubles(target, m)
+    cdef float[::1] gain = q.view(np.float32), left = residual
+    cdef double[::1] ratio = np.empty(m)
+    agree(gain.shape[0] == width * m and left.shape[0] == m)
+    cdef double steepness = 0, size = sqrt(dot(wanted, wanted, m)) + 1e-100
+    for i in range(m):
+        ratio[i] = 2 * steep[i] / scale[i] if scale[i] > 0 else 0
+        steepness += ratio[i] * ratio[i] * squared(u, i, width)
+    steepness = sqrt(steepness / m) + 1e-100
+    for i in range(m):
+        left[i] = wanted[i] * (1 / size)
+        for part in range(width):
+            gain[width * i + part] = u[width * i + part] * ratio[i] * (1 / steepness)
+    return steepness, size
+
+
+def radial_steps(float[:, ::1] fields, const float[:, ::1] q, const float[:, ::1] flat,
+                 const float[::1] gradient, float[:, ::1] residual):
+    """A step of conjugate gradients for each run, in place. Returns their lengths."""
+    cdef Py_ssize_t run, runs = gradient.shape[0], m = residual.shape[1]
+    cdef bint free = flat is not None
+    cdef bint is_complex = holds_complex(fields, residual, flat if free else residual, runs)
+    agree(q.shape[0] == runs and q.shape[1] == fields.shape[1])
+    result = np.empty(runs, np.float32)
+    cdef float[::1] length = result, scratch = np.empty(m, np.float32)
+    cdef const float* along = NULL
+    with nogil:
+        for run in range(runs):
+            if free:
+                along = &flat[run, 0]
+            length[run] = loops().radial_step(&fields[run, 0], &q[run, 0], along, gradient[run], m,
+                                              is_complex, &scratch[0], &residual[run, 0])
+    return result
+
+
+def shrink_blocks(const float[:, ::1] planes, const float[:, ::1] means, steps, double strictness,
+                  double busy):
+    """One or two flat planes with noise of variance 1, as the weighted mean of their shrunk blocks.
+
+    A block starts at every place, and goes on in `steps` along each axis. `means`, unless None,
+    replace the first coefficients.
+    """
+    cdef Blocks blocks
+    cdef Shrinkage rule = Shrinkage(strictness, busy)
+    blocks.planes, blocks.length, blocks.axes = planes.shape[0], planes.shape[1], len(steps)
+    agree(1 <= planes.shape[0] <= 2 and 1 <= len(steps) <= 3)
+    agree(min(steps) > 0 and 3 * sum(steps) < blocks.length)
+    agree(means is None or (means.shape[0], means.shape[1]) == (blocks.planes, blocks.length))
+    for axis, step in enumerate(sorted(steps)):
+        blocks.steps[axis] = step
+    blocks.image = &planes[0, 0]
+    blocks.means = NULL
+    if means is not None:
+        blocks.means = &means[0, 0]
+    result = np.zeros((blocks.planes, blocks.length), np.float32)
+    totals = np.full(blocks.length, 1e-30, np.float32)
+    cdef float[:, ::1] sums = result
+    cdef float[::1] weights = totals
+    with nogil:
+        loops().shrink_blocks(blocks, rule, &sums[0, 0], &weights[0])
+    result /= totals
+    return result

@@ -1,0 +1,93 @@
+"""A denoiser as a prior (Metzler, Maleki and Baraniuk 2016).
+
+Its output stands for the posterior mean. By Stein's lemma the posterior variance is then that of
+the noise times the denoiser's divergence, which one random nudge measures.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from grahtp import _checks
+from grahtp._types import Array, Shape, ShapeLike
+from grahtp.priors.base import Posterior, Prior, Space
+
+NUDGE = 0.1  # of the noise
+
+
+class Denoising(Prior):
+    """What `Image` and `Denoiser` share."""
+
+    shape: ShapeLike | None
+    spatial = True
+
+    @abstractmethod
+    def denoise(self, image: Array, sigma: float, unit: float) -> Array:
+        """Each real part has noise of deviation `sigma`. Both, times `unit`, are the user's."""
+
+    def __post_init__(self) -> None:
+        if self.shape is not None:
+            object.__setattr__(self, "shape", _checks.dimensions("shape", self.shape))
+
+    def shape_of(self, natural: Shape) -> Shape:
+        shape = natural if self.shape is None else _checks.dimensions("shape", self.shape)
+        if math.prod(shape) != math.prod(natural):
+            raise ValueError(
+                f"the prior's shape {shape} has {math.prod(shape)} entries, "
+                f"but A takes {math.prod(natural)}"
+            )
+        return shape
+
+    def posterior(self, space: Space, noisy: Array, noise: Array, size: int) -> Posterior:
+        mean, variance = np.empty_like(noisy), np.empty(len(noisy))
+        nudge = _signs(space.parts * space.n).view(noisy.dtype)
+        for run, signal in enumerate(noisy):
+            sigma = math.sqrt(noise[run] / space.parts)
+            mean[run] = self._cleaned(space, signal, sigma)
+            moved = self._cleaned(space, signal + NUDGE * sigma * nudge, sigma) - mean[run]
+            variance[run] = sigma * np.vdot(nudge, moved).real / NUDGE
+        return Posterior(mean, variance)
+
+    def _cleaned(self, space: Space, signal: Array, sigma: float) -> Array:
+        image, inside = np.zeros(space.shape or space.n, signal.dtype), space.pixels
+        image.ravel()[... if inside is None else inside] = signal
+        cleaned = self.denoise(image, sigma, space.unit).ravel()[... if inside is None else inside]
+        return np.maximum(cleaned, 0) if space.nonnegative else cleaned
+
+
+@dataclass(frozen=True)
+class Denoiser(Denoising):
+    """x is what `function(noisy, sigma)` takes it for.
+
+    `noisy` is a real array in the units of x, of the operator's shape unless `shape` is given.
+    `sigma` is the standard deviation of its noise. The parts of a complex x come one by one.
+    """
+
+    function: Callable[[Array, float], ArrayLike]
+    shape: ShapeLike | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.function):
+            raise TypeError(f"function must take (noisy, sigma), got {self.function!r}")
+
+    def denoise(self, image: Array, sigma: float, unit: float) -> Array:
+        if image.dtype.kind == "c":
+            return self.denoise(image.real, sigma, unit) + 1j * self.denoise(
+                image.imag, sigma, unit
+            )
+        answer = self.function(image.astype(float) * unit, sigma * unit)
+        cleaned = _checks.doubles("the denoiser's result", answer)
+        if cleaned.shape != image.shape:
+            raise ValueError(f"the denoiser turned shape {image.shape} into {cleaned.shape}")
+        return cleaned.real / unit
+
+
+@lru_cache(2)
+def _signs(count: int) -> Array:
+    return np.random.default_rng(0).choice(np.float32([-1, 1]), count)

@@ -1,0 +1,69 @@
+"""Piecewise smooth signals: few cosines make up each small block.
+
+Every block of 4 pixels a side is transformed, and its weak coefficients are shrunk, the more so in
+a quiet block. A pixel is the mean of what its blocks say, and those that kept the least noise count
+most. The blocks' own means are an image too, and are denoised likewise with wider blocks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._types import Array, Shape, ShapeLike
+from grahtp.priors.denoiser import Denoising
+
+SIDE, MOST_AXES = 4, 3
+# As simd.h defines them, by the number of parts. They were set on scikit-image's photographs.
+STRICTNESS, BUSY = {1: 60.0, 2: 25.0}, 4.0
+WIDEST = 256  # pixels in a block at the coarsest level
+
+
+@dataclass(frozen=True)
+class Image(Denoising):
+    """A piecewise smooth x in 1 to 3 dimensions. `shape` defaults to the operator's."""
+
+    shape: ShapeLike | None = None
+
+    def shape_of(self, natural: Shape) -> Shape:
+        shape = super().shape_of(natural)
+        if sum(side > 1 for side in shape) > MOST_AXES:
+            raise ValueError(f"an image has 1 to {MOST_AXES} dimensions, got shape {shape}")
+        return shape
+
+    def denoise(self, image: Array, sigma: float, unit: float) -> Array:
+        bare = np.atleast_1d(image.squeeze()) / np.float32(sigma)
+        planes = np.stack([bare.real, bare.imag]) if image.dtype.kind == "c" else bare[None]
+        cleaned = shrunk(planes) * np.float32(sigma)
+        return (cleaned[0] if len(planes) == 1 else cleaned[0] + 1j * cleaned[1]).reshape(
+            image.shape
+        )
+
+
+def shrunk(planes: Array, spacing: int = 1) -> Array:
+    """Planes with noise of variance 1, denoised by blocks whose pixels are `spacing` apart."""
+    sides, margin = planes.shape[1:], (SIDE - 1) * spacing
+    padded = _mirrored(planes, margin)
+    flat = padded.reshape(len(planes), -1)
+    steps = [spacing * stride // padded.itemsize for stride in padded[0].strides]
+    means, wider = None, SIDE * spacing
+    if (SIDE * wider) ** len(sides) <= WIDEST and SIDE * wider <= min(sides):
+        means = np.zeros_like(padded)
+        starts = (..., *(slice(side + margin) for side in sides))
+        means[starts] = shrunk(_block_means(flat, steps).reshape(padded.shape)[starts], wider)
+        means = means.reshape(flat.shape)
+    cleaned = _core.shrink_blocks(flat, means, steps, STRICTNESS[len(planes)], BUSY)
+    return cleaned.reshape(padded.shape)[(..., *(slice(margin, -margin) for _ in sides))]
+
+
+def _mirrored(planes: Array, margin: int) -> Array:
+    return np.pad(planes, [(0, 0)] + [(margin, margin)] * (planes.ndim - 1), "symmetric")
+
+
+def _block_means(flat: Array, steps: list[int]) -> Array:
+    """The first coefficient of the block that starts at each place."""
+    sums = flat * np.float32(SIDE ** (-len(steps) / 2))
+    for step in steps:
+        for gap in (step, 2 * step):
+            sums[:, :-gap] = sums[:, :-gap] + sums[:, gap:]
+    return sums
