@@ -170,3 +170,17 @@ def test_the_demo(run, tmp_path):
     code, out, _ = run("demo --out pictures")
     assert code == 0 and float(out.split("PSNR ")[1].split()[0]) > 42
     assert (tmp_path / "pictures" / "demo.png").read_bytes().startswith(PNG)
+
+
+def test_the_priors(run, rng):
+    A, image = problems.normal(rng, (300, 64)), np.add.outer(np.arange(8.0), np.arange(8) > 3)
+    np.save("A.npy", A)
+    np.save("y.npy", [abs(A @ image.ravel()) ** 2] * 2)
+    for flags in ("--prior dense", "--prior image --shape 8x8 --signal real"):
+        assert run(f"solve A.npy y.npy {flags} -o x.npy --plot x.png")[0] == 0
+        assert relative_error(load("x.npy")[1], image) < 1e-12
+    np.save("inside.npy", image > 0)
+    np.save("guess.npy", image)
+    flags = "--prior image --shape 8x8 --support inside.npy --x0 guess.npy"
+    assert run(f"solve A.npy y.npy {flags}")[0] == 0
+    assert run("solve A.npy y.npy --prior image --shape 8x9")[0] == 2

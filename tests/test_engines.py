@@ -18,6 +18,7 @@ from grahtp._engines import (
     screening,
     shifts,
     spectral,
+    vamp,
 )
 from grahtp._fit.fit import Candidate
 from grahtp._problem.budget import Exhausted
@@ -41,6 +42,8 @@ ALONE = {
     "GAMP, complex": (gamp, gaussian(500, 250, 10, "complex"), 3, 9),
     "GAMP, real A": (gamp, gaussian(500, 250, 15, matrix="real"), 3, 9),
     "GAMP, noisy": (gamp, gaussian(500, 250, 10, snr=15), 3, 9),
+    "VAMP": (vamp, gaussian(300, 200, 20, "complex"), 3, 8),
+    "VAMP, real A": (vamp, gaussian(300, 200, 25, matrix="real"), 3, 8),
     "greedy": (greedy, lambda rng: on(rng.choice(QPSK, (60, 64)), 3, rng), 3, 9),
     "beam": (beam, gaussian(400, 170, 10, equal=True), 6, 9),
     "patches": (patches, lambda rng: on(rng.standard_t(1, (150, 200)), 4, rng, "real"), 3, 8),
@@ -93,7 +96,7 @@ def test_projections_in_an_orthogonal_basis(brief):
     assert not projections.applies(pose(Fourier(64, 128), np.ones(128), basis=skew))
 
 
-@pytest.mark.parametrize("engine", [gamp, greedy, beam, projections])
+@pytest.mark.parametrize("engine", [gamp, vamp, greedy, beam, projections])
 def test_the_budget_ends_an_engine(rng, engine):
     A = Fourier(64, 128) if engine is projections else normal(rng, (128, 64))
     problem = pose(A, rng.exponential(size=128), 8)
@@ -116,6 +119,15 @@ def test_with_few_readings_gamp_alone_serves_an_operator(effort, monkeypatch):
         monkeypatch.setattr(engine, "applies", lambda _: False)
     effort(0.05)
     assert count(lambda rng: recovered(as_operator(gaussian(1000, 220, 18)(rng))), 10) >= 9
+
+
+def test_many_nonzeros_on_correlated_columns_need_vamp(effort):
+    def trial(rng):
+        A = normal(rng, (200, 170)) @ linalg.cholesky(linalg.toeplitz(0.9 ** np.arange(170)))
+        return recovered(on(A, 55, rng))
+
+    effort(0.1)
+    assert count(trial, 8) >= 7
 
 
 def test_near_the_frontier_an_operator_needs_the_beam(effort):

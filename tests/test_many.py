@@ -183,6 +183,11 @@ def test_workers_receive_the_matrix_once(executor, tmp_path):
     assert worst(results, X) < 1e-12 and 0 < len(receivers) == len(set(receivers)) <= 2
 
 
+def test_workers_take_stacks_of_dense_frames(executor, rng):
+    A, X = problems.normal(rng, (120, 30)), problems.normal(rng, (50, 30))
+    assert worst(solve_many(A, abs(X @ A.T) ** 2, prior="dense", executor=executor), X) < 1e-12
+
+
 def test_a_killed_worker_loses_no_frame(executor, tmp_path):
     A, Y, _ = frames(60)
     callback = KillsOneWorker(tmp_path / "killed")

@@ -34,7 +34,7 @@ LAYERS = [
     "_problem",
     "_fit _model",
     "_engines starts",
-    "_search _inquiry _opinions _restarts _undecided _auto _report methods",
+    "_search _inquiry _whole _auto _report methods",
     "_options _solve _many kernels problems io plot",
     "sweep cli __main__ __init__",
 ]

@@ -24,6 +24,9 @@ CALLS = {
     Status.MAX_TIME: lambda A, y: solve(A, y[::-1], 2, max_time=4),
     Status.CALLBACK: lambda A, y: solve(A, y[::-1], 2, callback=lambda _: True),
     Status.BAD_FRAME: lambda A, y: grahtp.solve_many(A, [y * np.nan], 2)[0],
+    Status.APPROXIMATION: lambda A, y: solve(
+        A, abs(A @ 0.7 ** np.arange(50)) ** 2, 7, basis=np.eye(50)
+    ),
 }
 
 
@@ -31,7 +34,8 @@ CALLS = {
 def test_each_status_is_reached(brief, clock, small, status):
     result = CALLS[status](*small[:2])
     assert result.status is status
-    assert result.success == (status in (Status.CONVERGED, Status.NOISE_FLOOR, Status.STALLED))
+    fine = Status.CONVERGED, Status.NOISE_FLOOR, Status.STALLED, Status.APPROXIMATION
+    assert result.success == (status in fine)
 
 
 def test_the_verdict_is_a_pure_function_of_frozen_things():

@@ -149,6 +149,7 @@ CASES = {
     "row gains": Case(on(M.row_gains, 10, C), 30),
     "row gains, 20 dB": Case(on(M.row_gains, 6, C, "20 dB"), 15),
     "correlated": Case(on(M.correlated, 16, C), 30),
+    "correlated, denser": Case(on(M.correlated, 75, C), 6),
     "correlated, 20 dB": Case(on(M.correlated, 8, C, "20 dB"), 20),
     "correlated, 10 dB": Case(on(M.correlated, 6, C, "10 dB"), 20),
     "sparse matrix, real": Case(on(thinner, 5), 20),

@@ -7,7 +7,6 @@ from itertools import chain, cycle, filterfalse, islice, takewhile
 
 import numpy as np
 
-from grahtp import _restarts
 from grahtp._engines import (
     Engine,
     beam,
@@ -35,12 +34,13 @@ from grahtp._problem.monitor import Monitor, Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp._search import SECOND_OPINION, Search
-from grahtp._undecided import Undecided
+from grahtp._whole import restarts
+from grahtp._whole.undecided import Undecided
 
 # After screening, each name is one turn of that engine: first these, and then those over and over.
 OPENING: list[Engine] = [given, given, shifts, growth, growth, growth, growth]
 OPENING += [spectral, spectral, gamp, gamp, patches, greedy]
-ROTATION: list[Engine] = [projections, patches, growth, beam, beam, greedy, gamp]
+ROTATION: list[Engine] = [projections, patches, vamp, growth, beam, beam, greedy, gamp]
 
 # Shares of the effort, at which a search without a fit asks whether the data are at fault.
 EARLY, LATE = 0.005, 0.6
@@ -51,7 +51,7 @@ RESTARTS = 8  # in search of a homometric twin; each finds one about half the ti
 def solve(problem: Problem, monitor: Monitor) -> Outcome:
     if not problem.prior.sparse:
         with cores.using(cores.requested()):
-            return _restarts.solve(problem, monitor)
+            return restarts.solve([Budget(problem, monitor)])[0]
     budget = Budget(problem, monitor)
     try:
         monitor.check()

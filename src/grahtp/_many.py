@@ -195,6 +195,8 @@ def _tracked(solver: Solver, frames: Iterator[Frame]) -> Iterator[Result]:
 class _Batch:
     """What a worker runs: some frames, each on one thread."""
 
+    turn: "threading.Lock | None" = None
+
     def __init__(self, solver: Solver, unprepared: bool) -> None:
         self.solver, self.unprepared = copy.copy(solver), unprepared
         self.solver.threads = 1
@@ -204,7 +206,8 @@ class _Batch:
             self.unprepared = False
             with cores.using(1):
                 self.solver.instrument.A = prepare(self.solver.instrument.A)
-        return _solve_frames(self.solver, frames)
+        with cores.taking_turns(self.turn):
+            return _solve_frames(self.solver, frames)
 
 
 def _on_threads(
@@ -222,9 +225,10 @@ def _spread(
     tasks, most_pending = _tasks(solver, frames, count, workers), PENDING
     if not solver.instrument.prior.sparse:
         tasks, most_pending = _factored(solver, tasks), 2 * workers + 1
-    if isinstance(
-        executor, ThreadPoolExecutor
-    ):  # so that Ctrl-C need not wait for the frames in hand
+    if isinstance(executor, ThreadPoolExecutor):
+        if solver.stacks and solver.instrument.A.traits.in_memory:
+            work.turn = threading.Lock()
+        # So that Ctrl-C need not wait for the frames in hand.
         work.solver.limits = solver.limits._replace(abandoned=over.is_set)
     lost = (BrokenExecutor, CancelledError, NotReceived)
     pending: deque[tuple[list[Frame], Any]] = deque()

@@ -6,7 +6,7 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grahtp import _auto, _checks, _restarts
+from grahtp import _auto, _checks
 from grahtp._fit.causes import plain_fault
 from grahtp._fit.fit import Candidate
 from grahtp._fit.outcome import Outcome
@@ -21,6 +21,7 @@ from grahtp._problem.readings import Frame
 from grahtp._report import report
 from grahtp._result import Result
 from grahtp._types import MatrixLike, Seed
+from grahtp._whole import restarts
 from grahtp.methods import PUBLISHED, Method
 from grahtp.priors import Prior
 
@@ -77,7 +78,7 @@ class Solver:
 
     @property
     def stacks(self) -> bool:
-        """Whether frames gain by being solved together. A limit is for one frame, so it bars that."""
+        """Whether frames are solved together. A limit, being for one frame, bars that."""
         instrument = self.instrument
         return instrument.prior.is_gaussian(instrument.space) and self.limits[:3] == (None,) * 3
 
@@ -87,7 +88,7 @@ class Solver:
             outcomes = {k: known for k, known in enumerate(map(_zero, problems)) if known}
             if rest := [k for k in range(len(problems)) if k not in outcomes]:
                 budgets = [Budget(problems[k], monitors[k]) for k in rest]
-                outcomes.update(zip(rest, _restarts.solve_together(budgets), strict=True))
+                outcomes.update(zip(rest, restarts.solve(budgets), strict=True))
             return [report(p, outcomes[k], monitors[k], False) for k, p in enumerate(problems)]
 
 

@@ -40,7 +40,7 @@ def _smooth(layer: Layer, white: Array) -> Array:
     """What the prior makes of pure noise, as large as the flat signal."""
     problem, flat = layer.problem, layer.system.flat[0]
     space = problem.space._replace(nonnegative=False, unit=layer.user_unit)
-    noisy, noise = white * abs(flat).max(), np.float32([space.parts * abs(flat).max() ** 2])
+    noisy, noise = white * abs(flat).max(), space.parts * abs(flat).max(keepdims=True) ** 2
     smooth = problem.prior.posterior(space, noisy[None], noise, space.n).mean[0]
     return smooth * (norm(flat) / (norm(smooth) + 1e-30))
 

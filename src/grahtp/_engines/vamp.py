@@ -21,7 +21,7 @@ from grahtp._engines.seeds import Seeds
 from grahtp._fit.fit import Candidate
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
-from grahtp._types import Array
+from grahtp._types import Array, norm
 from grahtp.priors import Prior, Space
 from grahtp.sensing.least_squares import LeastSquares, least_squares
 from grahtp.sensing.stacks import squared_norms
@@ -31,8 +31,9 @@ LEAST_SHARE, MOST_SHARE = 0.01, 0.98  # of a guess in a posterior, for the extri
 LEAST_VARIANCE, DIVERGED = 1e-7, 1e6  # the range that single precision can work in
 PROGRESS = 0.97  # a variance this far under the least so far
 
-# For a sparse signal. They were set on the gate's "correlated" and "large s" cases.
+# For a sparse signal. They were set on the gate's "correlated, denser" case.
 FACTORED, SEEDS, SPARE = 512, 8, 1.3  # a side; runs at once; entries offered, over those expected
+FEWEST = 16  # nonzeros; the growth is quicker for fewer
 CALLS_PER_ROUND = 20
 
 
@@ -60,6 +61,11 @@ class End(NamedTuple):
     guess: Array  # p
     expected: float  # the variance of p, as the parts have it
     observed: float  # and as its misfit shows it
+
+    @property
+    def is_sound(self) -> bool:
+        energy = self.variance + norm(self.signal) ** 2
+        return bool(self.observed < DIVERGED and energy < DIVERGED)
 
 
 class Runs:
@@ -93,8 +99,11 @@ class Runs:
         """Runs that end together stay as they are, and can be taken further."""
         ends: dict[int, End] = {}
         self.least, self.since = np.full(len(self.total), np.inf), np.zeros(len(self.total), int)
+        self.moved = np.full(len(self.total), np.inf)
         for turn in range(1, goal.rounds + 1):
-            moved = self.advance()
+            earlier, self.moved = self.moved, self.advance()
+            # Behind a unitary A, the news of each side reaches the other only every second round.
+            moved = self.moved if self.gaussian else np.maximum(self.moved, earlier)
             gained = self.total < PROGRESS * self.least
             self.least = np.where(gained, self.total, self.least)
             self.since = np.where(gained, 0, self.since + 1)
@@ -146,7 +155,7 @@ class Runs:
         np.nan_to_num(floats, copy=False, posinf=0, neginf=0)
         noise = self.r_variance * undecided / (1 - undecided)
         noise = np.clip(np.nan_to_num(noise), LEAST_VARIANCE / space.n**2, DIVERGED)
-        mean, variance = self.prior.posterior(space, noisy, np.float32(noise), self.size)
+        mean, variance = self.prior.posterior(space, noisy, noise.astype(np.float32), self.size)
         self.mean = np.ascontiguousarray(mean, noisy.dtype)
         self.divergence = np.clip(variance / space.n / noise, 1e-4, 1)
         self.variance, share = (
@@ -170,11 +179,11 @@ class Runs:
         self.observed = _core.observed_variances(
             floats, self.p_variance, self.amplitude, self.noise
         )
-        if self.gaussian:  # it could take a false fit's misfit for noise, and rest there
+        if self.prior.spatial:
+            self.total = np.fmax(self.p_variance, np.minimum(self.observed, 1))
+        else:  # a weaker prior could take a false fit's misfit for noise, and rest there
             floor = np.minimum(self.observed / (self.p.itemsize // 4), 1)
             self.p_variance = self.total = np.fmax(self.p_variance, floor)
-        else:
-            self.total = np.fmax(self.p_variance, np.minimum(self.observed, 1))
 
     def _ends(self, over: Array) -> Iterator[tuple[int, End]]:
         freedom = self.divergence * self.space.n
@@ -184,26 +193,26 @@ class Runs:
 
 
 def applies(problem: Problem) -> bool:
-    """To a sparse signal, where A can be factored."""
-    return min(problem.A.shape) <= FACTORED and problem.A.traits.in_memory is not None
+    """To many nonzeros, where A can be factored."""
+    factorable = min(problem.A.shape) <= FACTORED and problem.A.traits.in_memory is not None
+    return factorable and (problem.limit or problem.typical_size) >= FEWEST
 
 
 def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
     view = problem.equilibrated
-    system, seeds = least_squares(view.A, problem.real, False, FACTORED), Seeds(view, budget.rng)
     budget.spend(min(view.A.shape) * budget.product)
-    amplitude, noise = view.likelihood.in_single
-    readings = np.tile(amplitude, (SEEDS, 1)), np.tile(noise * (1 + view.A.is_complex), (SEEDS, 1))
+    system, seeds = least_squares(view.A, problem.real, False, FACTORED), Seeds(view, budget.rng)
+    size = max(min(problem.limit or 0, view.m // (2 * view.space.parts)), view.size)
+    amplitude, noise = (np.tile(part, (SEEDS, 1)) for part in view.likelihood.in_single)
+    readings = amplitude, noise * (1 + problem.complex_fields)
 
     def charge(_: int) -> None:
-        budget.spend(2 * runs.products * len(runs.numbers) * budget.product, CALLS_PER_ROUND)
+        budget.spend(runs.products * len(runs.numbers) * budget.product, CALLS_PER_ROUND)
 
     while True:
-        first = seeds.draw(SEEDS)
-        first, doubt = abs(first) if view.space.nonnegative else first, 1.0 - squared_norms(first)
-        runs = Runs(
-            system, problem.prior, view.space, view.size, readings, first, doubt.astype(float)
-        )
-        best = min(runs.to(SPARSE, charge), key=lambda end: np.nan_to_num(end.observed, nan=np.inf))
-        found = np.isfinite(best.signal).all()
-        yield Candidate(view.estimate(best.signal, int(SPARE * view.size) + 1)) if found else None
+        first = abs(seeds.draw(SEEDS)) if view.space.nonnegative else seeds.draw(SEEDS)
+        doubt = 1 - squared_norms(first).astype(float)
+        runs = Runs(system, problem.prior, view.space, size, readings, first, doubt)
+        sound = [end for end in runs.to(SPARSE, charge) if end.is_sound]
+        best = min(sound, key=lambda end: end.observed, default=None)
+        yield best and Candidate(view.estimate(best.signal, min(int(SPARE * size) + 1, view.n)))

@@ -7,8 +7,8 @@ states the rule.
 import math
 from typing import NamedTuple
 
-from grahtp._fit import remainder, whole_verdict
-from grahtp._fit.doubts import NONE, ROUGH, TYPICAL, Doubts, doubts, is_typical
+from grahtp._fit import remainder
+from grahtp._fit.doubts import NONE, TYPICAL, Doubts, doubts, is_typical
 from grahtp._fit.evidence import (
     LEAST_EVIDENCE,
     WEAK_EVIDENCE,
@@ -20,6 +20,7 @@ from grahtp._fit.fit import Candidate, Fit
 from grahtp._fit.remainder import Remainder
 from grahtp._fit.symmetries import distance
 from grahtp._fit.uncertainty import UNKNOWN, Uncertainty, beside, uncertainty
+from grahtp._fit.whole import criteria
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp.sensing.protocol import DOUBLE
@@ -111,16 +112,18 @@ def _of_whole(problem: Problem, fit: Fit) -> Verdict:
     """Of a signal that is not sparse. Unless A is random, only other starts can vouch for it."""
     assert fit.whole is not None
     doubt = Doubts(typical=fit.whole.random, open=not fit.whole.random)
-    if whole_verdict.is_left_open(problem, fit):
+    if criteria.is_left_open(problem, fit):
         return Verdict(Status.UNDERDETERMINED)
     if fit.whole.predicted is None and fit.residual <= problem.exact:
         verdict = _of_exact(problem, fit._replace(covariance=None))
         if not verdict.success:
             return verdict
-        known, left = whole_verdict.of_exact(problem, fit)
+        known, left = criteria.of_exact(problem, fit)
+        if doubt.open and not fit.upheld:  # the search for a twin was cut short
+            verdict = verdict._replace(status=Status.NO_FIT, success=False)
         return verdict._replace(uncertainty=known, left=left, doubts=doubt)
-    left = None if fit.covariance is None else whole_verdict.left_by(problem, fit)
-    found = whole_verdict.evidence_of(problem, fit, left)
+    left = None if fit.covariance is None else criteria.left_by(problem, fit)
+    found = criteria.evidence_of(problem, fit, left)
     if (
         not left
         or found <= LEAST_EVIDENCE
@@ -128,15 +131,15 @@ def _of_whole(problem: Problem, fit: Fit) -> Verdict:
         or left.offset > MOST_OFFSET
     ):
         return Verdict(Status.NO_FIT, evidence=found, left=left)
-    known = whole_verdict.uncertainty_of(problem, fit, left)
-    plain = whole_verdict.is_known_noise(problem, fit, left)
-    by_chance = found < LEAST_EVIDENCE + whole_verdict.evidence_by_chance(problem, fit)
+    known = criteria.uncertainty_of(problem, fit, left)
+    plain = criteria.is_known_noise(problem, fit, left)
+    by_chance = found < LEAST_EVIDENCE + criteria.evidence_by_chance(problem, fit)
     vague = found < WEAK_EVIDENCE or (not plain and (by_chance or known.error > MOST_ERROR / 2))
     doubt = doubt._replace(plain=plain, open=doubt.open or vague or left.too_large)
     certain = known.error <= MOST_WHOLE_ERROR and not by_chance
     status = Status.NO_FIT if doubt.open and not fit.upheld else Status.NOISE_FLOOR
     # Starts that agree on a fit far from the readings have found the limits of the model.
-    rough = whole_verdict.roughness(problem, fit) and (fit.residual > ROUGH or not certain)
+    rough = criteria.roughness(problem, fit) and (fit.residual > criteria.ROUGH or not certain)
     status = Status.MODEL_ERROR if left.too_large or (rough and fit.upheld) else status
     return Verdict(
         status, status is Status.NOISE_FLOOR and certain, True, False, found, known, left, doubt

@@ -6,7 +6,9 @@ stall each other. No thread outlives a call, so a forked child inherits none.
 
 import os
 import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -17,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 from grahtp._types import Array
 
 _requested: ContextVar[int | None] = ContextVar("grahtp_threads", default=None)
+_turn: ContextVar["threading.Lock | None"] = ContextVar("grahtp_turn", default=None)
 
 
 def available() -> int:
@@ -94,8 +97,26 @@ class using:
             _serial_blas.leave()
 
 
+@contextmanager
+def taking_turns(turn: "threading.Lock | None") -> Iterator[None]:
+    """Threads that share `turn` overlap only in their products. Between those they would pass the
+    GIL to and fro at every line of NumPy, which costs more than waiting."""
+    token = _turn.set(turn)
+    try:
+        with turn or nullcontext():
+            yield
+    finally:
+        _turn.reset(token)
+
+
 def matmul(left: Array, right: Array) -> Array:
     """left @ right, with the columns of a large product shared among the threads."""
+    if turn := _turn.get():
+        turn.release()
+        try:
+            return left @ right
+        finally:
+            turn.acquire()
     shares = left.size * right.shape[1] // 10_000_000
     if shares < 2 or (threads := min(current(), shares)) < 2:
         return left @ right

@@ -28,8 +28,11 @@ def are_counts(raw: Array) -> bool:
     """Whole numbers, unless they pile up on a value and shun its neighbours, as exact ones do."""
     if not raw.item(0).is_integer():  # the quick answer
         return False
-    if not ((raw == np.rint(raw)).all() and quantile(raw, 0.5) < MOST_PHOTONS):
+    ordered = np.sort(raw)
+    if not ((raw == np.rint(raw)).all() and ordered[len(raw) // 2] < MOST_PHOTONS):
         return False
+    if not (ordered[PILE - 1 :] == ordered[: 1 - PILE]).any():  # the quick answer
+        return True
     values, counts = np.unique(raw, return_counts=True)
     apart = np.diff(values) > 1
     return not (apart[:-1] & apart[1:] & (counts[1:-1] >= PILE)).any()

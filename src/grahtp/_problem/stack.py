@@ -73,7 +73,7 @@ class Layer:
         """The mean of the readings on even rows."""
         gain = self.row**2 * self.usable
         light = np.maximum(self.problem.y - self.problem.background, 0) @ gain
-        return float(light) / max(np.count_nonzero(gain), 1) or 1.0
+        return float(light) / max(int(np.count_nonzero(gain)), 1) or 1.0
 
     @lazy
     def units(self) -> Array:
@@ -107,7 +107,10 @@ class Layer:
     def under(self, model: Likelihood, usable: Array, background: float) -> Amplitudes:
         """The amplitudes for any model of the noise."""
         y, gain = np.maximum(self.problem.y - background, 0), self.row**2 * usable / self.unit
-        variance = (1 + self.problem.complex_fields) * model.amplitude_variance(y) * gain
+        width = 1 + self.problem.complex_fields
+        variance = width * model.amplitude_variance(y) * gain
+        if model.kind is Noise.POISSON:  # such a field would add light, which counting does not
+            y += width * model.level / 4
         noise = np.where(self.spread(gain) > 0, self.spread(np.fmin(variance, UNREAD)), UNREAD)
         values = self.spread(np.sqrt(y * gain))
         return Amplitudes(values.astype(np.float32), noise.astype(np.float32))

@@ -43,10 +43,10 @@ template <int Width> inline Phase phase_given(float x) {
         const float tanh = 1 - 2 / (1 + fast_exp(2 * x));
         return {x < 0.05f ? 1 - x * x / 3 : tanh / x, 1 - tanh * tanh};
     }
-    constexpr float large = 300;  // from here 1 - ratio^2 would cancel
-    const float bounded = x < large ? x : large, near = bessel_ratio_over_x(bounded);
-    const float far = 1 / (x < large ? large : x);
-    return {x < large ? near : far * (1 - far / 2), x < large ? 1 - near * near * x * x : far};
+    constexpr float large = 5;  // from here the asymptotic series of I1 / I0 is the more exact
+    const float near = bessel_ratio_over_x(x < large ? x : large), t = 1 / (x < large ? large : x);
+    const float gap = t * (0.5f + t * (0.125f + t * (0.125f + t * (25 / 128.f + t * 0.8f))));
+    return {x < large ? near : t * (1 - gap), x < large ? 1 - near * near * x * x : gap * (2 - gap)};
 }
 
 template <int Width>

@@ -90,4 +90,4 @@ class Denoiser(Denoising):
 
 @lru_cache(2)
 def _signs(count: int) -> Array:
-    return np.random.default_rng(0).choice(np.float32([-1, 1]), count)
+    return np.random.default_rng(0).choice(np.array([-1, 1], np.float32), count)

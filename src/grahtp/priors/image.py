@@ -2,7 +2,7 @@
 
 Every block of 4 pixels a side is transformed, and its weak coefficients are shrunk, the more so in
 a quiet block. A pixel is the mean of what its blocks say, and those that kept the least noise count
-most. The blocks' own means are an image too, and are denoised likewise with wider blocks.
+most. Along a line, the blocks' own means are denoised likewise, with wider blocks.
 """
 
 from dataclasses import dataclass
@@ -15,8 +15,8 @@ from grahtp.priors.denoiser import Denoising
 
 SIDE, MOST_AXES = 4, 3
 # As simd.h defines them, by the number of parts. They were set on scikit-image's photographs.
-STRICTNESS, BUSY = {1: 60.0, 2: 25.0}, 4.0
-WIDEST = 256  # pixels in a block at the coarsest level
+STRICTNESS, BUSY = {1: 60.0, 2: 35.0}, 4.0
+WIDEST = 64  # pixels in a block at the coarsest level; only a line gains from more than one
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,11 @@ def shrunk(planes: Array, spacing: int = 1) -> Array:
     means, wider = None, SIDE * spacing
     if (SIDE * wider) ** len(sides) <= WIDEST and SIDE * wider <= min(sides):
         means = np.zeros_like(padded)
-        starts = (..., *(slice(side + margin) for side in sides))
+        starts = (slice(None), *(slice(side + margin) for side in sides))
         means[starts] = shrunk(_block_means(flat, steps).reshape(padded.shape)[starts], wider)
         means = means.reshape(flat.shape)
     cleaned = _core.shrink_blocks(flat, means, steps, STRICTNESS[len(planes)], BUSY)
-    return cleaned.reshape(padded.shape)[(..., *(slice(margin, -margin) for _ in sides))]
+    return cleaned.reshape(padded.shape)[(slice(None), *[slice(margin, -margin)] * len(sides))]
 
 
 def _mirrored(planes: Array, margin: int) -> Array:

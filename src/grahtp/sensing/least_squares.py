@@ -11,6 +11,7 @@ other operator W is diagonal, and conjugate gradients do the rest.
 
 import math
 from abc import ABC, abstractmethod
+from functools import reduce
 
 import numpy as np
 from scipy import linalg
@@ -27,6 +28,7 @@ MOST_ENTRIES = 2**25  # of a matrix that is factored
 # Ratios of eigenvalues: from here single precision will do, and up to there one counts as zero.
 WELL_CONDITIONED, SINGULAR = 1e-3, 1e-13
 LANCZOS_STEPS, BREAKDOWN, SINGULAR_IN_SINGLE = 24, 1e-3, 1e-6
+RANK_STEPS, NOTHING_LEFT, UNSEEN = 300, 1e-5, 1e-9  # an energy, and the share that T sees
 CG_STEPS, CG_GAIN = 12, 0.03  # a step that adds this share to the earlier ones is the last
 SAMPLED_ROWS = 4
 LINKED = 0.9  # with a smaller share of fields that affect each other, A falls into blocks
@@ -38,13 +40,10 @@ def least_squares(A: Sensing, real: bool, even_columns: bool, most_side: int) ->
     (m, n), traits = A.shape, A.traits
     most = min(most_copied(traits) or MOST_COPIED_OPERATOR, MOST_ENTRIES)
     side = min(n, m * (1 + (real and A.is_complex)))
-    for kind in (Factored, Iterative):
-        key = kind, real, even_columns
-        if key in A.memo:
-            break
-        if kind is Iterative or (m * n <= most and side <= most_side):
-            A.memo[key] = kind(A, real, even_columns)
-            break
+    factored = (Factored, real, even_columns) in A.memo or (m * n <= most and side <= most_side)
+    kind = Factored if factored else Iterative
+    if (key := (kind, real, even_columns)) not in A.memo:
+        A.memo[key] = kind(A, real, even_columns)
     return A.memo[key]
 
 
@@ -182,19 +181,37 @@ class Iterative(LeastSquares):
     def __init__(self, A: Sensing, real: bool, even_columns: bool) -> None:
         super().__init__(A, real, even_columns)
         scales = A.column_scales / math.sqrt(self.m)
-        self.weights = np.float32(np.where(self.lit, scales / self.column, 1))
+        self.weights = np.where(self.lit, scales / self.column, 1).astype(np.float32)
         self.variances = self.weights.astype(float) ** 2 * self.lit
         kind = np.float32 if 1e-15 < self.column.min() <= self.column.max() < 1e15 else float
         even = Scaled(A, self.row.astype(kind), scales.astype(kind))
         self.stacks = Stacks(even, real, self.m * self.n <= most_copied(A.traits))
-        probe = np.random.default_rng(0).choice([-1, 1], (1, self.n)) * self.lit
-        probe = probe.astype(self.stacks.signal_type)
+        probe = self._probe()
         echo = self.stacks.backward(self.stacks.forward(probe))
         self.is_tight = bool(abs(echo - probe).max() < BREAKDOWN)  # as behind coded masks
-        values, shares = self._quadrature(probe)
+        values, counts = self._quadrature()
         kept = values > SINGULAR_IN_SINGLE * values[-1]
-        self.values, self.counts = values[kept], shares[kept] * self.lit.sum()
-        self.has_full_rank = bool(kept.all())
+        self.values, self.counts = values[kept], counts[kept]
+
+    @lazy
+    def has_full_rank(self) -> bool:  # type: ignore[override]
+        """Conjugate gradients take from a random vector all that T sees. Is anything left?"""
+        stacks, left = self.stacks, self._probe()
+        direction, earlier = np.zeros_like(left), 1.0
+        for _ in range(0 if self.is_tight else RANK_STEPS):
+            energy, image = squared_norms(left)[0], stacks.forward(left)
+            if energy < NOTHING_LEFT:
+                break
+            if squared_norms(image)[0] < UNSEEN * energy:
+                return False
+            gradient = stacks.backward(image)
+            slope = squared_norms(gradient)[0]
+            direction, earlier = gradient + slope / earlier * direction, slope
+            left -= slope / squared_norms(stacks.forward(direction))[0] * direction
+        return True
+
+    def _probe(self) -> Array:
+        return (_signs(self.n) * self.lit).astype(self.stacks.signal_type)
 
     def signals(self, C: Array) -> Array:
         return C * self.weights
@@ -205,8 +222,9 @@ class Iterative(LeastSquares):
     def solve(
         self, fields: Array, centre: Array, ratio: Array, C: Array, Z: Array
     ) -> tuple[Array, Array, int]:
-        ridge = np.float32(ratio[:, None]) * self.weights**2
-        direction, earlier, gained = np.zeros_like(C), np.ones(len(C), np.float32), 0.0
+        ridge = ratio[:, None].astype(np.float32) * self.weights**2
+        direction = np.zeros_like(C)
+        earlier, gained = np.ones_like(ridge[:, 0]), np.zeros_like(ridge[:, 0])
         for step in range(1, CG_STEPS + 1):  # noqa: B007
             gradient = self.stacks.backward(fields - Z) + ridge * (centre - C)
             descent = gradient / (1 + ridge)
@@ -221,12 +239,18 @@ class Iterative(LeastSquares):
                 break
         return C, Z, 2 * step
 
-    def _quadrature(self, probe: Array) -> tuple[Array, Array]:
-        """Nodes and weights for the spectrum of B^H B."""
+    def _quadrature(self) -> tuple[Array, Array]:
+        """Nodes and counts for the spectrum of B^H B, or of B B^H if that is the smaller."""
         stacks, diagonal, beside = self.stacks, [], [0.0]
-        vector, before = probe / math.sqrt(self.lit.sum() or 1), 0 * probe
+        steps = [self.coordinates, stacks.forward, stacks.backward, self.coordinates]
+        vector, size = self._probe(), float(self.lit.sum())
+        if (rank := self.m * (1 + (self.real and self.is_complex))) < size:
+            steps, size = steps[2:] + steps[:2], rank
+            floats = self.m * np.dtype(stacks.field_type).itemsize // 4
+            vector = _signs(floats).astype(np.float32).view(stacks.field_type)
+        vector, before = vector / math.sqrt(squared_norms(vector)[0] or 1), 0 * vector
         for _ in range(LANCZOS_STEPS):
-            image = self.coordinates(stacks.backward(stacks.forward(self.coordinates(vector))))
+            image = reduce(lambda stack, step: step(stack), steps, vector)
             diagonal.append(float(_dots(vector, image)[0]))
             image -= diagonal[-1] * vector + beside[-1] * before
             beside.append(math.sqrt(squared_norms(image)[0]))
@@ -234,7 +258,13 @@ class Iterative(LeastSquares):
                 break
             vector, before = image / beside[-1], vector
         values, vectors = linalg.eigh_tridiagonal(diagonal, beside[1:-1])
-        return values, vectors[0] ** 2
+        return values, size * vectors[0] ** 2
+
+
+def _signs(count: int) -> Array:
+    """One random row. The sizes differ a little, or equal columns could cancel."""
+    rng = np.random.default_rng(0)
+    return rng.choice([-1, 1], (1, count)) * rng.uniform(0.8, 1.2, count)
 
 
 def _dots(first: Array, second: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The fits that the starts of _restarts.py have reached, and whether another start could matter."""
+"""The fits that one frame's starts have reached, and whether another start could matter."""
 
 import math
 from typing import NamedTuple
@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from grahtp import _core
-from grahtp._fit.descent import CONVERGED
 from grahtp._fit.evidence import WEAK_EVIDENCE
-from grahtp._fit.fit import Fit, Rival
+from grahtp._fit.fit import Candidate, Fit, Rival
+from grahtp._fit.outcome import Outcome
 from grahtp._fit.rivals import SAME_MINIMUM
 from grahtp._fit.symmetries import distance
 from grahtp._fit.verdict import Verdict, assess
+from grahtp._fit.whole.descent import CONVERGED
 from grahtp._problem.budget import Budget
+from grahtp._problem.stack import Layer
 from grahtp._result import Status
 from grahtp._search import AGREE, NOTHING, REMEMBERED
 from grahtp._types import Array, Estimate, power
@@ -36,11 +38,13 @@ class Opinion(NamedTuple):
 
 
 class Opinions:
-    def __init__(self, budget: Budget) -> None:
-        self.problem, self.budget, self.starts = budget.problem, budget, 0
+    def __init__(self, layer: Layer, budget: Budget) -> None:
+        self.layer, self.problem, self.budget = layer, layer.problem, budget
+        self.starts, self.done = 0, False
         self.best: Fit | None = None
-        self.verdict, self.agreed, self.scatter = NOTHING, 0, 0.0
-        self.bias = 0.0  # the distance to the fit of a model that suits the readings far better
+        self.verdict = NOTHING
+        self.agreed, self.scatter = 0, 0.0  # the further starts that reached it, and how closely
+        self.cause, self.bias = "", 0.0  # a fault in the readings, and how far it moves the fit
         self.others: list[Opinion] = []
         self.mirrored = False  # whether a complex A is blind to conjugation after all
 
@@ -70,15 +74,24 @@ class Opinions:
 
     def are_settled(self) -> bool:
         verdict = self.verdict
-        if verdict.status is Status.UNDERDETERMINED or (
-            verdict.explains and not verdict.doubts.open
-        ):
+        beyond_doubt = verdict.explains and not verdict.doubts.open
+        if beyond_doubt or verdict.status is Status.UNDERDETERMINED:
             return True
         if verdict.exact:  # another start can only show a twin
             return self._are_heard() or any(map(self._is_twin, self.others))
         return self._is_upheld()
 
-    def conclusion(self) -> tuple[Fit, Verdict]:
+    def outcome(self, stop: Status | None) -> Outcome:
+        if self.best is None:
+            monitor = self.budget.monitor
+            unfitted = Candidate(monitor.best, monitor.best_residual) if monitor.best else None
+            return Outcome(unfitted or Candidate(self.problem.empty(), 1.0), NOTHING, stop)
+        fit, verdict = self._conclusion()
+        if self.cause and not verdict.success:
+            verdict = verdict._replace(status=Status.MODEL_ERROR)
+        return Outcome(fit, verdict, stop, self.cause)
+
+    def _conclusion(self) -> tuple[Fit, Verdict]:
         """The best fit, with all that the other starts have shown."""
         assert self.best is not None and self.best.whole is not None
         best, mine = self.best, self.verdict
@@ -96,7 +109,7 @@ class Opinions:
             whole=self.best.whole._replace(scatter=max(self.scatter, self.bias)),
             rivals=tuple(rivals),
             one_of_many=any(rival.name == "twin" for rival in rivals),
-            upheld=self._is_upheld(),
+            upheld=self.done and (mine.exact or self._is_upheld()),
         )
         return fit, assess(self.problem, fit)
 
@@ -109,10 +122,9 @@ class Opinions:
 
     def _is_upheld(self) -> bool:
         verdict, doubts = self.verdict, self.verdict.doubts
-        if verdict.explains and verdict.evidence > WEAK_EVIDENCE:
-            if self.agreed >= (1 if doubts.typical else 2 if doubts.plain else math.inf):
-                return True
-        return self.agreed > 0 and self._are_heard()
+        needed = 1 if doubts.typical else 2 if doubts.plain else math.inf
+        clear = verdict.explains and verdict.evidence > WEAK_EVIDENCE and self.agreed >= needed
+        return clear or (self.agreed > 0 and self._are_heard())
 
     def _is_the_best_again(self, new: Opinion) -> bool:
         """Up to the error of either. The scatter is noted."""

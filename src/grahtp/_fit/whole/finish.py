@@ -1,16 +1,16 @@
-"""From estimates of whole signals to finished fits: what finish.py does for a sparse one."""
+"""From estimates of whole signals to finished fits: what ../finish.py does for a sparse one."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from grahtp._fit.descent import Descent, Spend, descend
 from grahtp._fit.evidence import evidence
 from grahtp._fit.finish import BETTER_MODEL, HOPELESS, MOST_TURNS
 from grahtp._fit.fit import Fit
 from grahtp._fit.noise import disbelieved, likeliest, presumed
-from grahtp._fit.whole_errors import variances
-from grahtp._fit.whole_verdict import roughness
+from grahtp._fit.whole.criteria import roughness
+from grahtp._fit.whole.descent import Descent, Spend, descend
+from grahtp._fit.whole.variances import variances
 from grahtp._problem.stack import Layer, Stack
 from grahtp._types import Array
 

@@ -1,6 +1,6 @@
 """The likeliest signal near an estimate, where all its entries are unknown, for a stack of frames.
 
-These are the steps of newton.pyx, but no normal matrix is formed: conjugate gradients find each
+These are the steps of ../newton.pyx, but no normal matrix is formed: conjugate gradients find each
 step in single precision, with products that the frames share. Fields and residuals stay in double
 precision, so an exact fit is still refined to rounding.
 """

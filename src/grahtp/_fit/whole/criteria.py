@@ -20,6 +20,7 @@ from grahtp.sensing.protocol import DOUBLE, ROUND_OFF
 # These were set on the TUNED kinds of bench/whole_kinds.py.
 BY_CHANCE = 1.0, 0.3  # nats for each unknown, with real fields and with complex ones
 DARK = 0.1  # of the mean light; a darker reading weighs no more
+ROUGH = 0.15  # a residual, from which an error of the model may have taken x anywhere
 MOST_UNSEEN = 0.1
 ABSORBED = 2  # a fit takes in more of an error of the model than it leaves
 MOST_SURPRISE = 2  # the squared miss of the predictions, over what they and the noise should have
@@ -56,7 +57,7 @@ def is_left_open(problem: Problem, fit: Fit) -> bool:
     if fit.whole.predicted is not None:
         return False
     count = min(problem.A.independent_readings(problem.real), fit.likelihood.count)
-    if not fit.whole.random:
+    if not fit.whole.random and fit.size > 1:
         count = min(count, problem.structure.distinct_readings(problem.real))
     return (
         not fit.whole.full_rank or fit.whole.unknowns >= count or unseen(problem, fit) > MOST_UNSEEN

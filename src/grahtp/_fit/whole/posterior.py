@@ -7,9 +7,8 @@ import numpy as np
 from grahtp._fit.fit import Fit, Whole
 from grahtp._fit.noise import disbelieved, likeliest, presumed
 from grahtp._fit.verdict import assess
-from grahtp._fit.whole_verdict import DARK, roughness
+from grahtp._fit.whole.criteria import DARK, roughness
 from grahtp._problem.likelihood import Likelihood
-from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._problem.stack import Amplitudes, Layer
 from grahtp._types import TINY, Array, Estimate, norm
@@ -25,7 +24,7 @@ class Belief(NamedTuple):
 
     likelihood: Likelihood
     background: float
-    level: float  # of the noise, if that is uneven in the amplitudes; else the run finds it itself
+    level: float  # of the noise, as fitted; with 0 the run takes any for even in the amplitudes
 
 
 def first_belief(layer: Layer) -> Belief:
@@ -55,10 +54,10 @@ def of_run(
 ) -> Fit:
     problem, system, likelihood = layer.problem, layer.system, belief.likelihood
     units, space = layer.units, problem.space
-    x = np.nan_to_num(signal, posinf=0, neginf=0) * units
+    x = signal * units
     fields = np.ascontiguousarray(problem.A.forward(x))
     light, residual, misfit, *_ = likelihood.at_fields(fields, belief.background)
-    predicted = np.nan_to_num(layer.light(guess))
+    predicted = layer.light(guess)
     noise = float(np.median(layer.amplitudes.noise))
     surprise = (observed + noise) / (expected + noise)
     covariance = variance / space.n * units**2 * np.clip(surprise, LEAST_SURPRISE, 1)
@@ -84,10 +83,10 @@ def revised(problem: Problem, fit: Fit, belief: Belief) -> tuple[Belief, bool]:
     news = not np.array_equal(aside, fit.likelihood.aside)
     noisier = fit.whole.surprise > NOISIER  # if not, the fit has absorbed what would tell
     model = (None if noisier else presumed(problem, aside)) or likeliest(problem, fit, aside)[0]
-    level, uneven = belief.level, model.kind is not Noise.POISSON or problem.weights is not None
-    if (noisier or level) and uneven and not model.level:
+    level = belief.level
+    if (noisier or level) and not model.level:
         level = model.linearise(fit.light, background)[0] / fit.spare(problem.space)
-        news |= not belief.level
+        news |= not belief.level or model.kind is not fit.likelihood.kind
     if problem.instrument.fit_background:
         y, light = model.in_use(problem.y), model.in_use(fit.light)
         weight = 1 / np.sqrt(light + DARK * light.mean() + TINY)
@@ -104,7 +103,7 @@ def if_exact(problem: Problem, fit: Fit) -> Fit | None:
     support, x = fit.estimate
     if fit.residual > problem.exact or not (fit.whole.full_rank and problem.A.column_scales.all()):
         return None
-    if not assess(problem, fit).success:
+    if not assess(problem, fit).explains:
         return None
     if not problem.space.nonnegative:
         return fit

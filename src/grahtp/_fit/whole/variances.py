@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from grahtp._fit.descent import Descent, Spend, linear_fits
+from grahtp._fit.whole.descent import Descent, Spend, linear_fits
 from grahtp._problem.stack import Stack
 from grahtp._types import TINY, Array, norm, power
 

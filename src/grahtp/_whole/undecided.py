@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from grahtp import _restarts
 from grahtp._fit.fit import Candidate
 from grahtp._fit.outcome import Outcome
 from grahtp._problem.budget import Budget
@@ -10,6 +9,7 @@ from grahtp._problem.monitor import Stopped
 from grahtp._problem.problem import Problem
 from grahtp._search import Search
 from grahtp._types import power
+from grahtp._whole import restarts
 from grahtp.priors import Dense
 
 FEWEST, SHARE, MOST = 16, 0.25, 128  # nonzeros, from which a dense fit costs less than growing on
@@ -41,7 +41,7 @@ class Undecided:
             return None
         self.is_open, search.fitter.most, search.offered = False, self.most, None
         dense = Problem(problem.instrument.but(prior=Dense()), problem.frame, problem.tol)
-        (found,) = _restarts.solve_together([Budget(dense, search.budget.monitor)], STARTS)
+        (found,) = restarts.solve([Budget(dense, search.budget.monitor)], STARTS)
         start: Candidate | None = Candidate(search.best.estimate)
         if found.verdict.explains:
             self.dense, start = found, _if_sparse(found)

@@ -1,0 +1,55 @@
+"""The search under a prior that is not sparse: one start after another, until they are settled.
+
+Frames go through it together, and each leaves when it is done.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from grahtp._fit.outcome import Outcome
+from grahtp._problem.budget import Budget
+from grahtp._problem.monitor import Stopped
+from grahtp._problem.stack import Stack
+from grahtp._whole import faults
+from grahtp._whole.opinions import Opinions
+from grahtp._whole.wave import Wave
+
+MOST_STARTS = 24  # without max_time
+FAULT_AFTER, STARTS_FOR_A_FAULT = 4, 2
+
+
+def solve(budgets: Sequence[Budget], brief: int | None = None) -> list[Outcome]:
+    """The problems share an instrument, and a limit that stops one of them stops all.
+
+    A `brief` search has at most so many starts, and looks for no fault in the readings.
+    """
+    stack, stop = Stack([budget.problem for budget in budgets]), None
+    frames = going = list(map(Opinions, stack.layers, budgets))
+    most = brief or (MOST_STARTS if budgets[0].total < math.inf else math.inf)
+    try:
+        with np.errstate(all="ignore"):  # a run that overflows is merely of no use
+            while going:
+                budgets[0].monitor.check()
+                Wave(stack, going).run()
+                for frame in going:
+                    spent = frame.starts >= most or frame.budget.spent > frame.budget.total
+                    done = spent or frame.are_settled()
+                    first_look = frame.starts == FAULT_AFTER or (
+                        done and frame.starts < FAULT_AFTER
+                    )
+                    if first_look and not brief:
+                        faults.look_for_one(frame, _briefly)
+                    frame.done = done or bool(frame.cause)
+                going = [frame for frame in going if not frame.done]
+    except Stopped as stopped:
+        stop = stopped.status
+    return [frame.outcome(stop) for frame in frames]
+
+
+def _briefly(budget: Budget) -> Outcome:
+    (outcome,) = solve([budget], STARTS_FOR_A_FAULT)
+    if outcome.stop:
+        raise Stopped(outcome.stop)
+    return outcome
