@@ -11,7 +11,7 @@ BASE ?= HEAD
 SEED ?= 0
 RELEASE := 1edd393
 
-.PHONY: demo test lint gate bench headline recovery paper sanitize clean
+.PHONY: demo test lint gate bench headline priors recovery paper sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -45,6 +45,10 @@ bench: $(VENV)/installed $(if $(ARGS),,headline)
 	$(TIMED) $(BIN)/python -m bench.speed $(ARGS)
 	$(TIMED) $(BIN)/python -m pytest bench
 
+priors: $(VENV)/installed
+	$(TIMED) $(BIN)/python -m bench.dense
+	$(TIMED) $(BIN)/python -m bench.images
+
 recovery: $(VENV)/installed
 	$(BIN)/python -m bench.recovery
 	$(BIN)/python -m bench.verdict
@@ -64,7 +68,8 @@ sanitize: $(VENV)/installed
 		tests/test_kernels.py tests/test_methods.py tests/test_likelihood.py tests/test_fit.py \
 		tests/test_priors.py tests/test_engines.py tests/test_verdict.py \
 		tests/test_cases.py tests/test_doubts.py tests/test_uncertainty.py \
-		tests/test_compact.py tests/test_blocks.py tests/test_growth.py
+		tests/test_compact.py tests/test_blocks.py tests/test_growth.py \
+		tests/test_stacks.py tests/test_dense.py tests/test_images.py
 
 clean:
 	rm -rf $(VENV) build dist demo.png

@@ -1,6 +1,7 @@
 """The small CSV tables in docs/results, from which every figure is drawn."""
 
 import csv
+import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -19,6 +20,16 @@ def write(name, rows):
         writer.writeheader()
         for row in rows:
             writer.writerow({k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()})
+
+
+def main(**makers):
+    """Makes the tables that the command line names, or all. Each maker yields rows."""
+    for name in sys.argv[1:] or makers:
+        rows = []
+        for row in makers[name]():
+            print(row, flush=True)
+            rows.append(row)
+        write(name, rows)
 
 
 def read(name):

@@ -2,6 +2,8 @@
 
 import os
 import platform
+import re
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -18,6 +20,11 @@ def seconds(call, repeats=1):
         call()
         times.append(perf_counter() - began)
     return float(np.median(times))
+
+
+def peak_megabytes():
+    """Of this process, on Linux. Unlike getrusage, it does not count the parent's."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
 def one_pass(A):

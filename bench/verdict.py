@@ -1,6 +1,6 @@
 """Is `success` honest, are the error bars right, and how near the best possible is a noisy fit?
 
-Writes verdict.csv, error_bars.csv and oracle.csv in docs/results.
+Writes verdict.csv, verdict_whole.csv, error_bars.csv and oracle.csv in docs/results.
 """
 
 import zlib
@@ -82,13 +82,24 @@ def counts(group):
 
 
 def honesty(count=120):
-    records = trials(KINDS, FRESH, count)
-    held_out = [record for record in records if record["kind"] in kinds.HELD_OUT]
+    records = trials(SPARSE, FRESH, count)
     published = [record for record in records if record["method"] != "auto"]
-    totals = {"all held-out kinds": held_out, "all by published methods": published, "all": records}
+    return tally(records, kinds.HELD_OUT, {"all by published methods": published})
+
+
+def honesty_of_whole_signals(count=60):
+    records = trials(WHOLE, FRESH, count)
+    priors = whole_kinds.READINGS
+    groups = {f"all {p}": [r for r in records if r["kind"].startswith(p)] for p in priors}
+    return tally(records, whole_kinds.HELD_OUT, groups)
+
+
+def tally(records, held_out, groups):
+    unseen = [record for record in records if record["kind"] in held_out]
+    totals = {"all held-out kinds": unseen, **groups, "all": records}
     rows = sweep.summarise(records, ["kind"], counts)
     rows += [{"kind": name, "trials": len(some), **counts(some)} for name, some in totals.items()]
-    return [{**row, "held_out": row["kind"] in kinds.HELD_OUT} for row in rows]
+    return [{**row, "held_out": row["kind"] in held_out} for row in rows]
 
 
 def error_bars(count=200):
@@ -137,11 +148,10 @@ def oracle(trials=30):
     return rows
 
 
-def main():
-    for name, rows in (("oracle", oracle()), ("error_bars", error_bars()), ("verdict", honesty())):
-        print(*rows, sep="\n", flush=True)
-        tables.write(name, rows)
-
-
 if __name__ == "__main__":
-    main()
+    tables.main(
+        oracle=oracle,
+        error_bars=error_bars,
+        verdict=honesty,
+        verdict_whole=honesty_of_whole_signals,
+    )

@@ -233,6 +233,14 @@ def test_readings_of_another_matrix(dense, rng):
     assert not result.success and np.isfinite(result.x).all()
 
 
+def test_dark_pixels_are_soon_given_up(rng):
+    A = phases(rng, 256, 64)
+    (dark,), _ = frames(A, rng, 1, photons=0.5)
+    drowned, unlit = solve_many(A, [dark, 100 + rng.standard_normal(256)], prior="dense")
+    assert not drowned.success and "drowns" in drowned.message and drowned.nit < 20
+    assert not unlit.success and unlit.nit < 100
+
+
 def pupil(rng, blur=0.0, photons=1e6):
     u, v = np.meshgrid(*[np.arange(-16, 16) / 7] * 2)
     inside = u**2 + v**2 <= 1

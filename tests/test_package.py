@@ -184,3 +184,9 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script.name])
     runpy.run_path(script, run_name="__main__")
     assert capsys.readouterr().out
+
+
+def test_the_measured_fibre_is_calibrated(data, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["", str(data / "fibre" / "transmission_matrix.npy")])
+    runpy.run_path(ROOT / "examples" / "calibrate_fibre.py", run_name="__main__")
+    assert "of 422 rows" in capsys.readouterr().out

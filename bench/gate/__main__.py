@@ -44,6 +44,8 @@ def main():
         for name in names:
             numbers = range(flags.repeat * CASES[name].trials)
             pairs = [in_turn(old, new, name, flags.seed, number) for number in numbers]
+            if pairs[0][0] is None:
+                continue
             failed |= report(name, pairs, CASES[name].timed)
             everything += pairs
     return report("all", everything, True) or failed

@@ -1,4 +1,4 @@
-"""The problems of the gate. They use only released names, so that any commit can solve them."""
+"""The problems of the gate. A commit skips those with a prior that it does not have."""
 
 import zlib
 from collections.abc import Callable
@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 import grahtp
-from bench import kinds, matrices
+from bench import kinds, matrices, photographs
 from bench.kinds import spoil
 from grahtp import problems
-from grahtp.sensing import Fourier
+from grahtp.sensing import CodedDiffraction, Fourier
 
 EXACT, NOISY = (1e-6, 1e-6), (0.2, 0.4)  # errors up to which an answer is right, and not wrong
+PRIORS = grahtp.priors.NAMED if hasattr(grahtp, "priors") else ()
 
 
 class Trial(NamedTuple):
@@ -102,6 +103,28 @@ def photograph(s):
     return make
 
 
+def dense(matrix, noise=None, ambiguity="phase", **options):
+    def make(rng):
+        A = matrix(rng)
+        x = problems.normal(rng, A.shape[1:])
+        y, x = spoil(noise, abs(A @ x) ** 2, x, rng)
+        return Trial(
+            A, y, x, {"signal": "complex", **options}, NOISY if noise else EXACT, ambiguity
+        )
+
+    return make
+
+
+def image(count, signal):
+    def make(rng):
+        x = photographs.detail(rng, 32)
+        A = CodedDiffraction(rng.choice(matrices.QPSK, (count, *x.shape)))
+        y, x = spoil("300 photons", abs(A @ x) ** 2, x, rng)
+        return Trial(A, y, x, {"prior": "image", "signal": signal}, NOISY)
+
+    return make
+
+
 def mixed(published=False):
     """From hopeless to easy. The time limit makes wrong answers cheap."""
 
@@ -170,6 +193,14 @@ CASES = {
     "four masks, s = 200": Case(masks((128, 128), 4, 200), 2),
     "photograph": Case(photograph(100), 4),
     "photograph, compressible": Case(photograph(None), 3),
+    "dense": Case(dense(gaussian(290, 128), prior="dense"), 12),
+    "dense, 0/1": Case(
+        dense(lambda rng: rng.random((384, 128)) < 0.5, None, "conjugate", prior="dense"), 12
+    ),
+    "dense, 500 photons": Case(dense(gaussian(512, 128), "500 photons", prior="dense"), 12),
+    "dense, not told": Case(dense(gaussian(512, 128), "30 dB"), 6),
+    "image": Case(image(1, "nonnegative"), 12),
+    "image, complex": Case(image(2, "complex"), 12),
     "verdicts": Case(mixed(), 200, timed=False),
     "verdicts, published": Case(mixed(published=True), 150, timed=False),
 }
@@ -181,6 +212,8 @@ def solve(name, seed, number):
     """One trial: its seconds, its error, whether it was right, and what the solver claimed."""
     case = CASES[name]
     trial = case.make(np.random.default_rng([seed, zlib.crc32(name.encode()), number]))
+    if "prior" in trial.options and trial.options["prior"] not in PRIORS:
+        return None
     times = []
     while not times or (case.timed and len(times) < 9 and sum(times) < 0.01):
         began = perf_counter()

@@ -14,7 +14,7 @@ from grahtp._types import Array, norm
 
 MOST_FLAT = 0.9  # of the light
 RANDOM = 0.01, 0.1  # the share of the light in the random part: at first, and in later starts
-TRUSTED = 1e-3  # the doubt about the user's start, unless its misfit shows more
+TRUSTED = 1e-3  # the doubt about a given start, unless its misfit shows more
 
 
 class Seed(NamedTuple):
@@ -22,11 +22,17 @@ class Seed(NamedTuple):
     doubt: float  # the variance of its fields
 
 
+def given(layer: Layer, x: Array) -> Seed:
+    return Seed((x / layer.units).astype(layer.system.stacks.signal_type), TRUSTED)
+
+
 def seed(layer: Layer, number: int, budget: Budget) -> Seed:
     problem, system = layer.problem, layer.system
     kind = system.stacks.signal_type
-    if problem.start is not None and not (number := number - 1) >= 0:
-        return Seed((problem.start / layer.units).astype(kind), TRUSTED)
+    if problem.start is not None:
+        if not number:
+            return given(layer, problem.start)
+        number -= 1
     # Every other restart forgets the flat part, in case that is what misleads.
     share = 0.0 if number % 2 and not problem.prior.spatial else _flat_share(layer)
     random = budget.rng.standard_normal(problem.space.parts * system.n, np.float32).view(kind)

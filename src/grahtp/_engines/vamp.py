@@ -38,12 +38,13 @@ CALLS_PER_ROUND = 20
 
 
 class Goal(NamedTuple):
-    """When a run ends."""
+    """When a run ends, and how boldly it gets there."""
 
     fitted: float  # at this variance of the fields
     still: float  # when a round moves them by this share of their variance
     patience: int  # after so many rounds without progress
     rounds: int
+    damping: float = DAMPING
 
     def longer(self, times: int) -> "Goal":
         return self._replace(still=self.still / times**2, patience=times * self.patience)
@@ -101,7 +102,7 @@ class Runs:
         self.least, self.since = np.full(len(self.total), np.inf), np.zeros(len(self.total), int)
         self.moved = np.full(len(self.total), np.inf)
         for turn in range(1, goal.rounds + 1):
-            earlier, self.moved = self.moved, self.advance()
+            earlier, self.moved = self.moved, self.advance(goal.damping)
             # Behind a unitary A, the news of each side reaches the other only every second round.
             moved = self.moved if self.gaussian else np.maximum(self.moved, earlier)
             gained = self.total < PROGRESS * self.least
@@ -119,7 +120,7 @@ class Runs:
                         setattr(self, name, value[~over])
         return [ends[number] for number in sorted(ends)]
 
-    def advance(self) -> Array:
+    def advance(self, usual_damping: float) -> Array:
         """One round. Returns how far it moved each estimate, over the variance of that."""
         system, parts, width = self.system, self.space.parts, self.p.itemsize // 4
         p, whole = self.p.view(np.float32), np.ones(len(self.p))
@@ -134,7 +135,7 @@ class Runs:
         )
         decided, undecided = system.freedom(ratio)
         share = np.minimum(decided * parts / (system.m * width), MOST_SHARE)
-        damping = whole if self.fresh else DAMPING * whole
+        damping = whole if self.fresh else usual_damping * whole
         _core.extrinsic(self.z.view(np.float32), e, share, damping, p)
         fresh = np.maximum(e_variance * share / (1 - share), LEAST_VARIANCE)
         self.p_variance, self.fresh = self.p_variance + damping * (fresh - self.p_variance), False

@@ -3,6 +3,7 @@
 from grahtp._fit.fit import Candidate, Fit
 from grahtp._fit.outcome import LIMITS, Outcome
 from grahtp._fit.verdict import MOST_WHOLE_ERROR
+from grahtp._fit.whole import criteria
 from grahtp._problem.problem import Problem
 from grahtp._result import MESSAGES, NoiseReport, Status
 from grahtp._types import NO_ROWS
@@ -113,6 +114,8 @@ def _likeliest_cause(problem: Problem, outcome: Outcome, published: bool) -> str
             "The readings seem free of noise, so only an exact fit will do. If they were averaged "
             f"or copied, state their noise with sigma or noise; if not, try {more}."
         )
+    if isinstance(outcome.answer, Fit) and criteria.is_drowned(problem, outcome.answer):
+        return "The noise drowns the signal. More light, or more readings, would help."
     if len(problem.at_ceiling) > m / 10:
         return f"{len(problem.at_ceiling)} readings are clipped; lower the exposure."
     if problem.instrument.support is not None:

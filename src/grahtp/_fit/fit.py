@@ -45,7 +45,7 @@ class Whole(NamedTuple):
     variance: float = 0.0  # of x over its energy, in the units of the covariance
     predicted: Array | None = None  # for a posterior mean: each reading's light, from the others
     surprise: float = 1.0  # the squared miss of those, over what was expected
-    scatter: float = 0.0  # the relative error that other starts, or a better model, show
+    scatter: float = 0.0  # the relative error that the starts which agree with it show
 
 
 class Fit(NamedTuple):

@@ -99,7 +99,7 @@ def _of_noisy(problem: Problem, fit: Fit, earlier: tuple[Fit, Verdict] | None) -
     left = remainder.remainder(problem, fit)
     if left.repeats and (found > 0 or problem.A.traits.diffraction):
         found = evidence(problem, fit, left)
-    if found <= LEAST_EVIDENCE or left.missing > MOST_MISSING or left.offset > MOST_OFFSET:
+    if found <= LEAST_EVIDENCE or _lacks_light(left):
         doubt = TYPICAL if is_typical(problem, fit) else NONE
         return Verdict(Status.NO_FIT, evidence=found, left=left, doubts=doubt)
     doubt = doubts(problem, fit, left)
@@ -124,26 +124,26 @@ def _of_whole(problem: Problem, fit: Fit) -> Verdict:
         return verdict._replace(uncertainty=known, left=left, doubts=doubt)
     left = None if fit.covariance is None else criteria.left_by(problem, fit)
     found = criteria.evidence_of(problem, fit, left)
-    if (
-        not left
-        or found <= LEAST_EVIDENCE
-        or left.missing > MOST_MISSING
-        or left.offset > MOST_OFFSET
-    ):
+    if left is None or found <= LEAST_EVIDENCE or (_lacks_light(left) and not fit.bias):
         return Verdict(Status.NO_FIT, evidence=found, left=left)
     known = criteria.uncertainty_of(problem, fit, left)
     plain = criteria.is_known_noise(problem, fit, left)
     by_chance = found < LEAST_EVIDENCE + criteria.evidence_by_chance(problem, fit)
-    vague = found < WEAK_EVIDENCE or (not plain and (by_chance or known.error > MOST_ERROR / 2))
+    vague = found < WEAK_EVIDENCE or (
+        not plain and (by_chance or criteria.is_vague(problem, known.error))
+    )
     doubt = doubt._replace(plain=plain, open=doubt.open or vague or left.too_large)
     certain = known.error <= MOST_WHOLE_ERROR and not by_chance
     status = Status.NO_FIT if doubt.open and not fit.upheld else Status.NOISE_FLOOR
     # Starts that agree on a fit far from the readings have found the limits of the model.
     rough = criteria.roughness(problem, fit) and (fit.residual > criteria.ROUGH or not certain)
     status = Status.MODEL_ERROR if left.too_large or (rough and fit.upheld) else status
-    return Verdict(
-        status, status is Status.NOISE_FLOOR and certain, True, False, found, known, left, doubt
-    )
+    success = status is Status.NOISE_FLOOR and certain
+    return Verdict(status, success, True, False, found, known, left, doubt)
+
+
+def _lacks_light(left: Remainder) -> bool:
+    return left.missing > MOST_MISSING or left.offset > MOST_OFFSET
 
 
 def _has_same_traces(before: Fit, fit: Fit) -> bool:

@@ -16,6 +16,7 @@ from grahtp.sensing.protocol import scatter
 # The longest side that is factored, which takes as long as some hundred rounds of one frame. The
 # likeliest fit needs that many, a posterior mean fewer, and a batch has them for each frame.
 FACTORED, FACTORED_TO_FIT, FACTORED_FOR_MANY = 512, 1024, 4096
+AMPLE = 1.75  # readings for each real unknown
 UNREAD = 1e15  # the variance of a reading that is not used
 
 
@@ -67,6 +68,12 @@ class Layer:
     def light(self, fields: Array) -> Array:
         """That of fields of the least squares, likewise."""
         return self.own(power(fields) * self.system.energies) * self.unit
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether the readings are well above the least that could fix any signal."""
+        space = self.problem.space
+        return len(self.row) >= AMPLE * space.unknowns(space.n)
 
     @lazy
     def unit(self) -> float:

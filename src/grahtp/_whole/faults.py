@@ -8,6 +8,7 @@ from grahtp._fit import causes
 from grahtp._fit.evidence import LEAST_EVIDENCE
 from grahtp._fit.outcome import Outcome
 from grahtp._fit.verdict import MOST_ERROR
+from grahtp._fit.whole import criteria
 from grahtp._problem.budget import Budget
 from grahtp._result import Status
 from grahtp._whole.opinions import Opinions
@@ -17,8 +18,11 @@ def look_for_one(frame: Opinions, search: Callable[[Budget], Outcome]) -> None:
     """Names a suspect under which the readings fit far better. A vague fit may hide one too."""
     problem, mine = frame.problem, frame.verdict
     tied = mine.left is not None and mine.left.tied
-    clear = mine.doubts.plain or (mine.uncertainty.error < MOST_ERROR / 2 and not tied)
-    if clear or mine.exact or frame.best is None or mine.status is Status.UNDERDETERMINED:
+    if mine.doubts.plain or mine.exact or not frame.best or mine.status is Status.UNDERDETERMINED:
+        return
+    if criteria.is_drowned(problem, frame.best):
+        return
+    if max(mine.uncertainty.error, frame.best.residual) < MOST_ERROR / 2 and not tied:
         return
     frame.cause = causes.plain_fault(problem)
     halved = len(problem.y) / 2 * math.log(2) * mine.explains  # nats, for half the variance

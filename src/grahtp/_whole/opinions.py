@@ -12,6 +12,7 @@ from grahtp._fit.outcome import Outcome
 from grahtp._fit.rivals import SAME_MINIMUM
 from grahtp._fit.symmetries import distance
 from grahtp._fit.verdict import Verdict, assess
+from grahtp._fit.whole import criteria
 from grahtp._fit.whole.descent import CONVERGED
 from grahtp._problem.budget import Budget
 from grahtp._problem.stack import Layer
@@ -23,6 +24,7 @@ WIDEST = 0.4  # the distance up to which two uncertain fits may be the same one
 SAME_IF_EXACT, SAME_LIGHT = 1e-4, 1e-5
 HEARING = 6  # starts, for a fit that nothing but their agreement speaks for
 LONG_ENOUGH = 3e9  # operations, after which two will do
+RUGGED = 12  # at most so many readings to spare count towards the odds of a rival there
 AS_GOOD = 3  # times the median miss: a conjugate that only a few readings speak against
 
 
@@ -77,6 +79,8 @@ class Opinions:
         beyond_doubt = verdict.explains and not verdict.doubts.open
         if beyond_doubt or verdict.status is Status.UNDERDETERMINED:
             return True
+        if not verdict.explains and self.best and criteria.is_drowned(self.problem, self.best):
+            return True
         if verdict.exact:  # another start can only show a twin
             return self._are_heard() or any(map(self._is_twin, self.others))
         return self._is_upheld()
@@ -98,20 +102,34 @@ class Opinions:
         if not (mine.doubts.open or self.others or self.mirrored or self.bias):
             return best, mine
         rivals = [Rival(_conjugated(best.estimate), 0.0, 1.0, "conjugate")] * self.mirrored
-        slack = CONVERGED * best.likelihood.count  # nats, that a fit may stop short of its best
         for other in self.others:
-            away, nats = self._distance(other.estimate), other.verdict.evidence - mine.evidence
+            away = self._distance(other.estimate)
             if self._is_twin(other):
                 rivals.append(Rival(other.estimate, away, 1.0, "twin"))
             elif other.verdict.explains and not mine.exact:
-                rivals.append(Rival(other.estimate, away, math.exp(min(nats + slack, 0))))
+                rivals.append(Rival(other.estimate, away, self._odds(other)))
         fit = best._replace(
-            whole=self.best.whole._replace(scatter=max(self.scatter, self.bias)),
+            whole=self.best.whole._replace(scatter=self.scatter),
+            bias=self.bias,
             rivals=tuple(rivals),
             one_of_many=any(rival.name == "twin" for rival in rivals),
             upheld=self.done and (mine.exact or self._is_upheld()),
         )
         return fit, assess(self.problem, fit)
+
+    def _odds(self, other: Opinion) -> float:
+        """Behind a structured A, a rival that fits a little worse hints at unknown ones that fit
+        better. The conjugate does not."""
+        assert self.best is not None
+        slack = (
+            CONVERGED * self.best.likelihood.count
+        )  # nats, that a fit may stop short of its best
+        nats = min(other.verdict.evidence - self.verdict.evidence + slack, 0)
+        if not (
+            self.verdict.doubts.typical or self._distance(_conjugated(other.estimate)) < WIDEST
+        ):
+            nats /= max(self.best.spare(self.problem.space) / RUGGED, 1)
+        return math.exp(nats)
 
     def _is_twin(self, other: Opinion) -> bool:
         return other.verdict.exact and other.rank[:2] == self.mine.rank[:2]
@@ -154,8 +172,7 @@ class Opinions:
             self.mirrored = _core.aligned_distance(x, x.conj(), False) > SAME_IF_EXACT
             return None
         own, other = (np.median(abs(u + fit.background - problem.y)) for u in (fit.light, light))
-        likeliest = fit.whole.predicted is None
-        return x.conj() if likeliest and other <= AS_GOOD * own + problem.exact else None
+        return x.conj() if other <= AS_GOOD * own + problem.exact else None
 
 
 def _conjugated(estimate: Estimate) -> Estimate:

@@ -16,7 +16,9 @@ from grahtp._whole import faults
 from grahtp._whole.opinions import Opinions
 from grahtp._whole.wave import Wave
 
-MOST_STARTS = 24  # without max_time
+# Without max_time. With ample readings a random A seldom needs a second start, and a real one with
+# a complex x seldom a sixth. The rest would be wasted on the dark pixels of a calibration.
+MOST_STARTS, IF_AMPLE, IF_AMPLE_BUT_REAL = 24, 4, 12
 FAULT_AFTER, STARTS_FOR_A_FAULT = 4, 2
 
 
@@ -27,7 +29,7 @@ def solve(budgets: Sequence[Budget], brief: int | None = None) -> list[Outcome]:
     """
     stack, stop = Stack([budget.problem for budget in budgets]), None
     frames = going = list(map(Opinions, stack.layers, budgets))
-    most = brief or (MOST_STARTS if budgets[0].total < math.inf else math.inf)
+    most = brief or (_most_starts(frames[0]) if budgets[0].total < math.inf else math.inf)
     try:
         with np.errstate(all="ignore"):  # a run that overflows is merely of no use
             while going:
@@ -46,6 +48,13 @@ def solve(budgets: Sequence[Budget], brief: int | None = None) -> list[Outcome]:
     except Stopped as stopped:
         stop = stopped.status
     return [frame.outcome(stop) for frame in frames]
+
+
+def _most_starts(frame: Opinions) -> int:
+    system = frame.layer.system
+    if not (frame.layer.is_ample and system.is_random):
+        return MOST_STARTS
+    return IF_AMPLE if system.real or system.is_complex else IF_AMPLE_BUT_REAL
 
 
 def _briefly(budget: Budget) -> Outcome:

@@ -17,7 +17,7 @@ from grahtp._whole.opinions import Opinions
 # Set on the gate's "dense" and "image" cases.
 TO_FIT = Goal(fitted=2e-3, still=1e-3, patience=25, rounds=600)
 TO_MEAN = Goal(fitted=1e-6, still=1e-3, patience=12, rounds=150)
-LONGEST = 6  # times as patient: each start is more so than the last
+LONGEST = 6  # times as patient: with few readings, each start is more so than the last
 TURN = 10  # rounds in an outer iteration, where the prior has no part in them
 REVISIONS = 3
 NOISE_FREE = 1e-4  # a variance of the fields, below which the readings may be exact
@@ -32,7 +32,9 @@ class Wave:
     def run(self) -> None:
         frames, problem = self.frames, self.problem
         if problem.prior.is_gaussian(problem.space):
-            goal = TO_FIT.longer(min(frames[0].starts + 1, LONGEST))
+            goal = TO_FIT.longer(
+                1 if frames[0].layer.is_ample else min(frames[0].starts + 1, LONGEST)
+            )
             ends = self._settle(frames, self._started(frames), goal)
             self._fit(dict(zip(frames, map(_signal, frames, ends), strict=True)))
         else:
@@ -48,14 +50,14 @@ class Wave:
         if leads := {frame: lead for frame, lead in leads.items() if lead is not None}:
             self._fit(leads, independent=False)
 
-    def _average(self, frame: Opinions) -> None:
+    def _average(self, frame: Opinions, lead: Array | None = None) -> None:
         """The posterior mean, taken further if it shows other noise; and an exact fit near it."""
-        layer, problem, runs = frame.layer, frame.problem, self._started([frame])
+        layer, problem, runs = frame.layer, frame.problem, self._started([frame], lead)
         belief = posterior.first_belief(layer)
         for _ in range(REVISIONS):
             (end,) = self._settle([frame], runs, TO_MEAN)
             if not end.is_sound:
-                frame.starts += 1
+                frame.starts += lead is None
                 return
             fit = posterior.of_run(layer, belief, *end)
             belief, changed = posterior.revised(problem, fit, belief)
@@ -63,15 +65,22 @@ class Wave:
                 break
             runs.amplitude[0], runs.noise[0] = posterior.amplitudes(layer, belief)
         misfit = belief.likelihood.linearise(fit.light, fit.background)[0]
-        frame.hear(fit._replace(likelihood=belief.likelihood, misfit=misfit))
+        further = frame.hear(
+            fit._replace(likelihood=belief.likelihood, misfit=misfit), lead is None
+        )
         if end.observed < NOISE_FREE and problem.space.unknowns(fit.size) < len(problem.y):
             (likeliest,) = self._finish({frame: fit.estimate.values}, only_exact=True)
             if exact := posterior.if_exact(problem, likeliest):
                 frame.hear(exact, independent=False)
+        if further is not None:
+            self._average(frame, further)
 
-    def _started(self, frames: list[Opinions]) -> Runs:
+    def _started(self, frames: list[Opinions], lead: Array | None = None) -> Runs:
         problem, layer = frames[0].problem, frames[0].layer
-        seeds = [flat.seed(frame.layer, frame.starts, frame.budget) for frame in frames]
+        if lead is None:
+            seeds = [flat.seed(frame.layer, frame.starts, frame.budget) for frame in frames]
+        else:
+            seeds = [flat.given(layer, lead)]
         amplitudes, noise = map(np.array, zip(*(f.layer.amplitudes for f in frames), strict=True))
         signals, doubts = map(np.array, zip(*seeds, strict=True))
         space = problem.space._replace(unit=layer.user_unit)

@@ -21,6 +21,8 @@ from grahtp.sensing.protocol import DOUBLE, ROUND_OFF
 BY_CHANCE = 1.0, 0.3  # nats for each unknown, with real fields and with complex ones
 DARK = 0.1  # of the mean light; a darker reading weighs no more
 ROUGH = 0.15  # a residual, from which an error of the model may have taken x anywhere
+VAGUE = 0.02, 0.1  # an error: where a real A may conjugate a part of x, and elsewhere
+DROWNED = 0.5  # an error
 MOST_UNSEEN = 0.1
 ABSORBED = 2  # a fit takes in more of an error of the model than it leaves
 MOST_SURPRISE = 2  # the squared miss of the predictions, over what they and the noise should have
@@ -64,6 +66,11 @@ def is_left_open(problem: Problem, fit: Fit) -> bool:
     )
 
 
+def is_vague(problem: Problem, error: float) -> bool:
+    """Whether a false minimum behind a random A could have so small an error by its own account."""
+    return error > VAGUE[problem.real or problem.A.is_complex]
+
+
 def evidence_by_chance(problem: Problem, fit: Fit) -> float:
     """What the best of the false minima may have. Their number grows with the unknowns."""
     assert fit.whole is not None
@@ -81,7 +88,7 @@ def evidence_of(problem: Problem, fit: Fit, left: Remainder | None) -> float:
         for light in (fit.whole.predicted, fit.light)
     )
     count = min(problem.A.independent_readings(problem.real), fit.likelihood.count)
-    return -count / 2 * math.log(unexplained + TINY)
+    return -count / 2 * math.log(unexplained + TINY) - len(fit.likelihood.aside) * math.log(count)
 
 
 def left_by(problem: Problem, fit: Fit) -> Remainder:
@@ -106,6 +113,15 @@ def is_known_noise(problem: Problem, fit: Fit, left: Remainder) -> bool:
     return not remainder.exceeds(left.chi_squared, fit.spare(problem.space))
 
 
+def is_drowned(problem: Problem, fit: Fit) -> bool:
+    """Whether the known noise would leave even the right fit far off."""
+    if fit.whole is None or fit.whole.predicted is not None or not problem.similar_rows:
+        return False
+    known = problem.stated or problem.likelihood
+    noise = (1 + problem.complex_fields) * known.amplitude_variance(np.ones(known.m)).mean()
+    return bool(noise * fit.whole.unknowns / fit.spare(problem.space) > DROWNED**2)
+
+
 def of_exact(problem: Problem, fit: Fit) -> tuple[Uncertainty, Remainder | None]:
     """It has a covariance if the user stated noise, though these readings show none."""
     assert fit.whole is not None
@@ -120,6 +136,8 @@ def uncertainty_of(problem: Problem, fit: Fit, left: Remainder) -> Uncertainty:
     assert fit.whole is not None and fit.covariance is not None
     noise, bias = left.level * fit.whole.variance, ABSORBED * roughness(problem, fit)
     squared = max(noise, left.missing) + (OFFSET_BIAS * left.offset) ** 2 + bias
+    if fit.bias:  # a fault explains the missing light, and its effect is known
+        squared = max(noise, fit.bias**2) + bias
     squared = max(squared, fit.whole.scatter**2) + unseen(problem, fit)
     stderr: Array = np.sqrt(fit.covariance * (squared / (fit.whole.variance + TINY)))
     return with_rivals(problem, fit, squared, stderr)
