@@ -8,7 +8,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, sleep
 
 import numpy as np
 import threadpoolctl
@@ -18,7 +18,7 @@ from bench import baselines, tables
 from bench.timing import peak_megabytes
 from grahtp.problems import normal
 
-FRESH = 31415  # nothing was tuned on the problems of this seed
+FRESH = 16180  # nothing was tuned on the problems of this seed
 PHOTONS = 500
 PATTERNS = {
     "random phases": lambda rng, shape: np.exp(2j * np.pi * rng.random(shape)),
@@ -76,6 +76,7 @@ def calibration(n=256, frames=256, turns=3):
     for threads in (1, 2):
         times = []
         for _ in range(turns):
+            sleep(0.3)  # until the threads of BLAS have stopped spinning
             began = perf_counter()
             results = grahtp.solve_many(A, Y, prior="dense", threads=threads)
             between = perf_counter()

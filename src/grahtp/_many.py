@@ -30,7 +30,7 @@ from grahtp.sensing.convert import prepare
 
 PREPARE_FROM = 16  # frames; with fewer, the copies that `prepare` makes do not pay
 PENDING = 64  # tasks that may be out at once, which bounds the memory in flight
-MOST_STACKED, MOST_READINGS = 128, 2**18  # frames that are solved together, and their readings
+MOST_STACKED, MOST_READINGS = 64, 2**18  # frames that are solved together, and their readings
 
 
 def solve_many(

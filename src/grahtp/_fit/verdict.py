@@ -128,7 +128,7 @@ def _of_whole(problem: Problem, fit: Fit) -> Verdict:
         return Verdict(Status.NO_FIT, evidence=found, left=left)
     known = criteria.uncertainty_of(problem, fit, left)
     plain = criteria.is_known_noise(problem, fit, left)
-    by_chance = found < LEAST_EVIDENCE + criteria.evidence_by_chance(problem, fit)
+    by_chance = found < LEAST_EVIDENCE + criteria.evidence_by_chance(problem, fit, plain)
     vague = found < WEAK_EVIDENCE or (
         not plain and (by_chance or criteria.is_vague(problem, known.error))
     )

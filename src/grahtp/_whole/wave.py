@@ -18,6 +18,7 @@ from grahtp._whole.opinions import Opinions
 TO_FIT = Goal(fitted=2e-3, still=1e-3, patience=25, rounds=600)
 TO_MEAN = Goal(fitted=1e-6, still=1e-3, patience=12, rounds=150)
 LONGEST = 6  # times as patient: with few readings, each start is more so than the last
+RESTLESS = 0.92  # the damping of two restarts in three, which shakes a run out of a false minimum
 TURN = 10  # rounds in an outer iteration, where the prior has no part in them
 REVISIONS = 3
 NOISE_FREE = 1e-4  # a variance of the fields, below which the readings may be exact
@@ -35,6 +36,7 @@ class Wave:
             goal = TO_FIT.longer(
                 1 if frames[0].layer.is_ample else min(frames[0].starts + 1, LONGEST)
             )
+            goal = goal._replace(damping=RESTLESS) if frames[0].starts % 3 else goal
             ends = self._settle(frames, self._started(frames), goal)
             self._fit(dict(zip(frames, map(_signal, frames, ends), strict=True)))
         else:

@@ -18,7 +18,7 @@ from grahtp._types import TINY, Array, norm
 from grahtp.sensing.protocol import DOUBLE, ROUND_OFF
 
 # These were set on the TUNED kinds of bench/whole_kinds.py.
-BY_CHANCE = 1.0, 0.3  # nats for each unknown, with real fields and with complex ones
+BY_CHANCE = 0.3, 1.1  # nats for each unknown: where phases are sought, and where signs are
 DARK = 0.1  # of the mean light; a darker reading weighs no more
 ROUGH = 0.15  # a residual, from which an error of the model may have taken x anywhere
 VAGUE = 0.02, 0.1  # an error: where a real A may conjugate a part of x, and elsewhere
@@ -71,11 +71,14 @@ def is_vague(problem: Problem, error: float) -> bool:
     return error > VAGUE[problem.real or problem.A.is_complex]
 
 
-def evidence_by_chance(problem: Problem, fit: Fit) -> float:
+def evidence_by_chance(problem: Problem, fit: Fit, plain: bool) -> float:
     """What the best of the false minima may have. Their number grows with the unknowns."""
     assert fit.whole is not None
-    likeliest = fit.whole.predicted is None
-    return BY_CHANCE[problem.complex_fields] * fit.whole.unknowns * likeliest
+    if fit.whole.predicted is not None:
+        return 0.0
+    # Behind a real A they differ in signs, and fit more closely. Known noise would expose that.
+    signs = not problem.A.is_complex and (problem.real or not plain)
+    return BY_CHANCE[signs] * fit.whole.unknowns
 
 
 def evidence_of(problem: Problem, fit: Fit, left: Remainder | None) -> float:
