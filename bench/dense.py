@@ -70,7 +70,7 @@ def counted(n, frames):
     return A, rng.poisson(abs(X @ A.T) ** 2), X
 
 
-def calibration(n=256, frames=256, turns=3):
+def calibration(n=256, frames=256, turns=7):
     """Both in turn, with the same number of threads. Times are medians."""
     A, Y, X = counted(n, frames)
     for threads in (1, 2):

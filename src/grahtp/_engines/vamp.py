@@ -84,7 +84,7 @@ class Runs:
     ) -> None:
         """`readings` are amplitudes and their noise; `doubt` is the variance of a seed's fields."""
         self.system, self.prior, self.space, self.size = system, prior, space, size
-        self.gaussian, self.fresh, self.products = prior.is_gaussian(space), True, 0
+        self.gaussian, self.unmoved, self.products = prior.is_gaussian(space), True, 0
         self.numbers, (self.amplitude, self.noise) = np.arange(len(seeds)), readings
         self.c = system.coordinates(seeds)
         self.z = system.stacks.forward(self.c)
@@ -135,10 +135,10 @@ class Runs:
         )
         decided, undecided = system.freedom(ratio)
         share = np.minimum(decided * parts / (system.m * width), MOST_SHARE)
-        damping = whole if self.fresh else usual_damping * whole
+        damping = whole if self.unmoved else usual_damping * whole
         _core.extrinsic(self.z.view(np.float32), e, share, damping, p)
         fresh = np.maximum(e_variance * share / (1 - share), LEAST_VARIANCE)
-        self.p_variance, self.fresh = self.p_variance + damping * (fresh - self.p_variance), False
+        self.p_variance, self.unmoved = self.p_variance + damping * (fresh - self.p_variance), False
         self._observe()
         if not self.gaussian:
             return self._denoise(np.minimum(undecided / system.n, 1 - 1e-4))
@@ -159,19 +159,16 @@ class Runs:
         mean, variance = self.prior.posterior(space, noisy, noise.astype(np.float32), self.size)
         self.mean = np.ascontiguousarray(mean, noisy.dtype)
         self.divergence = np.clip(variance / space.n / noise, 1e-4, 1)
-        self.variance, share = (
-            self.divergence * noise * space.n,
-            self.divergence.clip(0, MOST_SHARE),
-        )
+        self.variance = self.divergence * noise * space.n
+        share = np.minimum(self.divergence, MOST_SHARE)
         damping = np.full(len(r), DAMPING)
         if self.prior.spatial:
             # What both sides are sure of, such as the mean behind 0/1 masks, comes back reversed
             # and 1 / (1 - undecided) times as far.
             damping = np.minimum(damping, STABLE * (1 - undecided))
         _core.extrinsic(self.mean.view(np.float32), floats, share, damping, r)
-        self.r_variance = self.r_variance + damping * (
-            noise * share / (1 - share) - self.r_variance
-        )
+        fresh = noise * share / (1 - share)
+        self.r_variance = self.r_variance + damping * (fresh - self.r_variance)
         self.centre = system.coordinates(self.r)
         return squared_norms(self.mean - before) / (self.variance * damping / DAMPING)
 

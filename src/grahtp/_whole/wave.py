@@ -114,7 +114,7 @@ class Wave:
 
 
 def _signal(frame: Opinions, end: End) -> Array:
-    return frame.layer.estimate(np.nan_to_num(end.signal, posinf=0, neginf=0)).values
+    return frame.layer.estimate(end.signal if end.is_sound else np.zeros_like(end.signal)).values
 
 
 def _record(frame: Opinions, signal: Array, fields: Array) -> None:

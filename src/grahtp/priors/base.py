@@ -42,12 +42,16 @@ class Prior(ABC):
     would have unit norm behind a Gaussian matrix. The size of a signal is its number of nonzeros.
     """
 
-    sparse: ClassVar[bool] = False  # whether the search has to choose the nonzeros
     spatial: ClassVar[bool] = False  # whether it compares entries, which must then be pixels
 
     @abstractmethod
     def posterior(self, space: Space, noisy: Array, noise: Array, size: int) -> Posterior:
         """Of signals of about `size`, each entry seen through Gaussian noise of that variance."""
+
+    @property
+    def sparse(self) -> bool:
+        """Whether the search has to choose the nonzeros, for which it needs `thresholds`."""
+        return type(self).thresholds is not Prior.thresholds
 
     def shape_of(self, natural: Shape) -> Shape:
         """Of the signal, if the operator gives it the `natural` one."""

@@ -22,7 +22,6 @@ class Sparse(Prior):
     """At most `s` nonzeros. None finds their number from the data."""
 
     s: int | None = None
-    sparse = True
 
     def __post_init__(self) -> None:
         if self.s is not None:

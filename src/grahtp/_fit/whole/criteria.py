@@ -46,11 +46,9 @@ def roughness(problem: Problem, fit: Fit) -> float:
     return shared / (float(light.sum()) + TINY) * (shared > SIGNIFICANT * norm(pairs))
 
 
-def unseen(problem: Problem, fit: Fit) -> float:
+def unseen(problem: Problem) -> float:
     """The share of x on columns of zeros, unless the prior fills those in."""
-    return (
-        0.0 if problem.prior.spatial else 1 - np.count_nonzero(problem.A.column_scales) / fit.size
-    )
+    return 0.0 if problem.prior.spatial else float(np.mean(problem.A.column_scales == 0))
 
 
 def is_left_open(problem: Problem, fit: Fit) -> bool:
@@ -61,9 +59,7 @@ def is_left_open(problem: Problem, fit: Fit) -> bool:
     count = min(problem.A.independent_readings(problem.real), fit.likelihood.count)
     if not fit.whole.random and fit.size > 1:
         count = min(count, problem.structure.distinct_readings(problem.real))
-    return (
-        not fit.whole.full_rank or fit.whole.unknowns >= count or unseen(problem, fit) > MOST_UNSEEN
-    )
+    return not fit.whole.full_rank or fit.whole.unknowns >= count or unseen(problem) > MOST_UNSEEN
 
 
 def is_vague(problem: Problem, error: float) -> bool:
@@ -130,7 +126,7 @@ def of_exact(problem: Problem, fit: Fit) -> tuple[Uncertainty, Remainder | None]
     assert fit.whole is not None
     if fit.covariance is None:
         error = max(fit.residual + DOUBLE, fit.whole.scatter)
-        return Uncertainty(math.hypot(error, math.sqrt(unseen(problem, fit)))), None
+        return Uncertainty(math.hypot(error, math.sqrt(unseen(problem)))), None
     left = left_by(problem, fit)._replace(missing=0.0, offset=0.0, tied=False)
     return uncertainty_of(problem, fit, left), left
 
@@ -141,6 +137,6 @@ def uncertainty_of(problem: Problem, fit: Fit, left: Remainder) -> Uncertainty:
     squared = max(noise, left.missing) + (OFFSET_BIAS * left.offset) ** 2 + bias
     if fit.bias:  # a fault explains the missing light, and its effect is known
         squared = max(noise, fit.bias**2) + bias
-    squared = max(squared, fit.whole.scatter**2) + unseen(problem, fit)
+    squared = max(squared, fit.whole.scatter**2) + unseen(problem)
     stderr: Array = np.sqrt(fit.covariance * (squared / (fit.whole.variance + TINY)))
     return with_rivals(problem, fit, squared, stderr)
