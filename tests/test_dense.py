@@ -228,6 +228,15 @@ def test_a_false_minimum_with_few_readings_to_spare_is_no_success():
     assert count(deceives, 20) == 0
 
 
+def test_a_rugged_landscape_needs_more_than_one_agreement():
+    def deceives(rng):
+        A, x = grahtp.sensing.Fourier((5, 5), (10, 10)), normal(rng, (5, 5))
+        result = solve(A, add_noise(abs(A @ x) ** 2, 25, rng))
+        return result.success and relative_error(result.x, x, "fourier") > 0.4
+
+    assert count(deceives, 27) <= 2
+
+
 def test_readings_of_another_matrix(dense, rng):
     result = solve(dense[0], rng.permutation(dense[1]))
     assert not result.success and np.isfinite(result.x).all()
@@ -340,6 +349,14 @@ def test_a_is_factored_once(rng, monkeypatch, pool):
         with pool(2) as executor:
             results = solve_many(A, Y, executor=executor, **options)
     assert calls and errors(results, X).max() < 1e-12
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_frames_may_come_in_one_buffer(rng, threads):
+    A, buffer = phases(rng, 120, 30), np.empty(120)
+    Y, X = frames(A, rng, 6)
+    source = (np.copyto(buffer, y) or buffer for y in Y)
+    assert errors(solve_many(A, source, prior="dense", threads=threads), X).max() < 1e-12
 
 
 def test_frames_with_a_limit_are_taken_one_by_one(rng):

@@ -182,6 +182,12 @@ def test_a_denoiser_works_in_the_users_units(rng, signal, scale):
     assert signal == "complex" or 0.5 < np.std(noisy - x) / sigma < 2
 
 
+def test_a_prior_that_holds_x_at_the_wrong_size_shows_in_the_error(rng):
+    A, x = normal(rng, (600, 200)), 1.0 * (rng.random(200) < 0.5)
+    result = solve(A, abs(A @ x) ** 2, prior=Denoiser(lambda z, _: 1.05 * (z > 0.5)), signal="real")
+    assert 0.5 < relative_error(result.x, x) / result.expected_error < 2
+
+
 def test_a_denoiser_that_is_of_no_use_gives_no_success(rng):
     y, _ = counted(A := normal(rng, (100, 256)), photograph(16), rng)
     for useless in (lambda z, _: z, lambda z, _: 0 * z, lambda z, _: 1e30 * z, lambda z, _: -z):

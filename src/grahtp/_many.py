@@ -134,7 +134,9 @@ def _frames(solver: Solver, given: Frame) -> tuple[Iterator[Frame], int | None]:
         return for_each(name, value, m, check)
 
     parts = weights_of, x0_of, levels("sigma", sigma), levels("background", background)
-    return (Frame(y, *(part(k) for part in parts)) for k, y in enumerate(Y)), count
+    # Frames wait for their turn, and meanwhile a camera's driver may fill its buffer again.
+    kept = Y if hasattr(Y, "shape") else map(copy.copy, Y)
+    return (Frame(y, *(part(k) for part in parts)) for k, y in enumerate(kept)), count
 
 
 def _tasks(

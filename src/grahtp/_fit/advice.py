@@ -80,15 +80,9 @@ def _of_failure(
         return said
     if outcome.cause or verdict.status is Status.MODEL_ERROR:
         said = said or [MESSAGES[Status.MODEL_ERROR]]
-        if (
-            verdict.explains
-            and not outcome.cause
-            and _best(outcome).whole
-            and _best(outcome).upheld
-        ):
-            said.append(
-                f"Independent starts agree on this x, which may be {error:.0%} off or more."
-            )
+        if verdict.explains and not outcome.cause and (best := _best(outcome)).whole:
+            agreed = f"Independent starts agree on this x, which may be {error:.0%} off or more."
+            said += [agreed] * best.upheld
         return said
     if not verdict.explains:
         head = "The estimate does not explain the data."

@@ -137,6 +137,9 @@ def uncertainty_of(problem: Problem, fit: Fit, left: Remainder) -> Uncertainty:
     squared = max(noise, left.missing) + (OFFSET_BIAS * left.offset) ** 2 + bias
     if fit.bias:  # a fault explains the missing light, and its effect is known
         squared = max(noise, fit.bias**2) + bias
+    if fit.whole.predicted is not None:  # a rigid prior may hold x at the wrong size
+        y, light = map(fit.likelihood.in_use, (problem.y - fit.background, fit.light))
+        squared = max(squared, ((y @ light / (light @ light + TINY) - 1) / 2) ** 2)
     squared = max(squared, fit.whole.scatter**2) + unseen(problem)
     stderr: Array = np.sqrt(fit.covariance * (squared / (fit.whole.variance + TINY)))
     return with_rivals(problem, fit, squared, stderr)
