@@ -17,6 +17,7 @@ from grahtp.sensing.protocol import scatter
 # likeliest fit needs that many, a posterior mean fewer, and a batch has them for each frame.
 FACTORED, FACTORED_TO_FIT, FACTORED_FOR_MANY = 512, 1024, 4096
 AMPLE = 1.75  # readings for each real unknown
+BESIDE_A_SPOT = 0.05  # of its light, at least; the neighbours of a hot pixel have less
 UNREAD = 1e15  # the variance of a reading that is not used
 
 
@@ -102,7 +103,7 @@ class Layer:
         y, believed = self.problem.y, self.problem.believed.copy()
         if not (believed.all() or self.system.is_random):
             neighbour = np.maximum(np.roll(y, 1), np.roll(y, -1))
-            believed |= (y > 0) & (neighbour > MISFIT * y)
+            believed |= (y > 0) & (neighbour > BESIDE_A_SPOT * y)
         believed[self.problem.at_ceiling] = False
         return believed
 

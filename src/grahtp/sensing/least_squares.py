@@ -21,7 +21,7 @@ from grahtp._types import FLAT, PATCHY, Array, lazy, power
 from grahtp.sensing.dense import Dense
 from grahtp.sensing.equilibration import Scaled
 from grahtp.sensing.protocol import ROUND_OFF, Sensing, spans, units
-from grahtp.sensing.stacks import MOST_COPIED_OPERATOR, Stacks, most_copied, squared_norms
+from grahtp.sensing.stacks import MOST_COPIED_OPERATOR, Stacks, dots, most_copied, squared_norms
 from grahtp.sensing.structure import scattered
 
 MOST_ENTRIES = 2**25  # of a matrix that is factored
@@ -228,10 +228,10 @@ class Iterative(LeastSquares):
         for step in range(1, CG_STEPS + 1):  # noqa: B007
             gradient = self.stacks.backward(fields - Z) + ridge * (centre - C)
             descent = gradient / (1 + ridge)
-            slope = _dots(gradient, descent)
+            slope = dots(gradient, descent)
             direction = descent + (slope / earlier)[:, None] * direction
             image = self.stacks.forward(direction)
-            length = slope / (squared_norms(image) + _dots(direction, ridge * direction) + 1e-30)
+            length = slope / (squared_norms(image) + dots(direction, ridge * direction) + 1e-30)
             C += length[:, None] * direction
             Z += length[:, None] * image
             earlier, gained = slope + 1e-30, gained + length * slope
@@ -251,7 +251,7 @@ class Iterative(LeastSquares):
         vector, before = vector / math.sqrt(squared_norms(vector)[0] or 1), 0 * vector
         for _ in range(LANCZOS_STEPS):
             image = reduce(lambda stack, step: step(stack), steps, vector)
-            diagonal.append(float(_dots(vector, image)[0]))
+            diagonal.append(float(dots(vector, image)[0]))
             image -= diagonal[-1] * vector + beside[-1] * before
             beside.append(math.sqrt(squared_norms(image)[0]))
             if beside[-1] <= BREAKDOWN * max(diagonal):
@@ -265,7 +265,3 @@ def _signs(count: int) -> Array:
     """One random row. The sizes differ a little, or equal columns could cancel."""
     rng = np.random.default_rng(0)
     return rng.choice([-1, 1], (1, count)) * rng.uniform(0.8, 1.2, count)
-
-
-def _dots(first: Array, second: Array) -> Array:
-    return np.einsum("ij,ij->i", first.view(np.float32), second.view(np.float32))

@@ -20,9 +20,13 @@ def most_copied(traits: Traits) -> int:
     return MOST_COPIED_TRANSFORM if traits.fast else MOST_COPIED_OPERATOR
 
 
+def dots(first: Array, second: Array) -> Array:
+    """The real inner product of each pair of rows."""
+    return np.einsum("ij,ij->i", first.view(np.float32), second.view(np.float32))
+
+
 def squared_norms(stack: Array) -> Array:
-    floats = stack.view(np.float32)
-    return np.einsum("ij,ij->i", floats, floats)
+    return dots(stack, stack)
 
 
 class Stacks:
@@ -43,25 +47,26 @@ class Stacks:
     def forward(self, X: Array) -> Array:
         if self.lines is None:
             return np.ascontiguousarray(self.A.forward(X), self.field_type)
-        # A real signal sees 2m real rows.
-        return _times(X, self.lines.view(np.float32) if self.real else self.lines).view(
-            self.field_type
+        if self.real:  # it sees 2m real rows
+            return cores.matmul(X, self.lines.view(np.float32)).view(self.field_type)
+        return (
+            cores.matmul(X, self.lines)
+            if self.lines.dtype.kind == "c"
+            else _by_parts(X, self.lines)
         )
 
     def backward(self, R: Array) -> Array:
         if self.lines is None:
             return np.ascontiguousarray(self.A.backward(R, self.real), self.signal_type)
         if self.real:
-            return _times(R.view(np.float32), self.lines.view(np.float32).T)
+            return cores.matmul(R.view(np.float32), self.lines.view(np.float32).T)
         if self.lines.dtype.kind == "f":
-            return _times(R, self.lines.T)
-        return _times(R.conj(), self.lines.T).conj()
+            return _by_parts(R, self.lines.T)
+        return cores.matmul(R.conj(), self.lines.T).conj()
 
 
-def _times(stack: Array, matrix: Array) -> Array:
+def _by_parts(stack: Array, matrix: Array) -> Array:
     """A real matrix takes the parts of complex vectors as rows of their own: half the work."""
-    if stack.dtype == matrix.dtype or stack.dtype.kind == "f":
-        return cores.matmul(stack, matrix)
     parts = cores.matmul(np.concatenate([stack.real, stack.imag]), matrix)
     product = np.empty((len(stack), matrix.shape[1]), stack.dtype)
     product.real, product.imag = parts[: len(stack)], parts[len(stack) :]
