@@ -109,14 +109,17 @@ def test_small_helpers(rng):
 
 
 @pytest.mark.parametrize("signal", ["real", "complex", "nonnegative"])
-def test_projection_on_sparse_signals(rng, signal):
-    V, allowed = matrix(rng, (4, 30), "F" if signal == "complex" else "f"), np.arange(3, 25, 2)
+@pytest.mark.parametrize(("n", "s"), [(30, 7), (30, 0), (30, 20), (1001, 90)])
+def test_projection_on_sparse_signals(instruction_set, rng, signal, n, s):
+    V, allowed = matrix(rng, (5, n), "F" if signal == "complex" else "f"), np.arange(3, n - 5, 2)
+    V[0], V[1], V[2] = 1, np.sign(V[1].real), V[2] * np.float32(10) ** -(np.arange(n) % 15)
     candidates = np.maximum(V, 0) if signal == "nonnegative" else V
     expected = np.zeros_like(V)
-    expected[:, allowed] = [kernels.hard_threshold(row[allowed], 7) for row in candidates]
-    found = _core.keep_largest(
-        V.view("f"), allowed, 7, signal != "complex", signal == "nonnegative"
-    )
+    for row, kept in zip(candidates, expected, strict=True):
+        largest = allowed[np.argsort(-abs(row[allowed]), kind="stable")[:s]]
+        kept[largest] = row[largest]
+    mask = np.isin(np.arange(n), allowed).astype("f")
+    found = _core.keep_largest(V.view("f"), mask, s, signal != "complex", signal == "nonnegative")
     assert_array_equal(found.view(V.dtype), expected)
 
 

@@ -421,29 +421,3 @@ def spike_and_slab(const float[:, ::1] noisy, const float[::1] noise, double siz
             variance[run] = loops().spike_and_slab(&noisy[run, 0], noise[run], n, slab,
                                                    &mean[run, 0])
     return result, sums
-
-
-def keep_largest(const float[:, ::1] signals, const Py_ssize_t[::1] allowed, Py_ssize_t s,
-                 bint real, bint nonnegative):
-    """Projects each row on the signals with s nonzeros, all at `allowed` positions."""
-    cdef Py_ssize_t row, j, at, count = allowed.shape[0], step = parts(not real)
-    s = min(s, count)
-    result = np.zeros((signals.shape[0], signals.shape[1]), np.float32)
-    cdef float[:, ::1] out = result
-    cdef double[::1] score = np.empty(count)
-    cdef Py_ssize_t[::1] kept = np.empty(s, np.intp)
-    cdef float first, last
-    cdef int code = OK
-    with nogil:
-        for row in range(signals.shape[0]):
-            for j in range(count):
-                first = signals[row, step * allowed[j]]
-                last = signals[row, step * allowed[j] + step - 1]
-                score[j] = first if nonnegative else first * first + last * last
-            code = code or largest(&score[0], count, s, &kept[0])
-            for j in range(s if code == OK else 0):
-                if score[kept[j]] > 0:
-                    for at in range(step * allowed[kept[j]], step * (allowed[kept[j]] + 1)):
-                        out[row, at] = signals[row, at]
-    check(code)
-    return result

@@ -1,5 +1,5 @@
 # The pointwise steps on a stack of runs, one in each row of floats. _simd/messages.h has the
-# formulas, and _simd/cosines.h those of the image prior.
+# formulas, _simd/cosines.h those of the image prior, and _simd/projections.h those of one pattern.
 
 
 cdef int agree(bint shapes_fit) except -1:
@@ -126,4 +126,39 @@ def shrink_blocks(const float[:, ::1] planes, const float[:, ::1] means, steps, 
     with nogil:
         loops().shrink_blocks(blocks, rule, &sums[0, 0], &weights[0])
     result /= totals
+    return result
+
+
+def keep_largest(const float[:, ::1] signals, const float[::1] allowed, Py_ssize_t s, bint real,
+                 bint nonnegative):
+    """Projects each row on the signals with s nonzeros, all where `allowed` is 1 and not 0."""
+    cdef Py_ssize_t run, n = allowed.shape[0]
+    agree(0 < n < 2**31 and signals.shape[1] == parts(not real) * n and s >= 0)
+    result = np.empty((signals.shape[0], signals.shape[1]), np.float32)
+    cdef float[:, ::1] out = result
+    cdef float[::1] scores = np.empty(n, np.float32)
+    with nogil:
+        for run in range(signals.shape[0]):
+            loops().keep_largest(&signals[run, 0], &allowed[0], n, s, real, nonnegative, &scores[0],
+                                 &out[run, 0])
+    return result
+
+
+def reflect(float[:, ::1] iterates, const float[:, ::1] projections, const float[:, ::1] pattern,
+            float reflection, float step, float leak):
+    """A round for the spectrum of each run, in place. Returns the squared gaps.
+
+    The rows of `pattern` are the amplitudes, their slack and their background.
+    """
+    cdef Py_ssize_t run, runs = iterates.shape[0], count = pattern.shape[1]
+    agree(projections.shape[0] == runs and pattern.shape[0] == 3)
+    agree(iterates.shape[1] == projections.shape[1] == 2 * count > 0)
+    cdef Moduli measured = Moduli(&pattern[0, 0], &pattern[1, 0], &pattern[2, 0])
+    cdef Relaxation rule = Relaxation(reflection, step, leak)
+    result = np.empty(runs)
+    cdef double[::1] gaps = result
+    with nogil:
+        for run in range(runs):
+            gaps[run] = loops().reflect(&iterates[run, 0], &projections[run, 0], measured, rule,
+                                        count)
     return result

@@ -4,9 +4,10 @@ import math
 from itertools import islice, product
 
 import numpy as np
+from scipy import fft
 
 from grahtp._problem.problem import Problem
-from grahtp._types import Array, Estimate, power
+from grahtp._types import Array, Estimate, Shape, power
 
 MOST_SHIFTS = 16  # on one axis, and their square in all: a lattice has as many as it has points
 
@@ -31,6 +32,23 @@ def standard_position(problem: Problem, estimate: Estimate) -> Estimate:
             options.append(((centre, sorted(support.tolist())), Estimate(support, values)))
     support, values = min(options, key=lambda option: option[0])[1]
     return Estimate(np.argsort(pixels)[support], values)
+
+
+def placed(found: Array, allowed: Array, grid: Shape) -> Array:
+    """The shift of an object, reversed or not, that puts the most energy where a mask allows it."""
+    axes, spans = tuple(range(len(grid))), tuple(map(slice, allowed.shape))
+    offsets = np.ogrid[spans]
+    off_centre = sum((line - line.mean()) ** 2 for line in offsets)
+    # Among equals the middle wins, since faint parts may be missing on either side.
+    room = fft.rfftn(allowed * (1 - 1e-9 * off_centre / (1 + off_centre.max())), grid)
+    energy = fft.rfftn(power(found).astype(float), grid)
+    held = np.stack([fft.irfftn(room * twin, grid) for twin in (energy.conj(), energy)])
+    mirrored, *shift = np.unravel_index(held.argmax(), held.shape)
+    whole = np.zeros(grid, found.dtype)
+    whole[tuple(map(slice, found.shape))] = found
+    if mirrored:
+        whole = np.roll(np.flip(whole), 1, axes).conj()
+    return np.roll(whole, shift, axes)[spans] * allowed
 
 
 def _from_zero(line: Array, length: int) -> list[Array]:

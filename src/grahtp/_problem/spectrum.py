@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from grahtp._types import Array, Indices
+from grahtp._types import Array
 from grahtp.sensing.traits import Diffraction
 
 # Set on the cases of bench/fourier.py.
@@ -47,18 +47,25 @@ class Spectrum:
             self.known.all() and empty > EMPTY_SHARE and faint < FAINT_SHARE * empty
         )
 
-    def possible_support(self) -> Indices | None:
-        """Places of the grid that hold the whole support, after some shift. None if unknown.
+    def possible_support(self) -> Array | None:
+        """A mask of the places that hold the whole support, after some shift. None if unknown.
 
         Two entries at a known lag d can be put at 0 and d. Every other entry then lies at a lag of
         the autocorrelation from both. The longest lag excludes the most.
         """
         if not self.noise_free or np.count_nonzero(self.lags) < 3:
             return None
-        places = np.argwhere(self.lags)
-        longest = places[np.square(np.minimum(places, self.grid - places)).sum(axis=1).argmax()]
-        both = self.lags & np.roll(self.lags, longest, tuple(range(len(self.grid))))
-        return np.flatnonzero(both)
+        grid = np.array(self.grid)
+        places = (np.argwhere(self.lags) + grid // 2) % grid - grid // 2
+        from_longest = places - places[np.square(places).sum(axis=1).argmax()]
+        padded = grid >= 2 * np.array(self.shape) - 1  # so that no lag wraps around
+        near = ((abs(from_longest) < self.shape) | ~padded).all(axis=1)
+        places = places[near & self.lags[tuple(from_longest.T % grid[:, None])]]
+        if not len(places):
+            return None
+        mask = np.zeros(np.ptp(places, axis=0) + 1, bool)
+        mask[tuple((places - places.min(axis=0)).T)] = True
+        return mask
 
     def sizes(self, limit: int | None, most: int) -> list[int]:
         """Numbers of points to try, the likeliest first. A `limit` may be far above the truth."""

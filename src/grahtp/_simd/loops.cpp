@@ -17,6 +17,7 @@ namespace {
 #include "posteriors.h"
 #include "messages.h"
 #include "cosines.h"
+#include "projections.h"
 #include "planes.h"
 #include "signs.h"
 }  // namespace
@@ -26,7 +27,7 @@ const Loops LOOPS = {
     sum_any, dot_any, square_any, jacobian, add_small_gram, amplitude_residual, field_score,
     spike_and_slab, round_any, combine_planes, correlate_planes, rice_residual,
     add_signs, best_partner, observed_variance, field_posterior, extrinsic, radial_step,
-    shrink_blocks,
+    shrink_blocks, reflect, keep_largest,
 };
 
 }  // namespace grahtp

@@ -62,6 +62,16 @@ struct Shrinkage {
     float strictness, busy;
 };
 
+// A pattern. The spectrum nearest to u is u (slack + amplitude / sqrt(|u|^2 + background)).
+struct Moduli {
+    const float *amplitude, *slack, *background;
+};
+
+// The coefficients of an iteration of projections; see projections.h.
+struct Relaxation {
+    float reflection, step, leak;
+};
+
 // What loops.cpp provides for each instruction set.
 struct Loops {
     void (*sum_lines)(const Lines&, const Index* chosen, const double* weights, int sets,
@@ -93,6 +103,9 @@ struct Loops {
     float (*radial_step)(float* field, const float* q, const float* flat, float gradient, Index m,
                          bool is_complex, float* scratch, float* residual);
     void (*shrink_blocks)(const Blocks&, const Shrinkage&, float* sums, float* weights);
+    float (*reflect)(float* v, const float* p, const Moduli&, const Relaxation&, Index count);
+    void (*keep_largest)(const float* v, const float* allowed, Index n, Index k, bool real,
+                         bool nonnegative, float* scores, float* out);
 };
 
 const Loops& loops();

@@ -44,6 +44,14 @@ cdef extern from "simd.h" namespace "grahtp" nogil:
     ctypedef struct Shrinkage:
         float strictness, busy
 
+    ctypedef struct Moduli:
+        const float* amplitude
+        const float* slack
+        const float* background
+
+    ctypedef struct Relaxation:
+        float reflection, step, leak
+
     cppclass Loops:
         void square_lines(const Lines&, double*, void*)
         void jacobian(const double*, Index, Index, Index, bool, bool, const double*, bool, void*)
@@ -62,6 +70,8 @@ cdef extern from "simd.h" namespace "grahtp" nogil:
         void extrinsic(const float*, const float*, float, float, Index, float*)
         float radial_step(float*, const float*, const float*, float, Index, bool, float*, float*)
         void shrink_blocks(const Blocks&, const Shrinkage&, float*, float*)
+        float reflect(float*, const float*, const Moduli&, const Relaxation&, Index)
+        void keep_largest(const float*, const float*, Index, Index, bool, bool, float*, float*)
 
     const Loops& loops()
     const char* usable_set "grahtp::instruction_set"(int)

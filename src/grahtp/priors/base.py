@@ -71,10 +71,9 @@ class Prior(ABC):
         """The size that a search among so many readings should aim at."""
         return space.n
 
-    def project(self, space: Space, stack: Array, size: int, allowed: Indices) -> Array:
-        """The nearest signals of this size that are zero outside `allowed`."""
-        kept = np.zeros_like(stack)
-        kept[:, allowed] = stack[:, allowed]
+    def project(self, space: Space, stack: Array, size: int, allowed: Array) -> Array:
+        """The nearest signals of this size that are zero where `allowed` is 0, and not 1."""
+        kept = stack * allowed
         return np.maximum(kept, 0) if space.nonnegative else kept
 
     def cost(self, space: Space, size: int) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from grahtp import _checks, _core
-from grahtp._types import Array, Indices
+from grahtp._types import Array
 from grahtp.priors.base import Posterior, Prior, Space
 
 FALSE_ALARM = 0.05
@@ -35,7 +35,7 @@ class Sparse(Prior):
         findable = max(1, min(readings // each, space.n // 4))
         return min(self.s or min(findable, FIRST_GUESS), 2 * findable)
 
-    def project(self, space: Space, stack: Array, size: int, allowed: Indices) -> Array:
+    def project(self, space: Space, stack: Array, size: int, allowed: Array) -> Array:
         floats = stack.view(np.float32)
         kept = _core.keep_largest(floats, allowed, size, space.real, space.nonnegative)
         return kept.view(stack.dtype)

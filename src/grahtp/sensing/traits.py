@@ -59,6 +59,12 @@ class Diffraction(NamedTuple):
         """The pixel of the object that each column of A lights, unless they light several."""
         return np.arange(math.prod(self.shape)) if self.basis is None else self.basis.traits.pixels
 
+    def mask(self) -> Array:
+        """Of those pixels, in the shape of the object."""
+        lit = np.zeros(self.shape, bool)
+        lit.ravel()[self.pixels] = True
+        return lit
+
     def select(self, rows: Indices) -> "Diffraction":
         return self._replace(bins=self.bins[rows])
 

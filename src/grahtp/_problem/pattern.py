@@ -1,0 +1,81 @@
+"""The amplitudes of one Fourier pattern as a constraint, and the iterations that impose it.
+
+    p = the spectrum of the allowed object nearest to v
+    f = the spectrum with the measured amplitudes nearest to p + reflection (p - v)
+    v = v + step (f - p) + leak (p - v)
+
+The iterate v is kept as a spectrum, so these lines are one compiled pass, and only the box of the
+object is ever transformed. Readings that are missing are left free.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._types import TINY, Array
+from grahtp.sensing.window import Window
+
+Projection = Callable[[Array], Array]  # of a stack of boxes
+
+DARK = 1e-20  # keeps a quotient finite in single precision
+ROUND_COST, CALLS_PER_ROUND = 15.0, 2  # for the budget, the first per n log2(n)
+
+
+class Rule(NamedTuple):
+    """(1, beta, 0) is relaxed reflect-reflect, and (1, beta, 1 - beta) is RAAR."""
+
+    reflection: float
+    step: float
+    leak: float
+
+
+PROJECT = Rule(0.0, 1.0, 1.0)  # v = f, whatever it was
+
+
+class Pattern:
+    """`intensity` includes the `background`. A `trust` of 1 imposes a reading, and 0 frees it."""
+
+    def __init__(
+        self, window: Window, intensity: Array, trust: Array, background: Array | float = 0.0
+    ) -> None:
+        self.window, grid = window, window.grid
+        rows = trust * np.sqrt(np.maximum(intensity, 0)), 1.0 - trust, background + DARK
+        laid_out = [window.of_pattern(np.broadcast_to(row, grid)) for row in rows]
+        self.rows = np.stack(laid_out).reshape(3, -1)
+        self.energy = float(np.square(self.rows[0], dtype=float).sum()) + TINY
+        size = math.prod(grid)
+        self.cost = ROUND_COST * size * math.log2(size + 1) * (2 - window.halved)
+
+    def random(self, rng: np.random.Generator, runs: int) -> Array:
+        """Spectra of white noise."""
+        shape = runs, *self.window.spectrum_shape[:-1], 2 * self.window.spectrum_shape[-1]
+        return (rng.standard_normal(shape, np.float32) * np.float32(0.5**0.5)).view(np.complex64)
+
+    def advance(self, iterates: Array, project: Projection, rule: Rule) -> tuple[Array, Array]:
+        """One round, in place. Returns the allowed objects, and their relative squared gaps."""
+        allowed = project(self.window.backward(iterates))
+        return allowed, self._reflect(iterates, self.window.forward(allowed), rule)
+
+    def nearest(self, objects: Array) -> tuple[Array, Array]:
+        """The objects with the measured amplitudes, and the relative squared distances to them."""
+        spectra = self.window.forward(objects)
+        fitted = spectra.copy()
+        misfits = self._reflect(fitted, spectra, PROJECT)
+        return self.window.backward(fitted), misfits
+
+    def descend(self, objects: Array, project: Projection, rounds: int) -> tuple[Array, Array]:
+        """Error reduction with Nesterov's momentum, towards the nearest least-squares fit."""
+        ahead = objects
+        for turn in range(rounds):
+            objects, before = project(self.nearest(ahead)[0]), objects
+            ahead = objects + np.float32(turn / (turn + 3)) * (objects - before)
+        return objects, self.nearest(objects)[1]
+
+    def _reflect(self, iterates: Array, spectra: Array, rule: Rule) -> Array:
+        runs = len(iterates)
+        flat = iterates.reshape(runs, -1).view(np.float32)
+        allowed = spectra.reshape(runs, -1).view(np.float32)
+        return _core.reflect(flat, allowed, self.rows, *rule) / self.energy

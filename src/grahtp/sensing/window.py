@@ -1,0 +1,92 @@
+"""The unitary transform between a small box of pixels and a whole pattern, in single precision.
+
+The zeros around the box are never transformed, and along a short side a matrix beats the FFT.
+"""
+
+import math
+from functools import lru_cache, reduce
+
+import numpy as np
+from scipy import fft
+
+from grahtp._types import Array, Shape
+from grahtp.sensing.fourier import last_axes, workers
+
+SHORT, SHORT_IF_REAL = 40, 80  # sides, up to which the matrix is faster
+
+
+class Window:
+    """Acts on stacks. A `real` box has half a spectrum, unless zero frequency is off its pixel."""
+
+    def __init__(self, shape: Shape, grid: Shape, real: bool, offset: Array | None = None) -> None:
+        self.shape, self.grid, self.real = shape, grid, real
+        self.halved = real and offset is None
+        self.ramp = None if offset is None else ramp(shape, grid, offset).astype(np.complex64)
+        self.spectrum_shape = (*grid[:-1], grid[-1] // 2 + 1) if self.halved else grid
+        self.matrices = {}
+        for axis in last_axes(shape):
+            half = self.halved and axis == -1
+            if shape[axis] <= (SHORT_IF_REAL if half else SHORT):
+                self.matrices[axis] = _matrices(shape[axis], grid[axis], half)
+        self.plain = shape == grid and not self.matrices
+
+    def forward(self, boxes: Array) -> Array:
+        x = boxes if self.ramp is None else boxes * self.ramp
+        if self.plain:
+            whole = fft.rfftn if self.halved else fft.fftn
+            return whole(x, axes=last_axes(self.grid), norm="ortho", workers=workers(x))
+        for axis in reversed(last_axes(self.grid)):
+            half = self.halved and axis == -1
+            if axis in self.matrices:
+                x = _along(axis, self.matrices[axis][0], x).view(np.complex64)
+            else:
+                transform = fft.rfft if half else fft.fft
+                x = transform(x, self.grid[axis], axis, "ortho", workers=workers(x))
+        return x
+
+    def backward(self, spectra: Array) -> Array:
+        x = spectra
+        if self.plain:
+            whole = fft.irfftn if self.halved else fft.ifftn
+            x = whole(x, self.grid, last_axes(self.grid), "ortho", workers=workers(x))
+        for axis in () if self.plain else last_axes(self.grid):
+            half = self.halved and axis == -1
+            if axis in self.matrices:
+                x = _along(axis, self.matrices[axis][1], x.view(np.float32) if half else x)
+            else:
+                inverse = fft.irfft if half else fft.ifft
+                x = inverse(x, self.grid[axis], axis, "ortho", workers=workers(x))
+                x = x[(..., slice(self.shape[axis]), *[slice(None)] * (-1 - axis))]
+        x = x if self.ramp is None else x * self.ramp.conj()
+        return np.ascontiguousarray(x.real if self.real else x)
+
+    def of_pattern(self, values: Array) -> Array:
+        """Values on the grid, laid out as a spectrum."""
+        return np.ascontiguousarray(values[..., : self.spectrum_shape[-1]], np.float32)
+
+
+def ramp(shape: Shape, grid: Shape, offset: Array) -> Array:
+    """The phases that move a pattern by so many of its pixels."""
+    turns = (
+        np.arange(side) * shift / length
+        for side, length, shift in zip(shape, grid, offset, strict=True)
+    )
+    return np.exp(2j * np.pi * reduce(np.add.outer, turns))
+
+
+def _along(axis: int, matrix: Array, x: Array) -> Array:
+    before, after = x.shape[:axis], x.shape[axis:][1:]
+    if not after:
+        return (x.reshape(-1, len(matrix)) @ matrix).reshape(*before, -1)
+    return (matrix.T @ x.reshape(-1, len(matrix), math.prod(after))).reshape(*before, -1, *after)
+
+
+@lru_cache(32)
+def _matrices(side: int, length: int, half: bool) -> tuple[Array, Array]:
+    """There and back. For half a spectrum they are real, and act on its pairs of parts."""
+    bins = np.arange(length // 2 + 1 if half else length)
+    waves = np.exp(-2j * np.pi / length * np.outer(np.arange(side), bins)) / math.sqrt(length)
+    if not half:
+        return waves.astype(np.complex64), waves.conj().T.astype(np.complex64, "C")
+    twice = waves * np.where(2 * bins % length, 2, 1)  # the others stand for their mirror too
+    return waves.view(float).astype(np.float32), twice.view(float).T.astype(np.float32, "C")
