@@ -29,12 +29,12 @@ MODULES = {
 }
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    "_types _buffers _core _checks _parallel _result reference metrics",
+    "_types _buffers _centre _core _checks _parallel _result reference metrics",
     "sensing priors",
     "_problem",
     "_fit _model",
     "_engines starts",
-    "_search _inquiry _whole _auto _report methods",
+    "_search _inquiry _whole _diffraction _auto _report methods",
     "_options _solve _many kernels problems io plot",
     "sweep cli __main__ __init__",
 ]

@@ -7,6 +7,7 @@ from itertools import chain, cycle, filterfalse, islice, takewhile
 
 import numpy as np
 
+from grahtp._diffraction import objects
 from grahtp._engines import (
     Engine,
     beam,
@@ -51,6 +52,8 @@ RESTARTS = 8  # in search of a homometric twin; each finds one about half the ti
 def solve(problem: Problem, monitor: Monitor) -> Outcome:
     if not problem.prior.sparse:
         with cores.using(cores.requested()):
+            if objects.applies(problem):
+                return objects.solve(problem, monitor)
             return restarts.solve([Budget(problem, monitor)])[0]
     budget = Budget(problem, monitor)
     try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from grahtp._fit import error_bars
 from grahtp._fit.advice import message, turned_dense
-from grahtp._fit.fit import Fit
+from grahtp._fit.fit import Agreement, Candidate, Fit
 from grahtp._fit.outcome import Outcome
 from grahtp._fit.remainder import Remainder, reduced_chi_squared
 from grahtp._fit.symmetries import symmetries
@@ -15,7 +15,7 @@ from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._problem.stated import NEPERS
 from grahtp._result import MESSAGES, NoiseReport, Result, Status
-from grahtp._types import NO_ROWS
+from grahtp._types import NO_ROWS, Array, norm
 
 NO_NOISE, CONVERGED = NoiseReport("none"), MESSAGES[Status.CONVERGED]
 
@@ -66,10 +66,21 @@ def report(problem: Problem, outcome: Outcome, monitor: Monitor, published: bool
         "expected_error": error,
         "noise": noise,
         "ambiguities": ambiguities,
+        "reconstructions": _reconstructions(problem, answer, coef),
     }
     result = object.__new__(Result)  # a frozen dataclass would set its fields slowly, one by one
     object.__setattr__(result, "__dict__", fields)
     return result
+
+
+def _reconstructions(problem: Problem, answer: Fit | Candidate, coef: Array) -> Array | None:
+    if not (isinstance(answer, Fit) and isinstance(answer.phasing, Agreement) and answer.size):
+        return None
+    (support, values), within = answer.estimate, problem.instrument.support
+    places = support if within is None else within[support]
+    copies = np.zeros((len(answer.phasing.copies), len(coef)), coef.dtype)
+    copies[:, places] = answer.phasing.copies * (np.vdot(values, coef[places]) / norm(values) ** 2)
+    return np.stack([problem.instrument.signal(copy) for copy in copies])
 
 
 def _noise(problem: Problem, fit: Fit, left: Remainder | None) -> NoiseReport:

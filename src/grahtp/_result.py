@@ -28,6 +28,7 @@ class Status(enum.Enum):
     CALLBACK = "callback"
     BAD_FRAME = "bad_frame"
     APPROXIMATION = "approximation"
+    REPRODUCIBLE = "reproducible"
 
 
 MESSAGES = {
@@ -36,6 +37,10 @@ MESSAGES = {
     Status.APPROXIMATION: (
         "x is only compressible in this basis, and the estimate is an approximation with s "
         "nonzeros. A larger s, or s=None, would come closer."
+    ),
+    Status.REPRODUCIBLE: (
+        "The estimate is reproducible, but misses the readings by more than their noise. That is "
+        "an error of the model, which most measured patterns have."
     ),
     Status.STALLED: "The iteration stalled.",
     Status.DIVERGED: "The iteration diverged; try a smaller step.",
@@ -96,6 +101,8 @@ class Result:
     noise : a `NoiseReport`, or None if nothing was fitted
     ambiguities : names for the other signals that are known to fit as well: "conjugate", "shift",
         "reversal", "unseen" for entries on columns of zeros, or "twin" for any other
+    reconstructions : for an extended object, the aligned results of the independent starts that
+        agree, each in the shape of `x`, which is their mean; else None
     """
 
     x: Array
@@ -113,6 +120,7 @@ class Result:
     expected_error: float = math.nan
     noise: NoiseReport | None = None
     ambiguities: tuple[str, ...] = ()
+    reconstructions: Array | None = None
 
     def __repr__(self) -> str:
         shown = [

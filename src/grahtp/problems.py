@@ -1,9 +1,12 @@
-"""The paper's test problems, each made from a seed. They unpack as `A, y, x`."""
+"""Test problems, the paper's among them, each made from a seed. They unpack as `A, y, x`."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pywt.data
+from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from grahtp import _checks
 from grahtp._model import hard_threshold
@@ -11,6 +14,8 @@ from grahtp._types import Array, Seed, ShapeLike, power
 from grahtp.sensing import CodedDiffraction, Fourier, PartialFourier, Sensing, Wavelet
 
 KINDS = ("real", "complex")
+WAVES, WAVINESS = 4, 0.4  # of an outline
+ATOM_SPACING, ATOM_BLUR = 3, 6.5  # pixels at least; the decay with the squared frequency
 
 
 class Instance(NamedTuple):
@@ -84,6 +89,65 @@ def fourier(shape: ShapeLike, s: int, *, rng: Seed = 0) -> Instance:
     A, x = Fourier(shape, tuple(2 * side for side in shape)), np.zeros(shape)
     x.flat[rng.choice(x.size, s, replace=False)] = rng.uniform(3, 4, s) * rng.choice([-1, 1], s)
     return Instance(A, power(A @ x), x)
+
+
+def outlined(picture: ArrayLike, width: float, box: int, rng: Seed = 0) -> Array:
+    """The picture, resized and cut to a wavy outline about `width` across, in an empty box."""
+    rng, picture = np.random.default_rng(rng), _checks.doubles("picture", picture)
+    width, box = _checks.positive("width", width), _checks.whole("box", box, 1)
+    places = np.indices((box,) * picture.ndim) - (box - 1) / 2
+    radius = np.sqrt(power(places).sum(axis=0))
+    waves = 1.7 * rng.standard_normal((WAVES, picture.ndim))
+    turns = np.tensordot(waves, places / np.maximum(radius, 1), 1).T + 2 * np.pi * rng.random(WAVES)
+    inside = radius < width / 2 * (1 + WAVINESS * np.cos(turns).mean(axis=-1).T)
+    steps = np.array(picture.shape) / (width * (1 + WAVINESS))
+    samples = (places.T * steps + (np.array(picture.shape) - 1) / 2).T
+    smooth = ndimage.gaussian_filter(picture, np.maximum(steps - 1, 0) / 3)
+    return inside * ndimage.map_coordinates(smooth, samples, order=1, mode="nearest")
+
+
+def diffraction(
+    x: ArrayLike, *, photons: float | None = None, beam_stop: float = 0.0, rng: Seed = 0
+) -> Instance:
+    """The centred pattern of x, padded twofold, as a masked array of counts or of exact values.
+
+    `beam_stop` is a radius in pixels. The truth is x, scaled to send so many `photons` past it.
+    """
+    x = _checks.doubles("x", x)
+    A = Fourier(x.shape, tuple(2 * side for side in x.shape), centered=True)
+    light = power(A @ x).reshape(A.pattern_shape)
+    hidden = beam_stop**2 > power(np.indices(light.shape).T - x.shape).sum(axis=-1).T
+    if photons is not None:
+        gain = _checks.positive("photons", photons) / light[~hidden].sum()
+        x, light = x * np.sqrt(gain), np.random.default_rng(rng).poisson(gain * light * ~hidden)
+    return Instance(A, np.ma.masked_array(light, hidden), x)
+
+
+def crystal(
+    atoms: int, shape: ShapeLike = (128, 128), *, photons: float = 300, rng: Seed = 0
+) -> Instance:
+    """A periodic cell of blurred atoms of two sizes, like those of Elser, Lan and Bendory (2018).
+
+    y holds `photons` counts a reading on average, with zero frequency masked.
+    """
+    rng, shape = np.random.default_rng(rng), _checks.dimensions("shape", shape)
+    room = math.prod(shape) // (ATOM_SPACING + 1) ** len(shape) // 2
+    atoms, spots = _checks.whole("atoms", atoms, 1, max(room, 1)), np.empty((0, len(shape)))
+    while len(spots) < atoms:
+        spot = rng.random(len(shape)) * shape
+        apart = (spots - spot + np.divide(shape, 2)) % shape - np.divide(shape, 2)
+        if (power(apart).sum(axis=1) > ATOM_SPACING**2).all():
+            spots = np.vstack([spots, spot])
+    factors: list[Any] = [1 + np.arange(atoms) % 2, [0]]
+    for axis, side in enumerate(shape):
+        k = np.fft.fftfreq(side)[:, None]
+        waves = np.exp(-2j * np.pi * k * spots[:, axis] - ATOM_BLUR * k**2) * (k != -0.5)
+        factors += waves, [axis + 1, 0]
+    spectrum = np.einsum(*factors, list(range(1, len(shape) + 1)), optimize=True)
+    spectrum *= np.sqrt(_checks.positive("photons", photons) / power(spectrum).mean())
+    counts = np.ma.masked_array(rng.poisson(power(spectrum)))
+    counts[(0,) * len(shape)] = np.ma.masked
+    return Instance(Fourier(shape), counts, np.fft.ifftn(spectrum).real)
 
 
 def coded_diffraction(shape: ShapeLike, masks: int, s: int, *, rng: Seed = 0) -> Instance:

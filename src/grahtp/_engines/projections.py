@@ -14,11 +14,11 @@ from grahtp import _core
 from grahtp._fit.finish import round_cost
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import most_entries
-from grahtp._fit.position import placed
+from grahtp._fit.position import placement
 from grahtp._problem.budget import Budget
 from grahtp._problem.pattern import CALLS_PER_ROUND, Pattern, Projection, Rule
 from grahtp._problem.problem import Problem
-from grahtp._types import Array, Estimate, Shape
+from grahtp._types import Array, Estimate, Shape, power
 from grahtp.sensing.window import Window
 
 # Set on the cases of bench/fourier.py.
@@ -154,8 +154,8 @@ class Points(Coefficients):
         return [walk(narrow, min(sizes[0], int(narrow.sum())))] * FAVOURED + walks
 
     def coefficients(self, boxes: Array) -> Array:
-        box = placed(boxes, self.diffraction.mask(), self.spectrum.grid)
-        return box.ravel()[self.diffraction.pixels]
+        move = placement(power(boxes).astype(float), self.diffraction.mask(), self.spectrum.grid)
+        return move(boxes)[tuple(map(slice, self.spectrum.shape))].ravel()[self.diffraction.pixels]
 
 
 def _is_orthogonal(problem: Problem) -> bool:

@@ -1,5 +1,6 @@
 """The message of a result."""
 
+from grahtp._fit import phasing
 from grahtp._fit.fit import Candidate, Fit
 from grahtp._fit.outcome import LIMITS, Outcome
 from grahtp._fit.verdict import MOST_WHOLE_ERROR
@@ -11,6 +12,7 @@ from grahtp._types import NO_ROWS
 UNEXPLAINED = Status.NO_FIT, Status.MODEL_ERROR
 PLENTY = 40  # readings for each unknown, from which a search hardly ever fails
 NEAR_CEILING = 0.8
+NOISY = "The noise leaves x too uncertain. More light would help."
 
 
 def message(
@@ -20,11 +22,15 @@ def message(
     ambiguities: tuple[str, ...],
     published: bool,
 ) -> str:
-    verdict, status = outcome.verdict, outcome.status
+    verdict, status, answer = outcome.verdict, outcome.status, outcome.answer
     said = [] if status in (Status.NOISE_FLOOR, *UNEXPLAINED) else [MESSAGES[status]]
     if status is Status.UNDERDETERMINED and not problem.prior.sparse:
         said = [_what_is_open(problem)]
-    if not verdict.success:
+    if isinstance(answer, Fit) and answer.phasing and not verdict.exact:
+        said = said[: status in LIMITS or status is Status.UNDERDETERMINED]
+        said += phasing.account(answer.phasing, verdict.status, verdict.uncertainty.error)
+        said += [NOISY] * (verdict.status is Status.NOISE_FLOOR and not verdict.success)
+    elif not verdict.success:
         said += _of_failure(problem, outcome, noise, published)
     elif verdict.status is Status.APPROXIMATION:
         said += [MESSAGES[verdict.status]] * (status is not verdict.status)

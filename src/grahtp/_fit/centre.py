@@ -9,11 +9,10 @@ from itertools import product
 import numpy as np
 from scipy import fft
 
+from grahtp._centre import asymmetry, signed
 from grahtp._problem.problem import Problem
-from grahtp._types import TINY, Array
+from grahtp._types import Array
 
-FEWEST_PAIRS = 0.25  # of the readings, and this many:
-FEWEST = 12
 FEWEST_POINTS, ALIGNED = 6, 0.98  # for a ramp that is not there by chance
 SKEWED = 0.9  # a beam stop makes some lags negative, so there half of this counts
 LOPSIDED, CLEARLY = 0.02, 0.25  # of the amplitudes' variance; the share of that left elsewhere
@@ -31,11 +30,11 @@ def misplaced_centre(problem: Problem) -> str:
     grid, hits = np.array(diffraction.grid), diffraction.on_grid(problem.believed * 1.0)
     seen = np.maximum(problem.y - problem.background, 0) * problem.believed
     pattern, known = diffraction.on_grid(seen) / np.maximum(hits, 1), 1.0 * (hits > 0)
-    asymmetry = _asymmetry(np.sqrt(pattern), known)
-    lopsided = asymmetry.flat[0] > max(LOPSIDED, asymmetry.min() / CLEARLY)
+    misses = asymmetry(np.sqrt(pattern), known)
+    lopsided = misses.flat[0] > max(LOPSIDED, misses.min() / CLEARLY)
     if not (lopsided or problem.space.nonnegative):
         return ""
-    twice = np.array(np.unravel_index(asymmetry.argmin() * lopsided, diffraction.grid))
+    twice = np.array(np.unravel_index(misses.argmin() * lopsided, diffraction.grid))
     centres = [(twice + grid * half) / 2 for half in product((0, 1), repeat=len(grid))]
     if problem.space.nonnegative:
         skews = [_skewness(pattern, centre) for centre in centres]
@@ -43,8 +42,8 @@ def misplaced_centre(problem: Problem) -> str:
             return ""
         centre = centres[int(np.argmax(skews))]
     else:  # they fit alike, so the likeliest slip is taken: whole pixels, and few
-        centre = min(centres, key=lambda c: (np.sum(c % 1), abs(_signed(c, grid)).sum()))
-    return _advice(_signed(centre, grid), grid)
+        centre = min(centres, key=lambda c: (np.sum(c % 1), abs(signed(c, grid)).sum()))
+    return _advice(signed(centre, grid), grid)
 
 
 def tilt(problem: Problem, coef: Array) -> str:
@@ -58,26 +57,8 @@ def tilt(problem: Problem, coef: Array) -> str:
     if peaks.max() < ALIGNED * np.vdot(x, x).real or not peaks.argmax():
         return ""
     return _advice(
-        _signed(np.array(np.unravel_index(peaks.argmax(), peaks.shape)), grid) / folds, grid
+        signed(np.array(np.unravel_index(peaks.argmax(), peaks.shape)), grid) / folds, grid
     )
-
-
-def _signed(place: Array, grid: Array) -> Array:
-    return (place + grid / 2) % grid - grid / 2
-
-
-def _asymmetry(amplitudes: Array, known: Array) -> Array:
-    """For each t, the mean of (a[k] - a[t - k])^2 over the pairs that were read, over chance."""
-
-    def convolved(first: Array, second: Array) -> Array:
-        return fft.irfftn(fft.rfftn(first) * fft.rfftn(second), known.shape)
-
-    centred = known * (amplitudes - amplitudes.sum() / known.sum())
-    pairs, energy = convolved(known, known), convolved(centred**2, known)
-    enough = pairs >= max(FEWEST, FEWEST_PAIRS * known.sum())
-    asymmetry = np.where(enough, 1 - convolved(centred, centred) / (abs(energy) + TINY), np.inf)
-    asymmetry.flat[0] = asymmetry.flat[0] if enough.flat[0] else 0
-    return asymmetry
 
 
 def _skewness(pattern: Array, centre: Array) -> float:

@@ -48,6 +48,25 @@ class Whole(NamedTuple):
     scatter: float = 0.0  # the relative error that the starts which agree with it show
 
 
+class Agreement(NamedTuple):
+    """What vouches for an extended object. Misfits are of the amplitudes, over their norm."""
+
+    copies: Array  # on the support, the values of each independent start that found it, aligned
+    starts: int  # all that were made
+    rivalled: bool  # whether one of them found another object that fits as well
+    noise: float  # the misfit that is noise
+    structured: float  # and the rest
+    displacement: Array  # of zero frequency from where A has it, in pixels
+
+
+class Settling(NamedTuple):
+    """What vouches for a crystal."""
+
+    gap: float  # between the projections, over that of a scrambled pattern
+    misfit: float
+    tails: float  # the share of the power that lies outside the support
+
+
 class Fit(NamedTuple):
     """Values on a support, under a likelihood."""
 
@@ -61,6 +80,7 @@ class Fit(NamedTuple):
     covariance: Array | None = None  # of a finished, noisy fit, for noise of unit level
     survey: Survey = Survey()
     whole: Whole | None = None
+    phasing: Agreement | Settling | None = None
     # What the search has learnt of it:
     rivals: tuple[Rival, ...] = ()
     one_of_many: bool = False  # a whole family of signals fits as well

@@ -1,6 +1,7 @@
 """Fourier intensities do not change under a shift or a conjugate reversal, so one is chosen."""
 
 import math
+from collections.abc import Callable
 from itertools import islice, product
 
 import numpy as np
@@ -34,21 +35,26 @@ def standard_position(problem: Problem, estimate: Estimate) -> Estimate:
     return Estimate(np.argsort(pixels)[support], values)
 
 
-def placed(found: Array, allowed: Array, grid: Shape) -> Array:
-    """The shift of an object, reversed or not, that puts the most energy where a mask allows it."""
-    axes, spans = tuple(range(len(grid))), tuple(map(slice, allowed.shape))
-    offsets = np.ogrid[spans]
-    off_centre = sum((line - line.mean()) ** 2 for line in offsets)
-    # Among equals the middle wins, since faint parts may be missing on either side.
-    room = fft.rfftn(allowed * (1 - 1e-9 * off_centre / (1 + off_centre.max())), grid)
-    energy = fft.rfftn(power(found).astype(float), grid)
-    held = np.stack([fft.irfftn(room * twin, grid) for twin in (energy.conj(), energy)])
+def placement(
+    energy: Array, allowed: Array, grid: Shape, slack: float = 1e-9
+) -> Callable[[Array], Array]:
+    """The shift on the grid, reversed or not, that puts the most energy where a mask allows it.
+
+    Among those within a share `slack` of that the middle wins, since faint parts may be missing.
+    """
+    axes, places = tuple(range(len(grid))), np.indices(allowed.shape, sparse=True)
+    off_centre = sum(((line - line.mean()) / line.size) ** 2 for line in places)
+    room = fft.rfftn((allowed * (1 - slack * off_centre)).astype(energy.dtype), grid)
+    spread = fft.rfftn(energy, grid)
+    held = np.stack([fft.irfftn(room * twin, grid) for twin in (spread.conj(), spread)])
     mirrored, *shift = np.unravel_index(held.argmax(), held.shape)
-    whole = np.zeros(grid, found.dtype)
-    whole[tuple(map(slice, found.shape))] = found
-    if mirrored:
-        whole = np.roll(np.flip(whole), 1, axes).conj()
-    return np.roll(whole, shift, axes)[spans] * allowed
+
+    def move(box: Array) -> Array:
+        whole = np.zeros(grid, box.dtype)
+        whole[tuple(map(slice, box.shape))] = box
+        return np.roll(np.flip(whole).conj() if mirrored else whole, np.add(shift, mirrored), axes)
+
+    return move
 
 
 def _from_zero(line: Array, length: int) -> list[Array]:

@@ -7,7 +7,7 @@ states the rule.
 import math
 from typing import NamedTuple
 
-from grahtp._fit import remainder
+from grahtp._fit import phasing, remainder
 from grahtp._fit.doubts import NONE, TYPICAL, Doubts, doubts, is_typical
 from grahtp._fit.evidence import (
     LEAST_EVIDENCE,
@@ -16,7 +16,7 @@ from grahtp._fit.evidence import (
     gains_by_chance,
     net_evidence,
 )
-from grahtp._fit.fit import Candidate, Fit
+from grahtp._fit.fit import Agreement, Candidate, Fit, Settling
 from grahtp._fit.remainder import Remainder
 from grahtp._fit.symmetries import distance
 from grahtp._fit.uncertainty import UNKNOWN, Uncertainty, beside, uncertainty
@@ -58,6 +58,10 @@ def assess(
         return Verdict(Status.CONVERGED, True, True, True, uncertainty=Uncertainty(0.0))
     if problem.limit == 0:
         return Verdict(Status.SPARSITY_LIMIT)
+    if isinstance(answer, Fit) and isinstance(answer.phasing, Agreement):
+        return _of_object(problem, answer, answer.phasing)
+    if isinstance(answer, Fit) and isinstance(answer.phasing, Settling):
+        return _of_crystal(problem, answer, answer.phasing)
     if isinstance(answer, Fit) and answer.whole is not None:
         return _of_whole(problem, answer)
     if isinstance(answer, Fit) and answer.relaxed is not None:
@@ -140,6 +144,31 @@ def _of_whole(problem: Problem, fit: Fit) -> Verdict:
     status = Status.MODEL_ERROR if left.too_large or (rough and fit.upheld) else status
     success = status is Status.NOISE_FLOOR and certain
     return Verdict(status, success, True, False, found, known, left, doubt)
+
+
+def _of_object(problem: Problem, fit: Fit, agreement: Agreement) -> Verdict:
+    """A Fourier pattern has false minima that fit well, so only other starts can vouch for one."""
+    if phasing.unknowns_per_reading(problem, fit) >= 1:
+        return Verdict(Status.UNDERDETERMINED)
+    if not phasing.is_confirmed(len(agreement.copies), agreement.rivalled, agreement.structured):
+        return Verdict(Status.NO_FIT)
+    if fit.residual <= problem.exact:
+        known = Uncertainty(fit.residual + DOUBLE)
+        return Verdict(Status.CONVERGED, True, True, True, uncertainty=known)
+    known = phasing.uncertainty_of_object(problem, fit, agreement)
+    success, status = known.error <= MOST_WHOLE_ERROR, Status.NOISE_FLOOR
+    if phasing.is_beyond_noise(problem, fit, agreement):
+        status = Status.REPRODUCIBLE if success else Status.MODEL_ERROR
+    return Verdict(status, success, True, uncertainty=known)
+
+
+def _of_crystal(problem: Problem, fit: Fit, settling: Settling) -> Verdict:
+    if not phasing.has_settled(settling.gap):
+        return Verdict(Status.NO_FIT)
+    known = phasing.uncertainty_of_crystal(fit, settling)
+    if settling.tails > MOST_MISSING:
+        return Verdict(Status.SPARSITY_LIMIT, False, True, uncertainty=known)
+    return Verdict(Status.APPROXIMATION, True, True, uncertainty=known)
 
 
 def _lacks_light(left: Remainder) -> bool:

@@ -59,12 +59,15 @@ class Pattern:
         allowed = project(self.window.backward(iterates))
         return allowed, self._reflect(iterates, self.window.forward(allowed), rule)
 
-    def nearest(self, objects: Array) -> tuple[Array, Array]:
-        """The objects with the measured amplitudes, and the relative squared distances to them."""
-        spectra = self.window.forward(objects)
+    def fitted(self, spectra: Array) -> tuple[Array, Array]:
+        """With the measured amplitudes; and their relative squared distances from those."""
         fitted = spectra.copy()
-        misfits = self._reflect(fitted, spectra, PROJECT)
-        return self.window.backward(fitted), misfits
+        return fitted, self._reflect(fitted, spectra, PROJECT)
+
+    def nearest(self, objects: Array) -> tuple[Array, Array]:
+        """The same for boxes."""
+        spectra, misfits = self.fitted(self.window.forward(objects))
+        return self.window.backward(spectra), misfits
 
     def descend(self, objects: Array, project: Projection, rounds: int) -> tuple[Array, Array]:
         """Error reduction with Nesterov's momentum, towards the nearest least-squares fit."""

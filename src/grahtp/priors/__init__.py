@@ -1,11 +1,27 @@
 """What x is like. Each prior is one file; subclass `Prior` to add your own."""
 
 from grahtp.priors.base import Posterior, Prior, Space
+from grahtp.priors.compact import Compact
 from grahtp.priors.denoiser import Denoiser
 from grahtp.priors.dense import Dense
 from grahtp.priors.image import Image
 from grahtp.priors.sparse import Sparse
 
-NAMED: dict[str, Prior] = {"sparse": Sparse(), "dense": Dense(), "image": Image()}
+NAMED: dict[str, Prior] = {
+    "sparse": Sparse(),
+    "dense": Dense(),
+    "image": Image(),
+    "compact": Compact(),
+}
 
-__all__ = ["NAMED", "Denoiser", "Dense", "Image", "Posterior", "Prior", "Space", "Sparse"]
+__all__ = [
+    "NAMED",
+    "Compact",
+    "Denoiser",
+    "Dense",
+    "Image",
+    "Posterior",
+    "Prior",
+    "Space",
+    "Sparse",
+]

@@ -9,7 +9,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from scipy import fft
 
-from grahtp._types import Array, Shape
+from grahtp._types import Array, Shape, lazy
 from grahtp.sensing.fourier import last_axes, workers
 
 SHORT, SHORT_IF_REAL = 40, 80  # sides, up to which the matrix is faster
@@ -19,7 +19,7 @@ class Window:
     """Acts on stacks. A `real` box has half a spectrum, unless zero frequency is off its pixel."""
 
     def __init__(self, shape: Shape, grid: Shape, real: bool, offset: Array | None = None) -> None:
-        self.shape, self.grid, self.real = shape, grid, real
+        self.shape, self.grid, self.real, self.offset = shape, grid, real, offset
         self.halved = real and offset is None
         self.ramp = None if offset is None else ramp(shape, grid, offset).astype(np.complex64)
         self.spectrum_shape = (*grid[:-1], grid[-1] // 2 + 1) if self.halved else grid
@@ -30,6 +30,11 @@ class Window:
                 self.matrices[axis] = _matrices(shape[axis], grid[axis], half)
         self.plain = shape == grid and not self.matrices
 
+    @lazy
+    def whole(self) -> "Window":
+        """The same for a box that fills the grid."""
+        return Window(self.grid, self.grid, self.real, self.offset)
+
     def forward(self, boxes: Array) -> Array:
         x = boxes if self.ramp is None else boxes * self.ramp
         if self.plain:
@@ -38,7 +43,7 @@ class Window:
         for axis in reversed(last_axes(self.grid)):
             half = self.halved and axis == -1
             if axis in self.matrices:
-                x = _along(axis, self.matrices[axis][0], x).view(np.complex64)
+                x = along(axis, self.matrices[axis][0], x).view(np.complex64)
             else:
                 transform = fft.rfft if half else fft.fft
                 x = transform(x, self.grid[axis], axis, "ortho", workers=workers(x))
@@ -52,7 +57,7 @@ class Window:
         for axis in () if self.plain else last_axes(self.grid):
             half = self.halved and axis == -1
             if axis in self.matrices:
-                x = _along(axis, self.matrices[axis][1], x.view(np.float32) if half else x)
+                x = along(axis, self.matrices[axis][1], x.view(np.float32) if half else x)
             else:
                 inverse = fft.irfft if half else fft.ifft
                 x = inverse(x, self.grid[axis], axis, "ortho", workers=workers(x))
@@ -74,7 +79,8 @@ def ramp(shape: Shape, grid: Shape, offset: Array) -> Array:
     return np.exp(2j * np.pi * reduce(np.add.outer, turns))
 
 
-def _along(axis: int, matrix: Array, x: Array) -> Array:
+def along(axis: int, matrix: Array, x: Array) -> Array:
+    """Multiplies the lines of x along an axis, counted from the end, by the matrix."""
     before, after = x.shape[:axis], x.shape[axis:][1:]
     if not after:
         return (x.reshape(-1, len(matrix)) @ matrix).reshape(*before, -1)

@@ -1,0 +1,61 @@
+"""Where is zero frequency? The pattern of a real object is symmetric about it (Friedel's law)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from grahtp._types import TINY, Array
+
+FEWEST_PAIRS = 0.25  # of the readings, and this many:
+FEWEST = 12
+OPPOSITE = -0.1  # the mean cosine of the bright pixels, from which they lie half a grid away
+
+
+class Centre(NamedTuple):
+    place: Array  # from the corner, within half a grid either way
+    symmetric: bool
+
+
+def found_centre(pattern: Array, known: Array, most_asymmetry: float) -> Centre:
+    """Without a symmetry it is only the corner or the middle, whichever is the brighter."""
+    grid, amplitudes = np.array(pattern.shape), np.sqrt(np.maximum(pattern, 0), dtype=float) * known
+    misses = asymmetry(amplitudes, known * 1.0)
+    twice = np.array(np.unravel_index(misses.argmin(), misses.shape))
+    symmetric, place = bool(misses.min() < most_asymmetry), np.zeros(len(grid))
+    if symmetric:
+        place = (
+            signed(twice + [_vertex(misses, twice, axis) for axis in range(len(grid))], grid) / 2
+        )
+    # The points half a grid away are centres too, but an object's light gathers round the true one.
+    for axis, length in enumerate(grid):
+        profile = np.moveaxis(amplitudes, axis, 0).reshape(length, -1).sum(axis=1)
+        cosines = np.cos(2 * np.pi * (np.arange(length) - place[axis]) / length)
+        if profile @ cosines < OPPOSITE * profile.sum():
+            place[axis] += length / 2
+    return Centre(signed(place, grid), symmetric)
+
+
+def signed(place: Array, grid: Array) -> Array:
+    return (place + grid / 2) % grid - grid / 2
+
+
+def asymmetry(amplitudes: Array, known: Array) -> Array:
+    """For each t, the mean of (a[k] - a[t - k])^2 over the pairs that were read, over chance."""
+    centred = known * (amplitudes - amplitudes.sum() / known.sum())
+    read, values, squares = (fft.rfftn(part) for part in (known, centred, centred**2))
+    pairs, energy, products = (
+        fft.irfftn(product, known.shape) for product in (read**2, squares * read, values**2)
+    )
+    enough = pairs >= max(FEWEST, FEWEST_PAIRS * known.sum())
+    misses = np.where(enough, 1 - products / (abs(energy) + TINY), np.inf)
+    misses.flat[0] = misses.flat[0] if enough.flat[0] else 0
+    return misses
+
+
+def _vertex(values: Array, least: Array, axis: int) -> float:
+    """Of the parabola through the least value and its neighbours along an axis."""
+    steps = np.outer([-1, 0, 1], np.arange(len(least)) == axis)
+    before, at, after = values[tuple(((least + steps) % values.shape).T)]
+    curved = np.isfinite(before + after) and before + after > 2 * at
+    return float((before - after) / (2 * (before + after - 2 * at))) if curved else 0.0

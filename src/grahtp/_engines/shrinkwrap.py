@@ -1,0 +1,94 @@
+"""An object of unknown outline from one Fourier pattern, by shrink-wrap (Marchesini et al. 2003).
+
+RAAR runs within an outline, which follows the blurred estimate. Here the outline is soft at first:
+a pixel counts by how far its density is above a threshold, so a part that was cut off can grow back.
+The threshold starts high, where the search is easy, and falls.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from grahtp._fit.position import placement
+from grahtp._problem.budget import Budget
+from grahtp._problem.pattern import CALLS_PER_ROUND, Pattern, Rule
+from grahtp._types import Array, power
+from grahtp.priors.compact import blurred
+
+# Set on the TUNED objects of bench/objects.py.
+RAAR = Rule(1.0, 1.0, 0.05)
+STRETCH = 4  # rounds between two outlines
+HIGHEST = 0.55  # the first threshold
+SOFT = 0.8  # the share of a run in which the outline is soft
+BLUR, FINEST = 0.07, 1.0  # the first blur over the object's width; the last one, in pixels
+OVERSHOOT = 2  # of the step towards the data, which shows what lies outside the outline
+PLACINGS = 2  # times in a run that the object is moved clear of the walls
+DESCENT = 30  # rounds
+CALLS_PER_OUTLINE, PLACING_ROUNDS = 8, 8  # for the budget
+
+
+class Wrapped(NamedTuple):
+    x: Array  # in the shape of the box
+    outline: Array
+
+
+class ShrinkWrap:
+    """One run. `allowed` is the mask in which the object must lie."""
+
+    def __init__(self, pattern: Pattern, allowed: Array, nonnegative: bool, budget: Budget) -> None:
+        self.pattern, self.allowed, self.budget = pattern, allowed, budget
+        self.nonnegative = nonnegative
+        self.weights = allowed.astype(np.float32)
+
+    def run(self, first: Array, threshold: float, rounds: int, warm: bool) -> Iterator[Array]:
+        """Yields the estimate after each stretch. A `warm` start is near an answer already."""
+        window, stretches = self.pattern.window, rounds // STRETCH
+        self.weights = self.weights * (first != 0)
+        iterates, x = window.forward(first[None]), first
+        highest = threshold if warm or not threshold else max(HIGHEST, threshold)
+        for stretch in range(stretches):
+            done = (stretch + 1) / stretches
+            x = sum(self.pattern.advance(iterates, self._project, RAAR)[0] for _ in range(STRETCH))
+            x /= STRETCH
+            if not warm and stretch % (stretches // PLACINGS) == stretches // PLACINGS // 2:
+                iterates, x = self._placed(iterates, x)
+            if threshold:
+                now = highest * (threshold / highest) ** min(done / SOFT, 1)
+                self._wrap(x, now, 1.0 if warm else done, soft=done < SOFT)
+            self._spend(STRETCH + 1, CALLS_PER_OUTLINE)
+            yield x[0]
+
+    def finished(self, x: Array, outline: Array | None = None, rounds: int = DESCENT) -> Wrapped:
+        """The best fit near x within an outline, by default the last."""
+        self.weights = np.rint(self.weights) if outline is None else outline.astype(np.float32)
+        (x,), _ = self.pattern.descend(self._project(x[None].copy()), self._project, rounds)
+        self.budget.charge(rounds * self.pattern.cost, rounds * CALLS_PER_ROUND)
+        return Wrapped(x, self.weights > 0)
+
+    def _project(self, boxes: Array) -> Array:
+        boxes *= self.weights
+        return np.maximum(boxes, 0, out=boxes) if self.nonnegative else boxes
+
+    def _wrap(self, x: Array, threshold: float, done: float, soft: bool) -> None:
+        width = float(self.weights.sum()) ** (1 / self.weights.ndim)
+        seen = abs(x + OVERSHOOT * (self.pattern.nearest(x)[0] - x))[0]
+        density = blurred(seen, FINEST * max(BLUR * width / FINEST, 1) ** (1 - done))
+        # Unlike the peak, this level is not set by one bright spot, nor by the empty field.
+        level = np.vdot(density, density) / density.sum()
+        above = density * (1 / (threshold * level))
+        inside = 1 - 1 / (1 + np.square(above * above * above)) if soft else np.float32(above > 1)
+        self.weights = inside * self.allowed
+
+    def _placed(self, iterates: Array, x: Array) -> tuple[Array, Array]:
+        """A wall may have cut off part of the object, which the whole grid still shows."""
+        window, whole = self.pattern.window, self.pattern.window.whole
+        (seen,) = whole.backward(self.pattern.fitted(window.forward(x))[0])
+        move = placement(power(seen), self.allowed, window.grid, slack=1e-3)
+        box = tuple(map(slice, window.shape))
+        self.weights = move(self.weights)[box] * self.allowed
+        self._spend(PLACING_ROUNDS, CALLS_PER_OUTLINE)
+        return whole.forward(move(whole.backward(iterates)[0])[None]), move(x[0])[box][None].copy()
+
+    def _spend(self, rounds: int, calls: int) -> None:
+        self.budget.spend(rounds * self.pattern.cost, rounds * CALLS_PER_ROUND + calls)
