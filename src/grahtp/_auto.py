@@ -7,7 +7,7 @@ from itertools import chain, cycle, filterfalse, islice, takewhile
 
 import numpy as np
 
-from grahtp._diffraction import objects
+from grahtp._diffraction import crystals, objects
 from grahtp._engines import (
     Engine,
     beam,
@@ -65,7 +65,26 @@ def solve(problem: Problem, monitor: Monitor) -> Outcome:
         return exact
     # Now even a tiny problem has products that BLAS would split. Overflow is merely of no use.
     with cores.using(cores.requested()), np.errstate(all="ignore"):
+        if crystals.applies(problem):
+            return _crystal(problem, budget)
         return _search(problem, budget, screened)
+
+
+def _crystal(problem: Problem, budget: Budget) -> Outcome:
+    """Atoms that turn out to have no tails are points, which the usual fit does better."""
+    search, stop = crystals.CrystalSearch(problem, budget), None
+    try:
+        search.run()
+    except Stopped as stopped:
+        stop = stopped.status
+    if (fit := search.fit()) is None:
+        return _unfitted(problem, budget.monitor, stop)
+    verdict = assess(problem, fit)
+    if stop is None and verdict.success and crystals.is_sharp(fit):
+        points = _search(problem, budget, Candidate(fit.estimate))
+        if points.verdict.success:
+            return points
+    return Outcome(fit, verdict, stop)
 
 
 def _screened(problem: Problem, budget: Budget) -> Candidate | None:

@@ -58,7 +58,7 @@ class DetectorFrame:
 
         signal = mean(problem.y)
         centre = found_centre(signal, hits > 0, SYMMETRIC[problem.real])
-        self.is_symmetric, self.shift = centre.symmetric, np.rint(centre.place).astype(int)
+        self.shift = np.rint(centre.place).astype(int)
         offset = centre.place - self.shift
         self.is_off = bool(abs(offset).max() > ON_ITS_PIXEL)
         self.offset = offset if self.is_off else None
@@ -69,19 +69,29 @@ class DetectorFrame:
         self.background = self._darkest() if problem.instrument.fit_background else 0.0
         self.far = _far_from(self.allowed, diffraction.grid)
         self.patterns: dict[bool, Pattern] = {}
+        # A stricter kind of signal is far easier to find, so it is tried first.
+        self.signals = ["nonnegative", "real", "complex"]
+        if problem.real:
+            del self.signals[2 - problem.space.nonnegative :]
+        elif not centre.symmetric:
+            del self.signals[:2]
 
     def pattern(self, real: bool) -> Pattern:
         if real not in self.patterns:
             window = Window(self.allowed.shape, self.diffraction.grid, real, self.offset)
-            signal, trust, floor = self.signal, self.trust, self.floor
-            if window.halved:  # Friedel's law pools opposite readings
-                mirrored = self.diffraction.mirrored
-                both = trust + mirrored(trust)
-                share = trust / np.maximum(both, DARK)
-                signal, floor = (share * v + mirrored(share * v) for v in (signal, floor))
-                trust = np.minimum(both, 1)
+            signal, trust, floor = self.pooled(window.halved)
             self.patterns[real] = Pattern(window, signal + floor, trust, floor + self.background)
         return self.patterns[real]
+
+    def pooled(self, symmetric: bool) -> tuple[Array, Array, Array]:
+        """The signal, its trust and its floor. Friedel's law pools opposite readings."""
+        if not symmetric:
+            return self.signal, self.trust, self.floor
+        mirrored = self.diffraction.mirrored
+        both = self.trust + mirrored(self.trust)
+        share = self.trust / np.maximum(both, DARK)
+        signal, floor = (share * v + mirrored(share * v) for v in (self.signal, self.floor))
+        return signal, np.minimum(both, 1), floor
 
     def misfit(self, x: Array) -> Misfit:
         spectrum, amplitude, miss = self._compared(x)

@@ -71,12 +71,7 @@ class ObjectSearch:
         self.frame = DetectorFrame(problem)
         self.latest: Array | None = None  # of a run that may be cut short
         self.challenged: Start | None = None
-        # A stricter kind of signal is far easier to find, so it is tried first.
-        self.signals = ["nonnegative", "real", "complex"]
-        if problem.real:
-            del self.signals[2 - problem.space.nonnegative :]
-        elif not self.frame.is_symmetric:
-            del self.signals[:2]
+        self.signals = self.frame.signals
 
     def run(self) -> bool:
         """Whether the starts came to agree."""

@@ -19,6 +19,7 @@ from grahtp._problem.budget import Budget
 from grahtp._problem.pattern import CALLS_PER_ROUND, Pattern, Projection, Rule
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate, Shape, power
+from grahtp.priors import Prior, Space
 from grahtp.sensing.window import Window
 
 # Set on the cases of bench/fourier.py.
@@ -54,13 +55,13 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
         yield None
 
 
-def sparse_projection(problem: Problem, size: int, allowed: Array) -> Projection:
+def sparse_projection(prior: Prior, space: Space, size: int, allowed: Array) -> Projection:
     """On the boxes with so many pixels, all where a mask allows them."""
-    space, mask = problem.space._replace(n=allowed.size), allowed.astype(np.float32).ravel()
+    space, mask = space._replace(n=allowed.size), allowed.astype(np.float32).ravel()
 
     def project(boxes: Array) -> Array:
         flat = boxes.reshape(len(boxes), -1)
-        return problem.prior.project(space, flat, size, mask).reshape(boxes.shape)
+        return prior.project(space, flat, size, mask).reshape(boxes.shape)
 
     return project
 
@@ -145,7 +146,8 @@ class Points(Coefficients):
         sizes = self.spectrum.sizes(problem.limit, most_entries(problem))
 
         def walk(allowed: Array, size: int) -> Walk:
-            return Walk(budget, allowed.shape, sparse_projection(problem, size, allowed), size)
+            project = sparse_projection(problem.prior, problem.space, size, allowed)
+            return Walk(budget, allowed.shape, project, size)
 
         walks, narrow = [walk(inside, size) for size in sizes], self.spectrum.possible_support()
         if narrow is None or narrow.sum() >= NARROW * inside.sum():

@@ -65,6 +65,7 @@ class Settling(NamedTuple):
     gap: float  # between the projections, over that of a scrambled pattern
     misfit: float
     tails: float  # the share of the power that lies outside the support
+    cliff: float  # the largest ratio of a pixel to the next in size
 
 
 class Fit(NamedTuple):

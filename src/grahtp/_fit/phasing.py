@@ -14,7 +14,8 @@ from grahtp._types import TINY, Array, norm, power
 # Set on the TUNED problems of bench/objects.py and bench/crystals.py.
 FEWEST_AGREEING = 3
 QUIET, ROUGH = 0.5, 0.2  # a structured misfit: over the noise; and outright
-SETTLED = 0.75  # a gap, over that of a scrambled pattern
+SETTLED = 0.55  # a gap, over that of a scrambled pattern
+MOST_TAILS = 0.02  # of the power, for which s is not to blame
 # The squared error that a squared misfit brings. The phases that it moves cannot be seen.
 OF_NOISE, OF_STRUCTURE = 8.0, 3.0
 
@@ -56,8 +57,9 @@ def uncertainty_of_object(problem: Problem, fit: Fit, agreement: Agreement) -> U
 
 
 def uncertainty_of_crystal(fit: Fit, settling: Settling) -> Uncertainty:
-    each = settling.misfit * math.sqrt(power(fit.estimate.values).mean())
-    return Uncertainty(math.sqrt(settling.tails + settling.misfit**2), np.full(fit.size, each))
+    squared = OF_STRUCTURE * settling.misfit**2
+    each = math.sqrt(squared * power(fit.estimate.values).mean())
+    return Uncertainty(math.sqrt(settling.tails + squared), np.full(fit.size, each))
 
 
 def account(phasing: Agreement | Settling, status: Status, error: float) -> list[str]:

@@ -166,9 +166,10 @@ def _of_crystal(problem: Problem, fit: Fit, settling: Settling) -> Verdict:
     if not phasing.has_settled(settling.gap):
         return Verdict(Status.NO_FIT)
     known = phasing.uncertainty_of_crystal(fit, settling)
-    if settling.tails > MOST_MISSING:
-        return Verdict(Status.SPARSITY_LIMIT, False, True, uncertainty=known)
-    return Verdict(Status.APPROXIMATION, True, True, uncertainty=known)
+    if known.error <= MOST_WHOLE_ERROR:
+        return Verdict(Status.APPROXIMATION, True, True, uncertainty=known)
+    status = Status.SPARSITY_LIMIT if settling.tails > phasing.MOST_TAILS else Status.NOISE_FLOOR
+    return Verdict(status, False, True, uncertainty=known)
 
 
 def _lacks_light(left: Remainder) -> bool:
