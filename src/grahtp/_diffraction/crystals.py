@@ -96,7 +96,8 @@ class Run:
         tails = float(power(whole - x).sum() / (power(whole).sum() + TINY))
         sizes = np.sort(abs(whole[whole != 0]))[::-1][: size + 1]
         cliff = (sizes[:-1] / sizes[1:])[FEWEST_PIXELS // 2 :].max(initial=1.0).item()
-        return self.frame.fit(x, Settling(self.gap, math.sqrt(misfit), tails, cliff))
+        settling = Settling(self.gap, math.sqrt(misfit), tails, cliff, self.frame.displacement)
+        return self.frame.fit(x)._replace(phasing=settling)
 
     def _stretch(self) -> float:
         total = 0.0

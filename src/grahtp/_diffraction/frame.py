@@ -9,8 +9,9 @@ from scipy import fft
 from scipy.ndimage import maximum_filter, uniform_filter
 
 from grahtp._centre import found_centre
-from grahtp._fit.fit import Agreement, Fit, Settling
+from grahtp._fit.fit import Fit
 from grahtp._fit.noise import likeliest
+from grahtp._fit.phasing import is_noise
 from grahtp._problem.detector import darkest
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.pattern import DARK, Pattern
@@ -23,6 +24,7 @@ ANSCOMBE, READ_NOISE = 3 / 8, 2.0  # photons and deviations, added under the roo
 ON_ITS_PIXEL = 0.03  # a centre that is closer is taken to be there
 SYMMETRIC = {True: 0.35, False: 0.12}  # the most asymmetry, by whether x is said to be real
 FARTHEST = 0.25  # the share of the grid in which a misfit is taken for noise
+ABSORBED = 2  # x takes up half of an error in the background, so the step is made longer
 SPECKLE = 5  # pixels, over which the first guess of a background is averaged
 
 
@@ -37,6 +39,10 @@ class Misfit(NamedTuple):
     @property
     def structured(self) -> float:
         return math.sqrt(max(self.total**2 - self.noise**2, 0))
+
+    @property
+    def is_noise(self) -> bool:
+        return is_noise(self.noise, self.structured)
 
 
 class DetectorFrame:
@@ -120,7 +126,7 @@ class DetectorFrame:
         columns = (slopes * self.trust / amplitude).reshape(len(slopes), -1)
         step = np.linalg.lstsq(columns @ columns.T, columns @ miss.ravel(), rcond=None)[0]
         offset = self.displacement - self.shift + step[: len(self.axes)] if self.is_off else None
-        return self._with(offset, max(self.background + free * float(step[-1]), 0.0))
+        return self._with(offset, max(self.background + free * ABSORBED * float(step[-1]), 0.0))
 
     def on_its_pixel(self) -> "DetectorFrame":
         """Pooling opposite readings then cancels the offset to first order."""
@@ -146,13 +152,13 @@ class DetectorFrame:
     def estimate(self, x: Array) -> Estimate:
         return Estimate.of(self.entries(x))
 
-    def fit(self, x: Array, phasing: Agreement | Settling) -> Fit:
+    def fit(self, x: Array) -> Fit:
         problem, estimate, misfit = self.problem, self.estimate(x), self.misfit(x)
         size, light = len(estimate.support), misfit.light
         fit = Fit(estimate, size, misfit.residual, self.background, problem.likelihood, light, 0.0)
         likelihood = likeliest(problem, fit, self.aside)[0]
         squares = likelihood.linearise(light, self.background)[0]
-        return fit._replace(likelihood=likelihood, misfit=squares, phasing=phasing)
+        return fit._replace(likelihood=likelihood, misfit=squares)
 
     def box(self, vector: Array) -> Array:
         """The inverse of `entries`."""

@@ -32,7 +32,7 @@ class Start:
         self.misfit: Misfit = recipe.frame.misfit(x)
         self.unknowns = max(np.count_nonzero(outline), 1) * FREEDOM[recipe.signal]
         self.score = _score(self)
-        self.origin, self.tried = recipe, {recipe}
+        self.origin, self.tried, self.retries = recipe, {recipe}, 0
         self.compared: tuple[Start, Array, float] | None = None
 
     def aligned_with(self, other: "Start") -> tuple[Array, float]:
@@ -76,7 +76,7 @@ class Starts:
         start.tried |= further.tried
         if further.score >= start.score:
             return False
-        further.origin, further.tried = start.origin, start.tried
+        further.origin, further.tried, further.retries = start.origin, start.tried, start.retries
         self.ranked[self.ranked.index(start)] = further
         self.ranked.sort(key=lambda one: one.score)
         return True
@@ -95,6 +95,11 @@ class Starts:
         agreeing, recipe = self.agreeing(), self.best.recipe
         behind = (one for one in self.near(APART) if one not in agreeing)
         return next((one for one in behind if recipe not in one.tried), None)
+
+    def least_retried(self, among: int) -> Start | None:
+        """Of the best few that leave more than noise."""
+        unfitted = (one for one in self.ranked[:among] if one.x.any() and not one.misfit.is_noise)
+        return min(unfitted, key=lambda one: one.retries, default=None)
 
     def has_rival(self) -> bool:
         return len(self.near(math.inf, RIVALLING)) > len(self.near(APART, RIVALLING))

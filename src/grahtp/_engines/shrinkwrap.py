@@ -1,7 +1,7 @@
 """An object of unknown outline from one Fourier pattern, by shrink-wrap (Marchesini et al. 2003).
 
 RAAR runs within an outline, which follows the blurred estimate. Here the outline is soft at first:
-a pixel counts by how far its density is above a threshold, so a part that was cut off can grow back.
+a pixel counts by how far its density is above a threshold, so a part that was cut off can return.
 The threshold starts high, where the search is easy, and falls.
 """
 
@@ -17,11 +17,12 @@ from grahtp._types import Array, power
 from grahtp.priors.compact import blurred
 
 # Set on the TUNED objects of bench/objects.py.
-RAAR = Rule(1.0, 1.0, 0.05)
+RAAR = Rule(0.65, 1.45, 0.02)  # a short reflection and a long step save rounds
 STRETCH = 4  # rounds between two outlines
 HIGHEST = 0.55  # the first threshold
 SOFT = 0.8  # the share of a run in which the outline is soft
-BLUR, FINEST = 0.07, 1.0  # the first blur over the object's width; the last one, in pixels
+# The first blur over the object's width, and the last in pixels, by whether x is nonnegative.
+BLURS = {True: (0.07, 1.0), False: (0.04, 0.8)}
 OVERSHOOT = 2  # of the step towards the data, which shows what lies outside the outline
 PLACINGS = 2  # times in a run that the object is moved clear of the walls
 DESCENT = 30  # rounds
@@ -73,7 +74,8 @@ class ShrinkWrap:
     def _wrap(self, x: Array, threshold: float, done: float, soft: bool) -> None:
         width = float(self.weights.sum()) ** (1 / self.weights.ndim)
         seen = abs(x + OVERSHOOT * (self.pattern.nearest(x)[0] - x))[0]
-        density = blurred(seen, FINEST * max(BLUR * width / FINEST, 1) ** (1 - done))
+        first, last = BLURS[self.nonnegative]
+        density = blurred(seen, last * max(first * width / last, 1) ** (1 - done))
         # Unlike the peak, this level is not set by one bright spot, nor by the empty field.
         level = np.vdot(density, density) / density.sum()
         above = density * (1 / (threshold * level))

@@ -66,6 +66,7 @@ class Settling(NamedTuple):
     misfit: float
     tails: float  # the share of the power that lies outside the support
     cliff: float  # the largest ratio of a pixel to the next in size
+    displacement: Array
 
 
 class Fit(NamedTuple):

@@ -14,6 +14,7 @@ from grahtp._types import TINY, Array, norm, power
 # Set on the TUNED problems of bench/objects.py and bench/crystals.py.
 FEWEST_AGREEING = 3
 QUIET, ROUGH = 0.5, 0.2  # a structured misfit: over the noise; and outright
+SINGLE = 1e-4  # a misfit that a fit in single precision may leave
 SETTLED = 0.55  # a gap, over that of a scrambled pattern
 MOST_TAILS = 0.02  # of the power, for which s is not to blame
 # The squared error that a squared misfit brings. The phases that it moves cannot be seen.
@@ -22,6 +23,10 @@ OF_NOISE, OF_STRUCTURE = 8.0, 3.0
 
 def is_confirmed(agreeing: int, rivalled: bool, structured: float) -> bool:
     return agreeing >= FEWEST_AGREEING and not rivalled and structured <= ROUGH
+
+
+def is_noise(noise: float, structured: float) -> bool:
+    return structured < max(QUIET * noise, SINGLE)
 
 
 def has_settled(gap: float) -> bool:
@@ -42,7 +47,7 @@ def is_beyond_noise(problem: Problem, fit: Fit, agreement: Agreement) -> bool:
     if problem.stated is not None and fit.likelihood.level:
         chi_squared = remainder.reduced_chi_squared(problem, fit)
         return remainder.exceeds(chi_squared, fit.spare(problem.space))
-    return agreement.structured > QUIET * agreement.noise
+    return not is_noise(agreement.noise, agreement.structured)
 
 
 def uncertainty_of_object(problem: Problem, fit: Fit, agreement: Agreement) -> Uncertainty:
@@ -63,8 +68,16 @@ def uncertainty_of_crystal(fit: Fit, settling: Settling) -> Uncertainty:
 
 
 def account(phasing: Agreement | Settling, status: Status, error: float) -> list[str]:
+    said = []
+    if phasing.displacement.any():
+        place = ", ".join(f"{along:.2f}" for along in phasing.displacement)
+        said.append(f"Zero frequency is ({place}) pixels off, which was allowed for.")
     if isinstance(phasing, Settling):
-        return [_of_crystal(phasing, status)]
+        return [_of_crystal(phasing, status), *said]
+    return _of_object(phasing, status, error) + said
+
+
+def _of_object(phasing: Agreement, status: Status, error: float) -> list[str]:
     agreeing, starts, said = len(phasing.copies), phasing.starts, []
     if status is Status.NO_FIT:
         said.append(f"The estimate is not confirmed: {_doubt(phasing)}.")

@@ -1,0 +1,162 @@
+"""Shrink-wrap from many starts and under several thresholds, until some starts agree."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import count
+
+import numpy as np
+
+from grahtp._diffraction.frame import DetectorFrame
+from grahtp._diffraction.starts import Recipe, Start, Starts
+from grahtp._engines.shrinkwrap import ShrinkWrap
+from grahtp._fit.phasing import FEWEST_AGREEING, scatter
+from grahtp._problem.budget import Budget, Exhausted
+from grahtp._problem.problem import Problem
+from grahtp._types import Array, power
+
+# Set on the TUNED objects of bench/objects.py.
+THRESHOLDS = (0.17, 0.42, 0.07, 0.0)  # for most objects; even ones; faint parts; the support alone
+LOWER = 0.5  # times its threshold, with which the best start is tried again
+SHORTEST, LONGEST, WARM = 160, 480, 60  # rounds
+PLENTY, CLOSE = 6, 0.12  # starts that agree; fewer will do if they scatter so little
+REPEATS, RETRIED = 3, 4  # fresh starts with the luckiest recipe; the best, which go on from a half
+GAIN = 0.97  # on the score, for which a start is worth a further try
+
+
+class ObjectSearch:
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self.problem, self.budget, self.starts = problem, budget, Starts()
+        self.frame = DetectorFrame(problem)
+        self.latest: Array | None = None  # of a run that may be cut short
+        self.challenged: Start | None = None
+
+    def run(self) -> bool:
+        """Whether the starts came to agree."""
+        with suppress(Exhausted):
+            if self.problem.start is not None:
+                self._from_guess(self.frame.box(self.problem.start))
+            for _ in self._turns():
+                self._follow_up()
+                if self._is_settled():
+                    break
+        return bool(self.starts.count) and self.starts.are_confirmed()
+
+    def _turns(self) -> Iterator[None]:
+        """Each threshold, then the luckiest again, then second tries; in ever longer runs.
+
+        The first lap is in a hurry: it leaves the centre on a pixel, which halves the cost, and
+        tries no more thresholds once a start fits.
+        """
+        starts = self.starts
+        for lap in count():
+            rounds = min(SHORTEST * (lap + 1), LONGEST)
+            frame = starts.best.recipe.frame if lap else self.frame.on_its_pixel()
+            for signal in self.frame.signals:
+                for threshold in THRESHOLDS if lap else THRESHOLDS[:2]:
+                    yield self._start(Recipe(frame, signal, threshold), rounds)
+                    if not lap and starts.best.misfit.is_noise:
+                        break
+                for _ in range(REPEATS):
+                    yield self._start(starts.best.origin._replace(frame=frame), rounds)
+                self._challenge()
+                for _ in range(RETRIED * (lap + 1)):
+                    if not (start := starts.least_retried(RETRIED)):
+                        break
+                    yield self._retry(start, rounds)
+
+    def _start(self, recipe: Recipe, rounds: int) -> None:
+        """At random within half of the grid, since a larger object could not be found."""
+        allowed, grid, rng = self.frame.allowed, self.frame.signal.shape, self.budget.rng
+        first = rng.random(allowed.shape, np.float32) * allowed
+        if 2 * np.count_nonzero(allowed) > self.frame.signal.size:
+            for places, length in zip(np.indices(allowed.shape, sparse=True), grid, strict=True):
+                first *= abs(places - places.mean()) <= length / 4 + 1
+        if recipe.signal == "complex":
+            first = first * np.exp(2j * rng.random(allowed.shape, np.float32))
+        self.starts.add(self._wrapped(recipe, first, rounds, warm=False))
+
+    def _retry(self, start: Start, rounds: int) -> None:
+        """A start that is stuck between the object and its twin goes on from a random half of
+        itself (Fienup and Wackerman 1986)."""
+        best, weights, side = self.starts.best, power(start.x), 0.0
+        for places in np.indices(weights.shape, sparse=True):
+            centre = (places * weights).sum() / weights.sum()
+            side = side + self.budget.rng.standard_normal() * (places - centre)
+        recipe = best.recipe._replace(threshold=best.origin.threshold)
+        start.retries += 1
+        self.starts.improve(start, self._wrapped(recipe, start.x * (side > 0), rounds, warm=False))
+
+    def _from_guess(self, guess: Array) -> None:
+        for threshold in THRESHOLDS:
+            start = self._wrapped(Recipe(self.frame, self.frame.signals[-1], threshold), guess)
+            if self.starts.count:
+                self.starts.improve(self.starts.best, start)
+            else:
+                self.starts.add(start)
+
+    def _follow_up(self) -> None:
+        starts = self.starts
+        if len(starts.near()) >= FEWEST_AGREEING:
+            self._challenge()
+        while start := starts.lagging():
+            starts.improve(start, self._continued(start, starts.best.recipe))
+
+    def _challenge(self) -> None:
+        """Gives the best start more freedom, for as long as that pays."""
+        starts = self.starts
+        while (best := starts.best) is not self.challenged:
+            for recipe in self._freer(best):
+                if starts.improve(best, self._continued(best, recipe)):
+                    if starts.best.score < GAIN * best.score:
+                        break
+                    best = starts.best
+            else:
+                self.challenged = starts.best
+
+    def _freer(self, start: Start) -> Iterator[Recipe]:
+        recipe, signals = start.recipe, self.frame.signals
+        if not start.misfit.is_noise:
+            freer = signals[signals.index(recipe.signal) + 1 :]
+            others = [recipe._replace(threshold=LOWER * recipe.threshold)]
+            others += [recipe._replace(signal=signal) for signal in freer]
+            tried = {done[1:] for done in start.tried}
+            yield from (other for other in others if other[1:] not in tried)
+        if (refitted := recipe.frame.refitted(start.x)) is not None:
+            yield recipe._replace(frame=refitted)
+
+    def _is_settled(self) -> bool:
+        starts = self.starts
+        if not starts.are_confirmed():
+            return False
+        if starts.best is not self.challenged:
+            self._challenge()
+            self._follow_up()
+            return self._is_settled()
+        stack, misfit = starts.stack(), starts.best.misfit
+        retried = len(stack) >= PLENTY and starts.best.retries > 0
+        return retried or scatter(stack) < max(CLOSE, 1.5 * misfit.total)
+
+    def _continued(self, start: Start, recipe: Recipe) -> Start:
+        """A new centre or background needs no new outline."""
+        if recipe[1:] != start.recipe[1:]:
+            return self._wrapped(recipe, start.x)
+        run, x = self._prepared(recipe, start.x)
+        return self._recorded(Start(recipe, *run.finished(x, start.outline)))
+
+    def _wrapped(
+        self, recipe: Recipe, first: Array, rounds: int = WARM, warm: bool = True
+    ) -> Start:
+        run, x = self._prepared(recipe, first)
+        for self.latest in run.run(x, recipe.threshold, rounds, warm):
+            x = self.latest
+        return self._recorded(Start(recipe, *run.finished(x)))
+
+    def _prepared(self, recipe: Recipe, x: Array) -> tuple[ShrinkWrap, Array]:
+        frame, signal, _ = recipe
+        real = signal != "complex"
+        run = ShrinkWrap(frame.pattern(real), frame.allowed, signal == "nonnegative", self.budget)
+        return run, x.real.astype(np.float32) if real else x.astype(np.complex64)
+
+    def _recorded(self, start: Start) -> Start:
+        self.budget.monitor.record(start.recipe.frame.estimate(start.x), start.misfit.residual)
+        return start
