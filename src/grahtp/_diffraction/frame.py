@@ -16,7 +16,7 @@ from grahtp._problem.detector import darkest
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.pattern import DARK, Pattern
 from grahtp._problem.problem import Problem
-from grahtp._types import TINY, Array, Estimate, Indices, power
+from grahtp._types import TINY, Array, Estimate, Indices, phase, power
 from grahtp.sensing.window import Window, ramp
 
 HOT = 30  # times its neighbours; padded twofold, no speckle peaks above 2.5 times
@@ -100,9 +100,9 @@ class DetectorFrame:
         return signal, np.minimum(both, 1), floor
 
     def misfit(self, x: Array) -> Misfit:
-        spectrum, amplitude, miss = self._compared(x)
+        spectrum, _, miss = self._compared(x)
         energy = max(float(np.vdot(self.trust, self.signal - self.background)), TINY)
-        everywhere = power(fft.ifftn(miss * spectrum / amplitude, norm="ortho"))
+        everywhere = power(fft.ifftn(miss * phase(spectrum), norm="ortho"))
         total = float(np.vdot(miss, miss)) / energy
         noise = float(everywhere[self.far].mean()) * everywhere.size / energy
         if self.problem.photon:  # a root of counts has a variance of a quarter at most
