@@ -40,5 +40,5 @@ class Options(SharedOptions, total=False):
 def refuse_unknown(names: Iterable[str]) -> None:
     for name in names:
         if name not in Options.__annotations__:
-            allowed = ", ".join(Options.__annotations__)
+            allowed = ", ".join([*Options.__annotations__, "progress"])
             raise TypeError(f"unknown option {name!r}; the options are {allowed}")

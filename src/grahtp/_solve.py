@@ -17,6 +17,7 @@ from grahtp._problem.budget import Budget
 from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Callback, Limits, Monitor
 from grahtp._problem.problem import Problem
+from grahtp._problem.progress import Show, bar
 from grahtp._problem.readings import Frame
 from grahtp._report import report
 from grahtp._result import Result
@@ -67,12 +68,12 @@ class Solver:
         default_tol = 0.0 if self.published is None else self.published.default_tol
         return Problem(self.instrument, frame, self.tol, default_tol)
 
-    def __call__(self, problem: Problem, began: float) -> Result:
+    def __call__(self, problem: Problem, began: float, show: Show | None = None) -> Result:
         (m, n), method = problem.A.shape, self.published
         run = _auto.solve if method is None else method.run
         tiny = m * n <= UNSPLIT and not method and self.instrument.basis is None
         with cores.using(self.threads, tiny):
-            monitor = Monitor(problem, self.limits, began)
+            monitor = Monitor(problem, self.limits, began, show)
             outcome = _zero(problem) or run(problem, monitor)
             return report(problem, outcome, monitor, published=method is not None)
 
@@ -134,6 +135,7 @@ def solve(
     max_iter: int | None = None,
     max_time: float | None = None,
     callback: Callback | None = None,
+    progress: bool = False,
     threads: int | None = None,
     rng: Seed = 0,
     **unknown: object,
@@ -147,8 +149,9 @@ def solve(
     s : at most this many nonzeros; None finds the number from the data
     method : "auto", "grahtp", "htp", "ht-newton", "copram", "sparta", "thwf", or a method object
         such as ``GraHTP(step=0.1)``. A published method refuses options its paper does not have.
-    prior : what x is like: "sparse", "dense", "image", or an object of `grahtp.priors`. s is short
-        for Sparse(s). With neither, x is taken for sparse unless the readings show it to be dense.
+    prior : what x is like: "sparse", "dense", "image", "compact" (an object in an empty field), or
+        an object of `grahtp.priors`. s is short for Sparse(s). With neither, x is taken for sparse
+        unless the readings show it to be dense.
     support : where the sparse vector may be nonzero: a boolean mask in its shape, or flat indices
     signal : "real", "complex" or "nonnegative", said of the sparse vector; None is complex if A is
     basis : `Wavelet`, `Cosine`, a matrix or an operator, with x = basis @ coef and coef sparse
@@ -164,6 +167,7 @@ def solve(
     max_iter, max_time : limits on outer iterations and on seconds. "auto" searches for all of
         `max_time` if it must; without it, for a fixed amount of work.
     callback : called with an `Iterate` after each iteration; return True to stop
+    progress : show a progress bar
     threads : None takes the cores this process may use, capped by OMP_NUM_THREADS
     rng : a seed or a Generator for the searches of "auto"
 
@@ -199,4 +203,8 @@ def solve(
         "rng": rng,
     }
     solver = Solver(A, s, options)
-    return solver(solver.problem(Frame(y, weights, x0, sigma, background)), began)
+    problem = solver.problem(Frame(y, weights, x0, sigma, background))
+    if not progress:
+        return solver(problem, began)
+    with bar() as show:
+        return solver(problem, began, show)

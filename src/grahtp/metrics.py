@@ -1,14 +1,36 @@
-"""Compare an estimate with the truth, up to what intensities cannot tell."""
+"""How good is an estimate? Beside the truth, up to what intensities cannot tell; or without it."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
 from grahtp import _checks
-from grahtp._types import Array
+from grahtp._centre import found_centre
+from grahtp._result import Result
+from grahtp._types import Array, phase, power
 
 AMBIGUITIES = (None, "phase", "conjugate", "fourier", "subpixel")
 ZOOMS, TRIED = 4, np.linspace(-0.5, 0.5, 7)  # shifts along each axis; each zoom spans two of them
+RESOLVED = 1 / math.e  # the transfer down to which a frequency counts as recovered
+MOST_ASYMMETRY = 0.35  # of a pattern with a centre, where chance gives 1
+
+
+class Transfer(NamedTuple):
+    """The phase retrieval transfer function.
+
+    Attributes
+    ----------
+    frequency : of each shell, in cycles a pixel, up to 0.5
+    transfer : 1 where all reconstructions have the same phases, and 0 where those are random
+    resolution : the half period, in pixels, at which the transfer first falls to 1/e; at least 1
+    """
+
+    frequency: Array
+    transfer: Array
+    resolution: float
 
 
 def align(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase") -> Array:
@@ -72,3 +94,51 @@ def psnr(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase")
     error = np.mean(abs(align(estimate, x, ambiguity) - x) ** 2)
     with np.errstate(divide="ignore"):
         return float(10 * np.log10(abs(x).max() ** 2 / error)) if error else np.inf
+
+
+def prtf(reconstructions: Result | ArrayLike) -> Transfer:
+    """How well independent reconstructions agree in their phases, by frequency (Chapman 2006).
+
+    Takes a result of ``prior="compact"``, or a stack of reconstructions, which it aligns. What a
+    few of them would share by chance is taken off.
+    """
+    if isinstance(reconstructions, Result):
+        stack = reconstructions.reconstructions
+        if stack is None:
+            raise ValueError('this result has no reconstructions; they come with prior="compact"')
+    else:
+        stack = _checks.doubles("reconstructions", reconstructions)
+    if stack.ndim < 2 or len(stack) < 2 or stack[0].size < 2:
+        raise ValueError(f"the PRTF needs a stack of two or more objects, got shape {stack.shape}")
+    count, shape = len(stack), stack.shape[1:]
+    phases = sum(phase(fft.fftn(align(x, stack[0], "subpixel"))) for x in stack)
+    in_pairs = (power(phases) - count) / (count * (count - 1))
+    steps = max(shape) // 2
+    radii = np.sqrt(sum(k**2 for k in np.meshgrid(*map(fft.fftfreq, shape), sparse=True, indexing="ij")))
+    shells = np.rint(radii * max(shape)).astype(int).ravel()
+    means = np.bincount(shells, in_pairs.ravel())[: steps + 1] / np.bincount(shells)[: steps + 1]
+    frequency, transfer = np.arange(steps + 1) / max(shape), np.sqrt(np.clip(means, 0, 1))
+    return Transfer(frequency, transfer, _resolution(frequency, transfer))
+
+
+def _resolution(frequency: Array, transfer: Array) -> float:
+    lost = np.flatnonzero(transfer[1:] < RESOLVED) + 1
+    if not len(lost):
+        return 1.0
+    around = [lost[0], lost[0] - 1]
+    return float(0.5 / np.interp(RESOLVED, transfer[around], frequency[around]))
+
+
+def centre(pattern: ArrayLike) -> Array:
+    """Where zero frequency lies in the intensities of a real object, in fractional indices.
+
+    Mask a beam stop or a gap, with `numpy.ma`. Raises ValueError if the pattern has no centre.
+    """
+    known = ~np.ma.getmaskarray(pattern)
+    light = _checks.doubles("pattern", np.ma.filled(np.ma.asarray(pattern), 0))
+    if light.dtype.kind == "c" or not light.ndim or light.max(initial=0) <= 0:
+        raise ValueError("pattern must be an array of intensities, some of them positive")
+    place, symmetric = found_centre(light / light.max(), known, MOST_ASYMMETRY)
+    if not symmetric:
+        raise ValueError("the pattern is symmetric about no point, so the object is not real")
+    return (place + 0.5) % light.shape - 0.5

@@ -105,6 +105,17 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def prtf(reconstructions: Result | ArrayLike, ax: Axes | None = None) -> Axes:
+    """The phase retrieval transfer function, and the resolution that it shows."""
+    frequency, transfer, resolution = metrics.prtf(reconstructions)
+    ax = ax or figure().axes[0]
+    ax.axhline(metrics.RESOLVED, color="0.6", linewidth=0.8)
+    ax.plot(frequency, transfer)
+    ax.set(xlim=(0, 0.5), ylim=(0, 1.05), xlabel="cycles a pixel", ylabel="PRTF")
+    ax.set_title(f"Resolution {resolution:.1f} pixels")
+    return ax
+
+
 def summary(
     result: Result,
     A: MatrixLike,
@@ -114,11 +125,12 @@ def summary(
     weights: ArrayLike | None = None,
     background: ArrayLike | None = None,
 ) -> Figure:
-    """A figure of the signal, the fit and the convergence."""
+    """A figure of the signal, the fit, and the convergence or, of an extended object, the PRTF."""
     made = figure(3)
     signal(result, made.axes[0])
     fit(result, A, y, made.axes[1], data=data, weights=weights, background=background)
-    convergence(result, made.axes[2])
+    averaged = result.reconstructions is not None and len(result.reconstructions) > 1
+    (prtf if averaged else convergence)(result, made.axes[2])
     return made
 
 

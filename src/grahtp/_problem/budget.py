@@ -61,7 +61,7 @@ class Budget:
         self.charge(operations, calls)
         if self.spent > min(self.total, self.cutoff):
             raise Exhausted
-        self.monitor.check()
+        self.monitor.check(self.spent / self.total)
 
     def has_used(self, share: float) -> bool:
         """Of the usual effort, or of `max_time`."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grahtp._problem.problem import Problem
+from grahtp._problem.progress import Show
 from grahtp._result import HISTORY, Iterate, Status
 from grahtp._types import Estimate, Seed
 
@@ -33,12 +34,14 @@ class Stopped(Exception):
 class Monitor:
     """Records each outer iteration, keeps the best estimate, and enforces the limits."""
 
-    def __init__(self, problem: Problem, limits: Limits, began: float) -> None:
-        self.problem, self.limits, self.began = problem, limits, began
+    def __init__(
+        self, problem: Problem, limits: Limits, began: float, show: Show | None = None
+    ) -> None:
+        self.problem, self.limits, self.began, self.show = problem, limits, began, show
         self.max_iter = math.inf if limits.max_iter is None else limits.max_iter
         self.deadline = math.inf if limits.max_time is None else began + limits.max_time
         self.iterations, self.history = 0, array("d")  # the residual and the time of each, in turn
-        self.unlimited = limits[:3] == (None, None, None) and limits.abandoned is None
+        self.unlimited = limits[:3] == (None, None, None) and not (limits.abandoned or show)
         self.best: Estimate | None = None
         self.best_residual = math.inf
 
@@ -62,15 +65,17 @@ class Monitor:
             self.history.append(perf_counter() - self.began)
         if self.unlimited:
             return
+        self._report()
         told_to_stop = self.limits.callback and self._call_back(self.limits.callback, estimate)
         if residual > self.problem.tol:
             if told_to_stop:
                 raise Stopped(Status.CALLBACK)
             self.check()
 
-    def check(self) -> None:
+    def check(self, share_of_effort: float = 0.0) -> None:
         if self.unlimited:
             return
+        self._report(share_of_effort)
         if self.iterations >= self.max_iter:
             raise Stopped(Status.MAX_ITER)
         if perf_counter() > self.deadline:
@@ -84,11 +89,17 @@ class Monitor:
 
     def quiet(self, problem: Problem) -> "Monitor":
         """One that keeps to the same deadline, and that the user does not hear of."""
-        return Monitor(problem, self.limits._replace(max_iter=None, callback=None), self.began)
+        limits = self.limits._replace(max_iter=None, callback=None)
+        return Monitor(problem, limits, self.began, self.show and (lambda *_: self._report()))
 
     def table(self) -> np.recarray:
         """The history. NumPy's own way to a record array takes a twentieth of a small solve."""
         return np.ndarray.__new__(np.recarray, self.iterations, HISTORY, self.history)
+
+    def _report(self, share_of_effort: float = 0.0) -> None:
+        if self.show:
+            shares = share_of_effort, self.share_of_time(), self.iterations / (self.max_iter or 1)
+            self.show(max(shares), self.iterations, self.best_residual)
 
     def _call_back(self, callback: Callback, estimate: Estimate) -> bool:
         coef = self.problem.coef(estimate)

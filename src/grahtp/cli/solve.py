@@ -17,10 +17,11 @@ from grahtp._solve import solve
 from grahtp.cli import inputs
 from grahtp.io.reading import split_name
 from grahtp.io.writing import check_target, replacing, save
-from grahtp.priors import Image
+from grahtp.priors import Compact, Image
 
 PICTURES = (".png", ".pdf", ".svg")
 FILES = ("A", "y", "weights", "sigma", "background", "x0", "basis", "support")
+SHAPED = {"image": Image, "compact": Compact}
 PASSED_ON = (
     "signal",
     "data",
@@ -41,7 +42,8 @@ def run(flags: Namespace) -> int:
     Y = inputs.frames(y, flags.y, A.pattern_shape, flags.frames)
     options = {key: getattr(flags, key) for key in PASSED_ON}
     options |= {"method": inputs.method(flags), "basis": inputs.basis(flags, A)}
-    options["prior"] = Image(flags.shape) if flags.prior == "image" else flags.prior
+    options["prior"] = SHAPED[flags.prior](flags.shape) if flags.prior in SHAPED else flags.prior
+    options["progress"] = sys.stderr.isatty() if flags.progress is None else flags.progress
     options["support"] = inputs.support(flags)
     options |= inputs.per_reading(flags, y, Y is not None)
     x0 = flags.x0 if flags.x0 in (None, "previous") else inputs.dense(flags.x0, flags)
@@ -52,8 +54,7 @@ def run(flags: Namespace) -> int:
         x0 = None if flags.x0 == "previous" else x0
         results = [solve(A, y, flags.s, x0=x0, **options)]
     else:
-        progress = sys.stderr.isatty()
-        results = solve_many(A, Y, flags.s, x0=x0, progress=progress, **options)
+        results = solve_many(A, Y, flags.s, x0=x0, **options)
         if not results:
             raise ValueError(f"{flags.y} holds no frame")
     if flags.output:
