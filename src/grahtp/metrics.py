@@ -114,7 +114,9 @@ def prtf(reconstructions: Result | ArrayLike) -> Transfer:
     phases = sum(phase(fft.fftn(align(x, stack[0], "subpixel"))) for x in stack)
     in_pairs = (power(phases) - count) / (count * (count - 1))
     steps = max(shape) // 2
-    radii = np.sqrt(sum(k**2 for k in np.meshgrid(*map(fft.fftfreq, shape), sparse=True, indexing="ij")))
+    radii = np.sqrt(
+        sum(k**2 for k in np.meshgrid(*map(fft.fftfreq, shape), sparse=True, indexing="ij"))
+    )
     shells = np.rint(radii * max(shape)).astype(int).ravel()
     means = np.bincount(shells, in_pairs.ravel())[: steps + 1] / np.bincount(shells)[: steps + 1]
     frequency, transfer = np.arange(steps + 1) / max(shape), np.sqrt(np.clip(means, 0, 1))

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import count
+from itertools import count, cycle
 
 import numpy as np
 
 from grahtp._diffraction.frame import DetectorFrame
-from grahtp._diffraction.starts import Recipe, Start, Starts
+from grahtp._diffraction.starts import APART, Recipe, Start, Starts
 from grahtp._engines.shrinkwrap import ShrinkWrap
 from grahtp._fit.phasing import FEWEST_AGREEING, scatter
 from grahtp._problem.budget import Budget, Exhausted
@@ -29,6 +29,7 @@ class ObjectSearch:
         self.frame = DetectorFrame(problem)
         self.latest: Array | None = None  # of a run that may be cut short
         self.challenged: Start | None = None
+        self.usual = cycle(THRESHOLDS[1::-1])
 
     def run(self) -> bool:
         """Whether the starts came to agree."""
@@ -57,12 +58,21 @@ class ObjectSearch:
                     if not lap and starts.best.misfit.is_noise:
                         break
                 for _ in range(REPEATS):
-                    yield self._start(starts.best.origin._replace(frame=frame), rounds)
+                    yield self._start(
+                        Recipe(frame, starts.best.origin.signal, self._threshold()), rounds
+                    )
                 self._challenge()
                 for _ in range(RETRIED * (lap + 1)):
                     if not (start := starts.least_retried(RETRIED)):
                         break
-                    yield self._retry(start, rounds)
+                    yield self._retry(start, rounds, hurried=not lap)
+
+    def _threshold(self) -> float:
+        """That of the best start, if it is any good; else the usual ones in turn."""
+        best = self.starts.best
+        if best.misfit.is_noise or len(self.starts.near(APART)) > 1:
+            return best.origin.threshold
+        return next(self.usual)
 
     def _start(self, recipe: Recipe, rounds: int) -> None:
         """At random within half of the grid, since a larger object could not be found."""
@@ -75,16 +85,21 @@ class ObjectSearch:
             first = first * np.exp(2j * rng.random(allowed.shape, np.float32))
         self.starts.add(self._wrapped(recipe, first, rounds, warm=False))
 
-    def _retry(self, start: Start, rounds: int) -> None:
+    def _retry(self, start: Start, rounds: int, hurried: bool) -> None:
         """A start that is stuck between the object and its twin goes on from a random half of
         itself (Fienup and Wackerman 1986)."""
         best, weights, side = self.starts.best, power(start.x), 0.0
         for places in np.indices(weights.shape, sparse=True):
             centre = (places * weights).sum() / weights.sum()
             side = side + self.budget.rng.standard_normal() * (places - centre)
-        recipe = best.recipe._replace(threshold=best.origin.threshold)
+        recipe = best.recipe._replace(threshold=self._threshold())
         start.retries += 1
-        self.starts.improve(start, self._wrapped(recipe, start.x * (side > 0), rounds, warm=False))
+        frame = recipe.frame.on_its_pixel() if hurried else recipe.frame
+        half = start.x * (side > 0)
+        further = self._wrapped(recipe._replace(frame=frame), half, rounds, warm=False)
+        if frame is not recipe.frame:
+            further = self._continued(further, recipe)
+        self.starts.improve(start, further)
 
     def _from_guess(self, guess: Array) -> None:
         for threshold in THRESHOLDS:

@@ -99,7 +99,8 @@ class Starts:
     def least_retried(self, among: int) -> Start | None:
         """Of the best few that leave more than noise."""
         unfitted = (one for one in self.ranked[:among] if one.x.any() and not one.misfit.is_noise)
-        return min(unfitted, key=lambda one: one.retries, default=None)
+        agreeing = self.agreeing()
+        return min(unfitted, key=lambda one: (one.retries, one in agreeing), default=None)
 
     def has_rival(self) -> bool:
         return len(self.near(math.inf, RIVALLING)) > len(self.near(APART, RIVALLING))

@@ -18,7 +18,7 @@ SINGLE = 1e-4  # a misfit that a fit in single precision may leave
 SETTLED = 0.55  # a gap, over that of a scrambled pattern
 MOST_TAILS = 0.02  # of the power, for which s is not to blame
 # The squared error that a squared misfit brings. The phases that it moves cannot be seen.
-OF_NOISE, OF_STRUCTURE = 8.0, 3.0
+OF_NOISE, OF_STRUCTURE = 4.0, 3.0
 
 
 def is_confirmed(agreeing: int, rivalled: bool, structured: float) -> bool:
