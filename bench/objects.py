@@ -55,6 +55,11 @@ def with_background(rng):
     return A, y + rng.poisson(20, y.shape), x, options
 
 
+def known_background(rng):
+    A, y, x, options = measured(small(rng), rng, background=500)
+    return A, y + rng.poisson(500, y.shape), x, options
+
+
 def off_centre(rng):
     x = small(rng)
     turns = np.tensordot(rng.uniform(-2, 2, 2), np.indices(x.shape), 1) / (2 * len(x))
@@ -96,6 +101,7 @@ KINDS = {
     "no noise": lambda rng: measured(small(rng), rng, None),
     "no signal given": lambda rng: measured(small(rng), rng, signal=None),
     "gaps between panels": with_gaps,
+    "a known background": known_background,
     "a fitted background": with_background,
     "centre up to 2 pixels off": off_centre,
     "partial coherence": partly_coherent,

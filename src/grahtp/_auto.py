@@ -67,7 +67,17 @@ def solve(problem: Problem, monitor: Monitor) -> Outcome:
     with cores.using(cores.requested()), np.errstate(all="ignore"):
         if crystals.applies(problem):
             return _crystal(problem, budget)
+        if objects.is_likely(problem):
+            return _object_or_points(problem, budget, screened)
         return _search(problem, budget, screened)
+
+
+def _object_or_points(problem: Problem, budget: Budget, screened: Candidate | None) -> Outcome:
+    found = objects.solve(objects.posed(problem), budget.monitor)
+    if found.verdict.explains or found.stop:
+        return found
+    points = _search(problem, budget, screened)
+    return points if points.verdict.success else found
 
 
 def _crystal(problem: Problem, budget: Budget) -> Outcome:

@@ -10,7 +10,6 @@ from contextlib import suppress
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from grahtp._diffraction.frame import DetectorFrame
 from grahtp._engines.projections import RRR, STRETCH, sparse_projection
@@ -19,12 +18,10 @@ from grahtp._fit.phasing import has_settled
 from grahtp._problem.budget import Budget, Exhausted
 from grahtp._problem.pattern import CALLS_PER_ROUND, Pattern, Projection
 from grahtp._problem.problem import Problem
+from grahtp._problem.spectrum import FEWEST_PIXELS, envelope
 from grahtp._types import TINY, Array, power
 
 # Set on the TUNED crystals of bench/crystals.py.
-BLURRED, SPECKLED = 0.2, 0.3  # correlations between neighbours: in the cell, and in the pattern
-FEWEST_PIXELS = 16  # fewer may touch by chance
-SMOOTH = 1 / 24  # of the pattern's width: the blur that leaves its envelope
 SHARPEN = 0.4  # the power of the envelope that is divided out, which makes the atoms smaller
 CORE, FULLEST = 0.85, 0.09  # the pixels that a run keeps: a share of s, and at most of the cell
 SHARES = 0.06, 0.025, 0.008  # of the cell, where s is not given
@@ -38,19 +35,10 @@ def applies(problem: Problem) -> bool:
     spectrum = problem.spectrum if problem.shows_points else None
     if spectrum is None or spectrum.shape != spectrum.grid or spectrum.noise_free:
         return False
-    if (
-        problem.start is not None
-        or spectrum.sizes(problem.limit, problem.space.n)[0] < FEWEST_PIXELS
-    ):
+    if problem.start is not None or (problem.limit or FEWEST_PIXELS) < FEWEST_PIXELS:
         return False
-    lags, axes = spectrum.autocorrelation, np.flatnonzero(np.array(spectrum.grid) > 1)
-    if any(np.roll(lags, -1, axis).flat[0] < BLURRED * lags.flat[0] for axis in axes):
-        return False
-    # Speckles of several pixels show a compact object, whose gap falls long before it is found.
-    amplitude, known = np.sqrt(np.maximum(spectrum.intensity, 0)), spectrum.known
-    speckle = known * (amplitude / (_envelope(amplitude, known) + TINY) - 1)
-    alike = (np.vdot(speckle, np.roll(speckle, 1, axis)) for axis in axes)
-    return bool(max(alike, default=math.inf) < SPECKLED * np.vdot(speckle, speckle))
+    # The gap of an object in an empty field falls long before that is found.
+    return spectrum.is_blurred and not spectrum.is_speckled
 
 
 def is_sharp(fit: Fit) -> bool:
@@ -65,19 +53,19 @@ class Run:
         self.measured, self.project = frame.pattern(signal != "complex"), self._keeping(size)
         light, trust, _ = frame.pooled(signal != "complex")
         light = np.maximum(light - frame.background, 0)
-        envelope = _envelope(light, trust)
-        envelope += frame.problem.photon + 1e-4 * envelope.max()
-        light *= (envelope / envelope.mean()) ** -SHARPEN
+        expected = envelope(light, trust)
+        expected += frame.problem.photon + 1e-4 * expected.max()
+        light *= (expected / expected.mean()) ** -SHARPEN
         window, rng = self.measured.window, budget.rng
-        self.pattern = Pattern(window, _scrambled(light, trust > 0, envelope, rng), trust)
+        self.pattern = Pattern(window, _scrambled(light, trust > 0, expected, rng), trust)
         self.iterates = self.pattern.random(rng, 1)
-        self.wandering = [self._stretch() for _ in range(3)][-1]
+        self.wandering = [self.stretch() for _ in range(3)][-1]
         self.pattern, self.gap = Pattern(window, light, trust), 1.0
 
     def turn(self) -> bool:
         """Whether the run has settled. If so it goes on until its gap stops falling."""
         for _ in range(TURN):
-            self.gap, before = self._stretch() / self.wandering, self.gap
+            self.gap, before = self.stretch() / self.wandering, self.gap
             if has_settled(self.gap) and self.gap > 0.95 * before:
                 return True
         return False
@@ -99,7 +87,7 @@ class Run:
         settling = Settling(self.gap, math.sqrt(misfit), tails, cliff, self.frame.displacement)
         return self.frame.fit(x)._replace(phasing=settling)
 
-    def _stretch(self) -> float:
+    def stretch(self) -> float:
         total = 0.0
         for _ in range(STRETCH):
             self.atoms, (gap,) = self.pattern.advance(self.iterates, self.project, RRR)
@@ -123,7 +111,7 @@ class CrystalSearch:
 
     def run(self) -> None:
         with suppress(Exhausted):
-            for run in self._turns():
+            for run in self.turns():
                 settled, (x,) = run.turn(), run.density()
                 self.budget.monitor.record(self.frame.estimate(x), self.frame.misfit(x).residual)
                 if settled:
@@ -132,7 +120,7 @@ class CrystalSearch:
     def fit(self) -> Fit | None:
         return min(self.runs, key=lambda run: run.gap).fit() if self.runs else None
 
-    def _turns(self) -> Iterator[Run]:
+    def turns(self) -> Iterator[Run]:
         limit, cell = self.problem.limit, self.frame.allowed.size
         sizes = [share * cell for share in SHARES]
         if limit is not None:  # which may be far above the truth
@@ -147,16 +135,10 @@ class CrystalSearch:
                 yield from [self.runs[0]] * FAVOURED + [other]
 
 
-def _envelope(values: Array, trust: Array) -> Array:
-    widths = SMOOTH * np.array(values.shape)
-    sums, counts = (gaussian_filter(v, widths, mode="wrap") for v in (values * trust, trust * 1.0))
-    return sums / np.maximum(counts, 1e-6)
-
-
-def _scrambled(light: Array, known: Array, envelope: Array, rng: np.random.Generator) -> Array:
+def _scrambled(light: Array, known: Array, expected: Array, rng: np.random.Generator) -> Array:
     """Each reading in the place of another that is expected to be as bright."""
     scrambled, places = light.copy(), np.flatnonzero(known)
-    places = places[np.argsort(envelope.flat[places])]
+    places = places[np.argsort(expected.flat[places])]
     others = np.argsort(np.arange(len(places)) + len(places) / 50 * rng.random(len(places)))
     scrambled.flat[places] = light.flat[places[others]]
     return scrambled

@@ -21,6 +21,7 @@ from grahtp.sensing.window import Window, ramp
 
 HOT = 30  # times its neighbours; padded twofold, no speckle peaks above 2.5 times
 ANSCOMBE, READ_NOISE = 3 / 8, 2.0  # photons and deviations, added under the root to steady it
+LEFT_IN = 0.03  # the share of a background that a search leaves under the root
 ON_ITS_PIXEL = 0.03  # a centre that is closer is taken to be there
 SYMMETRIC = {True: 0.35, False: 0.12}  # the most asymmetry, by whether x is said to be real
 FARTHEST = 0.25  # the share of the grid in which a misfit is taken for noise
@@ -70,11 +71,15 @@ class DetectorFrame:
         self.offset = offset if self.is_off else None
         self.signal, self.trust, self.floor = (
             np.roll(values, -self.shift, self.axes)
-            for values in (signal, np.minimum(hits, 1, dtype=np.float32), mean(_floor(problem)))
+            for values in (
+                signal,
+                np.minimum(hits, 1, dtype=np.float32),
+                mean(sum(_floor(problem))),
+            )
         )
         self.background = self._darkest() if problem.instrument.fit_background else 0.0
         self.far = _far_from(self.allowed, diffraction.grid)
-        self.patterns: dict[bool, Pattern] = {}
+        self.patterns: dict[tuple[bool, bool], Pattern] = {}
         # A stricter kind of signal is far easier to find, so it is tried first.
         self.signals = ["nonnegative", "real", "complex"]
         if problem.real:
@@ -82,12 +87,19 @@ class DetectorFrame:
         elif not centre.symmetric:
             del self.signals[:2]
 
-    def pattern(self, real: bool) -> Pattern:
-        if real not in self.patterns:
+    def pattern(self, real: bool, firm: bool = False) -> Pattern:
+        """A background weakens the pull of the readings below it, rightly for a fit. A search needs
+        them `firm`, so there most of the background is taken off."""
+        firm = firm and bool(self.background or np.any(self.problem.pedestal))
+        if (real, firm) not in self.patterns:
             window = Window(self.allowed.shape, self.diffraction.grid, real, self.offset)
             signal, trust, floor = self.pooled(window.halved)
-            self.patterns[real] = Pattern(window, signal + floor, trust, floor + self.background)
-        return self.patterns[real]
+            floor = floor + self.background
+            if firm:
+                floor = LEFT_IN * floor + (1 - LEFT_IN) * _floor(self.problem)[1]
+            light = signal - self.background + floor
+            self.patterns[real, firm] = Pattern(window, light, trust, floor)
+        return self.patterns[real, firm]
 
     def pooled(self, symmetric: bool) -> tuple[Array, Array, Array]:
         """The signal, its trust and its floor. Friedel's law pools opposite readings."""
@@ -185,13 +197,13 @@ class DetectorFrame:
         return max(darkest(sums[read] / counts[read]), 0.0)
 
 
-def _floor(problem: Problem) -> Array | float:
-    """What is added to the light before its root is taken, so that the noise is about even."""
+def _floor(problem: Problem) -> tuple[Array, float]:
+    """What is added to the light under the root: the known background, and what evens the noise."""
     likelihood = problem.stated or problem.likelihood
     if likelihood.kind is Noise.INTENSITY:
-        return np.maximum(problem.pedestal, 0) + READ_NOISE * math.sqrt(likelihood.level)
+        return np.maximum(problem.pedestal, 0), READ_NOISE * math.sqrt(likelihood.level)
     known = problem.pedestal if problem.stated is None else likelihood.offset
-    return np.maximum(known, 0) + ANSCOMBE * problem.photon
+    return np.maximum(known, 0), ANSCOMBE * problem.photon
 
 
 def _disbelieved(problem: Problem) -> Indices:

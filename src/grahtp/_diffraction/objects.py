@@ -24,6 +24,16 @@ def applies(problem: Problem) -> bool:
     return isinstance(problem.prior, Compact) and problem.shows_points
 
 
+def is_likely(problem: Problem) -> bool:
+    """With neither a prior nor s."""
+    spectrum = problem.spectrum if problem.instrument.may_be_dense else None
+    return spectrum is not None and problem.shows_points and spectrum.shows_an_object
+
+
+def posed(problem: Problem) -> Problem:
+    return Problem(problem.instrument.but(prior=Compact()), problem.frame, problem.tol)
+
+
 def solve(problem: Problem, monitor: Monitor) -> Outcome:
     budget, stop, cause = Budget(problem, monitor), None, ""
     with np.errstate(all="ignore"):  # a run that collapses is merely of no use

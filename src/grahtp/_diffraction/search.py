@@ -83,7 +83,7 @@ class ObjectSearch:
                 first *= abs(places - places.mean()) <= length / 4 + 1
         if recipe.signal == "complex":
             first = first * np.exp(2j * rng.random(allowed.shape, np.float32))
-        self.starts.add(self._wrapped(recipe, first, rounds, warm=False))
+        self._keep(self._wrapped(recipe, first, rounds, warm=False))
 
     def _retry(self, start: Start, rounds: int, hurried: bool) -> None:
         """A start that is stuck between the object and its twin goes on from a random half of
@@ -99,29 +99,26 @@ class ObjectSearch:
         further = self._wrapped(recipe._replace(frame=frame), half, rounds, warm=False)
         if frame is not recipe.frame:
             further = self._continued(further, recipe)
-        self.starts.improve(start, further)
+        self._keep(further, start)
 
     def _from_guess(self, guess: Array) -> None:
         for threshold in THRESHOLDS:
             start = self._wrapped(Recipe(self.frame, self.frame.signals[-1], threshold), guess)
-            if self.starts.count:
-                self.starts.improve(self.starts.best, start)
-            else:
-                self.starts.add(start)
+            self._keep(start, self.starts.best if self.starts.count else None)
 
     def _follow_up(self) -> None:
         starts = self.starts
         if len(starts.near()) >= FEWEST_AGREEING:
             self._challenge()
         while start := starts.lagging():
-            starts.improve(start, self._continued(start, starts.best.recipe))
+            self._keep(self._continued(start, starts.best.recipe), start)
 
     def _challenge(self) -> None:
         """Gives the best start more freedom, for as long as that pays."""
         starts = self.starts
         while (best := starts.best) is not self.challenged:
             for recipe in self._freer(best):
-                if starts.improve(best, self._continued(best, recipe)):
+                if self._keep(self._continued(best, recipe), best):
                     if starts.best.score < GAIN * best.score:
                         break
                     best = starts.best
@@ -155,23 +152,30 @@ class ObjectSearch:
         """A new centre or background needs no new outline."""
         if recipe[1:] != start.recipe[1:]:
             return self._wrapped(recipe, start.x)
-        run, x = self._prepared(recipe, start.x)
-        return self._recorded(Start(recipe, *run.finished(x, start.outline)))
+        return self._finished(recipe, start.x, start.outline)
 
     def _wrapped(
         self, recipe: Recipe, first: Array, rounds: int = WARM, warm: bool = True
     ) -> Start:
-        run, x = self._prepared(recipe, first)
+        run, x = self._prepared(recipe, first, firm=True)
         for self.latest in run.run(x, recipe.threshold, rounds, warm):
             x = self.latest
-        return self._recorded(Start(recipe, *run.finished(x)))
+        return self._finished(recipe, x, run.outline)
 
-    def _prepared(self, recipe: Recipe, x: Array) -> tuple[ShrinkWrap, Array]:
+    def _finished(self, recipe: Recipe, x: Array, outline: Array) -> Start:
+        run, x = self._prepared(recipe, x, firm=False)
+        return Start(recipe, run.finished(x, outline), outline)
+
+    def _prepared(self, recipe: Recipe, x: Array, firm: bool) -> tuple[ShrinkWrap, Array]:
         frame, signal, _ = recipe
-        real = signal != "complex"
-        run = ShrinkWrap(frame.pattern(real), frame.allowed, signal == "nonnegative", self.budget)
+        real, nonnegative = signal != "complex", signal == "nonnegative"
+        run = ShrinkWrap(frame.pattern(real, firm), frame.allowed, nonnegative, self.budget)
         return run, x.real.astype(np.float32) if real else x.astype(np.complex64)
 
-    def _recorded(self, start: Start) -> Start:
-        self.budget.monitor.record(start.recipe.frame.estimate(start.x), start.misfit.residual)
-        return start
+    def _keep(self, new: Start, instead_of: Start | None = None) -> bool:
+        """Ends an iteration. Whether the new start was better than the one that it came from."""
+        better = instead_of is not None and self.starts.improve(instead_of, new)
+        if instead_of is None:
+            self.starts.add(new)
+        self.budget.monitor.record(new.recipe.frame.estimate(new.x), new.misfit.residual)
+        return better

@@ -6,13 +6,12 @@ The threshold starts high, where the search is easy, and falls.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from grahtp._fit.position import placement
 from grahtp._problem.budget import Budget
-from grahtp._problem.pattern import CALLS_PER_ROUND, Pattern, Rule
+from grahtp._problem.pattern import CALLS_PER_ROUND, DARK, Pattern, Rule
 from grahtp._types import Array, power
 from grahtp.priors.compact import blurred
 
@@ -27,11 +26,6 @@ OVERSHOOT = 2  # of the step towards the data, which shows what lies outside the
 PLACINGS = 2  # times in a run that the object is moved clear of the walls
 DESCENT = 30  # rounds
 CALLS_PER_OUTLINE, PLACING_ROUNDS = 8, 8  # for the budget
-
-
-class Wrapped(NamedTuple):
-    x: Array  # in the shape of the box
-    outline: Array
 
 
 class ShrinkWrap:
@@ -60,12 +54,16 @@ class ShrinkWrap:
             self._spend(STRETCH + 1, CALLS_PER_OUTLINE)
             yield x[0]
 
-    def finished(self, x: Array, outline: Array | None = None, rounds: int = DESCENT) -> Wrapped:
-        """The best fit near x within an outline, by default the last."""
-        self.weights = np.rint(self.weights) if outline is None else outline.astype(np.float32)
-        (x,), _ = self.pattern.descend(self._project(x[None].copy()), self._project, rounds)
-        self.budget.charge(rounds * self.pattern.cost, rounds * CALLS_PER_ROUND)
-        return Wrapped(x, self.weights > 0)
+    @property
+    def outline(self) -> Array:
+        return self.weights > 0.5
+
+    def finished(self, x: Array, outline: Array) -> Array:
+        """The best fit near x within an outline."""
+        self.weights = outline.astype(np.float32)
+        (x,), _ = self.pattern.descend(self._project(x[None].copy()), self._project, DESCENT)
+        self.budget.charge(DESCENT * self.pattern.cost, DESCENT * CALLS_PER_ROUND)
+        return x
 
     def _project(self, boxes: Array) -> Array:
         boxes *= self.weights
@@ -77,8 +75,8 @@ class ShrinkWrap:
         first, last = BLURS[self.nonnegative]
         density = blurred(seen, last * max(first * width / last, 1) ** (1 - done))
         # Unlike the peak, this level is not set by one bright spot, nor by the empty field.
-        level = np.vdot(density, density) / density.sum()
-        above = density * (1 / (threshold * level))
+        level = np.vdot(density, density) / (density.sum() + DARK)
+        above = density * (1 / (threshold * level + DARK))
         inside = 1 - 1 / (1 + np.square(above * above * above)) if soft else np.float32(above > 1)
         self.weights = inside * self.allowed
 

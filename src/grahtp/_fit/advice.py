@@ -1,7 +1,7 @@
 """The message of a result."""
 
 from grahtp._fit import phasing
-from grahtp._fit.fit import Candidate, Fit
+from grahtp._fit.fit import Agreement, Candidate, Fit
 from grahtp._fit.outcome import LIMITS, Outcome
 from grahtp._fit.verdict import MOST_WHOLE_ERROR
 from grahtp._fit.whole import criteria
@@ -27,7 +27,8 @@ def message(
     if status is Status.UNDERDETERMINED and not problem.prior.sparse:
         said = [_what_is_open(problem)]
     if isinstance(answer, Fit) and answer.phasing and not verdict.exact:
-        said = said[: status in LIMITS or status is Status.UNDERDETERMINED]
+        said = said[: status in LIMITS]
+        said += [_what_is_open(problem)] * (verdict.status is Status.UNDERDETERMINED)
         said += phasing.account(answer.phasing, verdict.status, verdict.uncertainty.error)
         said += [NOISY] * (verdict.status is Status.NOISE_FLOOR and not verdict.success)
     elif not verdict.success:
@@ -40,6 +41,8 @@ def message(
         said.append("It fits the data to their noise." if said else MESSAGES[status])
     if turned_dense(problem, outcome.answer):
         said.append('x is not sparse, so it was solved as with prior="dense".')
+    if isinstance(answer, Fit) and isinstance(answer.phasing, Agreement) and problem.prior.sparse:
+        said.append('x is an extended object, so it was solved as with prior="compact".')
     said += [outcome.cause] * bool(outcome.cause) + _of_readings(problem, outcome)
     if ambiguities and verdict.explains:
         said.append(f"Other signals fit as well: {', '.join(ambiguities)}.")
@@ -53,7 +56,9 @@ def turned_dense(problem: Problem, answer: Fit | Candidate) -> bool:
 def _what_is_open(problem: Problem) -> str:
     unknowns, count = problem.space.unknowns(problem.space.n), len(problem.y)
     why = f"{count} readings cannot fix {unknowns} real unknowns"
-    if count > unknowns:
+    if problem.spectrum is not None and phasing.is_a_line(problem):
+        why = "in one dimension, many objects share a Fourier pattern"
+    elif count > unknowns:
         why = "other signals fit as well, as when A has dependent rows or columns"
     return f"The readings leave x open: {why}. Take more, or give a support or a stronger prior."
 
@@ -109,6 +114,8 @@ def _likeliest_cause(problem: Problem, outcome: Outcome, published: bool) -> str
     """Where no fit has proved one."""
     verdict, m = outcome.verdict, len(problem.y)
     more = 'method="auto"' if published else "a longer max_time"
+    if problem.prior.sparse and problem.spectrum is not None and problem.spectrum.shows_an_object:
+        return 'The pattern seems to be that of an extended object; try prior="compact".'
     if verdict.doubts.noise_free:
         return (
             "The readings seem free of noise, so only an exact fit will do. If they were averaged "

@@ -16,6 +16,7 @@ FEWEST_AGREEING = 3
 QUIET, ROUGH = 0.5, 0.2  # a structured misfit: over the noise; and outright
 SINGLE = 1e-4  # a misfit that a fit in single precision may leave
 SETTLED = 0.55  # a gap, over that of a scrambled pattern
+SPARSE = 0.25  # of a box
 MOST_TAILS = 0.02  # of the power, for which s is not to blame
 # The squared error that a squared misfit brings. The phases that it moves cannot be seen.
 OF_NOISE, OF_STRUCTURE = 4.0, 3.0
@@ -41,6 +42,17 @@ def scatter(copies: Array) -> float:
 
 def unknowns_per_reading(problem: Problem, fit: Fit) -> float:
     return problem.space.unknowns(fit.size) / problem.A.independent_readings(problem.real)
+
+
+def is_a_line(problem: Problem) -> bool:
+    """In one dimension most patterns have many objects (Hofstetter 1964)."""
+    return sum(side > 1 for side in problem.space.shape) == 1
+
+
+def is_smeared(problem: Problem, fit: Fit) -> bool:
+    """Whether a sparse fit has spread over the box, where it can mimic any extended object."""
+    spread = fit.size > SPARSE * math.prod(problem.space.shape)
+    return spread and problem.spectrum is not None and problem.spectrum.shows_an_object
 
 
 def is_beyond_noise(problem: Problem, fit: Fit, agreement: Agreement) -> bool:

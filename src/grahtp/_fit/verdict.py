@@ -98,7 +98,7 @@ def _of_noisy(problem: Problem, fit: Fit, earlier: tuple[Fit, Verdict] | None) -
         as_certain = before.rivals is fit.rivals and not fit.bias
         return _of_sound(problem, fit, found, left, doubt, known if as_certain else None)
     found = evidence(problem, fit)
-    if fit.covariance is None:
+    if fit.covariance is None or phasing.is_smeared(problem, fit):
         return Verdict(Status.NO_FIT, evidence=found)
     left = remainder.remainder(problem, fit)
     if left.repeats and (found > 0 or problem.A.traits.diffraction):
@@ -148,7 +148,7 @@ def _of_whole(problem: Problem, fit: Fit) -> Verdict:
 
 def _of_object(problem: Problem, fit: Fit, agreement: Agreement) -> Verdict:
     """A Fourier pattern has false minima that fit well, so only other starts can vouch for one."""
-    if phasing.unknowns_per_reading(problem, fit) >= 1:
+    if phasing.unknowns_per_reading(problem, fit) >= 1 or phasing.is_a_line(problem):
         return Verdict(Status.UNDERDETERMINED)
     if not phasing.is_confirmed(len(agreement.copies), agreement.rivalled, agreement.structured):
         return Verdict(Status.NO_FIT)

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import gaussian_filter
 
-from grahtp._types import Array
+from grahtp._types import TINY, Array, lazy
 from grahtp.sensing.traits import Diffraction
 
 # Set on the cases of bench/fourier.py.
@@ -21,6 +22,16 @@ NOISE_QUANTILE, ABOVE_NOISE = 0.3, 4
 LEAST_EMPTY = 0.01  # the share of empty lags below which they no longer show the size
 MARGIN = 1.15  # on the size that the lags suggest: too small a size is much worse than too large
 OTHER_SIZES = (0.6, 1.5, 2.2, 3.3)  # times that, where no size is given
+BLURRED, SPECKLED = 0.2, 0.3  # correlations between neighbours: in the object, and in the pattern
+FEWEST_PIXELS = 16  # fewer may touch by chance
+SMOOTH = 1 / 24  # of the pattern's width: the blur that leaves its envelope
+
+
+def envelope(values: Array, trust: Array) -> Array:
+    """A pattern without its speckle."""
+    widths = SMOOTH * np.array(values.shape)
+    sums, counts = (gaussian_filter(v, widths, mode="wrap") for v in (values * trust, trust * 1.0))
+    return sums / np.maximum(counts, 1e-6)
 
 
 class Spectrum:
@@ -46,6 +57,30 @@ class Spectrum:
         self.noise_free = bool(
             self.known.all() and empty > EMPTY_SHARE and faint < FAINT_SHARE * empty
         )
+
+    @property
+    def axes(self) -> list[int]:
+        return [axis for axis, length in enumerate(self.grid) if length > 1]
+
+    @lazy
+    def is_blurred(self) -> bool:
+        """Whether a lit pixel has lit neighbours, as in an extended object or a crystal."""
+        lags = self.autocorrelation
+        beside = (lags.take(1, axis).flat[0] for axis in self.axes)
+        touching = min(beside, default=0) > BLURRED * lags.flat[0]
+        return touching and self.sizes(None, lags.size)[0] >= FEWEST_PIXELS
+
+    @lazy
+    def is_speckled(self) -> bool:
+        """Whether a speckle covers several readings, so that the object is in an empty field."""
+        amplitude = np.sqrt(np.maximum(self.intensity, 0))
+        speckle = self.known * (amplitude / (envelope(amplitude, self.known) + TINY) - 1)
+        alike = max((np.vdot(speckle, np.roll(speckle, 1, axis)) for axis in self.axes), default=0)
+        return bool(alike >= SPECKLED * np.vdot(speckle, speckle))
+
+    @property
+    def shows_an_object(self) -> bool:
+        return self.is_blurred and self.is_speckled and len(self.axes) > 1
 
     def possible_support(self) -> Array | None:
         """A mask of the places that hold the whole support, after some shift. None if unknown.
