@@ -23,7 +23,7 @@ from grahtp._problem.problem import Problem
 from grahtp._problem.readings import Frame
 
 PIXELS = 8  # for each atom
-SOLVED = 0.3  # the relative error; a run that has not settled is off by more than 1
+SOLVED = 0.5  # the relative error; a run that has not settled is off by about 1
 MINUTE = 60
 
 

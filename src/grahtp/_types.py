@@ -75,6 +75,11 @@ def power(u: Array) -> Array:
     return (u * u.conj()).real.copy() if u.dtype.kind == "c" else u * u
 
 
+def lines(shape: Shape) -> tuple[Array, ...]:
+    """The indices along each axis, shaped to broadcast."""
+    return np.indices(shape, sparse=True)
+
+
 def phase(u: Array) -> Array:
     """u / |u|, and 0 where u is 0."""
     return u * (1 / np.maximum(abs(u), np.finfo(u.dtype).tiny))

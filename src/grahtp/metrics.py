@@ -111,7 +111,7 @@ def prtf(reconstructions: Result | ArrayLike) -> Transfer:
     if stack.ndim < 2 or len(stack) < 2 or stack[0].size < 2:
         raise ValueError(f"the PRTF needs a stack of two or more objects, got shape {stack.shape}")
     count, shape = len(stack), stack.shape[1:]
-    phases = sum(phase(fft.fftn(align(x, stack[0], "subpixel"))) for x in stack)
+    phases = np.sum([phase(fft.fftn(align(x, stack[0], "subpixel"))) for x in stack], axis=0)
     in_pairs = (power(phases) - count) / (count * (count - 1))
     steps = max(shape) // 2
     radii = np.sqrt(
@@ -136,8 +136,8 @@ def centre(pattern: ArrayLike) -> Array:
 
     Mask a beam stop or a gap, with `numpy.ma`. Raises ValueError if the pattern has no centre.
     """
-    known = ~np.ma.getmaskarray(pattern)
-    light = _checks.doubles("pattern", np.ma.filled(np.ma.asarray(pattern), 0))
+    masked = np.ma.asarray(pattern)
+    known, light = ~np.ma.getmaskarray(masked), _checks.doubles("pattern", masked.filled(0))
     if light.dtype.kind == "c" or not light.ndim or light.max(initial=0) <= 0:
         raise ValueError("pattern must be an array of intensities, some of them positive")
     place, symmetric = found_centre(light / light.max(), known, MOST_ASYMMETRY)

@@ -79,7 +79,7 @@ class Run:
         (whole,) = boxes = self.density(DESCENT)
         (seen,), (misfit,) = self.measured.nearest(boxes)
         noise = ABOVE_NOISE**2 * power(seen - whole).mean()
-        size = self.frame.problem.limit or max(np.count_nonzero(power(whole) > noise), 1)
+        size = self.frame.problem.limit or max(int(np.sum(power(whole) > noise)), 1)
         (x,) = self._keeping(size)(boxes.copy())
         tails = float(power(whole - x).sum() / (power(whole).sum() + TINY))
         sizes = np.sort(abs(whole[whole != 0]))[::-1][: size + 1]

@@ -1,4 +1,4 @@
-"""A detector frame of an extended object: its readings on their grid, its centre, its background."""
+"""A detector frame: its readings on their grid, its centre and its background."""
 
 import copy
 import math
@@ -16,7 +16,7 @@ from grahtp._problem.detector import darkest
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.pattern import DARK, Pattern
 from grahtp._problem.problem import Problem
-from grahtp._types import TINY, Array, Estimate, Indices, phase, power
+from grahtp._types import TINY, Array, Estimate, Indices, lines, phase, power
 from grahtp.sensing.window import Window, ramp
 
 HOT = 30  # times its neighbours; padded twofold, no speckle peaks above 2.5 times
@@ -130,7 +130,7 @@ class DetectorFrame:
         spectrum, amplitude, miss = self._compared(x)
         free, slopes = self.problem.instrument.fit_background, []
         for axis in self.axes * self.is_off:
-            turns = 2j * np.pi / spectrum.shape[axis] * np.indices(x.shape, sparse=True)[axis]
+            turns = 2j * np.pi / spectrum.shape[axis] * lines(x.shape)[axis]
             slopes.append((spectrum.conj() * self._spectrum(x * turns)).real)
         slopes += [np.full(spectrum.shape, 0.5)] * free
         if not slopes:

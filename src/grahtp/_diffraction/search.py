@@ -12,7 +12,7 @@ from grahtp._engines.shrinkwrap import ShrinkWrap
 from grahtp._fit.phasing import FEWEST_AGREEING, scatter
 from grahtp._problem.budget import Budget, Exhausted
 from grahtp._problem.problem import Problem
-from grahtp._types import Array, power
+from grahtp._types import Array, lines, power
 
 # Set on the TUNED objects of bench/objects.py.
 THRESHOLDS = (0.17, 0.42, 0.07, 0.0)  # for most objects; even ones; faint parts; the support alone
@@ -42,7 +42,7 @@ class ObjectSearch:
                     break
         return bool(self.starts.count) and self.starts.are_confirmed()
 
-    def _turns(self) -> Iterator[None]:
+    def _turns(self) -> Iterator[Start]:
         """Each threshold, then the luckiest again, then second tries; in ever longer runs.
 
         The first lap is in a hurry: it leaves the centre on a pixel, which halves the cost, and
@@ -74,22 +74,23 @@ class ObjectSearch:
             return best.origin.threshold
         return next(self.usual)
 
-    def _start(self, recipe: Recipe, rounds: int) -> None:
+    def _start(self, recipe: Recipe, rounds: int) -> Start:
         """At random within half of the grid, since a larger object could not be found."""
         allowed, grid, rng = self.frame.allowed, self.frame.signal.shape, self.budget.rng
         first = rng.random(allowed.shape, np.float32) * allowed
         if 2 * np.count_nonzero(allowed) > self.frame.signal.size:
-            for places, length in zip(np.indices(allowed.shape, sparse=True), grid, strict=True):
+            for places, length in zip(lines(allowed.shape), grid, strict=True):
                 first *= abs(places - places.mean()) <= length / 4 + 1
         if recipe.signal == "complex":
             first = first * np.exp(2j * rng.random(allowed.shape, np.float32))
-        self._keep(self._wrapped(recipe, first, rounds, warm=False))
+        self._keep(start := self._wrapped(recipe, first, rounds, warm=False))
+        return start
 
-    def _retry(self, start: Start, rounds: int, hurried: bool) -> None:
+    def _retry(self, start: Start, rounds: int, hurried: bool) -> Start:
         """A start that is stuck between the object and its twin goes on from a random half of
         itself (Fienup and Wackerman 1986)."""
         best, weights, side = self.starts.best, power(start.x), 0.0
-        for places in np.indices(weights.shape, sparse=True):
+        for places in lines(weights.shape):
             centre = (places * weights).sum() / weights.sum()
             side = side + self.budget.rng.standard_normal() * (places - centre)
         recipe = best.recipe._replace(threshold=self._threshold())
@@ -100,6 +101,7 @@ class ObjectSearch:
         if frame is not recipe.frame:
             further = self._continued(further, recipe)
         self._keep(further, start)
+        return further
 
     def _from_guess(self, guess: Array) -> None:
         for threshold in THRESHOLDS:

@@ -30,7 +30,7 @@ class Start:
     def __init__(self, recipe: Recipe, x: Array, outline: Array) -> None:
         self.recipe, self.x, self.outline = recipe, x, outline
         self.misfit: Misfit = recipe.frame.misfit(x)
-        self.unknowns = max(np.count_nonzero(outline), 1) * FREEDOM[recipe.signal]
+        self.unknowns = max(int(outline.sum()), 1) * FREEDOM[recipe.signal]
         self.score = _score(self)
         self.origin, self.tried, self.retries = recipe, {recipe}, 0
         self.compared: tuple[Start, Array, float] | None = None

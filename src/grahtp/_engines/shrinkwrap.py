@@ -39,13 +39,12 @@ class ShrinkWrap:
     def run(self, first: Array, threshold: float, rounds: int, warm: bool) -> Iterator[Array]:
         """Yields the estimate after each stretch. A `warm` start is near an answer already."""
         window, stretches = self.pattern.window, rounds // STRETCH
-        self.weights = self.weights * (first != 0)
+        self.weights, advance = self.weights * (first != 0), self.pattern.advance
         iterates, x = window.forward(first[None]), first
         highest = threshold if warm or not threshold else max(HIGHEST, threshold)
         for stretch in range(stretches):
             done = (stretch + 1) / stretches
-            x = sum(self.pattern.advance(iterates, self._project, RAAR)[0] for _ in range(STRETCH))
-            x /= STRETCH
+            x = np.mean([advance(iterates, self._project, RAAR)[0] for _ in range(STRETCH)], axis=0)
             if not warm and stretch % (stretches // PLACINGS) == stretches // PLACINGS // 2:
                 iterates, x = self._placed(iterates, x)
             if threshold:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from grahtp._problem.problem import Problem
-from grahtp._types import Array, Estimate, Shape, power
+from grahtp._types import Array, Estimate, Shape, lines, power
 
 MOST_SHIFTS = 16  # on one axis, and their square in all: a lattice has as many as it has points
 
@@ -42,7 +42,7 @@ def placement(
 
     Among those within a share `slack` of that the middle wins, since faint parts may be missing.
     """
-    axes, places = tuple(range(len(grid))), np.indices(allowed.shape, sparse=True)
+    axes, places = tuple(range(len(grid))), lines(allowed.shape)
     off_centre = sum(((line - line.mean()) / line.size) ** 2 for line in places)
     room = fft.rfftn((allowed * (1 - slack * off_centre)).astype(energy.dtype), grid)
     spread = fft.rfftn(energy, grid)

@@ -9,7 +9,12 @@ dispatch_args = []
 if host_machine.cpu_family() == 'x86_64' and cpp.get_argument_syntax() == 'gcc'
   instruction_sets += {
     'avx2': ['-DPACK_BYTES=32', '-mavx2', '-mfma', '-mpopcnt'],
-    'avx512': ['-DPACK_BYTES=64', '-mavx512f', '-mavx512dq', '-mfma', '-mprefer-vector-width=512'],
+    # Without VL, GCC returns a float through a whole register, which halves the speed of the SSE
+    # code that runs next, such as SciPy's FFT.
+    'avx512': [
+      '-DPACK_BYTES=64', '-mavx512f', '-mavx512dq', '-mavx512vl', '-mfma',
+      '-mprefer-vector-width=512',
+    ],
   }
   dispatch_args += '-DGRAHTP_X86'
 endif
