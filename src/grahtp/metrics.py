@@ -136,7 +136,7 @@ def centre(pattern: ArrayLike) -> Array:
 
     Mask a beam stop or a gap, with `numpy.ma`. Raises ValueError if the pattern has no centre.
     """
-    masked = np.ma.asarray(pattern)
+    masked: np.ma.MaskedArray = np.ma.asarray(pattern)
     known, light = ~np.ma.getmaskarray(masked), _checks.doubles("pattern", masked.filled(0))
     if light.dtype.kind == "c" or not light.ndim or light.max(initial=0) <= 0:
         raise ValueError("pattern must be an array of intensities, some of them positive")

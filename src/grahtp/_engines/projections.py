@@ -49,7 +49,7 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
     while True:
         for walk in walks * TURN:
             if (found := walk.advance()) is not None:
-                z = space.coefficients(found) * scale
+                z = space.offered(found, walk) * scale
                 estimate = Estimate.of(z.astype(float if problem.real else complex))
                 yield Candidate(estimate.keep(_core.top(abs(estimate.values), walk.size)))
         yield None
@@ -128,6 +128,9 @@ class Coefficients:
         inner = self.diffraction.basis.backward(flat, self.problem.real)
         return inner * self.diffraction.basis.column_scales**2 / self.area
 
+    def offered(self, box: Array, walk: Walk) -> Array:
+        return self.coefficients(box)
+
     def _project(self, boxes: Array, size: int) -> Array:
         assert self.diffraction.basis is not None
         space, scales = self.problem.space, self.diffraction.basis.column_scales
@@ -155,9 +158,14 @@ class Points(Coefficients):
         # Cancellations can hide a lag, so the other walks go on beside this one.
         return [walk(narrow, min(sizes[0], int(narrow.sum())))] * FAVOURED + walks
 
-    def coefficients(self, boxes: Array) -> Array:
-        move = placement(power(boxes).astype(float), self.diffraction.mask(), self.spectrum.grid)
-        return move(boxes)[tuple(map(slice, self.spectrum.shape))].ravel()[self.diffraction.pixels]
+    def offered(self, box: Array, walk: Walk) -> Array:
+        """A run may settle where a point or two fall outside the box."""
+        grid, problem = self.spectrum.grid, self.problem
+        if walk.offered > CLOSED:
+            anywhere = sparse_projection(problem.prior, problem.space, walk.size, np.ones(grid))
+            (box,) = anywhere(walk.pattern.beyond(box[None]))
+        move = placement(power(box).astype(float), self.diffraction.mask(), grid)
+        return move(box)[tuple(map(slice, self.spectrum.shape))].ravel()[self.diffraction.pixels]
 
 
 def _is_orthogonal(problem: Problem) -> bool:

@@ -69,6 +69,11 @@ class Pattern:
         spectra, misfits = self.fitted(self.window.forward(objects))
         return self.window.backward(spectra), misfits
 
+    def beyond(self, objects: Array) -> Array:
+        """On the whole grid, where the data show at half its size what a wall has cut off."""
+        spectra = self.window.forward(objects)
+        return self.window.whole.backward(2 * self.fitted(spectra)[0] - spectra)
+
     def descend(self, objects: Array, project: Projection, rounds: int) -> tuple[Array, Array]:
         """Error reduction with Nesterov's momentum, towards the nearest least-squares fit."""
         ahead = objects
