@@ -97,3 +97,13 @@ def test_metrics_align_over_the_ambiguities(rng):
     assert psnr([-1, -0.1], [1, 0]) == pytest.approx(10 * np.log10(1 / 0.005))
     with pytest.raises(ValueError, match="shape"):
         relative_error(x.T, x)
+
+
+def test_noisy_points_that_reach_every_wall_of_their_box():
+    def trial(rng):
+        x = np.zeros((48, 48))
+        x.flat[rng.choice(x.size, 25, replace=False)] = rng.uniform(0.5, 1.5, 25)
+        A = Fourier(x.shape, (96, 96))
+        return found(A, rng.poisson(abs(A @ x) ** 2), 25, x, 0.05, signal="nonnegative")
+
+    assert count(trial, 16) >= 14

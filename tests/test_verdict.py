@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import count, finished, on, pose, scaled
+from scipy.ndimage import gaussian_filter
 
 import grahtp
 from grahtp import Status, problems, solve
@@ -30,12 +31,21 @@ CALLS = {
 }
 
 
+def partly_coherent(*_):
+    A, y, _ = problems.diffraction(problems.outlined(np.eye(4) + 1, 10, 16))
+    blurred = gaussian_filter(y.data, 0.4, mode="wrap")
+    return solve(A, blurred, prior="compact", signal="nonnegative", max_time=10**6)
+
+
+CALLS[Status.REPRODUCIBLE] = partly_coherent
+
+
 @pytest.mark.parametrize("status", Status, ids=lambda status: status.name)
 def test_each_status_is_reached(brief, clock, small, status):
     result = CALLS[status](*small[:2])
     assert result.status is status
     fine = Status.CONVERGED, Status.NOISE_FLOOR, Status.STALLED, Status.APPROXIMATION
-    assert result.success == (status in fine)
+    assert result.success == (status in (*fine, Status.REPRODUCIBLE))
 
 
 def test_the_verdict_is_a_pure_function_of_frozen_things():

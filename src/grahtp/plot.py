@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from grahtp import _checks, metrics
 from grahtp._problem import readings
 from grahtp._result import Result
-from grahtp._types import Array, MatrixLike, power
+from grahtp._types import Array, Indices, MatrixLike, Shape, power
+from grahtp.sensing import Sensing
 from grahtp.sensing.convert import as_sensing
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 VISIBLE = 1e-4  # a relative error
+DECADES = 7  # of a pattern that are drawn
 
 
 def figure(panels: int = 1) -> Figure:
@@ -83,10 +85,9 @@ def fit(
 ) -> Axes:
     """The intensities that the estimate predicts against those read. A good fit is the diagonal."""
     ax, sensing = ax or figure().axes[0], as_sensing(A)
-    cleaned = readings.clean(readings.Frame(y, weights, background=background), data, sensing)
-    rows = np.arange(sensing.shape[0]) if cleaned.rows is None else cleaned.rows
+    light, rows = _intensities(sensing, y, data, weights, background)
     believed = ~np.isin(rows, result.outliers)
-    seen = (cleaned.y * cleaned.unit)[believed]
+    seen = light[believed]
     predicted = power(sensing.forward(result.x.ravel()))[rows[believed]] + result.background
     every = max(1, len(seen) // 20000)
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
@@ -125,13 +126,33 @@ def summary(
     weights: ArrayLike | None = None,
     background: ArrayLike | None = None,
 ) -> Figure:
-    """A figure of the signal, the fit, and the convergence or, of an extended object, the PRTF."""
+    """A figure of the signal, the fit and the convergence. Of an extended object, it is of the
+    frame, the object and the PRTF."""
     made = figure(3)
+    if result.reconstructions is not None and len(result.reconstructions) > 1:
+        light, rows = _intensities(as_sensing(A), y, data, weights, background)
+        _frame(light, rows, as_sensing(A).pattern_shape, made.axes[0])
+        signal(result, made.axes[1])
+        prtf(result, made.axes[2])
+        return made
     signal(result, made.axes[0])
     fit(result, A, y, made.axes[1], data=data, weights=weights, background=background)
-    averaged = result.reconstructions is not None and len(result.reconstructions) > 1
-    (prtf if averaged else convergence)(result, made.axes[2])
+    convergence(result, made.axes[2])
     return made
+
+
+def _intensities(
+    A: Sensing, y: ArrayLike, data: str, weights: ArrayLike | None, background: ArrayLike | None
+) -> tuple[Array, Indices]:
+    """Those in use, and their rows."""
+    cleaned = readings.clean(readings.Frame(y, weights, background=background), data, A)
+    return cleaned.y * cleaned.unit, np.arange(A.shape[0]) if cleaned.rows is None else cleaned.rows
+
+
+def _frame(light: Array, rows: Indices, shape: Shape, ax: Axes) -> None:
+    decades = np.full(shape, np.nan)
+    decades.flat[rows] = np.log10(np.maximum(light, light.max() * 10.0**-DECADES))
+    signal(np.fmax.reduce(decades, tuple(range(len(shape) - 2))), ax, "Pattern (logarithm)")
 
 
 def comparison(result: Result, truth: Array, ambiguity: str = "phase") -> Figure:

@@ -112,8 +112,15 @@ class ObjectSearch:
         starts = self.starts
         if len(starts.near()) >= FEWEST_AGREEING:
             self._challenge()
+            while start := starts.striped():
+                self._keep(self._shaken(start), start)
         while start := starts.lagging():
             self._keep(self._continued(start, starts.best.recipe), start)
+
+    def _shaken(self, start: Start) -> Start:
+        start.shaken = True
+        run, x = self._prepared(start.recipe, start.x, firm=True)
+        return self._wrapped(start.recipe, run.shaken(x, start.outline, LONGEST))
 
     def _challenge(self) -> None:
         """Gives the best start more freedom, for as long as that pays."""

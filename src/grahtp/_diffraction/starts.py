@@ -15,6 +15,7 @@ AGREE, APART = 0.3, 0.5  # relative distances
 AS_GOOD, RIVALLING = 1.3, 1.1  # times the best score
 NOISE_SHARE, COLLAPSE = 0.1, 4
 FREEDOM = {"nonnegative": 1.0, "real": 1.2, "complex": 2.0}  # of a pixel
+STRIPES = 0.05  # the largest structured misfit that they leave
 KEPT = 12
 
 
@@ -32,7 +33,7 @@ class Start:
         self.misfit: Misfit = recipe.frame.misfit(x)
         self.unknowns = max(int(outline.sum()), 1) * FREEDOM[recipe.signal]
         self.score = _score(self)
-        self.origin, self.tried, self.retries = recipe, {recipe}, 0
+        self.origin, self.tried, self.retries, self.shaken = recipe, {recipe}, 0, False
         self.compared: tuple[Start, Array, float] | None = None
 
     def aligned_with(self, other: "Start") -> tuple[Array, float]:
@@ -77,6 +78,7 @@ class Starts:
         if further.score >= start.score:
             return False
         further.origin, further.tried, further.retries = start.origin, start.tried, start.retries
+        further.shaken = start.shaken
         self.ranked[self.ranked.index(start)] = further
         self.ranked.sort(key=lambda one: one.score)
         return True
@@ -95,6 +97,11 @@ class Starts:
         agreeing, recipe = self.agreeing(), self.best.recipe
         behind = (one for one in self.near(APART) if one not in agreeing)
         return next((one for one in behind if recipe not in one.tried), None)
+
+    def striped(self) -> Start | None:
+        """Starts can share stripes, a false minimum that looks like a slight error of the model."""
+        unfitted = (one for one in self.near() if not (one.shaken or one.misfit.is_noise))
+        return next((one for one in unfitted if one.misfit.structured < STRIPES), None)
 
     def least_retried(self, among: int) -> Start | None:
         """Of the best few that leave more than noise."""

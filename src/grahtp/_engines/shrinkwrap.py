@@ -17,6 +17,7 @@ from grahtp.priors.compact import blurred
 
 # Set on the TUNED objects of bench/objects.py.
 RAAR = Rule(0.65, 1.45, 0.02)  # a short reflection and a long step save rounds
+RRR = Rule(1.0, 0.9, 0.0)
 STRETCH = 4  # rounds between two outlines
 HIGHEST = 0.55  # the first threshold
 SOFT = 0.8  # the share of a run in which the outline is soft
@@ -56,6 +57,14 @@ class ShrinkWrap:
     @property
     def outline(self) -> Array:
         return self.weights > 0.5
+
+    def shaken(self, x: Array, outline: Array, rounds: int) -> Array:
+        """RAAR can rest in a false minimum. Without its leak, only a solution is a fixed point."""
+        self.weights, iterates = outline.astype(np.float32), self.pattern.window.forward(x[None])
+        for _ in range(rounds):
+            (x,), _ = self.pattern.advance(iterates, self._project, RRR)
+            self._spend(1, 0)
+        return x
 
     def finished(self, x: Array, outline: Array) -> Array:
         """The best fit near x within an outline."""

@@ -47,7 +47,7 @@ def parser() -> Parser:
     )
     run.add_argument("-o", "--output", metavar="X_FILE", help=".npy, .npz, .mat, .h5 or .csv")
     run.add_argument("--json", action="store_true", help="print the outcome as JSON")
-    run.add_argument("--plot", metavar="PNG", help="draw the signal, the fit and the convergence")
+    run.add_argument("--plot", metavar="PNG", help="draw the signal and how well it fits")
     run.add_argument(
         "--progress",
         action=argparse.BooleanOptionalAction,
