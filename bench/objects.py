@@ -1,6 +1,6 @@
 """Extended objects from one Fourier pattern. Writes docs/results/objects*.csv and ring.csv.
 
-The constants of the search were set on seeds below TUNED, on the camera picture and on the ring.
+The constants of the search were set on seeds below TUNED, on these pictures and on the ring.
 """
 
 import os
@@ -17,7 +17,7 @@ from bench import tables
 from bench.photographs import NAMES, shrunk
 from grahtp import metrics, problems
 
-TUNED = 1000
+TUNED = 3000
 FOUND = 0.2  # the relative error
 
 
@@ -140,8 +140,8 @@ def kinds(first=TUNED, count=10):
         yield {"case": name, **summary([trial(*make(rng)) for rng in rngs])}
 
 
-def plain_shrink_wrap(amplitude, known, support, rng, rounds=2000):
-    """The baseline: hybrid input-output in single precision, with a threshold of 0.15."""
+def plain_shrink_wrap(amplitude, known, support, rng, threshold, rounds=2000):
+    """The baseline: hybrid input-output in single precision."""
     half = np.s_[:, : known.shape[1] // 2 + 1]
     amplitude, known = amplitude[half].astype(np.float32), known[half]
     x = (rng.random(support.shape) * support).astype(np.float32)
@@ -153,16 +153,18 @@ def plain_shrink_wrap(amplitude, known, support, rng, rounds=2000):
         if turn % 20 == 19 and turn < rounds - 100:
             blur = max(0.7, 3 * 0.97 ** (turn // 20))
             density = ndimage.gaussian_filter(abs(p), blur, mode="wrap")
-            support = density > 0.15 * density.max()
+            support = density > threshold * density.max()
     return x
 
 
-def baseline(y, box, seed):
-    """Of a masked pattern with zero frequency in its corner: the object, and the seconds."""
-    support, began = np.zeros(y.shape, bool), perf_counter()
+def baseline(y, box, seed, thresholds=(0.15,)):
+    """Of a masked pattern with zero frequency in its corner: the best fit, and the seconds."""
+    support, rng, began = np.zeros(y.shape, bool), np.random.default_rng(seed), perf_counter()
     support[:box, :box] = True
-    x = plain_shrink_wrap(np.sqrt(y.filled(0)), ~y.mask, support, np.random.default_rng(seed))
-    return x, perf_counter() - began
+    amplitude, known = np.sqrt(y.filled(0)), ~y.mask
+    runs = [plain_shrink_wrap(amplitude, known, support, rng, level) for level in thresholds]
+    time = perf_counter() - began
+    return min(runs, key=lambda x: np.linalg.norm((abs(fft.fft2(x)) - amplitude)[known])), time
 
 
 def photographs(count=10):
@@ -173,7 +175,7 @@ def photographs(count=10):
             A, y, x, options = measured(photograph(rng, name), rng)
             ours.append(trial(A, y, x, options))
             corner = np.ma.masked_array(fft.ifftshift(y.data), fft.ifftshift(y.mask))
-            z, time = baseline(corner, len(x), seed)
+            z, time = baseline(corner, len(x), seed, (0.05, 0.1, 0.15, 0.2))
             errors.append(metrics.relative_error(z, np.pad(x, (0, len(x))), "subpixel"))
             times.append(time)
         yield {
@@ -225,18 +227,21 @@ def ring(first=TUNED, count=30):
     }
 
 
-def volume():
-    """In a process of its own, for the sake of the peak memory."""
+def volumes(count=3):
+    """Each in a process of its own, for the sake of the peak memory."""
     script = (
         "from bench.objects import *; from bench.timing import peak_megabytes;"
-        "rng = np.random.default_rng(TUNED);"
+        "rng = np.random.default_rng(int(sys.argv[1]));"
         "result, error, time = trial(*measured(particle(rng, 48, 64), rng, 1e9, 2));"
         "print(int(result.success), error, time, peak_megabytes())"
     )
-    figures = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
-    yield dict(zip(("success", "error", "seconds", "peak_MB"), figures, strict=True))
+    for seed in range(TUNED, TUNED + count):
+        figures = subprocess.check_output([sys.executable, "-c", script, str(seed)]).split()
+        yield dict(
+            zip(("success", "error", "seconds", "peak_MB"), map(float, figures), strict=True)
+        )
 
 
 if __name__ == "__main__":
-    makers = {"objects": kinds, "objects_photographs": photographs, "objects_volume": volume}
+    makers = {"objects": kinds, "objects_photographs": photographs, "objects_volume": volumes}
     tables.main(**makers, **({"ring": ring} if "GRAHTP_TEST_DATA" in os.environ else {}))

@@ -1,6 +1,6 @@
 """Which noise the readings carry, and which of them are not to be believed, given a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -20,6 +20,7 @@ FLOOR_COST = 2  # nats, for the choice among them
 FLOORED = Noise.POISSON, Noise.DECIBEL
 CLEARANCE = 1.5  # the floor is raised by this many times the most negative reading
 SHOT_NOISE = 0.5, 1.6  # the scatter of counts, over that of a Poisson law
+MOST_REMEMBERED = 2**19  # readings; with more, the models are made one at a time, to save memory
 
 OUTLIER_SIGMAS = 6.5  # a Gaussian reading is that far out once in 10^10
 ORDINARY_PEAK = 0.9 * OUTLIER_SIGMAS  # times the mean miss: a quick test that few fits fail
@@ -43,34 +44,35 @@ def is_shot_noise(problem: Problem, fit: Fit, aside: Indices) -> bool:
 def likeliest(problem: Problem, fit: Fit, aside: Indices) -> tuple[Likelihood, float]:
     """Of the noise models that the user allows, and its negative log likelihood."""
     shot_noise = problem.instrument.noise == "auto" and is_shot_noise(problem, fit, aside)
-    models = _remembered(problem, shot_noise, aside)
-    costs = [model.negative_log_likelihood(fit.light, fit.background) for model in models]
-    charged = [
-        cost + FLOOR_COST * (m.kind in FLOORED) for cost, m in zip(costs, models, strict=True)
-    ]
-    best = charged.index(min(charged))
-    return models[best], costs[best]
+    costs = (
+        (model, model.negative_log_likelihood(fit.light, fit.background))
+        for model in _remembered(problem, shot_noise, aside)
+    )
+    return min(costs, key=lambda pair: pair[1] + FLOOR_COST * (pair[0].kind in FLOORED))
 
 
 def presumed(problem: Problem, aside: Indices) -> Likelihood | None:
     """The one that was stated, or that of photons if the readings look like counts."""
     if problem.stated is None and (not problem.photon or problem.has_negatives):
         return None
-    models = _remembered(problem, problem.instrument.noise == "auto", aside)
-    return models[0] if models[0].level else None
+    model = next(iter(_remembered(problem, problem.instrument.noise == "auto", aside)))
+    return model if model.level else None
 
 
-def _remembered(problem: Problem, shot_noise: bool, aside: Indices) -> list[Likelihood]:
+def _remembered(problem: Problem, shot_noise: bool, aside: Indices) -> Iterable[Likelihood]:
+    if len(problem.y) > MOST_REMEMBERED:
+        return _models(problem, shot_noise, aside)
     key = shot_noise, aside.tobytes()
     if (models := problem.noise_models.get(key)) is None:
         problem.noise_models.clear()
-        models = problem.noise_models[key] = _models(problem, shot_noise, aside)
+        models = problem.noise_models[key] = list(_models(problem, shot_noise, aside))
     return models
 
 
-def _models(problem: Problem, shot_noise: bool, aside: Indices) -> list[Likelihood]:
+def _models(problem: Problem, shot_noise: bool, aside: Indices) -> Iterator[Likelihood]:
     if problem.stated is not None:
-        return [problem.stated.without(aside)]
+        yield problem.stated.without(aside)
+        return
     y, data, noise = problem.y, problem.instrument.data, problem.instrument.noise
     squares, pedestal, mean = problem.squares.without(aside), problem.pedestal, 1.0
     seen = y if problem.frame.background is None else y + pedestal
@@ -78,24 +80,25 @@ def _models(problem: Problem, shot_noise: bool, aside: Indices) -> list[Likeliho
         seen, mean = np.delete(seen, aside), float(abs(np.delete(y, aside)).mean())
     weights, deficit = squares.weights, max(0.0, -_core.extremes(seen)[0])
     if noise == "gaussian" and data == "db":
-        return [Likelihood(Noise.DECIBEL, y, weights, pedestal + DARK * mean)]
-    if noise == "gaussian" and data == "intensity":
-        return [squares]
-    if noise == "poisson":
-        return [Likelihood(Noise.POISSON, y, weights, pedestal + deficit + FAINT * mean)]
-    if shot_noise and not deficit:
+        yield Likelihood(Noise.DECIBEL, y, weights, pedestal + DARK * mean)
+    elif noise == "gaussian" and data == "intensity":
+        yield squares
+    elif noise == "poisson":
+        yield Likelihood(Noise.POISSON, y, weights, pedestal + deficit + FAINT * mean)
+    elif shot_noise and not deficit:
         level = problem.photon if problem.weights is None else 0.0
-        return [Likelihood(Noise.POISSON, y, weights, pedestal + FAINT * mean, level)]
-    amplitudes = data == "amplitude"
-    models = [Likelihood(Noise.SIGNED_AMPLITUDE, y, weights, pedestal)] if amplitudes else []
-    if noise == "auto":
-        models += squares, *_growing_with_light(problem, weights, weights, deficit, mean)
-    if noise == "auto" and not problem.even_rows:  # the noise may also follow each row's energy
-        energy = np.maximum(problem.A.gains[0], DARK)
-        evened = (1 if weights is None else weights) / energy
-        models.append(Likelihood(Noise.INTENSITY, y, evened / energy))
-        models += _growing_with_light(problem, evened, weights, deficit, mean, energy)
-    return models
+        yield Likelihood(Noise.POISSON, y, weights, pedestal + FAINT * mean, level)
+    else:
+        if data == "amplitude":
+            yield Likelihood(Noise.SIGNED_AMPLITUDE, y, weights, pedestal)
+        if noise == "auto":
+            yield squares
+            yield from _growing_with_light(problem, weights, weights, deficit, mean)
+        if noise == "auto" and not problem.even_rows:  # it may also follow each row's energy
+            energy = np.maximum(problem.A.gains[0], DARK)
+            evened = (1 if weights is None else weights) / energy
+            yield Likelihood(Noise.INTENSITY, y, evened / energy)
+            yield from _growing_with_light(problem, evened, weights, deficit, mean, energy)
 
 
 def _growing_with_light(
