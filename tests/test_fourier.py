@@ -106,4 +106,4 @@ def test_noisy_points_that_reach_every_wall_of_their_box():
         A = Fourier(x.shape, (96, 96))
         return found(A, rng.poisson(abs(A @ x) ** 2), 25, x, 0.05, signal="nonnegative")
 
-    assert count(trial, 16) >= 14
+    assert count(trial, 32) >= 27
