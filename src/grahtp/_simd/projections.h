@@ -32,25 +32,30 @@ inline int32_t count_above(const float* scores, Index n, float bar) {
     return count;
 }
 
-// Zeroes all but the k largest of scores that are not negative. The lower position wins a tie.
-// Counting vectorises and does not branch, so bisection beats a selection.
-void zero_all_but_largest(float* scores, Index n, Index k) {
-    if (count_above(scores, n, 0) <= k) return;
+// A bar that only the k largest scores exceed; none is negative. The lower position wins a tie, and
+// the losers are zeroed. Counting vectorises and does not branch, so it beats a selection.
+float bar_for_largest(float* scores, Index n, Index k) {
+    Index surplus = count_above(scores, n, 0) - k;
+    if (surplus <= 0) return 0;
     // Fewer than k + 1 scores can be above this, by Markov's inequality.
     float low = 0, high = sqrtf(sum_of<float, true>(scores, n) / float(k + 0.5));
-    Index count = -1;
-    for (float middle = high / 2; low < middle && middle < high && count != k;) {
-        count = count_above(scores, n, middle);
-        low = count > k ? middle : low, high = count > k ? high : middle;
-        middle = (low + high) / 2;
-    }
-    if (count == k) {
-        for (Index i = 0; i < n; i++) scores[i] = scores[i] > high ? scores[i] : 0;
-        return;
+    float too_many = surplus, too_few = k + 1;
+    for (;;) {  // regula falsi, which halves the weight of an end that stays (the Illinois rule)
+        float bar = low + (high - low) * (too_many / (too_many + too_few));
+        if (!(low < bar && bar < high)) bar = (low + high) / 2;
+        if (!(low < bar && bar < high)) break;
+        const Index before = surplus;
+        surplus = count_above(scores, n, bar) - k;
+        if (surplus == 0) return bar;
+        if (surplus > 0)
+            low = bar, too_many = surplus, too_few /= before > 0 ? 2 : 1;
+        else
+            high = bar, too_few = -surplus, too_many /= before < 0 ? 2 : 1;
     }
     Index ties = k - count_above(scores, n, high);
     for (Index i = 0; i < n; i++)
         if (!(scores[i] > high || (scores[i] == high && ties-- > 0))) scores[i] = 0;
+    return 0;
 }
 
 // out = the signal with at most k nonzeros nearest to v, among the entries where `allowed` is 1.
@@ -61,10 +66,10 @@ void keep_largest(const float* __restrict v, const float* __restrict allowed, In
         scores[i] = allowed[i] * (v[i] > 0 ? v[i] : sign * v[i]);
     for (Index i = 0; i < (real ? 0 : n); i++)
         scores[i] = allowed[i] * sqrtf(v[2 * i] * v[2 * i] + v[2 * i + 1] * v[2 * i + 1]);
-    zero_all_but_largest(scores, n, k);
-    for (Index i = 0; i < (real ? n : 0); i++) out[i] = scores[i] > 0 ? v[i] : 0;
+    const float bar = bar_for_largest(scores, n, k);
+    for (Index i = 0; i < (real ? n : 0); i++) out[i] = scores[i] > bar ? v[i] : 0;
     for (Index i = 0; i < (real ? 0 : n); i++) {
-        const float kept = scores[i] > 0 ? 1 : 0;
+        const float kept = scores[i] > bar ? 1 : 0;
         out[2 * i] = kept * v[2 * i], out[2 * i + 1] = kept * v[2 * i + 1];
     }
 }
