@@ -11,7 +11,7 @@ BASE ?= HEAD
 SEED ?= 0
 RELEASE := 1edd393
 
-.PHONY: demo test lint gate bench headline priors recovery paper sanitize clean
+.PHONY: demo test lint gate bench headline priors diffraction recovery paper sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -49,10 +49,14 @@ priors: $(VENV)/installed
 	$(TIMED) $(BIN)/python -m bench.dense
 	$(TIMED) $(BIN)/python -m bench.images
 
+diffraction: $(VENV)/installed
+	$(TIMED) $(BIN)/python -m bench.fourier
+	$(TIMED) $(BIN)/python -m bench.objects
+	$(TIMED) $(BIN)/python -m bench.crystals
+
 recovery: $(VENV)/installed
 	$(BIN)/python -m bench.recovery
 	$(BIN)/python -m bench.verdict
-	$(TIMED) $(BIN)/python -m bench.fourier
 
 paper: $(VENV)/installed
 	$(TIMED) $(BIN)/python -m bench.paper $(ARGS)
@@ -69,7 +73,7 @@ sanitize: $(VENV)/installed
 		tests/test_priors.py tests/test_engines.py tests/test_verdict.py \
 		tests/test_cases.py tests/test_doubts.py tests/test_uncertainty.py \
 		tests/test_compact.py tests/test_blocks.py tests/test_growth.py \
-		tests/test_stacks.py tests/test_dense.py tests/test_images.py
+		tests/test_stacks.py tests/test_dense.py tests/test_images.py tests/test_patterns.py
 
 clean:
 	rm -rf $(VENV) build dist demo.png

@@ -75,7 +75,7 @@ def rates():
 
 
 def limit():
-    return (row(atoms, 4, MINUTE) for atoms in (200, 225, 250, 275))
+    return (row(atoms, 6, MINUTE) for atoms in (200, 225, 250, 275))
 
 
 def one_round(atoms=275):
