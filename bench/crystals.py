@@ -13,7 +13,7 @@ from bench import tables
 from bench.objects import TUNED
 from bench.timing import seconds
 from grahtp import metrics, problems
-from grahtp._diffraction.crystals import CrystalSearch
+from grahtp._diffraction.crystals import LONG_WAIT, CrystalSearch
 from grahtp._engines.projections import STRETCH
 from grahtp._parallel import cores
 from grahtp._problem.budget import Budget
@@ -44,55 +44,69 @@ def plain_reflect(y, s, rng, rounds=20000, goal=0.95, max_time=np.inf):
     return p
 
 
-def trial(atoms, seed, max_time=None):
-    """Whether it was solved, called a success, and the seconds; the same for the baseline."""
-    (A, y, x), s = problems.crystal(atoms, rng=seed), PIXELS * atoms
-    began = perf_counter()
+def ours(A, y, s, seed, max_time):
     result = grahtp.solve(A, y, s, signal="nonnegative", threads=1, max_time=max_time)
-    between, limits = perf_counter(), {"rounds": 10**9, "max_time": max_time} if max_time else {}
-    plain = plain_reflect(y, s, np.random.default_rng(seed), **limits)
-    times = between - began, perf_counter() - between
-    ours, theirs = (metrics.relative_error(z, x, "subpixel") < SOLVED for z in (result.x, plain))
-    return ours, result.success, theirs, *times
+    return result.x, result.success
 
 
-def row(atoms, count, max_time=None):
-    trials = np.array([trial(atoms, TUNED + k, max_time) for k in range(count)])
-    solved, success, baseline = trials[:, :3].T > 0
+def baseline(A, y, s, seed, max_time):
+    """It has no verdict, so every right answer counts."""
+    limits = {"rounds": 10**9, "max_time": max_time} if max_time else {}
+    return plain_reflect(y, s, np.random.default_rng(seed), **limits), None
+
+
+def row(solver, atoms, count, max_time=None):
+    solved = false_success = 0
+    times = []
+    for seed in range(TUNED, TUNED + count):
+        (A, y, x), began = problems.crystal(atoms, rng=seed), perf_counter()
+        z, success = solver(A, y, PIXELS * atoms, seed, max_time)
+        times.append(perf_counter() - began)
+        right = bool(metrics.relative_error(z, x, "subpixel") < SOLVED)
+        solved += right and success is not False
+        false_success += bool(success) and not right
     return {
+        "solver": solver.__name__,
         "atoms": atoms,
         "trials": count,
-        "solved": int(np.sum(solved & success)),
-        "false_success": int(np.sum(success & ~solved)),
-        "seconds": float(np.median(trials[:, 3])),
-        "baseline_solved": int(baseline.sum()),
-        "baseline_seconds": float(np.median(trials[:, 4])),
+        "solved": solved,
+        "false_success": false_success,
+        "seconds": float(np.median(times)),
     }
 
 
 def rates():
-    return (row(atoms, 20) for atoms in (100, 140, 175))
+    return (row(solver, atoms, 20) for atoms in (100, 140, 175) for solver in (ours, baseline))
 
 
-def limit():
-    return (row(atoms, 6, MINUTE) for atoms in (200, 225, 250, 275))
+def limit(trials=6):
+    """More and more atoms, until fewer than half of the cells are solved."""
+    for solver in ours, baseline:
+        for atoms in range(200, 401, 25):
+            yield (found := row(solver, atoms, trials, MINUTE))
+            if 2 * found["solved"] < trials:
+                break
 
 
-def one_round(atoms=275):
-    """On a cell that neither solves so soon. The two take turns."""
+def one_round(atoms=350):
+    """Of one iterate, alone and in a batch, on a cell that is not solved so soon."""
     (A, y, _), s = problems.crystal(atoms, rng=TUNED), PIXELS * atoms
     problem = Problem(Instrument(A, s, signal="nonnegative"), Frame(y), None)
     budget = Budget(problem, Monitor(problem, Limits(max_time=1e9), perf_counter()))
     run, rng = next(CrystalSearch(problem, budget).turns()), np.random.default_rng(TUNED)
     rivals = run.stretch, lambda: plain_reflect(y, s, rng, 10 * STRETCH, goal=1)
-    with cores.using(1):
-        times = np.array([[seconds(rival, 3) for rival in rivals] for _ in range(15)])
-    ours, theirs = (times / [STRETCH, 10 * STRETCH]).T
-    yield {
-        "microseconds": 1e6 * float(np.median(ours)),
-        "baseline_microseconds": 1e6 * float(np.median(theirs)),
-        "ratio": float(np.median(theirs / ours)),
-    }
+    for _ in range(3):
+        with cores.using(1):
+            times = np.array([[seconds(rival, 3) for rival in rivals] for _ in range(15)])
+        mine, theirs = (times / [len(run.iterates) * STRETCH, 10 * STRETCH]).T
+        yield {
+            "batch": len(run.iterates),
+            "microseconds": 1e6 * float(np.median(mine)),
+            "baseline_microseconds": 1e6 * float(np.median(theirs)),
+            "ratio": float(np.median(theirs / mine)),
+        }
+        for _ in range(LONG_WAIT):
+            run.turn()
 
 
 if __name__ == "__main__":

@@ -47,6 +47,15 @@ def test_a_run_that_has_not_settled_is_no_success(brief):
     assert result.status is Status.NO_FIT and "settled" in result.message
 
 
+def test_a_long_wait_is_shared_by_a_batch(monkeypatch):
+    batches, stretch = [], crystals.Run.stretch
+    monkeypatch.setattr(
+        crystals.Run, "stretch", lambda run: batches.append(len(run.iterates)) or stretch(run)
+    )
+    solve(*problems.crystal(400)[:2], 1700, signal="nonnegative", max_iter=14)
+    assert batches == sorted(batches) and set(batches) == {1, 2, 4}
+
+
 def test_limits():
     A, y, _ = problems.crystal(400)
     assert solve(A, y, 3200, max_time=0).status is Status.MAX_TIME

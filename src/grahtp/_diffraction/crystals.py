@@ -29,6 +29,8 @@ WITH_TAILS, DESCENT = 1.5, 30  # times as many pixels, and rounds, for the last 
 ABOVE_NOISE = 3  # deviations, for a pixel to be kept where s is not given
 CLOSE, CLIFF = 0.01, 2.0  # a misfit; the ratio of a pixel to the next in size
 TURN, FAVOURED = 8, 3  # stretches in a turn; turns of the likeliest run for one of the others
+# The wait for a solution has no memory, so a batch finds one in as few rounds, which are cheaper.
+LONG_WAIT, BATCH = 4, 2**16  # turns, after which they double; grid points of them all
 
 
 def applies(problem: Problem) -> bool:
@@ -61,6 +63,7 @@ class Run:
         self.iterates = self.pattern.random(rng, 1)
         self.wandering = [self.stretch() for _ in range(3)][-1]
         self.pattern, self.gap = Pattern(window, light, trust), 1.0
+        self.turns = 0
 
     def turn(self) -> bool:
         """Whether the run has settled. If so it goes on until its gap stops falling."""
@@ -68,6 +71,10 @@ class Run:
             self.gap, before = self.stretch() / self.wandering, self.gap
             if has_settled(self.gap) and self.gap > 0.95 * before:
                 return True
+        self.turns, runs = self.turns + 1, len(self.iterates)
+        if self.turns % LONG_WAIT == 0 and 2 * runs * self.frame.signal.size <= BATCH:
+            more = self.pattern.random(self.budget.rng, runs)
+            self.iterates = np.concatenate([self.iterates, more])
         return False
 
     def density(self, rounds: int = 0) -> Array:
@@ -88,12 +95,14 @@ class Run:
         return self.frame.fit(x)._replace(phasing=settling)
 
     def stretch(self) -> float:
-        total = 0.0
+        """The summed gap of the best iterate."""
+        totals = np.zeros(len(self.iterates))
         for _ in range(STRETCH):
-            self.atoms, (gap,) = self.pattern.advance(self.iterates, self.project, RRR)
-            total += float(gap)
-        self.budget.spend(STRETCH * self.pattern.cost, STRETCH * CALLS_PER_ROUND)
-        return total
+            atoms, gaps = self.pattern.advance(self.iterates, self.project, RRR)
+            totals += gaps
+        self.atoms = atoms[[totals.argmin()]]
+        self.budget.spend(STRETCH * len(totals) * self.pattern.cost, STRETCH * CALLS_PER_ROUND)
+        return float(totals.min())
 
     def _keeping(self, size: int) -> Projection:
         problem, signal = self.frame.problem, self.signal
