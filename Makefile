@@ -17,7 +17,7 @@ demo: $(VENV)/installed
 	$(BIN)/grahtp demo
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
