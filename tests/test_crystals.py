@@ -25,6 +25,12 @@ def test_cells_of_many_atoms(effort, atoms):
     assert count(trial, 4) == 4
 
 
+def test_sharpened_atoms_are_found_in_half_the_turns():
+    crowded = (problems.crystal(150, rng=np.random.default_rng([2026, k])) for k in range(16))
+    turns = [solve(A, y, 1200, signal="nonnegative", max_iter=8).nit for A, y, _ in crowded]
+    assert np.mean(turns) < 3.5
+
+
 @pytest.mark.parametrize("signal", ["nonnegative", "real", None])
 @pytest.mark.parametrize("s", [240, 1000, None])
 def test_neither_the_size_nor_the_signal_is_needed(s, signal):
