@@ -13,6 +13,7 @@ subdir('src/grahtp/_simd')
 cython_args = [
   '-I', meson.current_source_dir() / 'src',
   '-X', 'boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+  '-X', 'freethreading_compatible=True',
 ]
 
 # Only _core links the loops, so that there is one choice of instruction set. The rest cimport it.

@@ -102,7 +102,7 @@ def test_sign_bits_give_the_correlations_of_an_alphabet(
 
 def test_sign_bits_refuse_rows_that_are_not_there():
     for rows in ([], [-1], [8], [0] * 513):
-        with pytest.raises(IndexError, match="rows must be"):
+        with pytest.raises(IndexError, match="rows must be|not among"):
             _core.SignBits(np.ones((8, 8)), np.array(rows, np.intp), True)
 
 

@@ -341,7 +341,7 @@ def test_a_is_factored_once(rng, monkeypatch, pool):
         return calls.append(1) or eigenpairs(lines)
 
     monkeypatch.setattr(least_squares, "_eigenpairs", once)
-    monkeypatch.setattr(grahtp._many, "MOST_STACKED", 8)
+    monkeypatch.setattr(grahtp._batch, "MOST_STACKED", 8)
     options = {"prior": "dense", "threads": 2, "weights": np.arange(120) != 5}
     if pool is None:
         results = solve_many(A, iter(Y), **options)
@@ -367,7 +367,7 @@ def test_frames_with_a_limit_are_taken_one_by_one(rng):
 
 
 def test_memory_does_not_grow_with_the_frames(rng, monkeypatch):
-    monkeypatch.setattr(grahtp._many, "MOST_STACKED", 8)
+    monkeypatch.setattr(grahtp._batch, "MOST_STACKED", 8)
     A, peaks = phases(rng, 2000, 8), []
     (y,), _ = frames(A, rng, 1, photons=500)
     for k in (50, 200):

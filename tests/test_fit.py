@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 from grahtp import problems, solve
-from grahtp._fit import fitter as fitting
 from grahtp._fit import sums
 from grahtp._fit.finish import finish
 from grahtp._fit.fit import Candidate
@@ -21,7 +20,7 @@ from grahtp._problem.noise_model import Noise
 from grahtp._types import Estimate
 from grahtp.metrics import relative_error
 from grahtp.problems import normal
-from grahtp.sensing import Sensing
+from grahtp.sensing import Sensing, cache
 from grahtp.sensing.protocol import scatter
 
 KINDS = [("real", "real"), ("complex", "real"), ("complex", "complex"), ("real", "complex")]
@@ -164,7 +163,7 @@ def test_of_two_like_columns_only_one_is_dropped(rng):
 @pytest.mark.parametrize("free", [False, True])
 def test_conjugate_gradients_reach_the_same_fit(monkeypatch, rng, matrix, signal, free):
     A, problem, model, (S, truth) = instance(rng, matrix, signal, background=0.3 * free)
-    monkeypatch.setattr(fitting, "MOST_STORED", 0)
+    monkeypatch.setattr(cache, "MOST_STORED", 0)
     start, fitter = Estimate(S, problems.nearby(truth, 0.15, rng)), Fitter(problem)
     fitter.start(start, model, 20, 0.0, free)
     values, background = twin.newton(model, A[:, S], start.values, 20, 0.0, free)
@@ -175,7 +174,7 @@ def test_conjugate_gradients_reach_the_same_fit(monkeypatch, rng, matrix, signal
 
 @pytest.mark.parametrize("snr", [None, 25])
 def test_a_solve_without_stored_columns(monkeypatch, snr):
-    monkeypatch.setattr(fitting, "MOST_STORED_FAST", 0)
+    monkeypatch.setattr(cache, "MOST_STORED_FAST", 0)
     A, y, x = problems.coded_diffraction((24, 24), 4, 40)
     result = solve(A, problems.add_noise(y, snr) if snr else y, 40)
     assert result.success and relative_error(result.x, x) < (0.08 if snr else 1e-12)

@@ -32,10 +32,10 @@ LAYERS = [
     "_types _buffers _centre _core _checks _parallel _result reference metrics",
     "sensing priors",
     "_problem",
-    "_fit _model",
+    "_fit _model _unstored",
     "_engines starts",
     "_search _inquiry _whole _diffraction _auto _report methods",
-    "_options _solve _many kernels problems io plot",
+    "_options _solver _solve _batch _many kernels problems io plot",
     "sweep cli __main__ __init__",
 ]
 

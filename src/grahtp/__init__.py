@@ -1,9 +1,10 @@
 """Sparse phase retrieval: recover a sparse x from y = |Ax|^2. Start with `grahtp.solve`."""
 
+from importlib import import_module
 from importlib.metadata import version
+from types import ModuleType
 
 from grahtp import (
-    cli,
     io,
     kernels,
     methods,
@@ -16,7 +17,7 @@ from grahtp import (
     starts,
     sweep,
 )
-from grahtp._many import solve_many
+from grahtp._many import solve_each, solve_many
 from grahtp._result import Iterate, NoiseReport, Result, Status
 from grahtp._solve import solve
 from grahtp.methods import HTP, SPARTA, CoPRAM, GraHTP, HTNewton, ThWF
@@ -49,7 +50,15 @@ __all__ = [
     "reference",
     "sensing",
     "solve",
+    "solve_each",
     "solve_many",
     "starts",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The command line is loaded only when it is asked for."""
+    if name != "cli":
+        raise AttributeError(f"module 'grahtp' has no attribute {name!r}")
+    return import_module("grahtp.cli")

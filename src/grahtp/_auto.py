@@ -22,7 +22,7 @@ from grahtp._engines import (
     spectral,
     vamp,
 )
-from grahtp._fit.finish import feasible, without_round_off
+from grahtp._fit.finish import feasible, is_feasible, without_round_off
 from grahtp._fit.fit import Candidate
 from grahtp._fit.outcome import Outcome
 from grahtp._fit.rivals import looks_unique
@@ -170,11 +170,10 @@ def _as_it_is(problem: Problem, candidate: Candidate) -> Outcome | None:
     if candidate.residual > problem.tol or problem.stated is not None:
         return None
     answer = without_round_off(problem, candidate)
-    if len(answer.estimate.support) > (problem.limit or problem.space.n):
+    if not is_feasible(problem, answer.estimate):
         return None
-    verdict, values = assess(problem, answer), answer.estimate.values
-    signed = problem.space.nonnegative and values.min() < 0 < values.max()
-    sound = verdict.explains and not signed and looks_unique(problem, answer.estimate)
+    verdict = assess(problem, answer)
+    sound = verdict.explains and looks_unique(problem, answer.estimate)
     return Outcome(answer, verdict) if sound else None
 
 

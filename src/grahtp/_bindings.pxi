@@ -1,8 +1,9 @@
-# The kernels as Python functions. They allocate the result and release the GIL. Callers pass clean
-# arrays: indices in range, lengths that match. grahtp.kernels is the checked front.
+# The kernels as Python functions. They check lengths and indices, allocate the result and release
+# the GIL. grahtp.kernels is the front that converts its input and says what is wrong with it.
 
 import numpy as np
 
+from grahtp._parallel import interrupts
 from grahtp._types import Estimate
 
 cdef object empty = np.empty, zeros = np.zeros, new_tuple = tuple.__new__
@@ -13,6 +14,13 @@ cdef object INDEX = np.dtype(np.intp), REAL = np.dtype(float), COMPLEX = np.dtyp
 cdef object as_estimate(const Py_ssize_t* support, const double* values, Py_ssize_t k, bint real):
     return new_tuple(Estimate, (filled(empty(k, INDEX), support),
                                 filled(empty(k, REAL if real else COMPLEX), values)))
+
+
+cdef int checkpoint(double operations) except -1 nogil:
+    if operations > 5e7:
+        with gil:
+            interrupts.checkpoint()
+    return 0
 
 
 def instruction_sets():
@@ -33,8 +41,11 @@ def use_instruction_set(name):
         raise ValueError(f"instruction set {name!r} is not among {instruction_sets()}")
 
 
-cdef const double[::1] reals(vector, bint is_complex):
-    return plain(vector, is_complex).view(REAL)
+cdef const double[::1] reals(vector, Py_ssize_t length, bint is_complex):
+    vector = plain(vector, is_complex)
+    if vector.shape != (length,):
+        raise ValueError(f"a kernel needs a vector of {length} entries, got shape {vector.shape}")
+    return vector.view(REAL)
 
 
 cdef new(Py_ssize_t length, bint is_complex):
@@ -49,16 +60,20 @@ cdef int check(int code) except -1:
     return 0
 
 
-cdef const Py_ssize_t* optional_rows(rows, Py_ssize_t count) except? NULL:
-    if rows is None:
-        return NULL
-    return indices(rows, count)
-
-
 cdef plain(vector, bint is_complex):
     """The vector as `doubles` needs it."""
     vector = as_contiguous(vector, COMPLEX if is_complex else REAL)
     return vector if vector.flags.aligned else vector.copy()
+
+
+def is_increasing(chosen, Py_ssize_t n):
+    """Of indices. It raises unless they are all below n."""
+    cdef Py_ssize_t i, count = len(chosen)
+    cdef const Py_ssize_t* at = indices_below(chosen, count, n)
+    cdef bint rising = True
+    for i in range(1, count):
+        rising &= at[i] > at[i - 1]
+    return rising
 
 
 def adjoint_product(array, rows, r, bint real, int threads):
@@ -67,7 +82,7 @@ def adjoint_product(array, rows, r, bint real, int threads):
     cdef Py_ssize_t count = len(r)
     r, result = plain(r, A.is_complex or not real), new(A.n, not real)
     cdef const double* weights = doubles(r, parts(A.is_complex or not real) * count)
-    cdef const Py_ssize_t* chosen = optional_rows(rows, count)
+    cdef const Py_ssize_t* chosen = rows_of(rows, count, A.m)
     cdef double* out = <double*>doubles(result, parts(not real) * A.n)
     cdef int code
     with nogil:
@@ -82,7 +97,7 @@ def column_energies(array, rows, w, int threads, bint plain_too=True):
     cdef Py_ssize_t count = len(w)
     w = plain(w, False)
     cdef const double* weights = doubles(w, count)
-    cdef const Py_ssize_t* chosen = optional_rows(rows, count)
+    cdef const Py_ssize_t* chosen = rows_of(rows, count, A.m)
     result = np.empty((1 + plain_too, A.n))
     cdef double* out = <double*>doubles(result, (1 + plain_too) * A.n)
     cdef int code
@@ -203,6 +218,7 @@ def normalise(values):
     The last bit of BLAS's own sum would depend on where the array lies in memory.
     """
     cdef Py_ssize_t i, count = len(values)
+    require(values.flags.writeable, "the values are read-only")
     cdef double* given = <double*>doubles(values, max(count, 1))
     cdef double even = fabs(given[count - 1]) if count & 1 else 0, odd = 0
     for i in range(count // 2):
@@ -249,13 +265,11 @@ def inverse_roots(energies, double floor):
 def written_out(support, values, Py_ssize_t n, double scale):
     """A sparse vector in full, times `scale`, and turned so that its largest entry is positive."""
     cdef Py_ssize_t j, lead = 0, k = len(support), step = values.itemsize // sizeof(double)
-    cdef const Py_ssize_t* at = indices(support, k)
+    cdef const Py_ssize_t* at = indices_below(support, k, n)
     cdef const double* v = doubles(values, step * k)
     result = zeros(n, REAL if step == 1 else COMPLEX)
     cdef double* out = <double*>doubles(result, step * n)
     for j in range(k):
-        if not 0 <= at[j] < n:
-            raise IndexError(f"index {at[j]} is not among the {n} entries")
         lead = j if modulus(v, j, step) > modulus(v, lead, step) else lead
     if not k or modulus(v, lead, step) == 0:
         return result
@@ -273,7 +287,8 @@ def written_out(support, values, Py_ssize_t n, double scale):
 def intensity_gradient(array, y, z, bint real, int threads):
     cdef Matrix A
     view_bytes_too(array, &A)
-    cdef const double[::1] readings = reals(y, False), point = reals(z, not real)
+    require(A.m > 0 and (real or A.is_complex), "the matrix is empty, or real for a complex signal")
+    cdef const double[::1] readings = reals(y, A.m, False), point = reals(z, A.n, not real)
     result = new(A.n, not real)
     cdef double[::1] out = result.view(np.float64)
     cdef int code
@@ -299,6 +314,7 @@ def top(scores, Py_ssize_t k):
 def thresholded(vector, Py_ssize_t s):
     cdef bint real = vector.dtype.kind != "c"
     cdef Py_ssize_t n = len(vector)
+    require(vector.ndim == 1, "only a vector can be thresholded")
     result = np.array(vector, np.float64 if real else np.complex128)
     s = min(s, n)
     support = np.empty(s, np.intp)
@@ -319,8 +335,8 @@ def gather_columns(array, rows, columns):
     cdef Py_ssize_t length = parts(A.is_complex) * count
     columns = as_contiguous(columns, INDEX)
     result = empty((k, count), COMPLEX if A.is_complex else REAL)
-    cdef const Py_ssize_t* chosen = optional_rows(rows, count)
-    cdef const Py_ssize_t* at = indices(columns, k)
+    cdef const Py_ssize_t* chosen = rows_of(rows, count, A.m)
+    cdef const Py_ssize_t* at = indices_below(columns, k, A.n)
     cdef double* out = <double*>doubles(result, k * length)
     cdef bint finite
     with nogil:
@@ -333,7 +349,9 @@ cdef int view_block(array, bint real, Matrix* B) except -1:
     view(array, B)
     if (B.row_major and B.n) or B.is_single or not (real or B.is_complex):
         raise TypeError("a block must be in Fortran order, double, and complex if the signal is")
-    return 0
+    cdef Py_ssize_t size = entry_size(B)
+    return require(B.m > 0 and (B.n < 2 or B.stride >= size * B.m and B.stride % size == 0),
+                   "a block needs rows, and columns that follow each other")
 
 
 def block_field(columns, values):
@@ -351,7 +369,7 @@ def block_field(columns, values):
 def block_backward(columns, r, bint real):
     cdef Matrix B
     view_block(columns, real, &B)
-    cdef const double[::1] weights = reals(r, B.is_complex)
+    cdef const double[::1] weights = reals(r, B.m, B.is_complex)
     result = new(B.n, not real)
     cdef double[::1] out = result.view(np.float64)
     with nogil:
@@ -363,7 +381,7 @@ def gram(columns, slope, bint real, bint rough):
     """The full symmetric matrix J^T J."""
     cdef Matrix B
     view_block(columns, real, &B)
-    cdef const double[::1] q = reals(slope, B.is_complex)
+    cdef const double[::1] q = reals(slope, B.m, B.is_complex)
     cdef Py_ssize_t unknowns = B.n * parts(not real)
     result = np.empty((unknowns, unknowns))
     cdef double[:, ::1] H = result
@@ -381,8 +399,9 @@ def newton_steps(columns, y, values, int steps, bint amplitudes=False):
     cdef bint real = values.dtype.kind != "c"
     cdef Matrix B
     view_block(columns, real, &B)
-    cdef const double[::1] readings = reals(y, False)
+    cdef const double[::1] readings = reals(y, B.m, False)
     result = np.array(values, np.float64 if real else np.complex128)
+    require(result.shape == (B.n,), "each column needs one value")
     cdef double[::1] v = result.view(np.float64)
     cdef int code
     with nogil:
@@ -392,10 +411,31 @@ def newton_steps(columns, y, values, int steps, bint amplitudes=False):
     return result
 
 
+def eigenpairs(hermitian):
+    """From the lower triangle, in rising order. Unlike SciPy's `eigh`, it releases the GIL."""
+    vectors = np.array(hermitian, order="F")
+    kind, part = vectors.dtype, vectors.real.dtype
+    cdef Py_ssize_t k = len(vectors), size = part.itemsize, length = 2 * k * (k + 64) + 8192
+    cdef bint is_complex = kind.kind == "c", done
+    require(vectors.shape == (k, k) and 0 < k < 2**14, "the matrix must be square, and not huge")
+    cdef void* H = <void*>contents(vectors.T, parts(is_complex) * k * k, size, b"df")
+    values, work, more = empty(k, part), empty(length, kind), empty(length, part)
+    cdef blas_int[::1] counts = empty(5 * k + 3, np.intc)
+    cdef void* out = <void*>contents(values, k, size, b"df")
+    cdef void* first = <void*>contents(work, parts(is_complex) * length, size, b"df")
+    cdef void* second = <void*>contents(more, length, size, b"df")
+    with nogil:
+        done = diagonalise(size, is_complex, k, H, out, first, second, length, &counts[0])
+    check(OK if done else NOT_FINITE)
+    return values, vectors
+
+
 def field_scores(const float[:, ::1] guess, const float[::1] variance, const float[::1] amplitude,
                  const float[::1] noise):
     """(posterior mean - guess) / variance, for a run of fields in each row of floats."""
     cdef Py_ssize_t run, m = amplitude.shape[0]
+    agree(variance.shape[0] == guess.shape[0] and noise.shape[0] == m)
+    agree(guess.shape[1] in (m, 2 * m))
     result = np.empty((guess.shape[0], guess.shape[1]), np.float32)
     cdef float[:, ::1] out = result
     with nogil:
@@ -410,8 +450,7 @@ def spike_and_slab(const float[:, ::1] noisy, const float[::1] noise, double siz
     """For a run in each row of floats: the posterior mean, and the summed variance."""
     cdef Py_ssize_t run, n = noisy.shape[1] // parts(not real)
     cdef Slab slab = Slab(1 / size, size / max(n - size, size), real, nonnegative)
-    if noise.shape[0] != noisy.shape[0]:
-        raise ValueError("each run needs its own noise")
+    agree(noise.shape[0] == noisy.shape[0] and noisy.shape[1] == parts(not real) * n)
     result = np.empty((noisy.shape[0], noisy.shape[1]), np.float32)
     sums = np.empty(noisy.shape[0], np.float32)
     cdef float[:, ::1] mean = result

@@ -47,3 +47,23 @@ cdef void cholesky_invert(blas_int k, double* factor) noexcept nogil:
     """Only the lower triangle is written."""
     cdef blas_int info
     lapack.dpotri(b'L', &k, factor, &k, &info)
+
+
+cdef bint diagonalise(Py_ssize_t size, bint is_complex, blas_int k, void* H, void* values,
+                      void* work, void* more, blas_int length, blas_int* counts) noexcept nogil:
+    """Overwrites H, of whose parts each has `size` bytes, with its eigenvectors. `work` and `more`
+    have `length` >= 2 k^2 + 6 k + 1 entries, and `counts` has 5 k + 3."""
+    cdef blas_int info, count = 5 * k + 3
+    if size == sizeof(float) and is_complex:
+        lapack.cheevd(b'V', b'L', &k, <float complex*>H, &k, <float*>values, <float complex*>work,
+                      &length, <float*>more, &length, counts, &count, &info)
+    elif size == sizeof(float):
+        lapack.ssyevd(b'V', b'L', &k, <float*>H, &k, <float*>values, <float*>work, &length, counts,
+                      &count, &info)
+    elif is_complex:
+        lapack.zheevd(b'V', b'L', &k, <double complex*>H, &k, <double*>values,
+                      <double complex*>work, &length, <double*>more, &length, counts, &count, &info)
+    else:
+        lapack.dsyevd(b'V', b'L', &k, <double*>H, &k, <double*>values, <double*>work, &length,
+                      counts, &count, &info)
+    return info == 0

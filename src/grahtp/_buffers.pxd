@@ -1,29 +1,69 @@
-# Arrays in and out of compiled code. Making a memoryview would take as long as a small
-# Gauss-Newton step.
+# Arrays in and out of compiled code. Every `def` takes its pointers from here, where types, lengths
+# and indices are checked. Making a memoryview would take as long as a small Gauss-Newton step.
 
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
-from libc.string cimport memcpy
+from cpython.buffer cimport (
+    PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer,
+)
+from libc.string cimport memcpy, strchr
+
+cdef extern from "Python.h":
+    bint PY_LITTLE_ENDIAN
 
 
-cdef inline const void* contents(array, Py_ssize_t count, Py_ssize_t size) except NULL:
+cdef inline int require(bint condition, str complaint) except -1:
+    if not condition:
+        raise ValueError(complaint)
+    return 0
+
+
+cdef inline const char* native(const char* format) noexcept:
+    """A buffer's format, without the mark of this machine's own byte order."""
+    return format + (format[0] == (c'<' if PY_LITTLE_ENDIAN else c'>'))
+
+
+cdef inline const void* contents(array, Py_ssize_t count, Py_ssize_t size,
+                                 const char* formats) except NULL:
     cdef Py_buffer buffer
-    PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS)
+    PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
     cdef const void* data = buffer.buf
-    cdef bint fits = buffer.len == count * size and buffer.itemsize % size == 0
+    cdef const char* kind = native(buffer.format)
+    cdef bint paired = kind[0] == c'Z'
+    cdef bint fits = (buffer.len == count * size and buffer.itemsize == size << paired
+                      and strchr(formats, kind[paired]) != NULL)
     PyBuffer_Release(&buffer)
     if not fits:
-        raise ValueError(f"a kernel needs {count} numbers of {size} bytes, but got {array.dtype} "
-                         f"of shape {array.shape}")
+        came = getattr(array, "dtype", type(array).__name__), getattr(array, "shape", ())
+        raise ValueError(f"a kernel needs {count} aligned numbers of type '{chr(formats[0])}', "
+                         f"but got {came[0]} of shape {came[1]}")
     return data
 
 
 cdef inline const double* doubles(array, Py_ssize_t count) except NULL:
     """The data of a contiguous array, while that lives. A complex entry counts as two doubles."""
-    return <const double*>contents(array, count, sizeof(double))
+    return <const double*>contents(array, count, sizeof(double), b"d")
 
 
 cdef inline const Py_ssize_t* indices(array, Py_ssize_t count) except NULL:
-    return <const Py_ssize_t*>contents(array, count, sizeof(Py_ssize_t))
+    return <const Py_ssize_t*>contents(array, count, sizeof(Py_ssize_t), b"lqi")
+
+
+cdef inline const Py_ssize_t* indices_below(array, Py_ssize_t count, Py_ssize_t n) except NULL:
+    cdef const Py_ssize_t* at = indices(array, count)
+    cdef Py_ssize_t i
+    for i in range(count):
+        if <size_t>at[i] >= <size_t>n:
+            raise IndexError(f"index {at[i]} is not among 0 to {n - 1}")
+    return at
+
+
+cdef inline const Py_ssize_t* rows_of(rows, Py_ssize_t count, Py_ssize_t m) except? NULL:
+    """`count` rows of m, or NULL for None, which stands for all of them."""
+    require(count > 0, "a kernel needs at least one row")
+    if rows is not None:
+        return indices_below(rows, count, m)
+    if count != m:
+        raise ValueError(f"the matrix has {m} rows, but the vector has {count}")
+    return NULL
 
 
 cdef inline object filled(array, const void* source):

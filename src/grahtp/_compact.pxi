@@ -55,17 +55,17 @@ cdef class SignBits:
     cdef Signs signs
     cdef object words
 
-    def __init__(self, array, rows, bint real):
+    def __cinit__(self, array, rows, bint real):
         cdef Matrix A
         view_bytes_too(array, &A)
         cdef Py_ssize_t i, first = 0, count = len(rows), width = parts(A.is_complex)
-        cdef const Py_ssize_t* at = indices(rows, count)
-        if not (0 < count <= MOST_SIGNS and 0 <= rows.min() and rows.max() < A.m):
+        cdef const Py_ssize_t* at = indices_below(rows, count, A.m)
+        if not 0 < count <= MOST_SIGNS:
             raise IndexError(f"the rows must be 1 to {MOST_SIGNS} of the matrix's {A.m}")
         cdef Py_ssize_t size = (count + 31) // 32 * width * A.n + PLANE_GRAIN, length = width * A.n
         cdef Py_ssize_t band = 1 if A.row_major else BAND
         self.words, wide = zeros(size, np.uint32), empty(band * length)
-        cdef uint32_t* words = <uint32_t*>contents(self.words, size, sizeof(uint32_t))
+        cdef uint32_t* words = <uint32_t*>contents(self.words, size, sizeof(uint32_t), b"IL")
         cdef double* widened = <double*>doubles(wide, band * length)
         self.signs = Signs(words, count, A.n, A.is_complex, real or not A.is_complex)
         cdef bint in_place = A.row_major and A.is_single == IN_DOUBLE
@@ -86,7 +86,7 @@ cdef class SignBits:
         """For each column from `first` to `last`, the pair with the later one that is most like
         it, and their squared correlation times the rows."""
         first = max(first, 0)
-        cdef Py_ssize_t j, count = max(min(last, self.signs.n - 1) - first, 0)
+        cdef Py_ssize_t j, count = max(min(last, self.signs.n - 1), first) - first
         pairs, scores = empty((count, 2), INDEX), empty(count)
         cdef Py_ssize_t* pair = <Py_ssize_t*>indices(pairs, 2 * count)
         cdef double* score = <double*>doubles(scores, count)

@@ -33,6 +33,9 @@ cdef int view(object array, Matrix* A) except -1
 # The same for booleans and bytes too. Three axes are a ROUNDED copy, with its parts on the last.
 cdef int view_bytes_too(object array, Matrix* A) except -1
 
+# The same for a copy of A, or for A itself. It raises unless the sides agree and are not 0.
+cdef int view_copy(object array, const Matrix* A, Matrix* copy) except -1
+
 # The bytes of one entry.
 cdef Py_ssize_t entry_size(const Matrix* A) noexcept nogil
 
@@ -120,3 +123,6 @@ cdef void planes_adjoint(const float* const* columns, Py_ssize_t k, Py_ssize_t l
 # this variance in each real part. Returns the sum of (|u| - amplitude)^2.
 cdef double rice_residual(float* u, const float* amplitude, double variance, Py_ssize_t length,
                           bint is_complex) noexcept nogil
+
+# Answers Ctrl-C and the limits of a solve, if so many operations are worth taking the GIL for.
+cdef int checkpoint(double operations) except -1 nogil

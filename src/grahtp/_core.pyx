@@ -9,10 +9,9 @@ from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcmp, memcpy, memset
 
-from grahtp._buffers cimport contents, dot, doubles, filled, indices, squared
-
-cdef extern from "Python.h":
-    bint PY_LITTLE_ENDIAN
+from grahtp._buffers cimport (
+    contents, dot, doubles, filled, indices, indices_below, native, require, rows_of, squared,
+)
 
 include "_simd/simd.pxi"
 include "_blas.pxi"
@@ -34,7 +33,7 @@ cdef int view_bytes_too(object array, Matrix* A) except -1:
     cdef Py_ssize_t size
     PyObject_GetBuffer(array, &buffer, PyBUF_RECORDS_RO)
     try:
-        kind = buffer.format + (buffer.format[0] == (c'<' if PY_LITTLE_ENDIAN else c'>'))
+        kind = native(buffer.format)
         A.is_complex = kind[0] == c'Z'
         kind += A.is_complex
         A.is_single = entry_of(kind[0]) if buffer.ndim == 2 else -1
@@ -52,6 +51,12 @@ cdef int view_bytes_too(object array, Matrix* A) except -1:
     finally:
         PyBuffer_Release(&buffer)
     return 0
+
+
+cdef int view_copy(object array, const Matrix* A, Matrix* copy) except -1:
+    view_bytes_too(array, copy)
+    return require(A.m > 0 and A.n > 0 and copy.m == A.m and copy.n == A.n
+                   and copy.is_complex == A.is_complex, "the matrix is empty, or unlike its copy")
 
 
 cdef int entry_of(char kind) noexcept:
@@ -124,9 +129,8 @@ cdef int sweep(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const 
     """out[set, j] = the sum over i and part of weights[set, i, part] * A[rows[i], j, part]."""
     cdef Lines lines = Lines(A.data, A.stride, count, parts(A.is_complex) * A.n,
                              <Entry>A.is_single, squares, A.is_complex)
-    if A.row_major:
-        sum_lines(lines, <const Index*>rows, weights, sets, out, threads)
-    elif not sweep_columns(lines, A.n, rows, count, weights, sets, out, threads):
+    if not (sum_lines(lines, <const Index*>rows, weights, sets, out, threads) if A.row_major
+            else sweep_columns(lines, A.n, rows, count, weights, sets, out, threads)):
         return NO_MEMORY
     return OK if all_finite(out, sets * A.n) else NOT_FINITE
 

@@ -1,12 +1,22 @@
 """The problem in the papers' notation, where the entries of A have unit mean square."""
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from grahtp import _core
+from grahtp._parallel import cores
+from grahtp._parallel.interrupts import LONG, checkpoint, patiently
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate, Indices, lazy, nonzeros, norm, power
-from grahtp.sensing.cache import ColumnCache
+from grahtp._unstored import Unstored
+from grahtp.sensing.cache import ColumnCache, most_stored
+from grahtp.sensing.guards import indices, vector
+from grahtp.sensing.protocol import spans, units
+
+LANCZOS_FROM = 512  # columns; the leading eigenvector then takes far less time than all of them
 
 
 class Model:
@@ -28,10 +38,12 @@ class Model:
         (self.m, self.n), self.s, self.real = problem.A.shape, problem.limit, problem.real
         self.nu = max(float(self.y.mean()), 1e-3)  # noise alone may leave the mean at zero
         weighted, plain = self.A.energies(self.y)
+        self.A.require_in_range(plain)
         self.sigma = float(np.sqrt(plain.mean() / self.m)) or 1.0
         self.marginals = weighted / (self.m * self.sigma**2)
         self.is_complex = self.A.is_complex or not self.real
         self._cache = ColumnCache(self.A, 1 / self.sigma, self.is_complex)
+        self._most_stored = most_stored(self.A)
 
     @lazy
     def b(self) -> Array:
@@ -44,8 +56,9 @@ class Model:
 
     def field(self, z: Array) -> Array:
         """A z, from the nonzero columns alone where they are few."""
+        z = vector("z", z, self.n)
         S = nonzeros(z)
-        if len(S) > max(2 * self.s, self.n // 16):
+        if len(S) > min(max(2 * self.s, self.n // 16), self._most_stored):
             return self.A.forward(z) / self.sigma
         block, S = self._cache(S)
         return _core.block_field(block, z[S])
@@ -56,25 +69,46 @@ class Model:
 
     def gram(self, S: Indices, w: Array | None = None) -> Array:
         """P(A_S^H diag(w) A_S) / m."""
+        if B := self.unstored(S):
+            k, w = len(B.S), np.ones(self.m) if w is None else w
+            bands = (units(np.arange(k)[span], k) for span in spans(k, self.m))
+            return np.vstack([B.back(w * B.field(band)) for band in bands]).T
         block, places = self._placed(S)
         return _gram(block, w, self.real)[places][:, places]
 
     def fit(self, S: Indices, c: Array) -> Array:
         """The least-squares solution of A z = c with z zero off S."""
+        if B := self.unstored(S):
+            return self.vector(B.S, B.solve(lambda u: u, B.back(c)))
         block, S = self._cache(S)
         right = _core.block_backward(block, c, self.real) / self.m
         return self.vector(S, solve_symmetric(_gram(block, None, self.real), right))
 
     def lead(self, S: Indices, w: Array) -> Array:
         """The leading eigenvector of gram(S, w), zero off S, with norm sqrt(nu)."""
+        if B := self.unstored(S):
+            v = _leading(B.gram(w), w, self.real, self.A.is_complex)
+            return self.vector(B.S, v * np.sqrt(self.nu))
         block, S = self._cache(S)
         v = leading_direction(block, w, self.real, self.A.is_complex)
         return self.vector(S, v * np.sqrt(self.nu))
 
     def gauss_newton(self, S: Indices, z: Array, steps: int) -> Array:
         """Gauss-Newton steps on the intensity loss from z, over the entries in S."""
+        z = vector("z", z, self.n)
+        if B := self.unstored(S):
+            values = z[B.S]
+            for _ in range(steps):
+                values = B.gauss_newton_step(values, self.y)
+            return self.vector(B.S, values)
         block, S = self._cache(S)
-        return self.vector(S, _core.newton_steps(block, self.y, z[S], steps))
+        return self.vector(S, newton_steps(block, self.y, z[S], steps))
+
+    def unstored(self, S: Indices) -> Unstored | None:
+        """A_S as an operator, if its columns would take too much memory."""
+        if np.size(S) <= self._most_stored:
+            return None
+        return Unstored(self.A, indices("S", S, self.n, distinct=True), self.sigma, self.real)
 
     def vector(self, S: Indices, values: Array) -> Array:
         z = np.zeros(self.n, np.float64 if self.real else np.complex128)
@@ -100,18 +134,40 @@ def _gram(columns: Array, w: Array | None, real: bool) -> Array:
     if real and B.dtype.kind == "c":  # the real part alone takes half the work
         B, w = B.view(np.float64), w if w is None else np.repeat(w, 2)
     left = B if real else B.conj()
-    return (left if w is None else left * w) @ B.T / len(columns)
+    left = left if w is None else left * w
+    return (left @ B.T if B.size * len(B) < LONG / 8 else cores.matmul(left, B.T)) / len(columns)
+
+
+def newton_steps(columns: Array, y: Array, values: Array, steps: int) -> Array:
+    """Gauss-Newton on the intensities, over columns in Fortran order."""
+    unknowns = values.size * (1 + (values.dtype.kind == "c"))
+    work = (unknowns**2 + 10 * unknowns + 100) * (len(y) + unknowns)
+    at_once = max(int(LONG // work), 1)
+    for done in range(0, steps, at_once):
+        checkpoint()
+        values = patiently(work, _core.newton_steps, columns, y, values, min(at_once, steps - done))
+    return values
 
 
 def leading_direction(columns: Array, w: Array, real: bool, complex_matrix: bool) -> Array:
     """The leading unit eigenvector of P(B^H diag(w) B), for columns B in Fortran order."""
-    Y, k = _gram(columns, w, real), columns.shape[1]
-    rank = min(1 if real or complex_matrix else 2, k)
-    Y = Y.real if rank == 2 else Y
+    Y = _gram(columns, w, real)
     if not np.isfinite(Y).all():
         raise FloatingPointError("no finite start")
-    eigenpairs = lapack.zheevr if Y.dtype.kind == "c" else lapack.dsyevr  # eigh's checks are dear
-    strengths, vectors, *_ = eigenpairs(Y, range="I", lower=1, il=k - rank + 1, iu=k)
+    return _leading(Y, w, real, complex_matrix)
+
+
+def _leading(Y: Array | LinearOperator, w: Array, real: bool, complex_matrix: bool) -> Array:
+    k = Y.shape[0]
+    rank = min(1 if real or complex_matrix else 2, k)
+    if not isinstance(Y, np.ndarray) and k <= rank + 2:  # too few for Lanczos's method
+        Y = Y @ np.eye(k)
+    if isinstance(Y, np.ndarray) and k < LANCZOS_FROM:
+        Y = Y.real if rank == 2 else Y
+        solver = lapack.zheevr if Y.dtype.kind == "c" else lapack.dsyevr  # eigh's checks are dear
+        strengths, vectors, *_ = solver(Y, range="I", lower=1, il=k - rank + 1, iu=k)
+    else:
+        strengths, vectors = _by_lanczos(Y, rank)
     v = vectors[:, rank - 1]
     if rank == 2:
         # A real A sees the real and the imaginary part of the signal as two directions, and no
@@ -119,6 +175,20 @@ def leading_direction(columns: Array, w: Array, real: bool, complex_matrix: bool
         share = np.clip((strengths[0] - w.mean()) / abs(strengths[1] - w.mean()), 0.05, 1)
         v = v + 1j * np.sqrt(share) * vectors[:, 0]
     return v / norm(v)
+
+
+def _by_lanczos(Y: Array | LinearOperator, rank: int) -> tuple[Array, Array]:
+    """The largest eigenvalues, rising, and their vectors. Two are those of the real part."""
+
+    def product(v: Array) -> Array:
+        checkpoint()
+        return (Y @ v).real if rank == 2 else Y @ v
+
+    operator = LinearOperator(Y.shape, product, dtype=float if rank == 2 else Y.dtype)
+    try:
+        return eigsh(operator, rank, which="LA", v0=np.sin(np.arange(Y.shape[0]) + 1), tol=1e-12)
+    except ArpackError:
+        raise FloatingPointError("no finite start") from None
 
 
 def top(v: Array, k: int) -> Indices:
@@ -134,8 +204,9 @@ def hard_threshold(v: Array, k: int) -> Array:
 def solve_symmetric(H: Array, right: Array) -> Array:
     """Solves with a matrix that may be indefinite, or singular through equal or zero columns."""
     ridged = H + 1e-13 * abs(H.diagonal()).max() * np.eye(len(H))
+    solved = partial(patiently, 4 * len(H) ** 3, np.linalg.solve, ridged)
     try:
-        solution = np.linalg.solve(ridged, right)
-        return solution + np.linalg.solve(ridged, right - H @ solution)  # undoes the ridge's bias
+        solution = solved(right)
+        return solution + solved(right - H @ solution)  # undoes the ridge's bias
     except np.linalg.LinAlgError:
         return np.zeros_like(right)

@@ -6,15 +6,17 @@ import numpy as np
 
 from grahtp._fit import error_bars
 from grahtp._fit.advice import message, turned_dense
+from grahtp._fit.finish import feasible, is_feasible
 from grahtp._fit.fit import Agreement, Candidate, Fit
 from grahtp._fit.outcome import Outcome
 from grahtp._fit.remainder import Remainder, reduced_chi_squared
 from grahtp._fit.symmetries import symmetries
+from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Monitor
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._problem.stated import NEPERS
-from grahtp._result import MESSAGES, NoiseReport, Result, Status
+from grahtp._result import HISTORY, MESSAGES, NoiseReport, Result, Status
 from grahtp._types import NO_ROWS, Array, norm
 
 NO_NOISE, CONVERGED = NoiseReport("none"), MESSAGES[Status.CONVERGED]
@@ -71,6 +73,24 @@ def report(problem: Problem, outcome: Outcome, monitor: Monitor, published: bool
     result = object.__new__(Result)  # a frozen dataclass would set its fields slowly, one by one
     object.__setattr__(result, "__dict__", fields)
     return result
+
+
+def unjudged(
+    instrument: Instrument, status: Status, detail: str, monitor: Monitor | None = None
+) -> Result:
+    """The result of a frame that came to no verdict: its best estimate, or zeros."""
+    coef, residual = np.zeros(instrument.n, float if instrument.real else complex), math.inf
+    if monitor is not None:
+        problem, best, residual = monitor.problem, monitor.best, 1.0
+        if best is not None and len(best.support):
+            as_it_is = not problem.prior.sparse or is_feasible(problem, best)
+            best, residual = (best, monitor.best_residual) if as_it_is else feasible(problem, best)
+            coef = problem.coef(best)
+    history = np.recarray(0, HISTORY) if monitor is None else monitor.table()
+    support, stderr = error_bars.of_exact(coef, math.nan)
+    said = f"{MESSAGES[status]} {detail}"
+    found = instrument.signal(coef), coef, support, False, status, said, float(residual)
+    return Result(*found, len(history), history, 0.0, NO_ROWS, stderr, math.inf)
 
 
 def _reconstructions(problem: Problem, answer: Fit | Candidate, coef: Array) -> Array | None:

@@ -3,9 +3,7 @@
 
 
 cdef int agree(bint shapes_fit) except -1:
-    if not shapes_fit:
-        raise ValueError("the arrays of a stack do not go together")
-    return 0
+    return require(shapes_fit, "the arrays of a stack do not go together")
 
 
 cdef bint holds_complex(const float[:, ::1] fields, const float[:, ::1] readings,

@@ -75,6 +75,10 @@ def power(u: Array) -> Array:
     return (u * u.conj()).real.copy() if u.dtype.kind == "c" else u * u
 
 
+def squeezed(shape: Shape) -> Shape:
+    return tuple(side for side in shape if side != 1)
+
+
 def lines(shape: Shape) -> tuple[Array, ...]:
     """The indices along each axis, shaped to broadcast."""
     return np.indices(shape, sparse=True)

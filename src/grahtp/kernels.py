@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from grahtp import _checks, _core
 from grahtp._core import instruction_set, instruction_sets, use_instruction_set
-from grahtp._model import Model
+from grahtp._model import Model, newton_steps
 from grahtp._parallel import cores
 from grahtp._problem import readings
 from grahtp._problem.instrument import Instrument
@@ -42,7 +42,7 @@ def gradient(A: MatrixLike, y: ArrayLike, z: ArrayLike, *, threads: int | None =
     """
     A, y, z = _checked(A, y, z)
     real = z.dtype.kind != "c"
-    threads = None if threads is None else _checks.whole("threads", threads, 1)
+    threads = None if threads is None else _checks.whole("threads", threads, 1, cores.MOST_THREADS)
     with cores.using(threads), np.errstate(all="ignore"):
         held = A.traits.in_memory if real or A.is_complex else None
         try:
@@ -77,7 +77,7 @@ def gauss_newton_step(
     with cores.using(None), np.errstate(all="ignore"):
         B = A.columns(S)
         B = B.astype(np.result_type(B, z), order="F", copy=False)
-        result[S] = _core.newton_steps(B, y, z[S], _checks.whole("steps", steps, 0, 10**6))
+        result[S] = newton_steps(B, y, z[S], _checks.whole("steps", steps, 0, 10**6))
     return result
 
 

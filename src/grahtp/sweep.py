@@ -4,7 +4,7 @@ import json
 import os
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import product
+from itertools import groupby, product
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -31,7 +31,7 @@ def grid(**axes: Iterable[object]) -> list[Record]:
 
 
 def run(
-    make: Callable[..., Instance],
+    make: Callable[..., tuple[Array | Sensing, Array, Array]],
     points: Sequence[Record],
     methods: Mapping[str, Contender] | Sequence[str],
     trials: int,
@@ -46,7 +46,7 @@ def run(
 
     Parameters
     ----------
-    make : called as ``make(**point, rng=...)``, like the functions of `grahtp.problems`
+    make : called as ``make(**point, rng=...)``, it returns A, y and x, as `grahtp.problems` do
     points : the arguments of `make`. The solver is given each point's "s".
     methods : names, or labels mapped to a name, a `Method`, or a function ``(A, y, s) -> x``
     options : further arguments of `solve`, or a function of the problem and a generator that
@@ -64,7 +64,7 @@ def run(
         keys = {label: f"{name} {trial} {label}" for label in labelled}
         if missing := [label for label in labelled if keys[label] not in done]:
             rng = np.random.default_rng([zlib.crc32(name.encode()), trial])
-            instance = make(**point, rng=rng)
+            instance = Instance(*make(**point, rng=rng))
             settings = {
                 "signal": "complex" if np.iscomplexobj(instance.x) else "real",
                 **(options(instance, rng) if callable(options) else options or {}),
@@ -120,6 +120,7 @@ def _try(
     record["error"] = metrics.relative_error(x, truth, ambiguity)
     record["psnr"] = metrics.psnr(x, truth, ambiguity)
     if trace:
+        iterates = [next(same) for nit, same in groupby(iterates, lambda step: step.nit) if nit]
         record["errors"] = [metrics.relative_error(step.x, truth, ambiguity) for step in iterates]
         record["times"] = [step.time for step in iterates]
     return record

@@ -9,10 +9,10 @@ from libc.math cimport fabs, isfinite, log, sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
-from grahtp._buffers cimport doubles, indices
+from grahtp._buffers cimport doubles, require, rows_of
 from grahtp._core cimport (
     NO_MEMORY, NOT_FINITE, OK, adjoint, energies, entry_size, gather, planes_adjoint,
-    view_bytes_too,
+    view_bytes_too, view_copy,
 )
 
 cdef Py_ssize_t KEPT = 2**20  # floats of columns, beyond those that are in use
@@ -32,10 +32,8 @@ cdef class EvenMatrix:
         self.read_from(in_memory)
         self.m, self.n = len(row_scales), self.by_rows.n
         self.in_use = in_memory.rows
-        if self.in_use is not None:
-            self.rows = indices(self.in_use, self.m)
-        elif self.m != self.by_rows.m:
-            raise ValueError("each row needs its scale")
+        self.rows = rows_of(self.in_use, self.m, self.by_rows.m)
+        require(most >= 0, "it cannot hold fewer than no columns")
         cdef const double* row = doubles(row_scales, self.m)
         cdef const double* column = doubles(column_scales, self.n)
         self.row_scale.assign(row, row + self.m)
@@ -45,7 +43,7 @@ cdef class EvenMatrix:
         self.length = (self.m + 15) // 16 * 16
         self.size = self.width * self.length
         self.slot.assign(self.n + 1, -1)
-        self.held.assign(min(self.n + 1, most + SAMPLED + KEPT // self.size), -1)
+        self.held.assign(min(self.n + 1, min(most, self.n) + SAMPLED + KEPT // self.size), -1)
         self.users.assign(self.held.size(), 0)
         self.chosen.resize(self.m)
         self.weights.resize(self.width * self.m)
@@ -64,12 +62,14 @@ cdef class EvenMatrix:
 
     def read_from(self, in_memory):
         """The same matrix again, once it has rounded copies."""
-        cdef Matrix by_rows
-        view_bytes_too(in_memory.rough.by_rows, &by_rows)
-        if self.owners and (by_rows.m, by_rows.n) != (self.by_rows.m, self.by_rows.n):
-            raise ValueError("that is another matrix")
-        self.owners, self.by_rows, self.step = in_memory.rough, by_rows, in_memory.rough.step
-        view_bytes_too(self.owners.by_columns, &self.by_columns)
+        cdef Matrix by_rows, by_columns
+        rough = in_memory.rough
+        if self.owners is None:
+            view_bytes_too(rough.by_rows, &self.by_rows)
+        view_copy(rough.by_rows, &self.by_rows, &by_rows)
+        view_copy(rough.by_columns, &self.by_rows, &by_columns)
+        self.step = rough.step
+        self.owners, self.by_rows, self.by_columns = rough, by_rows, by_columns
 
     cdef int inspect(self) except -1:
         """A few columns show whether the entries have a mean, and whether they are all real."""

@@ -11,7 +11,7 @@ from libcpp.queue cimport priority_queue
 from libcpp.unordered_set cimport unordered_set
 from libcpp.vector cimport vector
 
-from grahtp._buffers cimport doubles, indices, squared
+from grahtp._buffers cimport doubles, indices_below, squared
 from grahtp._core cimport OK, as_estimate, largest, planes_adjoint, planes_field, rice_residual
 from grahtp._engines._even cimport Column, EvenMatrix
 
@@ -54,7 +54,7 @@ cdef class Growth:
     cdef readonly double misfit  # of the amplitudes, over their variance
 
     def __cinit__(self, EvenMatrix A not None, y, Py_ssize_t size, bint one_modulus):
-        if size < 1 or <Py_ssize_t>A.held.size() < min(most_held(size), A.n + 1):
+        if not 0 < size <= A.n or <Py_ssize_t>A.held.size() < min(most_held(size), A.n + 1):
             raise ValueError("the matrix cannot hold the columns of such a growth")
         self.A, self.size, self.most = A, size, most_held(size)
         self.real, self.parts, self.is_complex = A.real, A.parts, A.width == 2
@@ -82,10 +82,7 @@ cdef class Growth:
     def propose(self, pairs):
         """Queues the rows of `pairs` as seeds."""
         cdef Py_ssize_t at, count = len(pairs)
-        cdef const Py_ssize_t* given = indices(pairs, 2 * count)
-        for at in range(2 * count):
-            if not 0 <= given[at] < self.A.n:
-                raise IndexError(f"index {given[at]} is not among the {self.A.n} columns")
+        cdef const Py_ssize_t* given = indices_below(pairs, 2 * count, self.A.n)
         with nogil:
             for at in range(count):
                 self.queue(given[2 * at], given[2 * at + 1])

@@ -5,6 +5,7 @@ from grahtp.sensing.traits import InMemory
 
 class Screen:
     residual: float
+    work: float
     def __init__(
         self,
         in_memory: InMemory,

@@ -5,14 +5,16 @@ from libc.math cimport INFINITY, sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
 
-from grahtp._buffers cimport doubles, indices, squared
+from grahtp._buffers cimport doubles, indices_below, require, rows_of, squared
 from grahtp._core cimport (
     NO_MEMORY, NOT_FINITE, OK, Matrix, adjoint, amplitude_residual, as_estimate, block,
     block_adjoint, energies, entry_size, field, gather, largest, linearise, newton_move,
-    view_bytes_too,
+    view_bytes_too, view_copy,
 )
 
 import numpy as np
+
+from grahtp._parallel.interrupts import patiently
 
 # The shares of the rows that are read to choose the first columns, and to choose later ones.
 cdef double FIRST_SHARE = 0.08, SHARE = 0.045
@@ -82,6 +84,7 @@ cdef class Screen:
     cdef Py_ssize_t *chosen
     cdef Py_ssize_t *physical
     cdef readonly double residual
+    cdef readonly double work  # the operations of a round, at most
 
     def __cinit__(self, in_memory, y, Py_ssize_t s, bint real, double tol, int threads):
         self.owners = in_memory, y
@@ -89,16 +92,18 @@ cdef class Screen:
         view_bytes_too(array, &self.exact)
         self.by_rows = self.by_columns = self.exact
         if rounded is not None:
-            view_bytes_too(rounded.by_rows, &self.by_rows)
-            view_bytes_too(rounded.by_columns, &self.by_columns)
+            view_copy(rounded.by_rows, &self.exact, &self.by_rows)
+            view_copy(rounded.by_columns, &self.exact, &self.by_columns)
             self.unit = rounded.step
         self.m, self.n, self.s = self.by_rows.m if rows is None else len(rows), self.by_rows.n, s
         self.y = doubles(y, self.m)
-        if rows is not None:
-            self.rows = indices(rows, self.m)
-        self.real, self.tol, self.threads = real, tol, threads
+        self.rows = rows_of(rows, self.m, self.exact.m)
+        require(0 < s <= min(self.m, self.n), "s must be from 1 to the shorter side of the matrix")
+        require(real or self.exact.is_complex, "a complex signal needs a complex matrix")
+        self.real, self.tol, self.threads, self.residual = real, tol, threads, INFINITY
         self.width, self.parts = 1 + self.by_rows.is_complex, 2 - real
         cdef Py_ssize_t m = self.m, length = self.width * m, unknowns = 2 * s * self.parts
+        self.work = (1.0 * unknowns * unknowns + 200 * s) * m + 0.5 * self.n * length
         self.stride = length + 8  # padded, so that columns do not compete for cache sets
         cdef Py_ssize_t longest = max(2 * self.n, m)
         cdef Py_ssize_t size = (
@@ -138,11 +143,11 @@ cdef class Screen:
             code = code or self.fit(self.s, rows, FIRST_STEPS)
             self.measure()
             code = code or self.sharpen(rows)
-        return went_through(code)
+        return self.went_through(code)
 
     def resume(self, entries, values):
         """Begins from s given entries instead."""
-        cdef const Py_ssize_t* support = indices(entries, self.s)
+        cdef const Py_ssize_t* support = indices_below(entries, self.s, self.n)
         cdef const double* given = doubles(values, self.s * self.parts)
         cdef int code
         with nogil:
@@ -150,7 +155,7 @@ cdef class Screen:
             memcpy(self.v, given, self.s * self.parts * sizeof(double))
             self.fetch(0, self.s, 0, self.m)
             code = self.settle(self.rows_to_fit(2)) or self.sharpen(self.rows_to_fit(2))
-        return went_through(code)
+        return self.went_through(code)
 
     def run(self, record, bint plenty, int rounds=MOST_ROUNDS, bint hasty=False):
         """Rounds until it fits or stops gaining, or if `hasty` until one leaves it far off.
@@ -174,12 +179,15 @@ cdef class Screen:
                 best, least = estimate, residual
             firm = plenty and self.tol < residual < NOISY and self.weakest() > FIRM
             lost = patience <= 0 or hasty and turn > 0 and residual > CLOSE
-            if residual <= self.tol or lost or firm or turn + 1 == rounds or not self.advance():
+            if residual <= self.tol or lost or firm or turn + 1 == rounds:
+                break
+            if not patiently(self.work, self.advance):
                 break
         return best, least
 
-    cdef bint advance(self) except -1:
+    def advance(self):
         """One round: add s candidates, fit, keep the s largest, and fit again."""
+        require(self.residual < INFINITY, "a round needs a start")
         cdef int code
         cdef double before = self.residual
         cdef Py_ssize_t rows = self.rows_to_fit(2 if self.residual > NEAR else 4)
@@ -188,7 +196,15 @@ cdef class Screen:
             code = code or self.keep(rows) or self.settle(rows) or self.sharpen(rows)
         self.rounds += 1
         self.slow |= self.residual > SLOW * before
-        return went_through(code)
+        return self.went_through(code)
+
+    cdef bint went_through(self, int code) except -1:
+        """If not, the slots may hold anything, and no round may follow."""
+        if code != OK:
+            self.residual = INFINITY
+        if code == NO_MEMORY:
+            raise MemoryError
+        return code == OK
 
     cdef double weakest(self) noexcept:
         """The smallest entry, in standard errors: as if the residual were noise."""
@@ -423,9 +439,3 @@ cdef class Screen:
 
     cdef inline Matrix held(self, Py_ssize_t k, Py_ssize_t rows) noexcept nogil:
         return block(self.columns, rows, k, self.stride, self.width == 2)
-
-
-cdef bint went_through(int code) except -1:
-    if code == NO_MEMORY:
-        raise MemoryError
-    return code == OK

@@ -11,10 +11,11 @@ import numpy as np
 from grahtp._engines.seeds import Seeds
 from grahtp._fit.finish import round_cost
 from grahtp._fit.fit import Candidate, Fit
-from grahtp._fit.fitter import Fitter, most_stored
+from grahtp._fit.fitter import Fitter
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate
+from grahtp.sensing.cache import most_stored
 
 # Set on the gate's "QPSK, 40 probes" case.
 STAGES, FULL = 8, 1.25  # from two entries to this many times the typical size
@@ -25,7 +26,7 @@ FEW_SEEDS, LARGE = 4, 2**18
 
 
 def applies(problem: Problem) -> bool:
-    return not problem.shows_points and 2 * problem.typical_size <= most_stored(problem)
+    return not problem.shows_points and 2 * problem.typical_size <= most_stored(problem.A)
 
 
 def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:

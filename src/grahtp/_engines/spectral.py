@@ -12,11 +12,11 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from grahtp import _core
 from grahtp._engines._screen import spectral_weights
 from grahtp._fit.fit import Candidate
-from grahtp._fit.fitter import most_stored
 from grahtp._model import leading_direction
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array
+from grahtp.sensing.cache import most_stored
 from grahtp.sensing.protocol import scatter
 
 # A larger support is reached by doubling, which is cheaper and surer.
@@ -33,7 +33,7 @@ def applies(problem: Problem) -> bool:
 def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
     view = problem.equilibrated
     weights, size = spectral_weights(view.y), min(view.size, MOST_BY_MARGINALS)
-    if 2 * size <= most_stored(problem) and np.ptp(view.marginals) > FLAT:
+    if 2 * size <= most_stored(problem.A) and np.ptp(view.marginals) > FLAT:
         support = _core.top(view.marginals, size)
         values = leading_direction(
             view.A.columns(support), weights, problem.real, view.A.is_complex

@@ -9,7 +9,7 @@ from libcpp.algorithm cimport partial_sort
 from libcpp.pair cimport pair
 from libcpp.vector cimport vector
 
-from grahtp._buffers cimport dot, doubles, indices, squared
+from grahtp._buffers cimport dot, doubles, indices, require, squared
 from grahtp._core cimport (
     OK, Matrix, as_estimate, back_substitute, block, block_adjoint, factorise, field, linearise,
     newton_move, planes_field, rice_residual,
@@ -28,6 +28,7 @@ cdef double RIDGE = 1e-14  # for columns of a fit that depend on each other
 cdef Matrix as_block(columns) except *:
     cdef Py_ssize_t m = len(columns), k = columns.shape[1]
     cdef Py_ssize_t width = columns.itemsize // sizeof(double)
+    require(m > 0, "a block needs rows")
     return block(doubles(columns.T, k * width * m), m, k, width * m, width == 2)
 
 
@@ -53,6 +54,7 @@ def explained_by_pairs(NoiseModel noise not None, light, double background, colu
     cdef Py_ssize_t terms = k * k if width == 2 else k * (k + 1) // 2
     cdef const double* B = doubles(columns.T, k * width * m)
     cdef const double* lit = doubles(light, m)
+    require(m > 0 and k > 0, "a regression needs readings and columns")
     cdef vector[double] space
     space.resize((terms + 2) * m + terms * (terms + 2))
     cdef double* residual = space.data() + terms * m
@@ -178,7 +180,7 @@ def swaps(columns, support, values, scales, strengths, Py_ssize_t most, double h
             if strength[old] * lost / totals.back() < hopeless:
                 costs.push_back(pair[double, Py_ssize_t](strength[old] * lost / totals.back(),
                                                          new * k + old))
-    most = min(most, <Py_ssize_t>costs.size())
+    most = min(max(most, 0), <Py_ssize_t>costs.size())
     partial_sort(costs.begin(), costs.begin() + most, costs.end())
     cdef vector[Py_ssize_t] places
     found = []

@@ -8,8 +8,10 @@ from libc.math cimport isfinite, sqrt
 from libc.string cimport memcpy
 from libcpp.algorithm cimport swap_ranges
 
-from grahtp._buffers cimport dot, doubles, filled, indices, squared
-from grahtp._core cimport OK, adjoint, block, block_adjoint, field, gather, view_bytes_too
+from grahtp._buffers cimport dot, doubles, filled, require, rows_of, squared
+from grahtp._core cimport (
+    OK, adjoint, block, block_adjoint, checkpoint, field, gather, view_bytes_too, view_copy,
+)
 
 import numpy as np
 
@@ -19,14 +21,16 @@ from grahtp.sensing.protocol import scatter
 
 cdef double TINY = _types.TINY
 cdef Py_ssize_t SURVEYED = 8  # columns
+cdef Py_ssize_t FETCHED = 2**22  # entries at a time
 cdef Py_ssize_t FEWEST_READ = 10  # a rough product reads at least one row in so many
 cdef Py_ssize_t PADDING = 8  # doubles between columns, so that they do not compete for cache sets
 
 
 cdef class Columns:
-    def __init__(self, A, bint real, Py_ssize_t most_stored, int threads):
+    def __cinit__(self, A, bint real, Py_ssize_t most_stored, int threads):
         self.A, self.scales, self.real, self.threads = A, A.column_scales, real, threads
         (self.m, self.n), self.is_complex = A.shape, A.is_complex
+        require(self.m > 0 and self.n > 0, "the operator is empty")
         self.energies = A.gains[0]
         self.scale, self.row_energy = doubles(self.scales, self.n), doubles(self.energies, self.m)
         self.width, self.parts = 1 + (A.is_complex or not real), 2 - real
@@ -38,9 +42,10 @@ cdef class Columns:
         if self.direct:
             view_bytes_too(arrays.array, &self.exact)
             by_rows, _, self.step = arrays.rough
-            view_bytes_too(by_rows, &self.rough)
-            if arrays.rows is not None:
-                self.rows = indices(arrays.rows, self.m)
+            view_copy(by_rows, &self.exact, &self.rough)
+            self.rows = rows_of(arrays.rows, self.m, self.exact.m)
+            require(self.exact.n == self.n and self.exact.is_complex == self.is_complex,
+                    "the operator is unlike its array")
 
     cdef int select(self, const Py_ssize_t* support, Py_ssize_t k) except -1 nogil:
         """Makes these k distinct columns the block B."""
@@ -171,9 +176,11 @@ cdef class Columns:
             run = 0
             while place + run < k and self.held[place + run] != self.support[place + run]:
                 run += 1
+            run = min(run, max(FETCHED // self.m, 1))
             if run:
+                checkpoint(100.0 * self.m * run)
                 self.fetch(place, run)
-            place += run + 1
+            place += max(run, 1)
         return 0
 
     cdef int fetch(self, Py_ssize_t first, Py_ssize_t count) except -1 nogil:

@@ -6,7 +6,7 @@ An entry's strength is z^2: |value|^2 over the variance of |value|.
 from libc.math cimport exp, fabs, sqrt
 from libcpp.vector cimport vector
 
-from grahtp._buffers cimport dot, doubles, filled, indices, radial_variance, squared
+from grahtp._buffers cimport dot, doubles, filled, indices_below, radial_variance, squared
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def of_fit(support, values, covariance, double level, column_scales, double thre
     cdef Py_ssize_t j, at, k = len(values), n = len(column_scales)
     cdef Py_ssize_t parts = values.itemsize // sizeof(double), size = parts * k
     cdef Py_ssize_t step = size + 1 if covariance.ndim == 2 else 1
-    cdef const Py_ssize_t* place = indices(support, k)
+    cdef const Py_ssize_t* place = indices_below(support, k, n)
     cdef const double* scale = doubles(column_scales, n)
     cdef const double* v = doubles(values, size)
     cdef const double* C = doubles(covariance, size * size if step > 1 else size)
@@ -42,8 +42,6 @@ def of_fit(support, values, covariance, double level, column_scales, double thre
     radial.resize(k)
     aligned_variances(v, C, k, parts, step > 1, out)
     for j in range(k):
-        if not 0 <= place[j] < n:
-            raise IndexError(f"index {place[j]} is not among the {n} columns")
         at = parts * j * step
         radial[j] = C[at]
         if parts == 2:

@@ -14,6 +14,7 @@ from grahtp._fit.noise import disbelieved, likeliest
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate, power
+from grahtp.sensing.protocol import BLOCK, scatter
 
 NEAR = 0.35  # the residual below which the amplitudes' stage gains nothing
 ROUGH_STEPS, FINAL_STEPS, MOST_TURNS = 6, 15, 6
@@ -111,11 +112,20 @@ def without_round_off(problem: Problem, exact: Candidate) -> Candidate:
     return Candidate(estimate.keep(sizes > floor * sizes.max()), residual)
 
 
+def is_feasible(problem: Problem, estimate: Estimate) -> bool:
+    signed = problem.space.nonnegative and estimate.values.min() < 0 < estimate.values.max()
+    return not signed and len(estimate.support) <= (problem.limit or problem.space.n)
+
+
 def feasible(problem: Problem, estimate: Estimate) -> Candidate:
     """What the prior allows of an estimate that was never fitted."""
     if problem.limit is not None and len(estimate.support) > problem.limit:
         estimate = estimate.keep(_core.top(abs(estimate.values), problem.limit))
     if problem.space.nonnegative:
         estimate = estimate.keep(estimate.values * (estimate.values @ abs(estimate.values)) > 0)
-    miss = power(problem.A.columns(estimate.support) @ estimate.values) - problem.y
+    (support, values), A = estimate, problem.A
+    if len(support) * A.shape[0] <= BLOCK:
+        miss = power(A.columns(support) @ values) - problem.y
+    else:
+        miss = power(A.forward(scatter(values, support, A.shape[1]))) - problem.y
     return Candidate(estimate, float(np.linalg.norm(miss) / np.linalg.norm(problem.y)))

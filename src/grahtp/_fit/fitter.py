@@ -11,19 +11,12 @@ from grahtp._parallel import cores
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
+from grahtp.sensing.cache import most_stored
 
-# Entries of the columns that are stored. A fast operator does well enough without.
-MOST_STORED, MOST_STORED_FAST = 2**26, 2**23
 READINGS_PER_UNKNOWN = 1.5  # at least, or a fit would interpolate
 PAST_THE_LIMIT = 8  # entries at least, and up to twice the limit
 MOST_ROUNDS = 60
 RANDOM = Survey()
-
-
-def most_stored(problem: Problem) -> int:
-    """The largest support whose columns are stored."""
-    A = problem.A
-    return (MOST_STORED_FAST if A.traits.fast else MOST_STORED) // A.shape[0]
 
 
 def most_entries(problem: Problem) -> int:
@@ -49,7 +42,7 @@ class Fitter:
     def __init__(self, problem: Problem, selective: bool = True) -> None:
         A, space = problem.A, problem.space
         self.problem, self.most = problem, most_entries(problem)
-        columns = Columns(A, space.real, most_stored(problem), cores.current())
+        columns = Columns(A, space.real, most_stored(A), cores.current())
         even = problem.even_rows and not A.traits.fast
         self.pursuit = Pursuit(
             columns, problem.rounding, problem.exact, space.nonnegative, even, A.is_large_and_random
@@ -74,7 +67,7 @@ class Fitter:
         return Survey(*self.pursuit.survey())
 
     def stores(self, size: int) -> bool:
-        return size <= most_stored(self.problem)
+        return size <= most_stored(self.problem.A)
 
     def rounds(self) -> Iterator[None]:
         """The pursuit, with a pause after the first pruning and after each round that stands."""

@@ -8,10 +8,10 @@ nearly always enough, which is why an exact solve can afford it. More are read w
 from libc.math cimport INFINITY, fabs, sqrt
 from libcpp.vector cimport vector
 
-from grahtp._buffers cimport dot, doubles, indices, squared
+from grahtp._buffers cimport dot, doubles, indices_below, require, rows_of, squared
 from grahtp._core cimport (
     IN_SINGLE, OK, ROUNDED, Matrix, adjoint, block, block_adjoint, field, gather, linearise,
-    newton_move, view_bytes_too,
+    newton_move, view_bytes_too, view_copy,
 )
 
 cdef Py_ssize_t SPARE_ROWS = 2, GROWTH = 4, LOOKS = 3, MOST_SUSPECTS = 64, COMPARED = 16
@@ -27,6 +27,7 @@ def has_one_modulus(array):
     """Whether the entries of each row are equally large, as far as a few of them show."""
     cdef Matrix A
     view_bytes_too(array, &A)
+    require(A.m > 0 and A.n > 0, "the matrix is empty")
     cdef Py_ssize_t i, j, width = 1 + A.is_complex
     cdef Py_ssize_t[2] rows = [0, A.m // 2]
     cdef double[4] first, other
@@ -48,16 +49,11 @@ def looks_unique(in_memory, support, values, bint real, bint full, bint flat=Fal
     view_bytes_too(array, &A)
     rough = A
     if rounded is not None:
-        view_bytes_too(rounded.by_rows, &rough)
-    cdef Py_ssize_t j, k = len(support), m = A.m if in_use is None else len(in_use)
-    cdef const Py_ssize_t* rows = NULL
-    if in_use is not None:
-        rows = indices(in_use, m)
-    cdef const Py_ssize_t* at = indices(support, k)
+        view_copy(rounded.by_rows, &A, &rough)
+    cdef Py_ssize_t k = len(support), m = A.m if in_use is None else len(in_use)
+    cdef const Py_ssize_t* rows = rows_of(in_use, m, A.m)
+    cdef const Py_ssize_t* at = indices_below(support, k, A.n)
     cdef const double* v = doubles(values, (2 - real) * k)
-    for j in range(k):
-        if not 0 <= at[j] < A.n:
-            raise IndexError(f"index {at[j]} is not among the {A.n} columns")
     cdef bint unique = k and (real or A.is_complex)
     with nogil:
         unique = unique and look(&A, &rough, rows, m, at, v, k, real, full, flat)

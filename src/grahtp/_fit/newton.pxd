@@ -22,6 +22,6 @@ cdef class Newton:
     cdef int factorise(self) except -1 nogil
     cdef double conjugate_gradients(self) except -1 nogil
     cdef int normal_product(self, const double* d, double* out) except -1 nogil
-    cdef const double* inverse(self) noexcept nogil
+    cdef const double* inverse(self) except? NULL nogil
     cdef double curvature(self) noexcept nogil
     cdef double variance(self) noexcept nogil

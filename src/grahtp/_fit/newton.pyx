@@ -12,11 +12,12 @@ from libc.math cimport INFINITY, isfinite, sqrt
 from libcpp.algorithm cimport sort
 
 from grahtp._buffers cimport dot, doubles, filled, indices, squared
-from grahtp._core cimport NO_MEMORY, OK, as_estimate, invert, linearise, newton_move
+from grahtp._core cimport NO_MEMORY, OK, as_estimate, checkpoint, invert, linearise, newton_move
 
 import numpy as np
 
 from grahtp import _types
+from grahtp._parallel import interrupts
 
 cdef double TINY = _types.TINY
 cdef double NUDGE = 10 * sqrt(TINY)  # a field of exactly zero would have no phase to move along
@@ -29,11 +30,15 @@ cdef double STILL_FRESH = 0.95  # a step that leaves this much of the misfit kee
 cdef double CG_TOLERANCE = 1e-3
 cdef int CG_STEPS = 40
 
+cdef double LONG = interrupts.LONG
+
 cdef object empty = np.empty
+
+ctypedef int (*Job)(Newton) noexcept nogil
 
 
 cdef class Newton:
-    def __init__(self, Columns columns not None, double rounding):
+    def __cinit__(self, Columns columns not None, double rounding, *of_a_pursuit):
         self.columns, self.rounding = columns, rounding
         self.m, self.width, self.parts = columns.m, columns.width, columns.parts
         self.light.resize(self.m)
@@ -124,6 +129,7 @@ cdef class Newton:
         cdef int step, halving
         self.move.resize(size)
         for step in range(steps if size else 0):
+            checkpoint(2.0 * self.m * size * size)
             shift = self.differentiate()
             if stale:
                 self.factorise()
@@ -201,9 +207,7 @@ cdef class Newton:
         self.inverted = not self.columns.stored
         if self.columns.stored:
             self.H.resize(size * size)
-            code = linearise(&self.columns.block, self.q.data(), self.v.data(), self.columns.real,
-                             size >= ROUGH_FROM or self.well_conditioned,
-                             self.border.data() if self.free_background else NULL, self.H.data())
+            code = patiently(1.0 * size * size * (self.m + size), factor_of, self)
         else:
             self.H.assign(size, 1 / self.curvature())
         if code != OK or not isfinite(self.H[0]):
@@ -255,10 +259,10 @@ cdef class Newton:
                 out[i] -= change * self.border[i]
         return 0
 
-    cdef const double* inverse(self) noexcept nogil:
+    cdef const double* inverse(self) except? NULL nogil:
         """Of the normal matrix that was last factorised."""
         if not (self.inverted or self.H.empty()):
-            invert(self.H.data(), self.v.size())
+            patiently(2.0 * self.H.size() * self.v.size(), inverse_of, self)
             self.inverted = True
         return self.H.data()
 
@@ -273,3 +277,31 @@ cdef class Newton:
     cdef double variance(self) noexcept nogil:
         """Of one whitened residual."""
         return self.misfit / max(self.noise.count - <Py_ssize_t>self.v.size(), 1)
+
+
+cdef int factor_of(Newton fit) noexcept nogil:
+    return linearise(&fit.columns.block, fit.q.data(), fit.v.data(), fit.columns.real,
+                     <Py_ssize_t>fit.v.size() >= ROUGH_FROM or fit.well_conditioned,
+                     fit.border.data() if fit.free_background else NULL, fit.H.data())
+
+
+cdef int inverse_of(Newton fit) noexcept nogil:
+    invert(fit.H.data(), fit.v.size())
+    return OK
+
+
+cdef int patiently(double operations, Job job, Newton fit) except -1 nogil:
+    if operations < LONG:
+        return job(fit)
+    with gil:
+        return on_a_helper(job, fit)
+
+
+cdef int on_a_helper(Job job, Newton fit) except -1:
+    def work():
+        cdef int code
+        with nogil:
+            code = job(fit)
+        return code
+
+    return interrupts.patiently(LONG, work)

@@ -12,7 +12,7 @@ from libc.math cimport fabs, log, sqrt
 from libcpp.vector cimport vector
 
 from grahtp._buffers cimport doubles, filled, radial_variance, squared
-from grahtp._core cimport Matrix, OK, block, field, largest
+from grahtp._core cimport Matrix, OK, block, checkpoint, field, largest
 from grahtp._fit.columns cimport Columns
 from grahtp._fit.newton cimport Newton
 
@@ -54,10 +54,10 @@ cdef class Pursuit(Newton):
     cdef double tol, alike, crowding
     cdef readonly bint finished
 
-    def __init__(self, Columns columns, double rounding, double tol, bint nonnegative, bint even,
-                 bint random):
-        Newton.__init__(self, columns, rounding)
-        self.tol, self.nonnegative, self.even, self.random = tol, nonnegative, even, random
+    def __cinit__(self, Columns columns, double rounding, double tol, bint nonnegative, bint even,
+                  bint random):
+        self.tol, self.nonnegative, self.even = tol, nonnegative, even
+        self.random = random and columns.n >= SHORTLIST
         self.thresholds.assign(1, 0)
         self.well_conditioned = random
 
@@ -360,6 +360,7 @@ cdef class Pursuit(Newton):
     cdef double eliminate(self, Py_ssize_t at) except -1 nogil:
         """Holds one real unknown at zero and lets the others follow. Returns the misfit's rise."""
         cdef Py_ssize_t i, size = self.v.size(), done = self.eliminated.size() // size
+        checkpoint(100.0 * size * done)
         self.eliminated.resize((done + 1) * size)
         self.work.resize(done)
         cdef double* column = &self.eliminated[done * size]

@@ -3,16 +3,18 @@
 import pickle
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
-from grahtp._parallel.worker import Work, run
+from grahtp._parallel.worker import NotReceived, Work, run
 
 Submit = Callable[[Any], Any]  # takes a task, and returns a future of work(task)
 UNKNOWN_WORKERS = 8
+LOST = BrokenExecutor, CancelledError, NotReceived
 
 
 class Submits(Protocol):
@@ -34,17 +36,66 @@ def workers(executor: Any) -> int:
     return getattr(executor, "_max_workers", UNKNOWN_WORKERS)
 
 
+def check(executor: Any) -> None:
+    if not (isinstance(executor, Executor) or is_dask_client(executor)):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor or a dask.distributed.Client, "
+            f"got {type(executor).__name__}"
+        )
+
+
+def in_order(
+    executor: Any, work: Work, tasks: Iterable[Any], most: int
+) -> Generator[Any, None, None]:
+    """work(task) for each task, with at `most` of them out. A lost worker's are done here."""
+    pending: deque[tuple[Any, Any]] = deque()
+
+    def attempt(submit: Submit, task: Any) -> Any:
+        try:
+            return submit(task)
+        except BrokenExecutor:
+            return None
+
+    def collect(task: Any, future: Any, resubmit: Submit | None) -> Any:
+        try:
+            return work(task) if future is None else future.result()
+        except Exception as error:
+            if not (isinstance(error, LOST) or type(error).__name__ == "KilledWorker"):
+                raise
+            again = resubmit and isinstance(error, NotReceived)
+            return collect(task, attempt(resubmit, task) if resubmit and again else None, None)
+
+    with _submitter(executor, work) as (submit, resubmit):
+        try:
+            for task in tasks:
+                pending.append((task, attempt(submit, task)))
+                while pending and (len(pending) >= most or _is_over(pending[0][1])):
+                    yield collect(*pending.popleft(), resubmit)
+            while pending:
+                yield collect(*pending.popleft(), resubmit)
+        finally:
+            for _, future in pending:
+                if future is not None:
+                    future.cancel()
+
+
+def _is_over(future: Any) -> bool:
+    return future is None or future.done()
+
+
 @contextmanager
-def submitter(executor: Any, work: Work) -> Iterator[tuple[Submit, Submit]]:
+def _submitter(executor: Any, work: Work) -> Iterator[tuple[Submit, Submit]]:
     """Yields how to submit a task, and how to submit it again after NotReceived."""
     token = f"grahtp-{uuid.uuid4().hex}"
-    executor = getattr(executor, "_client", executor)  # Dask's own Executor wraps a client
+    # Dask's own Executor is a client, and the options for each of its tasks.
+    options = {**getattr(executor, "_kwargs", {}), "pure": False}
+    executor = getattr(executor, "_client", executor)
     if isinstance(executor, ThreadPoolExecutor):
         yield (lambda task: executor.submit(work, task),) * 2
     elif is_dask_client(executor):
         with _on_cluster(executor, token, _pickled(work)):
-            yield (lambda task: executor.submit(run, token, task, pure=False),) * 2
-    elif isinstance(executor, Executor):
+            yield (lambda task: executor.submit(run, token, task, **options),) * 2
+    else:
         # Workers on this machine read a private file. Those elsewhere ask, and get the bytes.
         with tempfile.TemporaryDirectory(prefix="grahtp-") as folder:
             path = Path(folder) / "solver"
@@ -53,11 +104,6 @@ def submitter(executor: Any, work: Work) -> Iterator[tuple[Submit, Submit]]:
                 lambda task: executor.submit(run, token, task, path),
                 lambda task: executor.submit(run, token, task, path.read_bytes()),
             )
-    else:
-        raise TypeError(
-            "executor must be a concurrent.futures.Executor or a dask.distributed.Client, "
-            f"got {type(executor).__name__}"
-        )
 
 
 def _pickled(work: Work) -> bytes:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lsqr
 
 from grahtp import _checks
 from grahtp._problem import readings
-from grahtp._types import Array, Indices, MatrixLike, Shape
+from grahtp._types import Array, Indices, MatrixLike, Shape, squeezed
 from grahtp.priors import NAMED, Prior, Space, Sparse
 from grahtp.sensing.composed import Selection, compose
 from grahtp.sensing.convert import as_sensing, in_basis
@@ -126,7 +126,7 @@ class Instrument:
     def coefficients(self, name: str, signal: ArrayLike) -> Array:
         """A signal that the user gave, as a vector that `A` takes."""
         x, length = _checks.doubles(name, signal), math.prod(self.signal_shape)
-        if x.shape not in (self.signal_shape, (length,), (length, 1), (1, length)):
+        if squeezed(x.shape) not in (squeezed(self.signal_shape), squeezed((length,))):
             raise ValueError(f"{name} must have shape {self.signal_shape}, got {x.shape}")
         coef = x.ravel()
         if self.basis is not None:
@@ -166,7 +166,7 @@ def _columns(support: ArrayLike, shape: Shape) -> Indices:
     distinct = len(np.unique(flat)) == len(flat)
     # Files seldom keep booleans. Zeros and ones that repeat cannot be indices.
     if given.dtype.kind == "b" or (not distinct and np.isin(flat, (0, 1)).all()):
-        if given.size != n or not (is_line or given.squeeze().shape == _squeezed(shape)):
+        if given.size != n or not (is_line or given.squeeze().shape == squeezed(shape)):
             raise ValueError(f"{wanted}; got a mask of shape {given.shape}")
         flat = np.flatnonzero(flat)
     elif flat.size:
@@ -179,7 +179,3 @@ def _columns(support: ArrayLike, shape: Shape) -> Indices:
     if not flat.size:
         raise ValueError("support leaves out every entry")
     return np.sort(flat).astype(np.intp)
-
-
-def _squeezed(shape: Shape) -> Shape:
-    return tuple(side for side in shape if side > 1)

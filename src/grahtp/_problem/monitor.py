@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grahtp._parallel.interrupts import checkpoint, watched_by
 from grahtp._problem.problem import Problem
 from grahtp._problem.progress import Show
+from grahtp._problem.watch import Watch
 from grahtp._result import HISTORY, Iterate, Status
 from grahtp._types import Estimate, Seed
 
@@ -35,9 +37,15 @@ class Monitor:
     """Records each outer iteration, keeps the best estimate, and enforces the limits."""
 
     def __init__(
-        self, problem: Problem, limits: Limits, began: float, show: Show | None = None
+        self,
+        problem: Problem,
+        limits: Limits,
+        began: float,
+        show: Show | None = None,
+        watch: Watch | None = None,
     ) -> None:
         self.problem, self.limits, self.began, self.show = problem, limits, began, show
+        self.watch = watch
         self.max_iter = math.inf if limits.max_iter is None else limits.max_iter
         self.deadline = math.inf if limits.max_time is None else began + limits.max_time
         self.iterations, self.history = 0, array("d")  # the residual and the time of each, in turn
@@ -66,9 +74,10 @@ class Monitor:
         if self.unlimited:
             return
         self._report()
-        told_to_stop = self.limits.callback and self._call_back(self.limits.callback, estimate)
+        told_to_stop = self._call_back(estimate, residual, self.history[-1] if self.history else 0)
         if residual > self.problem.tol:
             if told_to_stop:
+                self._call_off()
                 raise Stopped(Status.CALLBACK)
             self.check()
 
@@ -80,8 +89,18 @@ class Monitor:
             raise Stopped(Status.MAX_ITER)
         if perf_counter() > self.deadline:
             raise Stopped(Status.MAX_TIME)
-        if self.limits.abandoned and self.limits.abandoned():
+        checkpoint()
+        if self.watch and self.watch.status is Status.CALLBACK:
             raise Stopped(Status.CALLBACK)
+
+    def pulse(self, call_back: bool) -> None:
+        """Between iterations, the user hears of the best estimate so far."""
+        self._report()
+        estimate, residual = (
+            (self.best, self.best_residual) if self.best else (self.problem.empty(), 1.0)
+        )
+        if call_back and self._call_back(estimate, residual, perf_counter() - self.began):
+            self._call_off()
 
     def share_of_time(self) -> float:
         max_time = self.limits.max_time
@@ -90,7 +109,8 @@ class Monitor:
     def quiet(self, problem: Problem) -> "Monitor":
         """One that keeps to the same deadline, and that the user does not hear of."""
         limits = self.limits._replace(max_iter=None, callback=None)
-        return Monitor(problem, limits, self.began, self.show and (lambda *_: self._report()))
+        show = self.show and (lambda *_: self._report())
+        return Monitor(problem, limits, self.began, show, self.watch)
 
     def table(self) -> np.recarray:
         """The history. NumPy's own way to a record array takes a twentieth of a small solve."""
@@ -101,11 +121,20 @@ class Monitor:
             shares = share_of_effort, self.share_of_time(), self.iterations / (self.max_iter or 1)
             self.show(max(shares), self.iterations, self.best_residual)
 
-    def _call_back(self, callback: Callback, estimate: Estimate) -> bool:
-        coef = self.problem.coef(estimate)
-        residual, elapsed = self.history[-2:]
-        x = self.problem.instrument.signal(coef)
+    def _call_back(self, estimate: Estimate, residual: float, elapsed: float) -> bool:
+        if (callback := self.limits.callback) is None:
+            return False
         try:
-            return bool(callback(Iterate(x, coef, residual, self.iterations, elapsed)))
+            with watched_by(None):  # it may use operators, or solve something else
+                coef = self.problem.coef(estimate)
+                x = self.problem.instrument.signal(coef)
+                return bool(callback(Iterate(x, coef, residual, self.iterations, elapsed)))
         except StopIteration:
             return True
+        finally:
+            if self.watch:
+                self.watch.hear()
+
+    def _call_off(self) -> None:
+        if self.watch:
+            self.watch.call_off()

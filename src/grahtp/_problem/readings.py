@@ -1,13 +1,14 @@
 """From what the detector gave to clean intensities."""
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from grahtp import _checks, _core
-from grahtp._types import Array, Indices
+from grahtp._types import Array, Indices, squeezed
 from grahtp.sensing.protocol import DOUBLE, SINGLE, Sensing
 
 UNITS = ("intensity", "amplitude", "db")
@@ -40,7 +41,9 @@ def per_reading(name: str, value: ArrayLike, A: Sensing) -> Array:
         raise TypeError(f"{name} is complex; {advice}")
     if array.shape == (m,):
         return array
-    if array.shape in ((m, 1), (1, m), A.pattern_shape):
+    # An operator with no pattern of its own takes a camera's frame row by row.
+    sides, pattern = squeezed(array.shape), squeezed(A.pattern_shape)
+    if array.size == m and (sides == pattern or min(len(sides), len(pattern)) < 2):
         return array.ravel()
     complaint = f"A has shape {A.shape}, so {name} needs {m} entries, but has shape {array.shape}"
     if len(A.pattern_shape) > 1:
@@ -58,6 +61,14 @@ def checked_weights(weights: ArrayLike, A: Sensing) -> Array:
     if flat.min() < 0:
         raise ValueError(f"weights[{flat.argmin()}] is {flat.min()}; weights cannot be negative")
     return flat
+
+
+def left_out(y: Any, weights: Any, m: int) -> Array:
+    """The readings that no frame uses, as far as the weights and the mask of y tell."""
+    masks = [np.ma.getmaskarray(y)] if np.ma.isMA(y) else []
+    masks += [] if weights is None else [_checks.numbers("weights", np.ma.filled(weights, 0)) == 0]
+    stacks = [np.reshape(mask, (-1, m)) for mask in masks if np.size(mask) % m == 0]
+    return np.asarray(reduce(np.logical_or, stacks, np.zeros((1, m), bool)).all(axis=0))
 
 
 def levels(name: str, value: ArrayLike, A: Sensing, rows: Indices | None) -> Array:

@@ -1,5 +1,7 @@
 // Picks the instruction set, and spreads a sweep over threads. Compiled without vector flags.
 #include <algorithm>
+#include <atomic>
+#include <cstdlib>
 #include <cstring>
 #include <new>
 #include <thread>
@@ -81,11 +83,18 @@ bool use_instruction_set(const char* name) {
     return false;
 }
 
-void sum_lines(const Lines& lines, const Index* chosen, const double* weights, int sets,
+bool sum_lines(const Lines& lines, const Index* chosen, const double* weights, int sets,
                double* out, int threads) {
+    std::atomic<bool> done = true;
     in_parallel(lines, lines.width, threads, [&](Index first, Index last) {
-        loops().sum_lines(lines, chosen, weights, sets, first, last, out);
+        // On the heap, because the stack of a thread may be hardly larger.
+        char* memory = static_cast<char*>(std::malloc(sets * TILE_BYTES + 64));
+        if (!memory) return void(done = false);
+        char* tiles = memory + -reinterpret_cast<uintptr_t>(memory) % 64;
+        loops().sum_lines(lines, chosen, weights, sets, first, last, tiles, out);
+        std::free(memory);
     });
+    return done;
 }
 
 bool dot_lines(const Lines& lines, const double* weights, int sets, double* out, int threads) {

@@ -72,10 +72,12 @@ struct Relaxation {
     float reflection, step, leak;
 };
 
+constexpr Index TILE_BYTES = 49152;  // of sums: long runs stream best, and two stay in cache
+
 // What loops.cpp provides for each instruction set.
 struct Loops {
     void (*sum_lines)(const Lines&, const Index* chosen, const double* weights, int sets,
-                      Index first, Index last, double* out);
+                      Index first, Index last, void* tiles, double* out);
     void (*dot_lines)(const Lines&, const void* weights, int sets, Index first, Index last,
                       double* out);
     void (*square_lines)(const Lines&, double* along, void* across);
@@ -114,8 +116,8 @@ const char* current_instruction_set();
 bool use_instruction_set(const char* name);
 
 // out[set][j] = sum over l and part of weights[set][l][part] * line(chosen[l])[j][part], where only
-// paired lines have two parts. Null chooses the lines in order.
-void sum_lines(const Lines&, const Index* chosen, const double* weights, int sets, double* out,
+// paired lines have two parts. Null chooses the lines in order. False if memory ran out.
+bool sum_lines(const Lines&, const Index* chosen, const double* weights, int sets, double* out,
                int threads);
 // out[set][l] = sum over c of weights[set][c] * line(l)[c]. False if memory ran out.
 bool dot_lines(const Lines&, const double* weights, int sets, double* out, int threads);

@@ -77,7 +77,7 @@ cdef extern from "simd.h" namespace "grahtp" nogil:
     const char* usable_set "grahtp::instruction_set"(int)
     const char* current_set "grahtp::current_instruction_set"()
     bool use_set "grahtp::use_instruction_set"(const char*)
-    void sum_lines(const Lines&, const Index*, const double*, int, double*, int)
+    bool sum_lines(const Lines&, const Index*, const double*, int, double*, int)
     bool dot_lines(const Lines&, const double*, int, double*, int)
     int select_largest(const double*, Index, Index, Index*)
     void gather_entries(const char*, Index, Index, bool, Entry, const Index*, Index, const Index*,

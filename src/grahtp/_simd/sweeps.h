@@ -3,7 +3,6 @@
 // Sums are taken in T, and the entries are stored as S.
 
 constexpr int GROUP = 8;
-constexpr Index TILE_BYTES = 49152;  // long runs stream best; two tiles of sums stay in cache
 constexpr Index AHEAD_BYTES = 1024;  // or half that, if the lines go to the first cache
 constexpr Index CACHE_LINE = 64;
 
@@ -62,9 +61,9 @@ inline void add_group(const Lines& lines, const Index* chosen, Index l, const do
 
 template <class T, class S, int Sets, bool Squared>
 void sum_tiles(const Lines& lines, const Index* chosen, const double* weights, Index first,
-               Index last, double* out) {
+               Index last, void* __restrict tiles, double* out) {
     constexpr Index tile = TILE_BYTES / sizeof(T);
-    alignas(CACHE_LINE) T sums[Sets][tile];
+    const auto sums = static_cast<T(*)[tile]>(tiles);
     for (; first < last; first += tile) {
         Index width = last - first < tile ? last - first : tile, l = 0;
         for (int set = 0; set < Sets; set++) memset(sums[set], 0, width * sizeof(T));
@@ -178,9 +177,10 @@ bool round_line(const void* line, Index width, double gain, int8_t* __restrict o
 #define ROUNDS(T, S) round_line<T, S>
 
 void sum_any(const Lines& lines, const Index* chosen, const double* weights, int sets, Index first,
-             Index last, double* out) {
+             Index last, void* tiles, double* out) {
     static constexpr decltype(&sum_tiles<float, float, 1, true>) variants[][2][2] = ENTRIES(SUMS);
-    variants[lines.entry][sets - 1][lines.squared](lines, chosen, weights, first, last, out);
+    variants[lines.entry][sets - 1][lines.squared](lines, chosen, weights, first, last, tiles,
+                                                   out);
 }
 
 void dot_any(const Lines& lines, const void* weights, int sets, Index first, Index last,

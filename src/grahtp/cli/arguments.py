@@ -7,7 +7,7 @@ from typing import NoReturn
 
 from grahtp._problem.instrument import NOISES, SIGNALS
 from grahtp._problem.readings import UNITS
-from grahtp._solve import METHODS
+from grahtp._solver import METHODS
 from grahtp.cli import demo, solve
 from grahtp.priors import NAMED
 from grahtp.starts import STARTS

@@ -11,10 +11,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from grahtp import _checks, _core
-from grahtp._model import Model, top
+from grahtp import _checks
+from grahtp._model import Model, newton_steps, top
 from grahtp._types import Array, power
 from grahtp.methods.base import Method, Update
+from grahtp.sensing.protocol import scatter
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,13 @@ class GraHTP(Method):
             values = descended[S]
             for _ in range(int(self.inner_steps)):
                 rows = next(batches)
-                block = np.asfortranarray(model.columns(S)[rows])
-                values = _core.newton_steps(block, model.y[rows], values, 1)
+                if B := model.unstored(S):
+                    values = B.gauss_newton_step(
+                        values, model.y, scatter(np.ones(len(rows)), rows, model.m)
+                    )
+                else:
+                    block = np.asfortranarray(model.columns(S)[rows])
+                    values = newton_steps(block, model.y[rows], values, 1)
             return model.vector(S, values)
 
         return resampled_update

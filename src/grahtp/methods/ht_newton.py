@@ -12,6 +12,7 @@ import numpy as np
 
 from grahtp import _core
 from grahtp._model import Model, solve_symmetric, top
+from grahtp._parallel.interrupts import patiently
 from grahtp._types import Array, phase, power
 from grahtp.methods.base import Method
 
@@ -29,13 +30,20 @@ class HTNewton(Method):
 
     def update(self, model: Model, z: Array, u: Array) -> Array:
         S = top(z - self.step * model.back(u - model.b * phase(u)), model.s)
-        B, intensity = model.columns(S), power(u)
-        curvature = model.gram(S, intensity - model.y)
+        intensity = power(u)
+        excess, turn = intensity - model.y, None if model.real else (1j * z[S]).view(np.float64)
+        if applied := model.unstored(S):
+
+            def weigh(change: Array) -> Array:
+                return 2 * u * (u.conj() * change).real + excess * change
+
+            return model.vector(S, applied.solve(weigh, 2 * applied.back(u * intensity), turn))
+        B, curvature = model.columns(S), model.gram(S, excess)
         right = 2 / model.m * _core.block_backward(B, u * intensity, model.real)
-        if not model.real:
+        if turn is not None:
             # Each complex unknown is two real ones, and the global phase is held still.
-            turn = (1j * z[S]).view(np.float64)
             curvature = np.kron(curvature.real, np.eye(2)) + np.kron(curvature.imag, TIMES_I)
             curvature += np.outer(turn, turn)
-        H = 2 / model.m * _core.gram(B, u, model.real, False) + curvature
+        squares = patiently(curvature.size * model.m, _core.gram, B, u, model.real, False)
+        H = 2 / model.m * squares + curvature
         return model.vector(S, solve_symmetric(H, right.view(np.float64)).view(z.dtype))

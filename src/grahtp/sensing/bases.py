@@ -10,10 +10,12 @@ from scipy import fft
 from grahtp import _checks
 from grahtp._types import Array, Shape, ShapeLike
 from grahtp.sensing.fourier import last_axes
+from grahtp.sensing.guards import guarded
 from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.traits import Traits
 
 
+@guarded
 class Orthonormal(Sensing):
     """A real orthonormal basis. `basis.H @ x.ravel()` gives the coefficients of x."""
 

@@ -1,5 +1,6 @@
 """A Dask array. Each block of rows is read where it lies; only vectors and columns travel."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from grahtp._parallel import cores
 from grahtp._types import Array, Indices
 from grahtp.sensing.dense import Dense, readable
+from grahtp.sensing.guards import guarded
 from grahtp.sensing.protocol import SINGLE, Sensing
 from grahtp.sensing.traits import Traits
 
@@ -16,6 +18,7 @@ def _on_block(block: Array, name: str, call: str, *arguments: Any) -> Any:
         return getattr(Dense(readable(name, block), name=name), call)(*arguments)
 
 
+@guarded
 class Blocked(Sensing):
     """Persist the array first, or Dask makes each block anew for every product."""
 
@@ -27,6 +30,8 @@ class Blocked(Sensing):
             self.precision = SINGLE
         self.traits = Traits(remote=True)
         self.array = array.rechunk({1: -1})  # kept, so that a cluster keeps the blocks
+        distributed = sys.modules.get("distributed")
+        self.persisted = distributed.futures_of(self.array)[:1] if distributed else []
         edges = np.cumsum([0, *self.array.chunks[0]])
         self.parts = [
             (block, slice(first, last), f"{name}[{first}:{last}]")
@@ -57,4 +62,5 @@ class Blocked(Sensing):
 
         task = dask.delayed(_on_block, pure=False)
         tasks = [task(block, name, call, *arguments(rows)) for block, rows, name in self.parts]
-        return list(dask.compute(*tasks))
+        client = self.persisted[0].client if self.persisted else None  # it need not be the default
+        return list(dask.compute(*tasks, scheduler=client))

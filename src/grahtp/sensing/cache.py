@@ -3,7 +3,16 @@
 import numpy as np
 
 from grahtp._types import Array, Indices
-from grahtp.sensing.protocol import Sensing
+from grahtp.sensing.guards import indices
+from grahtp.sensing.protocol import Sensing, spans
+
+# Entries of the columns that are stored. A fast operator does well enough without.
+MOST_STORED, MOST_STORED_FAST = 2**26, 2**23
+
+
+def most_stored(A: Sensing) -> int:
+    """The largest support whose columns are stored."""
+    return (MOST_STORED_FAST if A.traits.fast else MOST_STORED) // A.shape[0]
 
 
 class ColumnCache:
@@ -16,7 +25,7 @@ class ColumnCache:
 
     def __call__(self, support: Indices) -> tuple[Array, Indices]:
         """The block of these columns, each once and in an order of its own, and that order."""
-        wanted, held = {*np.asarray(support).ravel().tolist()}, self.held
+        wanted, held = {*indices("S", np.ravel(support), self.A.shape[1]).tolist()}, self.held
         k = len(wanted)
         if k > len(held):
             grown = np.empty((k, self.A.shape[0]), self.store.dtype)
@@ -28,8 +37,10 @@ class ColumnCache:
                 to = vacant.pop()
                 self.store[[to, row]] = self.store[[row, to]]
                 held[to], held[row] = held[row], held[to]
-        if new := sorted(wanted.difference(held)):
-            for row, j, column in zip(vacant, new, self.A.columns(np.array(new)).T, strict=True):
+        new = sorted(wanted.difference(held))
+        for span in spans(len(new), self.A.shape[0]):
+            fetched = self.A.columns(np.array(new[span])).T
+            for row, j, column in zip(vacant[span], new[span], fetched, strict=True):
                 np.multiply(column, self.scale, out=self.store[row])
                 held[row] = j
         return self.store[:k].T, np.array(held[:k], np.intp)

@@ -7,10 +7,12 @@ from scipy import fft
 from grahtp import _checks
 from grahtp._types import Array, Indices, power
 from grahtp.sensing.fourier import fourier_column, last_axes, workers
+from grahtp.sensing.guards import guarded
 from grahtp.sensing.protocol import SINGLE, Sensing
 from grahtp.sensing.traits import Diffraction, Traits
 
 
+@guarded
 class CodedDiffraction(Sensing):
     """Pattern l is fftn(masks[l] * x). `masks` has shape (k, *signal shape).
 

@@ -4,12 +4,14 @@ import numpy as np
 
 from grahtp._types import Array, Indices
 from grahtp.sensing.dense import Dense
+from grahtp.sensing.guards import guarded
 from grahtp.sensing.protocol import Sensing, scatter, spans
 from grahtp.sensing.traits import Traits
 
 MAX_PRODUCT_BYTES = 2**29
 
 
+@guarded
 class Selection(Sensing):
     """The columns `pixels` of the n x n identity."""
 
@@ -39,6 +41,7 @@ def as_selection(basis: Sensing) -> Sensing:
     return selection if np.array_equal(basis.forward(probe), selection.forward(probe)) else basis
 
 
+@guarded
 class Composed(Sensing):
     """A @ basis, applied one after the other."""
 

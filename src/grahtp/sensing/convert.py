@@ -1,15 +1,18 @@
 """From whatever the user has to a Sensing."""
 
 import os
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from grahtp._types import MatrixLike
+from grahtp import _checks
+from grahtp._types import Array, MatrixLike
 from grahtp.sensing.blocked import Blocked
 from grahtp.sensing.composed import compose
 from grahtp.sensing.dense import Dense, readable
-from grahtp.sensing.foreign import Foreign
+from grahtp.sensing.foreign import Foreign, shapes_of
 from grahtp.sensing.prepared import Prepared, prepared
 from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.sparse import Sparse
@@ -23,13 +26,49 @@ def as_sensing(A: MatrixLike, name: str = "A") -> Sensing:
         return A
     if sparse.issparse(A):
         return Sparse(A, name)
-    if hasattr(A, "__dask_graph__") and hasattr(A, "to_delayed") and hasattr(A, "rechunk"):
+    if is_dask_array(A):
         return Blocked(A, name)
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         return Foreign(A, name)
     if isinstance(A, str | os.PathLike):
         raise TypeError(f"{name} must be an array or an operator; read a file with grahtp.io.load")
     return Dense(readable(name, A), name=name)
+
+
+def outline(A: Any) -> Sensing:
+    """An operator with the shapes and the type of A, that costs nothing and does nothing."""
+    if isinstance(A, Sensing):
+        return Sensing(A.shape, A.is_complex, A.signal_shape, A.pattern_shape)
+    A = A if hasattr(A, "shape") else np.asarray(A)
+    is_complex = np.dtype(getattr(A, "dtype", None)).kind == "c"
+    return Sensing((int(A.shape[0]), int(A.shape[1])), is_complex, *shapes_of(A))
+
+
+def cleared(A: Any, unused_of: Callable[[int], Array]) -> MatrixLike | None:
+    """A copy of a matrix with zeros in the rows that are not used, if any of them holds an entry
+    that is missing or not finite. `unused_of` makes their mask from the number of rows."""
+    if hasattr(A, "matvec") or isinstance(A, str | os.PathLike):
+        return None
+    if not (sparse.issparse(A) or is_dask_array(A) or np.ma.isMA(A)):
+        A = _checks.numbers("A", A)
+    if A.ndim != 2 or not A.shape[0] > 0 or not (unused := unused_of(A.shape[0])).any():
+        return None
+    if sparse.issparse(A):
+        A = sparse.coo_array(A)
+        inside = unused[A.row]
+        if np.isfinite(A.data[inside]).all():
+            return None
+        return sparse.coo_array((A.data[~inside], (A.row[~inside], A.col[~inside])), A.shape)
+    rows = A[np.flatnonzero(unused)]
+    if not np.ma.is_masked(rows) and bool(np.isfinite(rows).all()):
+        return None
+    A = A.copy()
+    A[np.flatnonzero(unused)] = 0
+    return A
+
+
+def is_dask_array(A: object) -> bool:
+    return hasattr(A, "__dask_graph__") and hasattr(A, "to_delayed") and hasattr(A, "rechunk")
 
 
 def in_basis(A: Sensing, basis: MatrixLike) -> tuple[Sensing, Sensing]:

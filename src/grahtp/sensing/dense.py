@@ -10,6 +10,7 @@ import numpy as np
 from grahtp import _checks, _core
 from grahtp._parallel import cores
 from grahtp._types import Array, Indices, lazy
+from grahtp.sensing.guards import NATIVE, BadEntry, guarded, too_large_or_small
 from grahtp.sensing.protocol import (
     DOUBLE,
     EVEN_ROWS,
@@ -22,7 +23,7 @@ from grahtp.sensing.protocol import (
 )
 from grahtp.sensing.traits import InMemory, Rounded, Traits
 
-NATIVE, BYTES = frozenset(map(np.dtype, "dDfF")), frozenset(map(np.dtype, "?bB"))
+BYTES = frozenset(map(np.dtype, "?bB"))
 WIDENED = 2**16  # entries, up to which a matrix of bytes is quicker to use as a copy in doubles
 SLAB_BYTES = 2**30  # the most that one kernel call reads, so that Ctrl-C is answered promptly
 # A large matrix is even if the energies of so many entries of each line scatter at most this many
@@ -38,7 +39,7 @@ _LEAST_ENERGY = {char: 1e6 * float(np.finfo(char).tiny) for char in "dDfF"} | di
 def readable(name: str, matrix: Any) -> Array:
     """`matrix` as the kernels need it. One that is so already is not copied."""
     if type(matrix) is not np.ndarray and np.ma.is_masked(matrix):
-        raise ValueError(f"{name} has masked entries; leave whole readings out with weights")
+        raise BadEntry(f"{name} has masked entries; leave whole readings out with weights")
     array = _checks.numbers(name, matrix)
     if array.ndim != 2 or not array.size or max(array.shape) > _checks.MAX_LENGTH:
         raise ValueError(
@@ -51,9 +52,15 @@ def readable(name: str, matrix: Any) -> Array:
         dtype = np.dtype(("F" if narrow else "D") if dtype.kind == "c" else "f" if narrow else "d")
     elif array.flags.aligned and dtype.itemsize in array.strides:
         return array
-    return np.array(array, dtype, order="F" if array.flags.f_contiguous else "C")
+    by_columns = array.flags.f_contiguous
+    lines = array.T if by_columns else array
+    copy = np.empty(lines.shape, dtype)
+    for span in spans(*lines.shape):
+        copy[span] = lines[span]
+    return copy.T if by_columns else copy
 
 
+@guarded
 class Dense(Sensing):
     """The rows `rows` (all, if None) of an array that `readable` has passed."""
 
@@ -141,13 +148,10 @@ class Dense(Sensing):
         for span in spans(m, n):
             for i, j in np.argwhere(~np.isfinite(self.array[span]))[:1]:
                 place = span.start + int(i), int(j)
-                raise ValueError(
+                raise BadEntry(
                     f"{self.name}{list(place)} is {self.array[place]}; every entry must be finite"
                 )
-        raise ValueError(
-            f"the entries of {self.name} are too large or too small to square in "
-            f"{self.array.dtype}; rescale {self.name} and y"
-        )
+        raise too_large_or_small(self.name, self.array.dtype)
 
     def _column_gains(self, row: Array) -> Array:
         """As the evened rows see them, which a few bright rows then cannot sway."""
@@ -170,7 +174,7 @@ class Dense(Sensing):
             if m <= height:
                 return kernel(array, rows, weights, threads=threads)
             rows = np.arange(m) if rows is None else rows
-            slabs = (slice(first, first + height) for first in range(0, m, height))
+            slabs = spans(m, array.shape[1] * array.itemsize, SLAB_BYTES)
             return reduce(
                 np.add, (kernel(array, rows[s], weights[s], threads=threads) for s in slabs)
             )

@@ -1,32 +1,57 @@
 """An operator from another library: a SciPy LinearOperator, PyLops, or anything like them."""
 
+import math
 import warnings
 from collections.abc import Callable
+from numbers import Integral
+from time import monotonic
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from grahtp._types import Array
+from grahtp._parallel.interrupts import checkpoint, is_watched
+from grahtp._types import Array, Shape
+from grahtp.sensing.guards import guarded, too_large_or_small
 from grahtp.sensing.protocol import SINGLE, Sensing
+
+BRIEF = 0.1  # seconds for one call on a stack, where a limit must be kept
+
+
+def shapes_of(operator: Any) -> list[Shape | None]:
+    """Of the signal and of the pattern, which PyLops calls `dims` and `dimsd`."""
+    shapes: list[Shape | None] = [None, None]
+    for k, name in enumerate(() if getattr(operator, "forceflat", None) else ("dims", "dimsd")):
+        sides: Any = getattr(operator, name, None)
+        whole = isinstance(sides, tuple | list) and all(isinstance(s, Integral) for s in sides)
+        if whole and math.prod(sides) == operator.shape[1 - k]:
+            shapes[k] = tuple(map(int, sides))
+    return shapes
 
 
 def _agree(left: Any, right: Any, size: float) -> bool:
     return np.shape(left) == np.shape(right) and bool(np.linalg.norm(left - right) <= 1e-4 * size)
 
 
+@guarded
 class Foreign(Sensing):
     """Probes the operator once, because its dtype, its adjoint and its matmat can all mislead."""
 
     def __init__(self, operator: Any, name: str = "A") -> None:
         self.operator, self.name, self.stacks = aslinearoperator(operator), name, False
+        if len(self.operator.shape) != 2:
+            raise ValueError(f"{name} must have two axes, got shape {self.operator.shape}")
         m, n = (int(length) for length in self.operator.shape)
         if not m or not n:
             raise ValueError(f"{name} must not be empty, got shape {(m, n)}")
         rng = np.random.default_rng(0)
         x = rng.standard_normal(n)
+        began = monotonic()
         u = self._call(self.operator.matvec, x)
-        super().__init__((m, n), u.dtype.kind == "c")
+        self.height = max(int(BRIEF / (monotonic() - began + 1e-6)), 1)  # vectors in such a call
+        if u.any() and not 1e-150 < float(abs(u).max()) < 1e150:
+            raise too_large_or_small(name, "double precision")
+        super().__init__((m, n), u.dtype.kind == "c", *shapes_of(operator))
         self.fast = m * n > 2**25  # an operator of that size seldom hides a dense matrix
         if "f" in (u.dtype.char.lower(), np.dtype(self.operator.dtype).char.lower()):
             self.precision = SINGLE
@@ -43,8 +68,10 @@ class Foreign(Sensing):
             )
             self.stacks = self._holds(
                 lambda: (
-                    _agree(self.operator.matmat(np.c_[x, -x]), np.c_[u, -u], size)
-                    and _agree(self.operator.rmatmat(np.c_[r, -r]), np.c_[g, -g], abs(g).sum())
+                    _agree(self._call(self.operator.matmat, np.c_[x, -x]), np.c_[u, -u], size)
+                    and _agree(
+                        self._call(self.operator.rmatmat, np.c_[r, -r]), np.c_[g, -g], abs(g).sum()
+                    )
                 )
             )
 
@@ -76,6 +103,7 @@ class Foreign(Sensing):
 
     @staticmethod
     def _holds(test: Callable[[], bool]) -> bool:
+        checkpoint()
         try:
             return test()
         except Exception:  # whatever the operator raises, it does not support the probe
@@ -87,12 +115,23 @@ class Foreign(Sensing):
         if x.ndim == 1:
             result = self._call(single, x)
         elif self.stacks:
-            result = self._call(stacked, x.T).T
+            result = self._in_parts(stacked, x) if is_watched() else self._call(stacked, x.T).T
         else:
             result = np.array([self._call(single, vector) for vector in x])
         return result.astype(np.result_type(result, np.float64))
 
+    def _in_parts(self, stacked: Any, x: Array) -> Array:
+        """Nothing tells what a product with a stack will cost, so the clock does."""
+        parts = []
+        while len(x):
+            began, part, x = monotonic(), x[: self.height], x[self.height :]
+            parts.append(self._call(stacked, part.T).T)
+            if len(x) and monotonic() < began + BRIEF:
+                self.height *= 2
+        return np.concatenate(parts)
+
     def _call(self, function: Any, x: Array) -> Array:
+        checkpoint()
         result = np.asarray(function(x.astype(np.result_type(x, np.float64))))
         if not np.isfinite(result).all() and abs(x).max() < 1e25:
             raise ValueError(f"{self.name} returned NaN or infinity for a finite vector")

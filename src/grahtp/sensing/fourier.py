@@ -10,6 +10,7 @@ from scipy import fft
 from grahtp import _checks
 from grahtp._parallel import cores
 from grahtp._types import Array, Indices, Shape, ShapeLike, lazy
+from grahtp.sensing.guards import guarded
 from grahtp.sensing.protocol import Sensing, scatter
 from grahtp.sensing.traits import Diffraction, Traits
 
@@ -31,6 +32,7 @@ def fourier_column(position: int, shape: Shape, padded_shape: Shape) -> Array:
     return column
 
 
+@guarded
 class Fourier(Sensing):
     """The transform of a signal of `shape`, padded with zeros to `padded_shape`.
 

@@ -16,7 +16,9 @@ from functools import reduce
 import numpy as np
 from scipy import linalg
 
+from grahtp import _core
 from grahtp._parallel import cores
+from grahtp._parallel.interrupts import LONG, patiently
 from grahtp._types import FLAT, PATCHY, Array, lazy, power
 from grahtp.sensing.dense import Dense
 from grahtp.sensing.equilibration import Scaled
@@ -171,8 +173,12 @@ def _eigenpairs(lines: Array) -> tuple[Array, Array]:
     """Of B^H B or of B B^H, whichever is smaller, where `lines` is the transpose of B."""
     tall, is_complex = len(lines) <= lines.shape[1], lines.dtype.kind == "c"
     square = linalg.get_blas_funcs("herk" if is_complex else "syrk", [lines])
-    gram = square(1.0, lines.T, trans=tall * (1 + is_complex), lower=1)
-    return linalg.eigh(gram, overwrite_a=True, check_finite=False, driver="evd")
+    side, length = sorted(lines.shape)
+    gram = np.zeros((side, side), lines.dtype, "F")
+    for span in spans(length, side**2, int(LONG)):
+        band = lines[:, span] if tall else lines[span]
+        gram = square(1.0, band.T, 1.0, gram, tall * (1 + is_complex), lower=1, overwrite_c=1)
+    return patiently(20 * side**3, _core.eigenpairs, gram)
 
 
 class Iterative(LeastSquares):

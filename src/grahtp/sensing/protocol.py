@@ -1,5 +1,6 @@
 """What a method may ask of A."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from grahtp import _core
+from grahtp._parallel.interrupts import checkpoint
 from grahtp._types import Array, Indices, Shape, lazy, power
+from grahtp.sensing.guards import guarded, too_large_or_small
 from grahtp.sensing.traits import Traits
 
 BLOCK = 2**20  # entries in a block of rows or columns that is made and thrown away
@@ -15,14 +18,17 @@ DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
 EVEN_ROWS = 1.5  # row energies within this factor of each other count as equal
 ROUND_OFF = 1e-24  # a line with this share of the largest energy is a line of zeros
+MOST_ENERGY = 1e300
 # Columns are alike when a sample of rows shows this correlation, over five times that of chance.
 MOST_OVERLAP, SAMPLED_ROWS, SAMPLED_COLUMNS = 0.35, 256, 12
 
 
-def spans(count: int, width: int) -> list[slice]:
-    """Splits `count` lines of `width` entries into blocks of bounded size."""
-    step = max(1, BLOCK // width)
-    return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+def spans(count: int, width: int, most: int = BLOCK) -> Iterator[slice]:
+    """Splits `count` lines of `width` entries into blocks, each with its checkpoint."""
+    step = max(1, most // width)
+    for first in range(0, count, step):
+        checkpoint()
+        yield slice(first, min(first + step, count))
 
 
 def ones(length: int) -> Array:
@@ -50,6 +56,7 @@ _SCIPY_STATE = [
 ]
 
 
+@guarded
 class Sensing(LinearOperator):
     """An m x n sensing operator. It is also a SciPy LinearOperator, so `A @ x` works.
 
@@ -143,6 +150,7 @@ class Sensing(LinearOperator):
         if mean_square := self.looks_even():
             return np.ones(m), np.full(n, mean_square)
         row = np.ascontiguousarray(self.row_energies(), float)
+        self.require_in_range(row)
         least, most = _core.extremes(row)
         row = ones(m) if most <= EVEN_ROWS * least else row / row.mean()
         return row, np.ascontiguousarray(self._column_gains(row), float)
@@ -171,6 +179,14 @@ class Sensing(LinearOperator):
         energy = overlaps.trace() / SAMPLED_COLUMNS
         overlaps.flat[:: SAMPLED_COLUMNS + 1] = 0
         return bool(overlaps.max() <= MOST_OVERLAP * energy)
+
+    def require_in_range(self, energies: Array) -> None:
+        """Raises if these sums of squares have overflowed, or underflowed."""
+        total = energies.sum()
+        if not total < MOST_ENERGY or (
+            total < 1 / MOST_ENERGY and self.forward(np.sin(np.arange(self.shape[1]) + 1)).any()
+        ):
+            raise too_large_or_small("A", "double precision")
 
     def independent_readings(self, real: bool) -> int:
         """How many readings are not bound to repeat another."""
@@ -221,18 +237,31 @@ class Sensing(LinearOperator):
         return super().__matmul__(other)
 
     def _matvec(self, x: Array) -> Array:
-        return self.forward(np.ravel(x) * 1.0)
+        return self.forward(_in_rows(x, self.shape[1]))
 
     def _rmatvec(self, r: Array) -> Array:
-        return self.backward(np.ravel(r) * 1.0)
+        return self.backward(_in_rows(r, self.shape[0]))
 
     def _matmat(self, X: Array) -> Array:
-        return self.forward(np.asarray(X).T * 1.0).T
+        return _on_columns(self.forward, X)
 
     def _rmatmat(self, R: Array) -> Array:
-        return self.backward(np.asarray(R).T * 1.0).T
+        return _on_columns(self.backward, R)
 
 
+def _in_rows(given: Array, length: int) -> Array:
+    """SciPy passes a vector, a column or a stack, and gives the result its shape."""
+    rows = np.asarray(given).reshape(-1, length) * 1.0
+    return rows[0] if len(rows) == 1 else rows
+
+
+def _on_columns(product: Callable[[Array], Array], given: Array) -> Array:
+    stack = np.asarray(given).swapaxes(-1, -2) * 1.0
+    rows = product(stack.reshape(-1, stack.shape[-1]))
+    return rows.reshape(*stack.shape[:-1], rows.shape[-1]).swapaxes(-1, -2)
+
+
+@guarded
 class Rows(Sensing):
     """Some rows of another operator."""
 

@@ -1,14 +1,17 @@
 """A SciPy sparse matrix."""
 
+import copy
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from grahtp._types import Array, Indices, power
+from grahtp.sensing.guards import BadEntry, guarded
 from grahtp.sensing.protocol import SINGLE, Sensing
 
 
+@guarded
 class Sparse(Sensing):
     """Keeps a copy of the nonzeros, by columns."""
 
@@ -17,6 +20,8 @@ class Sparse(Sensing):
     def __init__(self, matrix: Any, name: str = "A") -> None:
         if matrix.ndim != 2 or 0 in matrix.shape:
             raise ValueError(f"{name} must be a matrix that is not empty, got shape {matrix.shape}")
+        if hasattr(matrix, "check_format"):
+            copy.copy(matrix).check_format()  # SciPy's own products trust the indices
         super().__init__(matrix.shape, matrix.dtype.kind == "c")
         if matrix.dtype.char in "fF":
             self.precision = SINGLE
@@ -24,12 +29,15 @@ class Sparse(Sensing):
         self.matrix.sum_duplicates()
         for at in np.flatnonzero(~np.isfinite(self.matrix.data))[:1]:
             column = np.searchsorted(self.matrix.indptr, at, side="right") - 1
-            raise ValueError(
+            raise BadEntry(
                 f"{name}[{self.matrix.indices[at]}, {column}] is {self.matrix.data[at]}; "
                 "every entry must be finite"
             )
+        with np.errstate(all="ignore"):
+            squares = power(self.matrix.data)
+            self.require_in_range(squares)
         self.squares = sparse.csc_array(
-            (power(self.matrix.data), self.matrix.indices, self.matrix.indptr), self.shape
+            (squares, self.matrix.indices, self.matrix.indptr), self.shape
         )
 
     def forward(self, x: Array) -> Array:

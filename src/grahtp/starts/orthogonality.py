@@ -11,11 +11,13 @@ import numpy as np
 from grahtp import _core
 from grahtp._model import Model
 from grahtp._types import Array, power
+from grahtp.sensing.protocol import spans
 
 
 def orthogonality_start(model: Model) -> Array:
     S = _core.top(model.marginals, model.s)
-    norms = np.maximum(power(model.columns(S)).sum(axis=1), 1e-100)
+    parts = [S[span] for span in spans(len(S), model.m)] if model.unstored(S) else [S]
+    norms = np.maximum(sum(power(model.columns(part)).sum(axis=1) for part in parts), 1e-100)
     aligned = _core.top(model.y / norms, math.ceil(model.m / 6))
     w = np.zeros(model.m)
     w[aligned] = 1 / norms[aligned]

@@ -1,0 +1,206 @@
+"""How the frames of a batch are grouped into tasks, and who solves them."""
+
+import copy
+import math
+import threading
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
+from itertools import chain, islice
+from time import perf_counter
+from typing import Any, cast
+
+import numpy as np
+from tqdm import tqdm
+
+from grahtp import _checks
+from grahtp._options import Options, refuse_unknown
+from grahtp._parallel import cores, executors
+from grahtp._problem.frames import frames_of
+from grahtp._problem.problem import Problem
+from grahtp._problem.readings import Frame, left_out
+from grahtp._problem.stack import Stack
+from grahtp._report import unjudged
+from grahtp._result import Result, Status
+from grahtp._solve import solve
+from grahtp._solver import Solver
+from grahtp._types import MatrixLike
+from grahtp.sensing.convert import cleared, prepare
+
+PREPARE_FROM = 16  # frames; with fewer, the copies that `prepare` makes do not pay
+PENDING = 64  # tasks that may be out at once, which bounds the memory in flight
+MOST_STACKED, MOST_READINGS = 64, 2**18  # frames that are solved together, and their readings
+SLOW_SOURCE = 0.2  # seconds, after which a stream's stack goes out with the frames that it has
+
+Task = list[Frame]
+
+
+class Batch:
+    """It checks its arguments at once. A `lazy` one hands each result over as soon as it can."""
+
+    def __init__(
+        self, A: MatrixLike, Y: Any, s: int | None, executor: Any, options: Options, lazy: bool
+    ) -> None:
+        refuse_unknown(options)
+        options = cast(Options, {**(solve.__kwdefaults__ or {}), **options})
+        x0, rng, weights = options["x0"], options["rng"], options["weights"]
+        if isinstance(rng, np.random.Generator):  # its state would depend on the order of frames
+            options["rng"] = int(rng.integers(2**63))
+        self.tracking, self.lazy = isinstance(x0, str), lazy
+        if self.tracking:
+            _checks.one_of("x0", x0, ["previous"])
+            if executor is not None:
+                raise ValueError(
+                    "x0='previous' takes the frames in turn, so it cannot use an executor"
+                )
+        if executor is not None:
+            executors.check(executor)
+        if weights is not None or np.ma.isMA(Y):
+            mended = cleared(A, partial(left_out, Y, weights))
+            A = A if mended is None else mended
+        self.solver = Solver(A, s, options)
+        instrument, noise = self.solver.instrument, (options["sigma"], options["background"])
+        given = Frame(Y, weights, None if self.tracking else x0, *noise)
+        self.frames, self.count = frames_of(instrument, given)
+        instrument.serves_many = self.count is None or self.count >= PREPARE_FROM
+        # A remote A keeps the workers busy with its products. Frames there would wait for ever.
+        elsewhere = executor is not None and not isinstance(executor, ThreadPoolExecutor)
+        self.executor = None if elsewhere and instrument.A.traits.remote else executor
+        self.elsewhere = elsewhere and self.executor is not None
+
+    def results(self, progress: bool = False, done: Sequence[Result] = ()) -> Iterator[Result]:
+        """Those that follow the ones already `done`, in order."""
+        faults: list[Exception] = []
+        frames = _until_a_fault(islice(self.frames, len(done), None), faults)
+        with closing(self._solved(frames, done)) as results:
+            if progress:
+                yield from tqdm(results, total=self.count, initial=len(done), unit="frame")
+            else:
+                yield from results
+        if faults:
+            raise faults.pop()
+
+    def _solved(
+        self, frames: Iterator[Frame], done: Sequence[Result]
+    ) -> Generator[Result, None, None]:
+        solver, instrument = self.solver, self.solver.instrument
+        threads = solver.threads or cores.available()
+        if instrument.serves_many and instrument.prior.sparse and not self.elsewhere:
+            with cores.using(solver.threads):
+                instrument.A = prepare(instrument.A)
+        if self.tracking:
+            yield from _tracked(
+                solver, chain.from_iterable(self._tasks(frames, 1, single=True)), done
+            )
+        elif self.executor is not None:
+            yield from self._spread(self.executor, frames)
+        elif threads == 1 or self.count == 1:
+            for task in self._tasks(frames, 1, single=not solver.stacks):
+                yield from _solve_frames(solver, task)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                yield from self._spread(pool, frames)
+
+    def _spread(self, executor: Any, frames: Iterator[Frame]) -> Iterator[Result]:
+        solver, instrument = self.solver, self.solver.instrument
+        workers, over = executors.workers(executor), threading.Event()
+        sparse = instrument.prior.sparse
+        tasks = self._tasks(frames, workers, self.lazy and not (solver.stacks or self.elsewhere))
+        work = _Work(solver, self.elsewhere and sparse and instrument.serves_many)
+        if not self.elsewhere:
+            if solver.stacks and instrument.A.traits.in_memory:
+                work.turn = threading.Lock()
+            # So that Ctrl-C need not wait for the frames in hand.
+            work.solver.limits = solver.limits._replace(abandoned=over.is_set)
+        most = PENDING if sparse and not self.lazy else 2 * workers + 1
+        try:
+            with closing(executors.in_order(executor, work, tasks, most)) as solved:
+                yield from chain.from_iterable(solved)
+        finally:
+            over.set()
+
+    def _tasks(self, frames: Iterator[Frame], workers: int, single: bool) -> Iterator[Task]:
+        """Frames that go to a worker together. A is factored for the first before they go out."""
+        solver, count = self.solver, self.count
+        size = 1 if single else min(max((count or 0) // 64, 1), 16)
+        if solver.stacks and not single:
+            size = min(max(MOST_READINGS // solver.instrument.A.shape[0], 1), MOST_STACKED)
+            if count:  # they come out even, so that no worker is left idle
+                size = math.ceil(count / (workers * math.ceil(count / (workers * size))))
+        streaming = self.lazy and count is None
+        tasks = _streamed(frames, size) if streaming else iter(lambda: [*islice(frames, size)], [])
+        hurried = solver.limits.max_time is not None and not solver.instrument.serves_many
+        if solver.instrument.prior.sparse or hurried:
+            return tasks
+        first = list(islice(tasks, 1))
+        with cores.using(solver.threads):
+            posed = (_posed(solver, frame) for task in first for frame in task)
+            if problems := [one for one in posed if isinstance(one, Problem)]:
+                Stack(problems)
+        return chain(first, tasks)
+
+
+def _until_a_fault(frames: Iterable[Frame], faults: list[Exception]) -> Iterator[Frame]:
+    try:
+        yield from frames
+    except Exception as fault:
+        faults.append(fault)
+
+
+def _streamed(frames: Iterator[Frame], most: int) -> Iterator[Task]:
+    """The tasks double in size, so that the first result comes soon."""
+    task, size, began = [], 1, perf_counter()
+    for frame in frames:
+        task.append(frame)
+        if len(task) == size or perf_counter() > began + SLOW_SOURCE:
+            yield task
+            task, size, began = [], min(2 * size, most), perf_counter()
+    if task:
+        yield task
+
+
+def _tracked(solver: Solver, frames: Iterator[Frame], done: Sequence[Result]) -> Iterator[Result]:
+    def leads(result: Result) -> bool:
+        return result.success and len(result.support) > 0
+
+    previous = next((result.x for result in reversed(done) if leads(result)), None)
+    for frame in frames:
+        (result,) = _solve_frames(solver, [frame._replace(x0=previous)], apart=True)
+        previous = result.x.copy() if leads(result) else previous
+        yield result
+
+
+class _Work:
+    """What a worker runs: some frames, each on one thread."""
+
+    turn: "threading.Lock | None" = None
+
+    def __init__(self, solver: Solver, unprepared: bool) -> None:
+        self.solver, self.unprepared = copy.copy(solver), unprepared
+        self.solver.threads = 1
+
+    def __call__(self, frames: Task) -> list[Result]:
+        if self.unprepared:  # the copies are made where they are used, not sent
+            self.unprepared = False
+            with cores.using(1):
+                self.solver.instrument.A = prepare(self.solver.instrument.A)
+        with cores.taking_turns(self.turn):
+            return _solve_frames(self.solver, frames)
+
+
+def _solve_frames(solver: Solver, frames: Task, apart: bool = False) -> list[Result]:
+    pose = partial(_posed, solver)
+    if apart or not solver.stacks:
+        return [solver(frame, perf_counter(), pose=pose) for frame in frames]
+    began, posed = perf_counter(), list(map(pose, frames))
+    solved = iter(solver.together([one for one in posed if isinstance(one, Problem)], began))
+    return [next(solved) if isinstance(one, Problem) else one for one in posed]
+
+
+def _posed(solver: Solver, frame: Frame) -> Problem | Result:
+    """The problem, or the result of a bad frame."""
+    try:
+        return solver.problem(frame)
+    except (ValueError, TypeError) as error:
+        return unjudged(solver.instrument, Status.BAD_FRAME, str(error))

@@ -1,0 +1,42 @@
+"""What happens at each checkpoint of a solve that has a limit, a callback or a progress bar.
+
+A search stops by itself at `max_time`, and then judges its best fit. The watch ends a solve that
+overstays even so, wherever it is. It also keeps the user informed between iterations.
+"""
+
+import math
+from collections.abc import Callable
+from time import monotonic
+
+from grahtp._parallel.interrupts import Overdue
+from grahtp._result import Status
+
+LEAST_GRACE, MOST_GRACE = 0.1, 0.6  # seconds for the verdict; between them, half of max_time
+PULSE = 0.25  # seconds of silence, after which the user hears of the solve
+
+
+class Watch:
+    def __init__(self, max_time: float | None, abandoned: Callable[[], bool] | None) -> None:
+        self.abandoned, self.status = abandoned, Status.MAX_TIME
+        self.cutoff, self.heard = math.inf, monotonic()
+        if max_time is not None:
+            self.cutoff = self.heard + max_time + min(max(max_time / 2, LEAST_GRACE), MOST_GRACE)
+        self.pulse: Callable[[], None] | None = None
+
+    def __call__(self) -> None:
+        now = monotonic()
+        if self.abandoned and self.abandoned():
+            raise Overdue(Status.CALLBACK)
+        if now > self.cutoff:
+            raise Overdue(self.status)
+        if self.pulse and now > self.heard + PULSE:
+            self.pulse()
+            self.hear()
+
+    def hear(self) -> None:
+        self.heard = monotonic()
+
+    def call_off(self) -> None:
+        """The callback has asked to stop."""
+        self.status, self.pulse = Status.CALLBACK, None
+        self.cutoff = min(self.cutoff, monotonic() + MOST_GRACE)

@@ -1,0 +1,162 @@
+"""Checks the options once, runs a method on a frame within its limits, and reports."""
+
+from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
+
+import numpy as np
+
+from grahtp import _auto, _checks
+from grahtp._fit.causes import plain_fault
+from grahtp._fit.fit import Candidate
+from grahtp._fit.outcome import Outcome
+from grahtp._fit.verdict import assess
+from grahtp._options import SharedOptions
+from grahtp._parallel import cores
+from grahtp._parallel.interrupts import Overdue, watched_by
+from grahtp._problem.budget import Budget
+from grahtp._problem.instrument import Instrument
+from grahtp._problem.monitor import Limits, Monitor
+from grahtp._problem.problem import Problem
+from grahtp._problem.progress import Show
+from grahtp._problem.readings import Frame
+from grahtp._problem.watch import Watch
+from grahtp._report import report, unjudged
+from grahtp._result import Result
+from grahtp._types import MatrixLike, Seed
+from grahtp._whole import restarts
+from grahtp.methods import PUBLISHED, Method
+from grahtp.sensing.convert import outline
+
+AUTO = "auto"
+METHODS = (AUTO, *PUBLISHED)
+UNSPLIT = 2**16  # entries of A, below which BLAS runs screening on one thread by itself
+UNJUDGED = "That came before any estimate had been judged."
+_OF_THE_INSTRUMENT = itemgetter(
+    "prior", "support", "signal", "basis", "data", "noise", "fit_background"
+)
+
+Pose = Callable[[Frame], Problem | Result]
+
+
+class Solver:
+    """Everything about a solve but the frame. `solve_many` makes one and sends it to workers.
+
+    One that serves a frame `alone` counts its own making against that frame's time.
+    """
+
+    def __init__(
+        self, A: MatrixLike, s: int | None, options: SharedOptions, alone: bool = False
+    ) -> None:
+        method, callback, rng = options["method"], options["callback"], options["rng"]
+        tol, max_iter, max_time = options["tol"], options["max_iter"], options["max_time"]
+        if method is not AUTO and not isinstance(method, Method):
+            _checks.one_of("method", method, METHODS)
+        if not (callback is None or callable(callback)):
+            raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
+        if type(rng) is not int or rng < 0:
+            rng = _seed(rng)
+        self.threads = options["threads"]
+        if self.threads is not None:
+            self.threads = _checks.whole("threads", self.threads, 1, cores.MOST_THREADS)
+        self.tol = None if tol is None else _checks.positive("tol", tol, zero=True)
+        self.limits = Limits(
+            None if max_iter is None else _checks.whole("max_iter", max_iter, 0),
+            None if max_time is None else _checks.positive("max_time", max_time, zero=True),
+            callback,
+            rng,
+        )
+        self.watch = self._watch() if alone and max_time is not None else None
+        with cores.using(self.threads, tiny=options["basis"] is None):
+            if self.watch is None:
+                self.instrument = Instrument(A, s, *_OF_THE_INSTRUMENT(options))
+            else:
+                self.instrument = _in_time(self.watch, A, s, options)
+        self.published = None
+        if method != "auto":
+            self.published = method if isinstance(method, Method) else PUBLISHED[method]
+            self.published.accept(self.instrument)
+
+    def problem(self, frame: Frame) -> Problem:
+        default_tol = 0.0 if self.published is None else self.published.default_tol
+        return Problem(self.instrument, frame, self.tol, default_tol)
+
+    def __call__(
+        self, frame: Frame, began: float, show: Show | None = None, pose: Pose | None = None
+    ) -> Result:
+        """`pose` stands in for `problem`, and may give the result of a frame that it refuses."""
+        limits, monitor, pose = self.limits, None, pose or self.problem
+        if limits.max_time is limits.callback is limits.abandoned is show is None:
+            posed = pose(frame)
+            return posed if isinstance(posed, Result) else self._run(Monitor(posed, limits, began))
+        watch = self.watch or self._watch()
+        try:
+            with watched_by(watch):
+                if isinstance(posed := pose(frame), Result):
+                    return posed
+                monitor = Monitor(posed, limits, began, show, watch)
+                watch.pulse = partial(monitor.pulse, call_back=self.published is None)
+                watch()  # the time may be gone, and A a mere outline
+                return self._run(monitor)
+        except Overdue as overdue:
+            status = overdue.status
+        finally:
+            watch.pulse = None  # or the cycle would keep A until the next collection
+        return unjudged(self.instrument, status, UNJUDGED, monitor)
+
+    def _watch(self) -> Watch:
+        return Watch(self.limits.max_time, self.limits.abandoned)
+
+    def _run(self, monitor: Monitor) -> Result:
+        problem = monitor.problem
+        (m, n), method = problem.A.shape, self.published
+        run = _auto.solve if method is None else method.run
+        tiny = m * n <= UNSPLIT and not method and self.instrument.basis is None
+        with cores.using(self.threads, tiny):
+            outcome = _zero(problem) or run(problem, monitor)
+            return report(problem, outcome, monitor, published=method is not None)
+
+    @property
+    def stacks(self) -> bool:
+        """Whether frames are solved together. A limit, being for one frame, bars that."""
+        instrument = self.instrument
+        return instrument.prior.is_gaussian(instrument.space) and self.limits[:3] == (None,) * 3
+
+    def together(self, problems: list[Problem], began: float) -> list[Result]:
+        monitors = [Monitor(problem, self.limits, began) for problem in problems]
+        with cores.using(self.threads), watched_by(self.limits.abandoned and self._watch()):
+            outcomes = {k: known for k, known in enumerate(map(_zero, problems)) if known}
+            if rest := [k for k in range(len(problems)) if k not in outcomes]:
+                budgets = [Budget(problems[k], monitors[k]) for k in rest]
+                outcomes.update(zip(rest, restarts.solve(budgets), strict=True))
+            return [report(p, outcomes[k], monitors[k], False) for k, p in enumerate(problems)]
+
+
+def _in_time(watch: Watch, A: MatrixLike, s: int | None, options: SharedOptions) -> Instrument:
+    """If the time runs out, its outline is enough to shape a result."""
+    try:
+        with watched_by(watch):
+            return Instrument(A, s, *_OF_THE_INSTRUMENT(options))
+    except Overdue:
+        return Instrument(outline(A), s, *_OF_THE_INSTRUMENT(options))
+
+
+def _seed(rng: Seed) -> Seed:
+    if isinstance(rng, (list, tuple)):
+        return [_checks.whole("rng", part, 0) for part in rng]
+    if rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence)):
+        return rng
+    return _checks.whole("rng", rng, 0)
+
+
+def _zero(problem: Problem) -> Outcome | None:
+    """The cases in which there is nothing to search for."""
+    y = problem.y
+    unlit = y.item(0) <= 0 and y.max() <= 0 and not problem.instrument.fit_background
+    in_vain = problem.rows is not None and problem.sees_only_a_gap
+    if problem.unit and problem.limit != 0 and not (unlit or in_vain):
+        return None
+    answer = Candidate(problem.empty(), 1.0 if problem.unit else 0.0)
+    verdict = assess(problem, answer)
+    faulty = not verdict.success and (in_vain or problem.limit != 0)
+    return Outcome(answer, verdict, None, plain_fault(problem) if faulty else "")
