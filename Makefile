@@ -11,7 +11,7 @@ BASE ?= HEAD
 SEED ?= 0
 RELEASE := 1edd393
 
-.PHONY: demo test lint gate bench headline priors diffraction recovery paper sanitize clean
+.PHONY: demo test lint gate bench headline priors diffraction recovery paper limits fuzz sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -61,6 +61,13 @@ recovery: $(VENV)/installed
 paper: $(VENV)/installed
 	$(TIMED) $(BIN)/python -m bench.paper $(ARGS)
 
+limits: $(VENV)/installed
+	$(TIMED) $(BIN)/python -m bench.limits $(ARGS)
+
+fuzz: $(VENV)/installed
+	$(BIN)/pip install --quiet atheris
+	$(BIN)/python tests/fuzz.py build/fuzz -max_total_time=300 $(ARGS)
+
 # Python itself is not instrumented, so the run-time libraries must be loaded first.
 sanitize: $(VENV)/installed
 	$(BIN)/pip install --quiet --no-deps --upgrade --target build/sanitized . \
@@ -68,12 +75,7 @@ sanitize: $(VENV)/installed
 		-Csetup-args=-Dbuildtype=debugoptimized
 	PYTHONPATH=build/sanitized ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		$(BIN)/python -m pytest --capture=sys \
-		tests/test_kernels.py tests/test_methods.py tests/test_likelihood.py tests/test_fit.py \
-		tests/test_priors.py tests/test_engines.py tests/test_verdict.py \
-		tests/test_cases.py tests/test_doubts.py tests/test_uncertainty.py \
-		tests/test_compact.py tests/test_blocks.py tests/test_growth.py \
-		tests/test_stacks.py tests/test_dense.py tests/test_images.py tests/test_patterns.py
+		$(BIN)/python -m pytest --capture=sys --timeout 3000 --numprocesses auto --maxprocesses 4
 
 clean:
 	rm -rf $(VENV) build dist demo.png

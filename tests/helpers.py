@@ -3,6 +3,7 @@
 import contextlib
 
 import numpy as np
+import threadpoolctl
 
 from grahtp import problems, solve
 from grahtp._fit.finish import finish
@@ -65,3 +66,11 @@ def recovered(instance, ambiguity="phase", error=1e-6, **options):
     signal = "complex" if np.iscomplexobj(x) else "real"
     result = solve(A, y, np.count_nonzero(x), signal=signal, threads=1, **options)
     return relative_error(result.x, x, ambiguity) < error
+
+
+def blas_threads():
+    return {
+        pool["num_threads"]
+        for pool in threadpoolctl.threadpool_info()
+        if pool["user_api"] == "blas"
+    }

@@ -1,13 +1,19 @@
 """Many frames, several threads, forks and executors."""
 
 import multiprocessing
+import operator
 import os
+import subprocess
+import sys
+import sysconfig
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 import threadpoolctl
+from helpers import blas_threads
 from numpy.testing import assert_allclose, assert_array_equal
 
 import grahtp
@@ -94,7 +100,7 @@ def test_blas_stays_on_one_thread_for_the_products_of_a_small_basis(monkeypatch,
     seen, matmul = set(), cores.matmul
 
     def noted(left, right):
-        seen.update(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+        seen.update(blas_threads())
         return matmul(left, right)
 
     monkeypatch.setattr(cores, "matmul", noted)
@@ -163,6 +169,7 @@ def client():
     from distributed import Client, LocalCluster
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options["resources"] = {"camera": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as made:
         yield made
 
@@ -205,6 +212,47 @@ def test_a_dask_array_as_the_matrix(client, method):
     result = solve(blocked, y, 4, signal="real", method=method)
     assert_allclose(result.x, solve(A, y, 4, signal="real", method=method).x, atol=1e-13)
     assert relative_error(result.x, x) < 1e-13
+
+
+def test_a_dask_array_with_a_dask_executor(client):
+    import dask.array
+
+    A, Y, X = frames(3)
+    blocked = client.persist(dask.array.from_array(A, chunks=(80, -1)))
+    results = solve_many(blocked, dask.array.from_array(Y), 3, method="htp", executor=client)
+    assert worst(results, X) < 1e-9
+
+
+def test_the_options_of_a_dask_executor_reach_its_tasks(client, monkeypatch):
+    (A, Y, X), submit, asked = frames(4), client.submit, []
+
+    def noted(*task, **options):
+        asked.append(options["resources"])
+        return submit(*task, **options)
+
+    monkeypatch.setattr(client, "submit", noted)
+    executor = client.get_executor(resources={"camera": 1})
+    assert worst(list(grahtp.solve_each(A, iter(Y), 3, executor=executor)), X) < 1e-12
+    assert asked == [{"camera": 1}] * 4
+
+
+def test_many_threads_solve_at_once():
+    """On free-threaded Python they really do, so importing must have left the GIL off."""
+    if sysconfig.get_config_var("Py_GIL_DISABLED"):
+        script = "import grahtp, sys; sys.exit(sys._is_gil_enabled())"
+        assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+    (A, Y, _), (F, pattern, _) = frames(12, 400, 120), problems.fourier((8, 8), 5)
+    noisy = Y * (1 + 0.03 * np.sin(np.arange(400)))
+
+    def jobs(shared):
+        yield from (partial(solve, shared, y, threads=1) for y in (*Y, *noisy))
+        yield from (partial(solve, shared, y, 3, method="grahtp") for y in Y)
+        yield from (partial(solve, shared, y, prior="dense") for y in Y[:4])
+        yield from (partial(solve, F, pattern, signal="real", rng=k) for k in range(4))
+
+    expected = [job().x for job in jobs(grahtp.prepare(A))]
+    with ThreadPoolExecutor(6) as pool:
+        assert worst(list(pool.map(operator.call, jobs(grahtp.prepare(A)))), expected) < 1e-9
 
 
 def test_threads_that_race_for_a_cached_value_get_the_same_one():

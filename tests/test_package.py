@@ -64,9 +64,32 @@ def iteration(array, const double[::1] y, double[::1] z, Py_ssize_t s, double st
 """
 
 
-def test_import_loads_no_extras_and_ships_types():
-    script = "import grahtp, sys; print({'matplotlib', 'h5py', 'dask'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+FRESH = """
+import grahtp, sys
+print({"matplotlib", "h5py", "dask", "PIL", "tifffile", "grahtp.cli"} & set(sys.modules))
+sys.modules["hdf5plugin"] = None
+try:
+    grahtp.io.load("y.h5")
+except ImportError as error:
+    print(error)
+del sys.modules["hdf5plugin"]
+print(grahtp.io.load("y.h5")[-1])
+print(grahtp.cli.main.__name__)
+"""
+
+
+def test_extras_and_the_command_line_are_loaded_on_demand(tmp_path):
+    import h5py
+    import hdf5plugin
+
+    with h5py.File(tmp_path / "y.h5", "w") as file:
+        file.create_dataset("y", data=np.arange(4096), **hdf5plugin.Bitshuffle())
+    run = subprocess.run(
+        [sys.executable, "-c", FRESH], cwd=tmp_path, capture_output=True, text=True
+    )
+    extras, complaint, last, command = run.stdout.splitlines()
+    assert (extras, last, command) == ("set()", "4095", "main")
+    assert "pip install hdf5plugin" in complaint
     assert (PACKAGE / "py.typed").exists()
 
 
@@ -159,8 +182,17 @@ def test_a_sweep_gives_each_method_the_same_problems_and_resumes(tmp_path):
     assert [row["recovered"] for row in rates] == [0, 0, 1]
 
 
-def test_docstring_examples():
-    outcome = doctest.testmod(grahtp._solve)
+def test_a_sweep_takes_a_plain_tuple():
+    def make(rng, **sizes):
+        return (*problems.gaussian(**sizes, rng=rng),)
+
+    (record,) = sweep.run(make, sweep.grid(n=[50], m=[99], s=[2]), ["auto"], 1, trace=True)
+    assert record["error"] < 1e-12 and len(record["errors"]) == record["nit"]
+
+
+@pytest.mark.parametrize("module", [grahtp._solve, grahtp._many])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed
 
 

@@ -1,5 +1,3 @@
-import sys
+from grahtp.cli import script
 
-from grahtp.cli import main
-
-sys.exit(main())
+script()

@@ -69,7 +69,9 @@ class Batch:
         self.executor = None if elsewhere and instrument.A.traits.remote else executor
         self.elsewhere = elsewhere and self.executor is not None
 
-    def results(self, progress: bool = False, done: Sequence[Result] = ()) -> Iterator[Result]:
+    def results(
+        self, progress: bool = False, done: Sequence[Result] = ()
+    ) -> Generator[Result, None, None]:
         """Those that follow the ones already `done`, in order."""
         faults: list[Exception] = []
         frames = _until_a_fault(islice(self.frames, len(done), None), faults)

@@ -1,10 +1,12 @@
 """Where is zero frequency? The pattern of a real object is symmetric about it (Friedel's law)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from grahtp._parallel.interrupts import checkpoint
 from grahtp._types import TINY, Array
 
 FEWEST_PAIRS = 0.25  # of the readings, and this many:
@@ -43,14 +45,20 @@ def signed(place: Array, grid: Array) -> Array:
 def asymmetry(amplitudes: Array, known: Array) -> Array:
     """For each t, the mean of (a[k] - a[t - k])^2 over the pairs that were read, over chance."""
     centred = known * (amplitudes - amplitudes.sum() / known.sum())
-    read, values, squares = (fft.rfftn(part) for part in (known, centred, centred**2))
+    read, values, squares = (_transformed(fft.rfftn, part) for part in (known, centred, centred**2))
     pairs, energy, products = (
-        fft.irfftn(product, known.shape) for product in (read**2, squares * read, values**2)
+        _transformed(fft.irfftn, product, known.shape)
+        for product in (read**2, squares * read, values**2)
     )
     enough = pairs >= max(FEWEST, FEWEST_PAIRS * known.sum())
     misses = np.where(enough, 1 - products / (abs(energy) + TINY), np.inf)
     misses.flat[0] = misses.flat[0] if enough.flat[0] else 0
     return misses
+
+
+def _transformed(transform: Callable[..., Array], *arguments: object) -> Array:
+    checkpoint()
+    return transform(*arguments)
 
 
 def _vertex(values: Array, least: Array, axis: int) -> float:

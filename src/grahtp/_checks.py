@@ -80,12 +80,12 @@ def dimensions(name: str, value: Any) -> Shape:
     return shape
 
 
-def optional(module: str, extra: str) -> ModuleType:
+def optional(module: str, extra: str, package: str | None = None) -> ModuleType:
     """Imports a dependency that comes with one of the extras."""
     try:
         return importlib.import_module(module)
     except ImportError:
-        package = module.split(".")[0]
+        package = package or module.split(".")[0]
         raise ImportError(
             f"this needs {package}: run 'pip install {package}', "
             f"or install grahtp with its extra [{extra}]"

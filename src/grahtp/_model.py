@@ -14,7 +14,7 @@ from grahtp._types import Array, Estimate, Indices, lazy, nonzeros, norm, power
 from grahtp._unstored import Unstored
 from grahtp.sensing.cache import ColumnCache, most_stored
 from grahtp.sensing.guards import indices, vector
-from grahtp.sensing.protocol import spans, units
+from grahtp.sensing.protocol import BLOCK, spans, units
 
 LANCZOS_FROM = 512  # columns; the leading eigenvector then takes far less time than all of them
 
@@ -133,9 +133,17 @@ def _gram(columns: Array, w: Array | None, real: bool) -> Array:
     B = columns.T
     if real and B.dtype.kind == "c":  # the real part alone takes half the work
         B, w = B.view(np.float64), w if w is None else np.repeat(w, 2)
+    if B.size * len(B) < LONG / 8:
+        return _weighted(B, w, real) @ B.T / len(columns)
+    Y = np.zeros((len(B), len(B)), B.dtype)
+    for span in spans(B.shape[1], len(B), 4 * BLOCK):
+        Y += cores.matmul(_weighted(B[:, span], w if w is None else w[span], real), B[:, span].T)
+    return Y / len(columns)
+
+
+def _weighted(B: Array, w: Array | None, real: bool) -> Array:
     left = B if real else B.conj()
-    left = left if w is None else left * w
-    return (left @ B.T if B.size * len(B) < LONG / 8 else cores.matmul(left, B.T)) / len(columns)
+    return left if w is None else left * w
 
 
 def newton_steps(columns: Array, y: Array, values: Array, steps: int) -> Array:
@@ -159,6 +167,8 @@ def leading_direction(columns: Array, w: Array, real: bool, complex_matrix: bool
 
 def _leading(Y: Array | LinearOperator, w: Array, real: bool, complex_matrix: bool) -> Array:
     k = Y.shape[0]
+    if not k:
+        raise ValueError("S must not be empty")
     rank = min(1 if real or complex_matrix else 2, k)
     if not isinstance(Y, np.ndarray) and k <= rank + 2:  # too few for Lanczos's method
         Y = Y @ np.eye(k)

@@ -26,7 +26,8 @@ cdef double RIDGE = 1e-14  # for columns of a fit that depend on each other
 
 
 cdef Matrix as_block(columns) except *:
-    cdef Py_ssize_t m = len(columns), k = columns.shape[1]
+    cdef Py_ssize_t m, k
+    m, k = columns.shape  # an index into a tuple would go unchecked
     cdef Py_ssize_t width = columns.itemsize // sizeof(double)
     require(m > 0, "a block needs rows")
     return block(doubles(columns.T, k * width * m), m, k, width * m, width == 2)
@@ -49,12 +50,12 @@ cdef void real_gram(const Matrix* B, bint real, double* G) noexcept nogil:
 def explained_by_pairs(NoiseModel noise not None, light, double background, columns):
     """A regression of the residuals on the products of each two columns, which are in Fortran
     order: the sum of squares that it explains, the total, and its number of terms."""
-    cdef Py_ssize_t i, j, l, m = noise.m, k = columns.shape[1]
-    cdef Py_ssize_t width = columns.itemsize // sizeof(double)
+    cdef Matrix given = as_block(columns)
+    cdef Py_ssize_t i, j, l, m = noise.m, k = given.n, width = 1 + given.is_complex
     cdef Py_ssize_t terms = k * k if width == 2 else k * (k + 1) // 2
-    cdef const double* B = doubles(columns.T, k * width * m)
+    cdef const double* B = <const double*>given.data
     cdef const double* lit = doubles(light, m)
-    require(m > 0 and k > 0, "a regression needs readings and columns")
+    require(given.m == m and k > 0, "a regression needs columns, with a row for each reading")
     cdef vector[double] space
     space.resize((terms + 2) * m + terms * (terms + 2))
     cdef double* residual = space.data() + terms * m

@@ -31,7 +31,7 @@ cdef class Columns:
         self.A, self.scales, self.real, self.threads = A, A.column_scales, real, threads
         (self.m, self.n), self.is_complex = A.shape, A.is_complex
         require(self.m > 0 and self.n > 0, "the operator is empty")
-        self.energies = A.gains[0]
+        self.energies, _ = A.gains
         self.scale, self.row_energy = doubles(self.scales, self.n), doubles(self.energies, self.m)
         self.width, self.parts = 1 + (A.is_complex or not real), 2 - real
         self.stride, self.most_stored = self.width * self.m + PADDING, most_stored

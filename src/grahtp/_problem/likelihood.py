@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import i0e
 
 from grahtp import _core
+from grahtp._parallel.interrupts import checkpoint
 from grahtp._problem.noise_model import Noise, NoiseModel
 from grahtp._types import NO_ROWS, Array, Indices, lazy
 
@@ -25,6 +26,7 @@ class Likelihood(NoiseModel):
         offset: Array | float = 0.0,
         level: float = 0.0,
     ) -> None:
+        checkpoint()
         NoiseModel.__init__(self, kind, y, weights, offset)
         self.kind, self.y, self.weights, self.offset, self.level = kind, y, weights, offset, level
 

@@ -11,7 +11,7 @@ from time import monotonic
 from grahtp._parallel.interrupts import Overdue
 from grahtp._result import Status
 
-LEAST_GRACE, MOST_GRACE = 0.1, 0.6  # seconds for the verdict; between them, half of max_time
+LEAST_GRACE, MOST_GRACE = 0.1, 0.5  # seconds for the verdict; between them, half of max_time
 PULSE = 0.25  # seconds of silence, after which the user hears of the solve
 
 

@@ -1,9 +1,13 @@
 """The `grahtp` command. Exit status: 0 success, 1 no fit, 2 bad input."""
 
+import os
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from grahtp.cli.arguments import parser
+
+INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -13,12 +17,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, ImportError, OSError, MemoryError) as error:
         print(f"grahtp: {_one_line(error)}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print("grahtp: interrupted", file=sys.stderr)
-        return 130
+    except KeyboardInterrupt as error:
+        print(f"grahtp: {_one_line(error)}", file=sys.stderr)
+        return INTERRUPTED
 
 
-def _one_line(error: Exception) -> str:
+def script() -> NoReturn:
+    """The process. After Ctrl-C it does not wait for a factorisation that is under way."""
+    status = main()
+    if status == INTERRUPTED:
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)
+
+
+def _one_line(error: BaseException) -> str:
+    return "; ".join([_cause(error), *getattr(error, "__notes__", ())])
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
     if isinstance(error, MemoryError):
         return f"out of memory. {error}"
     if isinstance(error, OSError) and error.filename:

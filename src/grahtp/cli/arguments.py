@@ -34,8 +34,9 @@ def parser() -> Parser:
     run = commands.add_parser(
         "solve",
         help="solve a problem from files",
-        description="Files may be .npy, .npz, .mat, HDF5 or text. FILE:NAME picks a variable or a "
-        "column. A y with several frames is solved frame by frame.",
+        description="Files may be .npy, .npz, .mat, HDF5, TIFF, PNG, MatrixMarket or text. "
+        "FILE:NAME picks a variable or a column. A y with several frames is solved frame by frame; "
+        "if that is stopped, the same command goes on from there.",
         epilog="Exit status: 0 success, 1 no fit, 2 bad input.",
         allow_abbrev=False,
     )
@@ -46,6 +47,7 @@ def parser() -> Parser:
         "-s", type=int, metavar="N", help="at most N nonzeros (default: from the data)"
     )
     run.add_argument("-o", "--output", metavar="X_FILE", help=".npy, .npz, .mat, .h5 or .csv")
+    run.add_argument("--result", metavar="FILE", help="every field: .npz, .h5 or .mat")
     run.add_argument("--json", action="store_true", help="print the outcome as JSON")
     run.add_argument("--plot", metavar="PNG", help="draw the signal and how well it fits")
     run.add_argument(
@@ -62,6 +64,12 @@ def parser() -> Parser:
     add("--background", metavar="NUMBER_OR_FILE", help="a known intensity added to the readings")
     add("--fit-background", action="store_true", help="also fit a constant offset")
     add("--frames", choices=("rows", "columns"), help="how several frames lie in a 2-D y")
+    add(
+        "--pixels",
+        choices=("rows", "columns"),
+        default="rows",
+        help="how a matrix's rows run through a 2-D frame; MATLAB's y(:) goes by columns",
+    )
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")
 
     add = run.add_argument_group("the signal").add_argument

@@ -3,15 +3,16 @@
 import dataclasses
 import math
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from grahtp._types import Array, Shape
+from grahtp._types import Array
 from grahtp.io.limits import require_room
-from grahtp.io.reading import load
-from grahtp.io.text import is_index
+from grahtp.io.reading import load, read
+from grahtp.io.text import is_index, read_text
 from grahtp.methods import PUBLISHED
 from grahtp.sensing import CodedDiffraction, Cosine, Fourier, PartialFourier, Sensing, Wavelet
 from grahtp.sensing.convert import as_sensing
@@ -19,15 +20,29 @@ from grahtp.sensing.convert import as_sensing
 SETTINGS = ("step", "inner_steps", "start", "batches")
 
 
-def dense(source: str, flags: Namespace) -> Array:
-    value = load(source, decimal=flags.decimal)
+def dense(source: str, flags: Namespace, gaps: bool = False) -> Array:
+    value = read(source, None, partial(read_text, decimal=flags.decimal, gaps=gaps))
     if not isinstance(value, np.ndarray):
         require_room(source, math.prod(value.shape) * value.dtype.itemsize)
         return value.toarray()
     return value
 
 
-def per_reading(flags: Namespace, y: Array, several: bool) -> dict[str, Any]:
+def one_each(values: Array, source: str, flags: Namespace, A: Sensing) -> Array:
+    """The readings, or values for them, with their frames first and in the order of A's rows."""
+    m = A.shape[0]
+    if values.size != m and values.shape[1:] in ((), (1,)) and np.isnan(values).any():
+        without_gaps = dense(source, flags)  # only the count tells empty lines from empty cells
+        values = without_gaps if without_gaps.size == m else values
+    several = values.size != m and values.ndim > 1
+    if several and flags.frames == "columns" and values.size > len(values):
+        values = np.moveaxis(values, -1, 0)
+    if flags.pixels == "columns" and len(A.pattern_shape) == 1:
+        values = np.moveaxis(values.T, -1, 0) if several else values.T
+    return values
+
+
+def per_reading(flags: Namespace, A: Sensing) -> dict[str, Any]:
     """The weights, sigma and background. Several frames of them lie as those of y do."""
     given: dict[str, Any] = {}
     for name in ("weights", "sigma", "background"):
@@ -35,9 +50,7 @@ def per_reading(flags: Namespace, y: Array, several: bool) -> dict[str, Any]:
         if source is None or (name != "weights" and _is_number(source)):
             given[name] = source and float(source)
             continue
-        values = dense(source, flags)
-        turned = several and flags.frames == "columns" and values.shape == y.shape
-        given[name] = np.moveaxis(values, -1, 0) if turned else values
+        given[name] = one_each(dense(source, flags, gaps=True), source, flags, A)
     return given
 
 
@@ -93,7 +106,9 @@ def support(flags: Namespace) -> Array | None:
     if flags.support is None:
         return None
     given = dense(flags.support, flags)
-    return given.ravel() if given.shape == flags.shape else given  # a matrix takes a flat signal
+    return (
+        given.ravel() if given.squeeze().shape == flags.shape else given
+    )  # a matrix takes a flat signal
 
 
 def method(flags: Namespace) -> Any:
@@ -106,8 +121,9 @@ def method(flags: Namespace) -> Any:
 
 
 def readings(flags: Namespace) -> Array:
-    y = dense(flags.y, flags)
-    if y.ndim == 2 and y.shape[1] > 1 and flags.frames is None and _counts(y[:, 0]):
+    y = dense(flags.y, flags, gaps=True)
+    is_picture = flags.y.lower().endswith((".tif", ".tiff", ".png"))
+    if y.ndim == 2 and y.shape[1] > 1 and not (flags.frames or is_picture) and _counts(y[:, 0]):
         raise ValueError(
             f"the first column of {flags.y} looks like an index; choose the column of readings as "
             f"{flags.y}:2, or pass --frames rows or --frames columns if all of it is readings"
@@ -115,11 +131,10 @@ def readings(flags: Namespace) -> Array:
     return y
 
 
-def frames(y: Array, source: str, pattern: Shape, along: str | None) -> Array | None:
-    """The frames of y along a first axis, or None if y is a single one."""
-    m = math.prod(pattern)
+def has_frames(y: Array, source: str, m: int, along: str | None) -> bool:
+    """Whether y holds several along its first axis."""
     if y.size == m or y.ndim < 2:
-        return None
+        return False
     if y.ndim == 2 and along is None and (y.shape[0] == m) != (y.shape[1] == m):
         if y.shape[0] == m:
             raise ValueError(
@@ -130,7 +145,7 @@ def frames(y: Array, source: str, pattern: Shape, along: str | None) -> Array | 
             raise ValueError(
                 f"the first row of {source} looks like an index; remove it, or pass --frames rows"
             )
-    return np.moveaxis(y, -1, 0) if along == "columns" else y
+    return y.shape[1:] != (1,) or m == 1
 
 
 def _counts(line: Array) -> bool:

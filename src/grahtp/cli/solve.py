@@ -6,18 +6,24 @@ import os
 import re
 import sys
 from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from grahtp import plot
-from grahtp._many import solve_many
 from grahtp._result import Result
 from grahtp._solve import solve
 from grahtp.cli import inputs
+from grahtp.cli.batch import resumable
 from grahtp.io.reading import split_name
+from grahtp.io.results import FORMATS as RESULT_FORMATS
+from grahtp.io.results import save_result
 from grahtp.io.writing import check_target, replacing, save
 from grahtp.priors import Compact, Image
+from grahtp.sensing import Sensing
 
 PICTURES = (".png", ".pdf", ".svg")
 FILES = ("A", "y", "weights", "sigma", "background", "x0", "basis", "support")
@@ -36,52 +42,70 @@ PASSED_ON = (
 
 
 def run(flags: Namespace) -> int:
-    _check_outputs(flags)
+    targets = _check_outputs(flags)
     y = inputs.readings(flags)
     A = inputs.operator(flags, y)
-    Y = inputs.frames(y, flags.y, A.pattern_shape, flags.frames)
-    options = {key: getattr(flags, key) for key in PASSED_ON}
-    options |= {"method": inputs.method(flags), "basis": inputs.basis(flags, A)}
-    options["prior"] = SHAPED[flags.prior](flags.shape) if flags.prior in SHAPED else flags.prior
-    options["progress"] = sys.stderr.isatty() if flags.progress is None else flags.progress
-    options["support"] = inputs.support(flags)
-    options |= inputs.per_reading(flags, y, Y is not None)
-    x0 = flags.x0 if flags.x0 in (None, "previous") else inputs.dense(flags.x0, flags)
-    if flags.shape and np.shape(x0) == flags.shape:
-        x0 = np.ravel(x0)
-    if Y is None:
-        y = y.reshape(A.pattern_shape) if y.squeeze().shape == A.pattern_shape else y
-        x0 = None if flags.x0 == "previous" else x0
-        results = [solve(A, y, flags.s, x0=x0, **options)]
-    else:
-        results = solve_many(A, Y, flags.s, x0=x0, **options)
-        if not results:
-            raise ValueError(f"{flags.y} holds no frame")
-    if flags.output:
-        x = np.array([result.x.reshape(flags.shape or result.x.shape) for result in results])
-        save(flags.output, x[0] if Y is None else x)
-    if flags.plot:
-        _draw(flags, results, A, [y] if Y is None else Y, options)
+    y = inputs.one_each(y, flags.y, flags, A)
+    several, options = inputs.has_frames(y, flags.y, A.shape[0], flags.frames), _options(flags, A)
+    progress = sys.stderr.isatty() if flags.progress is None else flags.progress
+    if not several:
+        options["x0"] = None if flags.x0 == "previous" else options["x0"]
+        result = solve(A, y, flags.s, progress=progress, **options)
+        _write(flags, result, A, [y], options)
+        print(json.dumps(_facts(result)) if flags.json else _summary(result))
+        return 0 if result.success else 1
+    if not len(y):
+        raise ValueError(f"{flags.y} holds no frame")
+    with resumable(A, y, flags.s, options, targets, progress) as solved:
+        results = []
+        for number, result in enumerate(solved):
+            results.append(result)
+            if not flags.json:
+                tqdm.write(f"frame {number}: {_summary(result)}")
+                sys.stdout.flush()
+        _write(flags, results, A, y, options)
     if flags.json:
-        facts = [_facts(result) for result in results]
-        print(json.dumps(facts[0] if Y is None else facts))
-    else:
-        for number, result in enumerate(results):
-            print(("" if Y is None else f"frame {number}: ") + _summary(result))
+        print(json.dumps(list(map(_facts, results))))
     return 0 if all(result.success for result in results) else 1
 
 
-def _check_outputs(flags: Namespace) -> None:
+def _options(flags: Namespace, A: Sensing) -> dict[str, Any]:
+    options = {key: getattr(flags, key) for key in PASSED_ON}
+    options |= {"method": inputs.method(flags), "basis": inputs.basis(flags, A)}
+    options["prior"] = SHAPED[flags.prior](flags.shape) if flags.prior in SHAPED else flags.prior
+    options["support"] = inputs.support(flags)
+    x0 = flags.x0 if flags.x0 in (None, "previous") else inputs.dense(flags.x0, flags)
+    options["x0"] = np.ravel(x0) if flags.shape and np.squeeze(x0).shape == flags.shape else x0
+    return options | inputs.per_reading(flags, A)
+
+
+def _check_outputs(flags: Namespace) -> list[Path]:
     """Before any work, so that none is lost to a fault that could be seen coming."""
     targets = [check_target(flags.output)] if flags.output else []
-    if flags.plot:
-        targets.append(check_target(flags.plot, PICTURES))
+    targets += [check_target(flags.result, RESULT_FORMATS)] if flags.result else []
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise ValueError("-o and --result name the same file")
+    pictures = [check_target(flags.plot, PICTURES)] if flags.plot else []
+    if pictures:
         plot.figure()
     named = filter(None, (getattr(flags, name) for name in FILES))
     sources = [path for path, _ in map(split_name, named) if os.path.exists(path)]
-    for target in targets:
+    for target in targets + pictures:
         if target.exists() and any(target.samefile(source) for source in sources):
             raise ValueError(f"{target} is an input; choose another name for the output")
+    return targets
+
+
+def _write(flags: Namespace, found: Result | list[Result], A: Any, Y: Any, options: Any) -> None:
+    results = found if isinstance(found, list) else [found]
+    if flags.output:
+        x = np.array([result.x.reshape(flags.shape or result.x.shape) for result in results])
+        save(flags.output, x if found is results else x[0])
+    if flags.result:
+        shaped = [replace(one, x=one.x.reshape(flags.shape or one.x.shape)) for one in results]
+        save_result(flags.result, shaped if found is results else shaped[0])
+    if flags.plot:
+        _draw(flags, results, A, Y, options)
 
 
 def _draw(flags: Namespace, results: list[Result], A: Any, Y: Any, options: Any) -> None:

@@ -1,6 +1,7 @@
-"""Reading and writing arrays: .npy, .npz, MATLAB v5 and v7.3, HDF5, and text tables."""
+"""Reading arrays from the files that people have, and writing arrays and results."""
 
 from grahtp.io.reading import load
+from grahtp.io.results import load_result, save_result
 from grahtp.io.writing import save
 
-__all__ = ["load", "save"]
+__all__ = ["load", "load_result", "save", "save_result"]

@@ -3,6 +3,7 @@
 import math
 import os
 import zipfile
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from grahtp._types import Array, Shape
 from grahtp.io.limits import require_room
-from grahtp.io.variables import choose
+from grahtp.io.variables import Variable, choose
 
 
 def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
@@ -45,19 +46,30 @@ def read_npy(path: str, name: str | None) -> Array:
 
 def read_npz(path: str, name: str | None) -> Any:
     with zipfile.ZipFile(path) as archive:
-        members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
+        members = members_of(archive)
         if not members and "xl/workbook.xml" in archive.namelist():
             raise ValueError("it is an Excel workbook; save the sheet as CSV")
-        shapes = {}
+        if name is None and {"format", "shape", "data"} <= members.keys():
+            for member in members.values():
+                _require_room(archive, member)
+            return sparse.load_npz(path)
+        found = []
         for key, member in members.items():
             with archive.open(member) as file:
-                shapes[key] = _header(file)[0]
-        is_sparse = name is None and {"format", "shape", "data"} <= members.keys()
-        keys = list(members) if is_sparse else [choose(shapes, name, path)]
-        for key in keys:
-            with archive.open(members[key]) as file:
-                require_room(key, _require_whole(file, members[key].file_size))
-        if is_sparse:  # as scipy.sparse.save_npz writes it
-            return sparse.load_npz(path)
-        with archive.open(members[keys[0]]) as file:
-            return npy_format.read_array(file, allow_pickle=False)
+                found.append(Variable(key, _header(file)[0], partial(read_member, archive, member)))
+        return choose(lambda _: found, name, path)
+
+
+def members_of(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    return {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
+
+
+def read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    _require_room(archive, member)
+    with archive.open(member) as file:
+        return npy_format.read_array(file, allow_pickle=False)
+
+
+def _require_room(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
+    with archive.open(member) as file:
+        require_room(member.filename[:-4], _require_whole(file, member.file_size))

@@ -1,7 +1,10 @@
 """`load`: tell the format from the first bytes, and turn any fault into one clear error."""
 
+import gzip
 import os
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -9,73 +12,134 @@ from scipy import sparse
 
 from grahtp import _checks
 from grahtp._types import Array
+from grahtp.io import market, octave
 from grahtp.io.hdf5 import read_hdf5
 from grahtp.io.limits import require_room
 from grahtp.io.matlab import read_mat
 from grahtp.io.npy import read_npy, read_npz
+from grahtp.io.pictures import read_png, read_tiff
 from grahtp.io.text import read_text
 
-HDF5 = b"\x89HDF\r\n\x1a\n"
-BINARY = (".npy", ".npz", ".h5", ".hdf5")
+Reader = Callable[[str, str | None], Any]
+
+HDF5, HEAD = b"\x89HDF\r\n\x1a\n", 4096
+SIGNATURES: dict[tuple[bytes, ...], Reader] = {
+    (b"\x93NUMPY",): read_npy,
+    (b"PK\x03\x04", b"PK\x05\x06"): read_npz,
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): read_tiff,
+    (b"\x89PNG",): read_png,
+}
+REFUSED = {
+    tuple(bytes([0x80, protocol]) for protocol in range(2, 6)): (
+        "a pickle, which is not loaded; save it with numpy.save"
+    ),
+    (b"\xff\xd8\xff",): "a JPEG, which does not keep the readings; save the frame as TIFF or PNG",
+    (b"Octave-1-",): "in Octave's binary format; save it with -v7",
+    (market.GZIP,): "compressed; unpack it with gunzip",
+}
+BINARY = (".npy", ".npz", ".h5", ".hdf5", ".nxs", ".cxi", ".tif", ".tiff", ".png")
 
 
 def split_name(source: str | os.PathLike[str]) -> tuple[str, str | None]:
     """ "file.mat:name" as the path and the name. A file that exists is never split."""
     text = os.fspath(source)
+    if os.path.exists(text):
+        return text, None
+    for at in reversed([at for at, sign in enumerate(text[:-1]) if sign == ":"]):
+        if os.path.exists(text[:at]):
+            return text[:at], text[at + 1 :]
     path, colon, name = text.rpartition(":")
-    if colon and name and not os.path.exists(text) and (os.path.exists(path) or "." in path):
-        return path, name
-    return text, None
+    return (path, name) if colon and name and "." in path else (text, None)
 
 
 def load(
     source: str | os.PathLike[str], name: str | None = None, *, decimal: str | None = None
 ) -> Array | sparse.sparray | sparse.spmatrix:
-    """An array, or a SciPy sparse matrix, from a .npy, .npz, MATLAB, HDF5 or text file.
+    """An array, or a SciPy sparse matrix, from a file of NumPy, MATLAB, Octave or MatrixMarket, or
+    from HDF5, TIFF, PNG or a text table.
 
-    `name`, or "file:name", picks a variable or a column of a table. A .npy file is memory-mapped,
-    and a text table always has two axes unless a column is picked. `decimal` is "." or ",", for a
-    table that leaves it open. A file that cannot be read as numbers raises ValueError.
+    `name`, or "file:name", picks a variable, a field of a struct as "exp/A", a colour, or a column
+    of a table. A .npy file is memory-mapped, and a text table always has two axes unless a column
+    is picked. `decimal` is "." or ",", for a table that leaves it open. A file that cannot be read
+    as numbers, or some of whose data are missing, raises ValueError.
     """
     _checks.one_of("decimal", decimal, (None, ".", ","))
+    return read(source, name, partial(read_text, decimal=decimal))
+
+
+def read(source: str | os.PathLike[str], name: str | None, of_tables: Reader) -> Any:
     path, name = split_name(source) if name is None else (os.fspath(source), str(name))
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise ValueError(f"{path}: it is not a regular file")
-    with open(path, "rb") as file:
-        head = file.read(520)
-    try:
-        value = _reader(path, head, decimal)(path, name)
+    head = head_of(path)
+    with naming(path):
+        value = (reader_of(path, head) or of_tables)(path, name)
         if sparse.issparse(value):
             require_room(f"a sparse matrix of shape {value.shape}", 64 * sum(value.shape))
             if hasattr(value, "check_format"):
                 value.check_format()  # indices out of range would crash a product
-        elif value.dtype.kind not in "biufc":
+        if value.dtype.kind not in "biufc":
             raise ValueError(f"it holds entries of type {value.dtype}, not numbers")
-    except ImportError:
-        raise
+    return value
+
+
+def head_of(path: str) -> bytes:
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise ValueError(f"{path}: it is not a regular file")
+    with open(path, "rb") as file:
+        return file.read(HEAD)
+
+
+@contextmanager
+def naming(path: str) -> Iterator[None]:
+    """Whatever goes wrong in reading becomes a ValueError that names the file."""
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(f"{path}: {error}") from None
     except MemoryError:
         raise ValueError(f"{path}: it needs more memory than there is") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except Exception as error:  # the libraries raise many kinds for a damaged file
-        raise ValueError(f"{path}: it is damaged or truncated ({error})") from None
-    return value
+        busy = isinstance(error, BlockingIOError) or "already open for write" in str(error)
+        fault = "another program has it open for writing" if busy else "it is damaged or truncated"
+        raise ValueError(f"{path}: {fault} ({error})") from None
 
 
-def _reader(path: str, head: bytes, decimal: str | None) -> Callable[[str, str | None], Any]:
+def reader_of(path: str, head: bytes) -> Reader | None:
+    """None for what can only be a table."""
     suffix = os.path.splitext(path)[1].lower()
     if not head:
         raise ValueError("it is empty")
-    if head.startswith(b"\x93NUMPY"):
-        return read_npy
-    if head.startswith(b"PK\x03\x04"):
-        return read_npz
-    if HDF5 in (head[:8], head[512:520]):
+    for signatures, reader in SIGNATURES.items():
+        if head.startswith(signatures):
+            return reader
+    if _is_hdf5(path):
         return read_hdf5
     if head[126:128] in (b"IM", b"MI") and b"\0" in head or suffix == ".mat" and b"\0" in head[:4]:
         return read_mat
-    if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
-        raise ValueError("it is a pickle, which is not loaded; save it with numpy.save")
-    if suffix in BINARY or head.startswith(b"MATLAB"):
+    if _first_words(path, head).lower().startswith(market.BANNER):
+        return market.read_market
+    for signatures, what in REFUSED.items():
+        if head.startswith(signatures):
+            raise ValueError(f"it is {what}")
+    if octave.START.search(head):
+        return octave.read_octave
+    if suffix in BINARY or head.startswith(b"MATLAB") and suffix == ".mat":
         raise ValueError(f"it is truncated, or not a {suffix} file")
-    return partial(read_text, decimal=decimal)
+    return None
+
+
+def _is_hdf5(path: str) -> bool:
+    """A user block of 512, 1024, 2048 ... bytes may come first."""
+    at, size = 0, os.path.getsize(path)
+    with open(path, "rb") as file:
+        while at < size and file.read(len(HDF5)) != HDF5:
+            at = file.seek(max(2 * at, 512))
+    return at < size
+
+
+def _first_words(path: str, head: bytes) -> bytes:
+    if head.startswith(market.GZIP):
+        with suppress(OSError, EOFError, zlib.error), gzip.open(path) as file:
+            head = file.read(64)
+    return head.removeprefix(b"\xef\xbb\xbf")

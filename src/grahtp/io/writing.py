@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from grahtp._result import Result
 from grahtp._types import Array
 
 FORMATS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".csv")
+MAX_MAT_BYTES = 2**31 - 2**10  # of one variable, less its header
 
 
 def check_target(path: str | os.PathLike[str], formats: tuple[str, ...] = FORMATS) -> Path:
@@ -62,18 +63,43 @@ def save(path: str | os.PathLike[str], x: Result | ArrayLike, name: str = "x") -
     array, suffix = _checks.numbers("x", x.x if isinstance(x, Result) else x), target.suffix.lower()
     if not (name.isidentifier() and name.isascii() and name[0] != "_"):
         raise ValueError(f"name must be a letter followed by letters, digits or _, got {name!r}")
+    if suffix not in (".npy", ".csv"):
+        write_variables(target, {name: array})
+        return
     with replacing(target) as file:
-        if suffix == ".npy":
-            np.save(file, array)
-        elif suffix == ".npz":
-            np.savez(file, **{name: array})  # type: ignore[arg-type]
+        (np.save if suffix == ".npy" else _write_csv)(file, array)
+
+
+def write_variables(target: Path, variables: dict[str, Any]) -> None:
+    """As .npz, .mat or HDF5."""
+    suffix = target.suffix.lower()
+    for name, value in variables.items():
+        check_size(target, name, _bytes_in(value))
+    with replacing(target) as file:
+        if suffix == ".npz":
+            np.savez(file, **variables)
         elif suffix == ".mat":
-            io.savemat(file, {name: array}, oned_as="column")
-        elif suffix == ".csv":
-            _write_csv(file, array)
+            io.savemat(file, variables, oned_as="column")
         else:
             with _checks.optional("h5py", "hdf5").File(file, "w") as hdf5:
-                hdf5[name] = array
+                hdf5.update({name: _encoded(value) for name, value in variables.items()})
+
+
+def check_size(target: Path, name: str, size: int) -> None:
+    if target.suffix.lower() == ".mat" and size > MAX_MAT_BYTES:
+        raise ValueError(
+            f"{target}: {name} has {size / 2**30:.1f} GiB, and MATLAB reads at most 2 GiB for a "
+            "variable of this format; write .h5, and read it there with h5read"
+        )
+
+
+def _bytes_in(value: Any) -> int:
+    array = np.asarray(value)
+    return sum(64 + _bytes_in(cell) for cell in array) if array.dtype == object else array.nbytes
+
+
+def _encoded(array: Array) -> Array:
+    return np.asarray(np.char.encode(array, "utf-8"), bytes) if array.dtype.kind == "U" else array
 
 
 def _write_csv(file: IO[bytes], array: Array) -> None:

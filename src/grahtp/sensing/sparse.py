@@ -6,9 +6,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from grahtp._parallel.interrupts import patiently
 from grahtp._types import Array, Indices, power
 from grahtp.sensing.guards import BadEntry, guarded
 from grahtp.sensing.protocol import SINGLE, Sensing
+
+SORTING = 2000  # operations that take as long as putting one nonzero in its place
+
+
+def _by_columns(matrix: Any, dtype: np.dtype[Any]) -> Any:
+    columns = sparse.csc_array(matrix.astype(dtype, copy=True))
+    columns.sum_duplicates()
+    return columns
 
 
 @guarded
@@ -25,8 +34,7 @@ class Sparse(Sensing):
         super().__init__(matrix.shape, matrix.dtype.kind == "c")
         if matrix.dtype.char in "fF":
             self.precision = SINGLE
-        self.matrix = sparse.csc_array(matrix.astype(self.dtype, copy=True))
-        self.matrix.sum_duplicates()
+        self.matrix = patiently(SORTING * matrix.nnz, _by_columns, matrix, self.dtype)
         for at in np.flatnonzero(~np.isfinite(self.matrix.data))[:1]:
             column = np.searchsorted(self.matrix.indptr, at, side="right") - 1
             raise BadEntry(

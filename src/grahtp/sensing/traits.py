@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from grahtp._parallel.interrupts import checkpoint
 from grahtp._types import Array, Indices, Shape
 
 
@@ -70,6 +71,7 @@ class Diffraction(NamedTuple):
 
     def on_grid(self, values: Array) -> Array:
         """Real values of the readings, summed into their bins."""
+        checkpoint()
         shape = self.grid if self.masks is None else self.masks.shape
         return np.bincount(self.bins, values, math.prod(shape)).reshape(shape)
 

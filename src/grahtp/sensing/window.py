@@ -9,6 +9,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from scipy import fft
 
+from grahtp._parallel.interrupts import checkpoint
 from grahtp._types import Array, Shape, lazy
 from grahtp.sensing.fourier import last_axes, workers
 
@@ -36,6 +37,7 @@ class Window:
         return Window(self.grid, self.grid, self.real, self.offset)
 
     def forward(self, boxes: Array) -> Array:
+        checkpoint()
         x = boxes if self.ramp is None else boxes * self.ramp
         if self.plain:
             whole = fft.rfftn if self.halved else fft.fftn
@@ -50,6 +52,7 @@ class Window:
         return x
 
     def backward(self, spectra: Array) -> Array:
+        checkpoint()
         x = spectra
         if self.plain:
             whole = fft.irfftn if self.halved else fft.ifftn

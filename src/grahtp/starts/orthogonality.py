@@ -16,7 +16,7 @@ from grahtp.sensing.protocol import spans
 
 def orthogonality_start(model: Model) -> Array:
     S = _core.top(model.marginals, model.s)
-    parts = [S[span] for span in spans(len(S), model.m)] if model.unstored(S) else [S]
+    parts = (S[span] for span in spans(len(S), model.m))
     norms = np.maximum(sum(power(model.columns(part)).sum(axis=1) for part in parts), 1e-100)
     aligned = _core.top(model.y / norms, math.ceil(model.m / 6))
     w = np.zeros(model.m)

@@ -1,0 +1,96 @@
+"""The finished frames of a batch, in a file that grows by one record for each.
+
+After the first line, a record is its length and CRC-32, a line of JSON, and its arrays' bytes.
+One that a kill has cut short fails its checksum, and is dropped.
+"""
+
+import json
+import math
+import os
+import struct
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from time import monotonic
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from grahtp._result import Result
+from grahtp.io import fields
+from grahtp.io.limits import require_room
+
+MARK = b"grahtp journal "
+FIRST_LINE = MARK + b"%d\n" % fields.VERSION
+PREFIX = struct.Struct("<QI")
+SYNC_EVERY = 5.0  # seconds. A kill loses nothing that was written, but a power cut could.
+
+
+class Record(NamedTuple):
+    tag: str  # what the frame was
+    result: Result
+    end: int
+
+
+def records(file: IO[bytes]) -> Iterator[Record]:
+    file.seek(0)
+    line, size = file.readline(64), os.fstat(file.fileno()).st_size
+    if not line.endswith(b"\n"):
+        return
+    fields.require_version(int(line.removeprefix(MARK)))
+    while len(prefix := file.read(PREFIX.size)) == PREFIX.size:
+        length, checksum = PREFIX.unpack(prefix)
+        if not 0 < length <= size - file.tell():
+            return
+        require_room("a frame", 3 * length)
+        if zlib.crc32(payload := file.read(length)) != checksum:
+            return
+        yield Record(*_unpacked(payload), file.tell())
+
+
+class Journal:
+    """Keeps the records that it finds for as long as they are of the same frames, by their tags."""
+
+    def __init__(self, path: Path, tag_of: Callable[[int], str | None]) -> None:
+        self.path, self.tag_of, self.synced = path, tag_of, monotonic()
+        self.results: list[Result] = []
+        self.file, end = open(path, "ab+"), 0  # noqa: SIM115
+        for record in records(self.file):
+            if record.tag != tag_of(len(self.results)):
+                break
+            self.results.append(record.result)
+            end = record.end
+        self.file.truncate(end)
+        self.file.write(b"" if end else FIRST_LINE)
+
+    def kept(self, result: Result) -> Result:
+        payload = _packed(self.tag_of(len(self.results)), result)
+        self.file.write(PREFIX.pack(len(payload), zlib.crc32(payload)) + payload)
+        self.file.flush()
+        self.results.append(result)
+        if monotonic() > self.synced + SYNC_EVERY:
+            os.fsync(self.file.fileno())
+            self.synced = monotonic()
+        return result
+
+    def close(self) -> None:
+        self.file.close()
+        if not self.results:
+            self.path.unlink(missing_ok=True)
+
+
+def _packed(tag: str | None, result: Result) -> bytes:
+    flat = fields.flattened(result)
+    arrays = {name: flat[name] for name in fields.ARRAYS if flat[name] is not None}
+    head = {name: kind(flat[name]) for name, kind in fields.SINGLES.items()}
+    head |= {"tag": tag, "arrays": [(k, v.dtype.str, v.shape) for k, v in arrays.items()]}
+    return b"".join([json.dumps(head).encode(), b"\n", *(v.tobytes() for v in arrays.values())])
+
+
+def _unpacked(payload: bytes) -> tuple[str, Result]:
+    at = payload.index(b"\n") + 1
+    flat = dict.fromkeys(fields.ARRAYS) | json.loads(payload[:at])
+    for name, kind, shape in flat["arrays"]:
+        flat[name] = np.frombuffer(payload, kind, math.prod(shape), at).reshape(shape).copy()
+        at += flat[name].nbytes
+    return flat["tag"], fields.restored(flat)

@@ -1,0 +1,103 @@
+"""`save_result` and `load_result`: every field of one result, or of a list."""
+
+import os
+import zipfile
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from grahtp import _checks
+from grahtp._result import Result
+from grahtp._types import Array
+from grahtp.io import fields, hdf5, journal, npy
+from grahtp.io.matlab import read_mat
+from grahtp.io.reading import head_of, naming, reader_of
+from grahtp.io.writing import check_target, write_variables
+
+FORMATS = (".npz", ".h5", ".hdf5", ".mat")
+INDICES = "support", "outliers"
+
+
+def save_result(path: str | os.PathLike[str], result_or_results: Result | Iterable[Result]) -> None:
+    """Writes .npz or .h5, which `load_result` reads, or .mat, in which indices count from 1.
+
+    Each field is a variable of the file. The file is written whole or not at all.
+    """
+    target, results = check_target(path, FORMATS), _checked(result_or_results)
+    for_matlab = target.suffix.lower() == ".mat"
+    write_variables(target, _for_matlab(results) if for_matlab else fields.as_arrays(results))
+
+
+def load_result(path: str | os.PathLike[str]) -> Result | list[Result]:
+    """What `save_result` was given, or the finished frames in the journal of a stopped batch."""
+    path = os.fspath(path)
+    head = head_of(path)
+    with naming(path):
+        if head.startswith(journal.MARK):
+            with open(path, "rb") as file:
+                return [record.result for record in journal.records(file)]
+        reader = reader_of(path, head)
+        if reader is read_mat:
+            raise ValueError("a .mat file is for MATLAB; save the result as .npz or .h5 to load it")
+        if reader is npy.read_npz:
+            with zipfile.ZipFile(path) as archive:
+                members = npy.members_of(archive)
+                return _from(members, lambda key: npy.read_member(archive, members[key]))
+        if reader is hdf5.read_hdf5:
+            with _checks.optional("h5py", "hdf5").File(path, "r") as file:
+                return _from(file, lambda key: _decoded(hdf5.values(file[key])))
+        return _from({}, None)
+
+
+def _from(names: Any, read: Any) -> Result | list[Result]:
+    if "format_version" not in names:
+        raise ValueError("it holds no result of save_result; read an array with grahtp.io.load")
+    fields.require_version(read("format_version"))
+    known = (*fields.SINGLES, *fields.ARRAYS, *(f"{name}_layout" for name in fields.ARRAYS))
+    try:
+        return fields.from_arrays({name: read(name) for name in known if name in names})
+    except KeyError as error:
+        raise ValueError(f"it is damaged: the field {error} is missing") from None
+
+
+def _decoded(array: Array) -> Array:
+    return np.asarray(np.char.decode(array, "utf-8"), str) if array.dtype.kind == "S" else array
+
+
+def _checked(given: Any) -> Result | list[Result]:
+    if isinstance(given, Result):
+        return given
+    results = list(given) if isinstance(given, Iterable) else [given]
+    for other in (one for one in results if not isinstance(one, Result)):
+        raise TypeError(
+            f"save_result takes a Result or a list of them, got {type(other).__name__}; "
+            "write an array with grahtp.io.save"
+        )
+    return results
+
+
+def _for_matlab(results: Result | list[Result]) -> dict[str, Any]:
+    """For a list, what differs in size from one result to the next is a cell."""
+    rows = [
+        _in_matlab(result) for result in ([results] if isinstance(results, Result) else results)
+    ]
+    variables: dict[str, Any] = {"format_version": float(fields.VERSION), "index_base": 1.0}
+    if isinstance(results, Result):
+        return variables | rows[0]
+    for name in (*fields.SINGLES, *fields.ARRAYS):
+        column = [row[name] for row in rows]
+        fixed = name in ("x", "coef", "stderr") or fields.SINGLES.get(name, str) is not str
+        if fixed and len({np.shape(value) for value in column}) <= 1:
+            variables[name] = np.array(column)
+        else:
+            variables[name] = np.empty(len(column), object)
+            for k, value in enumerate(column):
+                variables[name][k] = value
+    return variables
+
+
+def _in_matlab(result: Result) -> dict[str, Any]:
+    flat = fields.flattened(result)
+    flat |= {name: flat[name] + 1.0 for name in INDICES} | {"nit": float(result.nit)}
+    return {name: np.empty(0) if value is None else value for name, value in flat.items()}
