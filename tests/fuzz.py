@@ -20,11 +20,14 @@ with atheris.instrument_imports(include=["grahtp.io"]):
     from grahtp.io import journal, limits
 
 SUFFIXES = os.environ.get("FORMATS", "mat csv txt mtx gz npz partial tif png").split()
-OCTAVE = """# name: s\n# type: scalar struct\n# ndims: 2\n 1 1\n# length: 2\n# name: t\n# type: string
-# elements: 1\n# length: 2\nhi\n# name: S\n# type: sparse complex matrix\n# nnz: 1\n# rows: 2
-# columns: 3\n1 1 (1,2)\n\n# name: r\n# type: range\n# base, limit, increment\n1 4 1
-# name: c\n# type: cell\n# rows: 1\n# columns: 1\n# name: e\n# type: diagonal matrix\n# rows: 2
-# columns: 2\n1\n2\n"""
+OCTAVE = (
+    "# name: s|# type: scalar struct|# ndims: 2| 1 1|# length: 2|"
+    "# name: t|# type: string|# elements: 1|# length: 2|hi|"
+    "# name: S|# type: sparse complex matrix|# nnz: 1|# rows: 2|# columns: 3|1 1 (1,2)||"
+    "# name: r|# type: range|# base, limit, increment|1 4 1|"
+    "# name: c|# type: cell|# rows: 1|# columns: 1|"
+    "# name: e|# type: diagonal matrix|# rows: 2|# columns: 2|1|2|"
+).replace("|", "\n")
 NAMES = None, "s", "c/1", "r", "2", "A"
 
 
@@ -45,7 +48,7 @@ def write_seeds(folder):
     (folder / "octave.txt").write_text(OCTAVE)
     (folder / "table.csv").write_text('Run 3\nk;y\n1;2,5\n\n2;"1 + 2i"\n3;NA\n')
     (folder / "column.csv").write_text('y\n410.3\n""\n\n398.2\n')
-    tifffile.imwrite(folder / "stack.tif", [frame] * 2, imagej=True)
+    tifffile.imwrite(folder / "stack.tif", np.stack([frame] * 2), imagej=True)
     tifffile.imwrite(folder / "tiled.tif", frame, compression="zlib", tile=(16, 16))
     Image.fromarray(frame).save(folder / "frame.png")
     result = grahtp.solve(A, y, 1)

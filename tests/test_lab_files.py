@@ -367,6 +367,22 @@ def test_matrix_market(matrix):
     refused("A.mtx", "(?i)truncated")
 
 
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("array real symmetric\n2 900\n" + "1\n" * 1800, "no symmetric matrix has shape"),
+        ("array real symmetric\n3 3\n1\n2\n", "it has 2 of 6 entries"),
+        ("array real general\n% a note\n2 1\n1,5\n2\n", "line 4: '1,5'"),
+        ("coordinate real general\n2 2 1\n1 1 1 5\n", "line 3.*entry of 3 numbers"),
+        ("coordinate pattern general\n2 2 1\n3 1\n", "out of bounds"),
+    ],
+    ids=range(5),
+)
+def test_matrix_market_is_never_misread(text, words):
+    Path("A.mtx").write_text(f"%%MatrixMarket matrix {text}")
+    refused("A.mtx", words)
+
+
 # ---- One column of text ----
 
 

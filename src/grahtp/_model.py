@@ -106,7 +106,7 @@ class Model:
 
     def unstored(self, S: Indices) -> Unstored | None:
         """A_S as an operator, if its columns would take too much memory."""
-        if np.size(S) <= self._most_stored:
+        if len(S) <= self._most_stored:
             return None
         return Unstored(self.A, indices("S", S, self.n, distinct=True), self.sigma, self.real)
 
@@ -150,10 +150,11 @@ def newton_steps(columns: Array, y: Array, values: Array, steps: int) -> Array:
     """Gauss-Newton on the intensities, over columns in Fortran order."""
     unknowns = values.size * (1 + (values.dtype.kind == "c"))
     work = (unknowns**2 + 10 * unknowns + 100) * (len(y) + unknowns)
-    at_once = max(int(LONG // work), 1)
-    for done in range(0, steps, at_once):
+    if steps * work < LONG:
+        return _core.newton_steps(columns, y, values, steps)
+    for _ in range(steps):
         checkpoint()
-        values = patiently(work, _core.newton_steps, columns, y, values, min(at_once, steps - done))
+        values = patiently(work, _core.newton_steps, columns, y, values, 1)
     return values
 
 

@@ -7,9 +7,8 @@ long call of LAPACK has no such place, so it runs on a helper thread while the c
 import atexit
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -43,13 +42,15 @@ def is_watched() -> bool:
     return _watcher.get() is not None
 
 
-@contextmanager
-def watched_by(watcher: Watcher | None) -> Iterator[None]:
-    token = _watcher.set(watcher)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
+class watched_by:
+    def __init__(self, watcher: Watcher | None) -> None:
+        self.watcher = watcher
+
+    def __enter__(self) -> None:
+        self.token = _watcher.set(self.watcher)
+
+    def __exit__(self, *exception: object) -> None:
+        _watcher.reset(self.token)
 
 
 def patiently(operations: float, work: Callable[..., T], *arguments: Any) -> T:

@@ -1,8 +1,13 @@
-"""MatrixMarket, plain or compressed by gzip, through SciPy."""
+"""MatrixMarket, plain or compressed by gzip, through SciPy.
+
+Its parser reads 1,5 as 1, fills a short symmetric array with zeros, and writes out of bounds for
+one that is not square. So the lines are checked first.
+"""
 
 import gzip
 import io
 import os
+import re
 from typing import Any
 
 from scipy.io import mminfo, mmread
@@ -10,6 +15,10 @@ from scipy.io import mminfo, mmread
 from grahtp.io.limits import MAX_TEXT_BYTES, require_room, require_text_room, text_of
 
 BANNER, GZIP = b"%%matrixmarket", b"\x1f\x8b"
+HEADER = re.compile(rb"(?:[ \t]*(?:%.*)?\r?\n)*+.*\n")  # the comments, and the line of sizes
+WHOLE, REAL = rb"[+-]?\d++", rb"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|nan|inf(?:inity)?)"
+VALUES = {"pattern": [], "integer": [WHOLE], "unsigned-integer": [WHOLE], "complex": [REAL, REAL]}
+FILLED = re.compile(rb"\n[ \t]*+(?=\S)")
 
 
 def read_market(path: str, name: str | None) -> Any:
@@ -22,13 +31,25 @@ def read_market(path: str, name: str | None) -> Any:
         raise ValueError("it is damaged: it is not all text")
     # SciPy's parser reads past a last line that has no end.
     text = b"%%MatrixMarket" + text.removeprefix(b"\xef\xbb\xbf")[len(BANNER) :] + b"\n"
-    rows, columns, entries, layout, _, _ = mminfo(io.BytesIO(text))
-    if not (rows and columns):
-        raise ValueError(f"its matrix is empty, of shape {(rows, columns)}")
+    rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(text))
+    if not (rows and columns) or (symmetry != "general" and rows != columns):
+        raise ValueError(f"it is damaged: no {symmetry} matrix has shape {(rows, columns)}")
     require_room("its matrix", (16 if layout == "array" else 80) * entries)
-    if entries > 2 * len(text):
-        raise ValueError(f"it is truncated: it claims {entries:,} entries, more than it can hold")
+    if layout == "array" and symmetry != "general":
+        entries = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
+    _require_lines(text, entries, [WHOLE] * 2 * (layout != "array") + VALUES.get(field, [REAL]))
     return mmread(io.BytesIO(text))
+
+
+def _require_lines(text: bytes, count: int, cells: list[bytes]) -> None:
+    header = HEADER.match(text)
+    start = header.end() - 1 if header else 0
+    odd = re.compile(rb"\n(?![ \t]*+(?:%b)?[ \t\r]*+$)(.*)" % rb"[ \t]++".join(cells), re.M | re.I)
+    if line := odd.search(text, start):
+        position, shown = text.count(b"\n", 0, line.start()) + 2, line[1][:40].decode("latin-1")
+        raise ValueError(f"line {position}: {shown!r} is not an entry of {len(cells)} numbers")
+    if (found := sum(1 for _ in FILLED.finditer(text, start))) != count:
+        raise ValueError(f"it is truncated or damaged: it has {found:,} of {count:,} entries")
 
 
 def _inflated(path: str) -> bytes:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from grahtp._types import Array, Indices
-from grahtp.sensing.guards import indices
 from grahtp.sensing.protocol import Sensing, spans
 
 # Entries of the columns that are stored. A fast operator does well enough without.
@@ -25,7 +24,9 @@ class ColumnCache:
 
     def __call__(self, support: Indices) -> tuple[Array, Indices]:
         """The block of these columns, each once and in an order of its own, and that order."""
-        wanted, held = {*indices("S", np.ravel(support), self.A.shape[1]).tolist()}, self.held
+        wanted, held = {*np.asarray(support).ravel().tolist()}, self.held
+        if -1 in wanted:  # which marks a vacant row. A itself checks the others.
+            raise IndexError("an index must not be negative")
         k = len(wanted)
         if k > len(held):
             grown = np.empty((k, self.A.shape[0]), self.store.dtype)
@@ -38,7 +39,7 @@ class ColumnCache:
                 self.store[[to, row]] = self.store[[row, to]]
                 held[to], held[row] = held[row], held[to]
         new = sorted(wanted.difference(held))
-        for span in spans(len(new), self.A.shape[0]):
+        for span in spans(len(new), self.A.shape[0]) if new else ():
             fetched = self.A.columns(np.array(new[span])).T
             for row, j, column in zip(vacant[span], new[span], fetched, strict=True):
                 np.multiply(column, self.scale, out=self.store[row])
