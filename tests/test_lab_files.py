@@ -373,7 +373,7 @@ def test_matrix_market(matrix):
         ("array real symmetric\n2 900\n" + "1\n" * 1800, "no symmetric matrix has shape"),
         ("array real symmetric\n3 3\n1\n2\n", "it has 2 of 6 entries"),
         ("array real general\n% a note\n2 1\n1,5\n2\n", "line 4: '1,5'"),
-        ("coordinate real general\n2 2 1\n1 1 1 5\n", "line 3.*entry of 3 numbers"),
+        ("coordinate real general\n2 2 1\n1 1 1 5\n", "line 3: '1 1 1 5'"),
         ("coordinate pattern general\n2 2 1\n3 1\n", "out of bounds"),
     ],
     ids=range(5),
@@ -391,7 +391,7 @@ def test_matrix_market_is_never_misread(text, words):
     [
         ("1.5\n2\n\n4\n", [1.5, 2, np.nan, 4]),
         ('y\n""\n2\n""\n4\n""\n', [np.nan, 2, np.nan, 4, np.nan]),
-        ("Run 3\n\n1.5\n# a pause\n2\n\n\n5\n\n\n", [1.5, 2, np.nan, np.nan, 5]),
+        ("Run 3\n\n1.5\n# a pause\n  \n2\n\n\n5\n\n\n", [1.5, 2, np.nan, np.nan, 5]),
         ("1.5\r\r\n2\r\r\n\r\r\n4\r\r\n", [1.5, 2, np.nan, 4]),
         ("Channel 1\n1.5\n2\n", [1.5, 2]),
         ("Power at 632.8 nm\n600.5\n700\n", [600.5, 700]),
@@ -409,7 +409,7 @@ def test_an_empty_cell_keeps_its_place(text, expected):
 def test_a_first_reading_with_words_is_no_heading(first):
     for text, line in ((f"{first}\n398.2\n405.1\n", 1), (f"y;k\n{first};1\n398.2;2\n405.1;3\n", 2)):
         Path("y.csv").write_text(text)
-        refused("y.csv", f"line {line}")
+        refused("y.csv", f"line {line}: .* is not a number")
 
 
 # ---- Limits ----

@@ -70,15 +70,15 @@ def _decoded(raw: bytes) -> str:
 
 
 def _lines(text: str) -> tuple[list[Line], list[Line]]:
-    """Those that hold something, and the empty ones. Comments are neither."""
+    """Those that hold something, and the empty ones. Comments and blanks are neither."""
     filled, empty = [], []
     text = text if text.isascii() else text.translate(SPELLINGS)
     for position, line in enumerate(re.split(r"\r\n?|\n", text.rstrip("\x1a")), 1):
         bare = line.strip(' \t,;|"')
-        if not bare:
-            empty.append((position, line))
-        elif not bare.startswith(("#", "%", "//")) or SPREADSHEET_ERROR.match(bare):
+        if bare and (not bare.startswith(("#", "%", "//")) or SPREADSHEET_ERROR.match(bare)):
             filled.append((position, line))
+        elif not (bare or line.isspace()):  # no spreadsheet pads an empty cell
+            empty.append((position, line))
     return filled, empty
 
 
@@ -148,6 +148,9 @@ def _columns(dialect: Dialect, body: list[Line], headers: list[list[str]]) -> li
         if filled[-1] >= right:
             right, longest = filled[-1] + 1, position
     if shortest[0] < right:
+        text = dict(body)[longest]
+        if dialect.separator == BLANKS and shortest[0] == 1 and not all(dialect.numeric(text)):
+            raise ValueError(f"line {longest}: {text.strip()[:40]!r} is not a number")
         raise ValueError(
             f"line {shortest[1]} has {shortest[0]} values, but line {longest} has {right}"
         )
