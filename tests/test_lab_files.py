@@ -334,20 +334,21 @@ OCTAVE = {
 }
 
 
-def octave(names, newline="\n"):
+def octave(names, newline, encoding):
     records = (f"# name: {name}|# type: {OCTAVE[name][0]}|||" for name in names)
     text = "# Created by Octave 7.3.0|" + "".join(records)
-    Path("run.mat").write_bytes(text.replace("|", newline).encode())
+    Path("run.mat").write_bytes(text.replace("|", newline).encode(encoding))
 
 
-@pytest.mark.parametrize("newline", ["\n", "\r\n"])
-def test_octaves_text(newline):
-    octave(OCTAVE, newline)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", " \n"])
+def test_octaves_text(newline, encoding):
+    octave(OCTAVE, newline, encoding)
     for name, (_, expected) in OCTAVE.items():
         if expected is not None:
             same(f"run.mat:{name}", np.array(expected))
     refused("run.mat", r"arrays: A \(2, 3\), S \(2, 3\), y \(3, 1\), i \(2, 2\), r .* t/v .* c/1")
-    octave("A", newline)
+    octave("A", newline, "utf-8")
     same("run.mat:2", MATRIX[:, 1])
     os.truncate("run.mat", os.path.getsize("run.mat") - 12)
     refused("run.mat", "A should have 12 numbers")
@@ -393,6 +394,7 @@ def test_matrix_market_is_never_misread(text, words):
         ('y\n""\n2\n""\n4\n""\n', [np.nan, 2, np.nan, 4, np.nan]),
         ("Run 3\n\n1.5\n# a pause\n  \n2\n\n\n5\n\n\n", [1.5, 2, np.nan, np.nan, 5]),
         ("1.5\r\r\n2\r\r\n\r\r\n4\r\r\n", [1.5, 2, np.nan, 4]),
+        ("# name: run 3\n# type: dark frame\n1.5\n2\n", [1.5, 2]),
         ("Channel 1\n1.5\n2\n", [1.5, 2]),
         ("Power at 632.8 nm\n600.5\n700\n", [600.5, 700]),
         ("Run 7.5\n1.5\n2\n", [1.5, 2]),

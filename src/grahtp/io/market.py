@@ -13,6 +13,7 @@ from typing import Any
 from scipy.io import mminfo, mmread
 
 from grahtp.io.limits import MAX_TEXT_BYTES, require_room, require_text_room, text_of
+from grahtp.io.text import in_utf8
 
 BANNER, GZIP = b"%%matrixmarket", b"\x1f\x8b"
 HEADER = re.compile(rb"(?:[ \t]*(?:%.*)?\r?\n)*+.*\n")  # the comments, and the line of sizes
@@ -25,12 +26,11 @@ def read_market(path: str, name: str | None) -> Any:
     if name is not None:
         raise ValueError(f"a MatrixMarket file holds one matrix, so drop ':{name}'")
     text = text_of(path)
-    if text.startswith(GZIP):
-        text = _inflated(path)
+    text = in_utf8(_inflated(path) if text.startswith(GZIP) else text)
     if b"\0" in text:
         raise ValueError("it is damaged: it is not all text")
     # SciPy's parser reads past a last line that has no end.
-    text = b"%%MatrixMarket" + text.removeprefix(b"\xef\xbb\xbf")[len(BANNER) :] + b"\n"
+    text = b"%%MatrixMarket" + text.lstrip()[len(BANNER) :] + b"\n"
     rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(text))
     if not (rows and columns) or (symmetry != "general" and rows != columns):
         raise ValueError(f"it is damaged: no {symmetry} matrix has shape {(rows, columns)}")

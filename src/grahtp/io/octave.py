@@ -12,11 +12,13 @@ from scipy import sparse
 
 from grahtp._types import Array, Shape
 from grahtp.io.limits import require_room, text_of
+from grahtp.io.text import in_utf8
 from grahtp.io.variables import Variable, choose, counted
 
-START = re.compile(rb"^[#%] name: (.*?)\r?\n[#%] type: (?:global )?(.*?)\r?\n", re.M)
-SETTING = re.compile(rb"[#%] (?:ndims: \d+\r?\n([\d ]+)|(\w+): (\w+)|base, limit.*)\r?\n")
-LENGTH = re.compile(rb"^[#%] length: (\d+)\r?\n", re.M)
+START = re.compile(rb"^[#%] name: (.*?)[ \t\r]*+\n[#%] type: (?:global )?(.*?)[ \t\r]*+\n", re.M)
+KNOWN = re.compile(rb"(\w+ )*(matrix|scalar|bool|\w*range|\w*string|struct|cell|handle|lazy_index)")
+SETTING = re.compile(rb"[#%] (?:ndims: \d+[ \t\r]*\n([\d ]+)|(\w+): (\w+)|base, limit.*)[ \t\r]*\n")
+LENGTH = re.compile(rb"^[#%] length: (\d+)[ \t\r]*\n", re.M)
 COMMENT = re.compile(rb"^[#%].*\n", re.M)
 NUMERIC = re.compile(r"((?!null)\w+ )*(matrix|scalar|bool)|(double_)?range")
 BLANKED = bytes.maketrans(b"(),", b"   ")
@@ -30,8 +32,13 @@ class Record(NamedTuple):
     body: bytes
 
 
+def is_octave(head: bytes) -> bool:
+    """The comments above a table may give a name and a type too."""
+    return any(KNOWN.fullmatch(start[2]) for start in START.finditer(head))
+
+
 def read_octave(path: str, name: str | None) -> Any:
-    text = text_of(path)
+    text = in_utf8(text_of(path))
 
     def variables(_: str | None) -> list[Variable]:
         records = _records(text)

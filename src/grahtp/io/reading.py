@@ -18,7 +18,7 @@ from grahtp.io.limits import require_room
 from grahtp.io.matlab import read_mat
 from grahtp.io.npy import read_npy, read_npz
 from grahtp.io.pictures import read_png, read_tiff
-from grahtp.io.text import read_text
+from grahtp.io.text import in_utf8, read_text
 
 Reader = Callable[[str, str | None], Any]
 
@@ -115,15 +115,16 @@ def reader_of(path: str, head: bytes) -> Reader | None:
             return reader
     if _is_hdf5(path):
         return read_hdf5
-    if head[126:128] in (b"IM", b"MI") and b"\0" in head or suffix == ".mat" and b"\0" in head[:4]:
-        return read_mat
-    if _first_words(path, head).lower().startswith(market.BANNER):
+    words = _first_words(path, head)
+    if words.lstrip().lower().startswith(market.BANNER):
         return market.read_market
     for signatures, what in REFUSED.items():
         if head.startswith(signatures):
             raise ValueError(f"it is {what}")
-    if octave.START.search(head):
+    if octave.is_octave(words):
         return octave.read_octave
+    if head[126:128] in (b"IM", b"MI") and b"\0" in head or suffix == ".mat" and b"\0" in head[:4]:
+        return read_mat
     if suffix in BINARY or head.startswith(b"MATLAB") and suffix == ".mat":
         raise ValueError(f"it is truncated, or not a {suffix} file")
     return None
@@ -142,4 +143,4 @@ def _first_words(path: str, head: bytes) -> bytes:
     if head.startswith(market.GZIP):
         with suppress(OSError, EOFError, zlib.error), gzip.open(path) as file:
             head = file.read(64)
-    return head.removeprefix(b"\xef\xbb\xbf")
+    return in_utf8(head)

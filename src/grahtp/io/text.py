@@ -58,6 +58,14 @@ def is_index(column: Array) -> bool:
     return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 
 
+def in_utf8(raw: bytes) -> bytes:
+    """Text as a program wrote it, after an editor has saved it in another form."""
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raw = raw.decode("utf-16", "replace").encode()
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    return raw if b"\n" in raw else raw.replace(b"\r", b"\n")
+
+
 def _decoded(raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16")
