@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from scipy import io
+from scipy import io, sparse
 
 import grahtp
 from grahtp import problems
@@ -88,6 +88,15 @@ def test_frames(run, small):
         code, out, _ = run(f"solve A.npy {source} -s 2 --json -o X.npy --plot first.png")
         assert code == 0 and [frame["support"] for frame in json.loads(out)] == [[1, 5], [1, 5], []]
         assert relative_error(load("X.npy")[1], 2 * small[2]) < 1e-13
+
+
+@pytest.mark.parametrize("kind", [np.array, sparse.csc_array])
+def test_rows_of_the_matrix_that_are_left_out(run, small, kind):
+    (A, y, _), used = small, np.arange(200) != 3
+    A[3] = np.nan
+    io.savemat("lab.mat", {"A": kind(A), "w": used})
+    assert run("solve lab.mat:A y.npy --weights lab.mat:w -s 2 --method htp")[0] == 0
+    assert "A[3, 0] is" in run("solve lab.mat:A y.npy -s 2 --method htp")[2]
 
 
 def test_an_index_column(run, small):

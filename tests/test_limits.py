@@ -64,6 +64,22 @@ def test_max_time_reaches_the_set_up_of_an_operator(rng, monkeypatch, options, m
     assert result.status is Status.MAX_TIME or max_time > 0.5
 
 
+def test_max_time_reaches_an_operator_of_ones_own(rng, monkeypatch):
+    slow = Slow(problems.normal(rng, (400, 300)), monkeypatch)
+
+    class Own(grahtp.sensing.Sensing):
+        def forward(self, x):
+            slow.seconds += 10 * PRODUCT
+            return x @ slow.matrix.T
+
+        def backward(self, r, real=False):
+            return r @ slow.matrix.conj()
+
+    monkeypatch.setattr(cache, "MOST_STORED", 0)
+    solve(Own((400, 300), True), rng.exponential(size=400), 40, method="grahtp", max_time=1)
+    assert 1 < slow.seconds < 2
+
+
 def test_max_time_reaches_the_making_of_the_operator(small, monkeypatch):
     monkeypatch.setattr(watch, "monotonic", itertools.count().__next__)
     A = small[0].real.astype(np.int16)

@@ -1,4 +1,4 @@
-"""The front: check the input once, run a method, and report in the user's units."""
+"""The front: `solve`, and what each of its options means."""
 
 from functools import partial
 from time import perf_counter

@@ -90,7 +90,7 @@ class Monitor:
         if perf_counter() > self.deadline:
             raise Stopped(Status.MAX_TIME)
         checkpoint()
-        if self.watch and self.watch.status is Status.CALLBACK:
+        if self._is_called_off():
             raise Stopped(Status.CALLBACK)
 
     def pulse(self, call_back: bool) -> None:
@@ -124,6 +124,8 @@ class Monitor:
     def _call_back(self, estimate: Estimate, residual: float, elapsed: float) -> bool:
         if (callback := self.limits.callback) is None:
             return False
+        if self._is_called_off():
+            return True
         try:
             with watched_by(None):  # it may use operators, or solve something else
                 coef = self.problem.coef(estimate)
@@ -134,6 +136,9 @@ class Monitor:
         finally:
             if self.watch:
                 self.watch.hear()
+
+    def _is_called_off(self) -> bool:
+        return self.watch is not None and self.watch.status is Status.CALLBACK
 
     def _call_off(self) -> None:
         if self.watch:

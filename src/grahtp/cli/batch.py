@@ -28,7 +28,7 @@ def resumable(
     well. Its name holds a checksum of the problem, so that no other command can take it up."""
     checksum = _Checksum()
     if targets:
-        pickle.dump((A, s, {**options, "threads": None}), checksum, protocol=5)
+        pickle.dump((A, s, {**options, "threads": None}, _tag(Y, 0)), checksum, protocol=5)
     batch = Batch(A, Y, s, None, options, lazy=True)
     if not targets:
         with closing(batch.results(progress)) as results:

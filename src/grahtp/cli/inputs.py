@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from grahtp._problem.readings import left_out
 from grahtp._types import Array
 from grahtp.io.limits import require_room
 from grahtp.io.reading import load, read
 from grahtp.io.text import is_index, read_text
 from grahtp.methods import PUBLISHED
 from grahtp.sensing import CodedDiffraction, Cosine, Fourier, PartialFourier, Sensing, Wavelet
-from grahtp.sensing.convert import as_sensing
+from grahtp.sensing.convert import as_sensing, cleared, outline
 
 SETTINGS = ("step", "inner_steps", "start", "batches")
 
@@ -25,7 +26,7 @@ def dense(source: str, flags: Namespace, gaps: bool = False) -> Array:
     if not isinstance(value, np.ndarray):
         require_room(source, math.prod(value.shape) * value.dtype.itemsize)
         return value.toarray()
-    return value
+    return np.asarray(value)
 
 
 def one_each(values: Array, source: str, flags: Namespace, A: Sensing) -> Array:
@@ -75,10 +76,14 @@ def operator(flags: Namespace, y: Array) -> Sensing:
     if flags.centered:
         raise ValueError("--centered goes with 'fourier' or with --operator masks")
     if flags.operator == "matrix":
-        matrix = load(flags.A, decimal=flags.decimal)
+        matrix: Any = load(flags.A, decimal=flags.decimal)
         is_table = flags.A.lower().endswith((".csv", ".tsv", ".txt", ".dat"))
         if is_table and not sparse.issparse(matrix) and _counts(matrix[:, 0]):
             raise ValueError(f"the first column of {flags.A} looks like an index; remove it")
+        if flags.weights and matrix.ndim == 2:
+            weights = per_reading(flags, outline(matrix))["weights"]
+            mended = cleared(matrix, partial(left_out, None, weights))
+            matrix = matrix if mended is None else mended
         return as_sensing(matrix)
     if flags.shape is None or len(flags.shape) != 1:
         raise ValueError("--operator rows needs the length of the signal, as --shape N")

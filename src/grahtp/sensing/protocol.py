@@ -1,6 +1,7 @@
 """What a method may ask of A."""
 
 from collections.abc import Callable, Iterator
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from grahtp import _core
 from grahtp._parallel.interrupts import checkpoint
 from grahtp._types import Array, Indices, Shape, lazy, power
-from grahtp.sensing.guards import guarded, too_large_or_small
+from grahtp.sensing.guards import guarded, interruptible, too_large_or_small
 from grahtp.sensing.traits import Traits
 
 BLOCK = 2**20  # entries in a block of rows or columns that is made and thrown away
@@ -81,6 +82,12 @@ class Sensing(LinearOperator):
         self.shape, self.is_complex = shape, is_complex
         self.signal_shape = signal_shape or shape[1:]
         self.pattern_shape = pattern_shape or shape[:1]
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        for name in () if cls.__module__.startswith("grahtp.") else ("forward", "backward"):
+            if isinstance(product := vars(cls).get(name), FunctionType):
+                setattr(cls, name, interruptible(product))
 
     @lazy
     def traits(self) -> Traits:
