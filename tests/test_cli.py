@@ -92,7 +92,7 @@ def test_frames(run, small):
 
 @pytest.mark.parametrize("kind", [np.array, sparse.csc_array])
 def test_rows_of_the_matrix_that_are_left_out(run, small, kind):
-    (A, y, _), used = small, np.arange(200) != 3
+    A, used = small[0], np.arange(200) != 3
     A[3] = np.nan
     io.savemat("lab.mat", {"A": kind(A), "w": used})
     assert run("solve lab.mat:A y.npy --weights lab.mat:w -s 2 --method htp")[0] == 0

@@ -436,6 +436,8 @@ def field_scores(const float[:, ::1] guess, const float[::1] variance, const flo
     cdef Py_ssize_t run, m = amplitude.shape[0]
     agree(variance.shape[0] == guess.shape[0] and noise.shape[0] == m)
     agree(guess.shape[1] in (m, 2 * m))
+    aligned(sizeof(float), &guess[0, 0], &variance[0])
+    aligned(sizeof(float), &amplitude[0], &noise[0])
     result = np.empty((guess.shape[0], guess.shape[1]), np.float32)
     cdef float[:, ::1] out = result
     with nogil:
@@ -451,6 +453,7 @@ def spike_and_slab(const float[:, ::1] noisy, const float[::1] noise, double siz
     cdef Py_ssize_t run, n = noisy.shape[1] // parts(not real)
     cdef Slab slab = Slab(1 / size, size / max(n - size, size), real, nonnegative)
     agree(noise.shape[0] == noisy.shape[0] and noisy.shape[1] == parts(not real) * n)
+    aligned(sizeof(float), &noisy[0, 0], &noise[0])
     result = np.empty((noisy.shape[0], noisy.shape[1]), np.float32)
     sums = np.empty(noisy.shape[0], np.float32)
     cdef float[:, ::1] mean = result

@@ -103,6 +103,7 @@ def planes_step(const float[:, ::1] planes, values, const float[::1] amplitude, 
     cdef bint real = values.dtype.kind != "c", is_complex = planes.shape[1] > length
     if length % PLANE_GRAIN or planes.shape[1] != parts(is_complex or not real) * length:
         raise ValueError("the planes do not go with the amplitudes")
+    aligned(sizeof(float), &planes[0, 0], &amplitude[0])
     cdef vector[PlanePointer] columns
     for j in range(k):
         columns.push_back(&planes[j, 0])

@@ -6,11 +6,17 @@ cdef int agree(bint shapes_fit) except -1:
     return require(shapes_fit, "the arrays of a stack do not go together")
 
 
+cdef int aligned(size_t size, const void* a, const void* b=NULL, const void* c=NULL) except -1:
+    """A memoryview checks all but this."""
+    return require((<size_t>a | <size_t>b | <size_t>c) % size == 0, "an array is not aligned")
+
+
 cdef bint holds_complex(const float[:, ::1] fields, const float[:, ::1] readings,
                         const float[:, ::1] others, Py_ssize_t runs) except -1:
     cdef Py_ssize_t m = readings.shape[1]
     agree(fields.shape[0] == readings.shape[0] == others.shape[0] == runs)
     agree(others.shape[1] == m > 0 and fields.shape[1] in (m, 2 * m))
+    aligned(sizeof(float), &fields[0, 0], &readings[0, 0], &others[0, 0])
     return fields.shape[1] > m
 
 
@@ -19,6 +25,7 @@ def observed_variances(const float[:, ::1] guess, const double[::1] variance,
     """For each run, the variance of its guess at the fields, as the misfit shows it."""
     cdef Py_ssize_t run, runs = variance.shape[0]
     cdef bint is_complex = holds_complex(guess, amplitude, noise, runs)
+    aligned(sizeof(double), &variance[0])
     result = np.empty(runs)
     cdef double[::1] out = result
     with nogil:
@@ -33,6 +40,7 @@ def field_posteriors(const float[:, ::1] guess, const double[::1] variance,
     """The posterior means, and for each run the share of its variance that is left."""
     cdef Py_ssize_t run, runs = variance.shape[0]
     cdef bint is_complex = holds_complex(guess, amplitude, noise, runs)
+    aligned(sizeof(double), &variance[0])
     means, shares = np.empty((runs, guess.shape[1]), np.float32), np.empty(runs)
     cdef float[:, ::1] mean = means
     cdef double[::1] share = shares
@@ -50,6 +58,8 @@ def extrinsic(const float[:, ::1] mean, const float[:, ::1] guess, const double[
     cdef Py_ssize_t run, count = mean.shape[1]
     agree(mean.shape[0] == guess.shape[0] == share.shape[0] == damping.shape[0] == message.shape[0])
     agree(guess.shape[1] == message.shape[1] == count)
+    aligned(sizeof(float), &mean[0, 0], &guess[0, 0], &message[0, 0])
+    aligned(sizeof(double), &share[0], &damping[0])
     with nogil:
         for run in range(share.shape[0]):
             loops().extrinsic(&mean[run, 0], &guess[run, 0], share[run], damping[run], count,
@@ -67,6 +77,7 @@ def in_single(fields, slope, row, target, q, residual):
     cdef float[::1] gain = q.view(np.float32), left = residual
     cdef double[::1] ratio = np.empty(m)
     agree(gain.shape[0] == width * m and left.shape[0] == m)
+    aligned(sizeof(float), &gain[0], &left[0])
     cdef double steepness = 0, size = sqrt(dot(wanted, wanted, m)) + 1e-100
     for i in range(m):
         ratio[i] = 2 * steep[i] / scale[i] if scale[i] > 0 else 0
@@ -86,6 +97,7 @@ def radial_steps(float[:, ::1] fields, const float[:, ::1] q, const float[:, ::1
     cdef bint free = flat is not None
     cdef bint is_complex = holds_complex(fields, residual, flat if free else residual, runs)
     agree(q.shape[0] == runs and q.shape[1] == fields.shape[1])
+    aligned(sizeof(float), &q[0, 0], &gradient[0])
     result = np.empty(runs, np.float32)
     cdef float[::1] length = result, scratch = np.empty(m, np.float32)
     cdef const float* along = NULL
@@ -117,6 +129,7 @@ def shrink_blocks(const float[:, ::1] planes, const float[:, ::1] means, steps, 
     blocks.means = NULL
     if means is not None:
         blocks.means = &means[0, 0]
+    aligned(sizeof(float), blocks.image, blocks.means)
     result = np.zeros((blocks.planes, blocks.length), np.float32)
     totals = np.full(blocks.length, 1e-30, np.float32)
     cdef float[:, ::1] sums = result
@@ -132,6 +145,7 @@ def keep_largest(const float[:, ::1] signals, const float[::1] allowed, Py_ssize
     """Projects each row on the signals with s nonzeros, all where `allowed` is 1 and not 0."""
     cdef Py_ssize_t run, n = allowed.shape[0]
     agree(0 < n < 2**31 and signals.shape[1] == parts(not real) * n and s >= 0)
+    aligned(sizeof(float), &signals[0, 0], &allowed[0])
     result = np.empty((signals.shape[0], signals.shape[1]), np.float32)
     cdef float[:, ::1] out = result
     cdef float[::1] scores = np.empty(n, np.float32)
@@ -151,6 +165,7 @@ def reflect(float[:, ::1] iterates, const float[:, ::1] projections, const float
     cdef Py_ssize_t run, runs = iterates.shape[0], count = pattern.shape[1]
     agree(projections.shape[0] == runs and pattern.shape[0] == 3)
     agree(iterates.shape[1] == projections.shape[1] == 2 * count > 0)
+    aligned(sizeof(float), &iterates[0, 0], &projections[0, 0], &pattern[0, 0])
     cdef Moduli measured = Moduli(&pattern[0, 0], &pattern[1, 0], &pattern[2, 0])
     cdef Relaxation rule = Relaxation(reflection, step, leak)
     result = np.empty(runs)
