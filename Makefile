@@ -16,8 +16,9 @@ RELEASE := 1edd393
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
 
+# The idle threads of BLAS would spin, and take the cores from the other processes.
 test: $(VENV)/installed
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

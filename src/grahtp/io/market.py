@@ -8,8 +8,10 @@ import gzip
 import io
 import os
 import re
+from inspect import signature
 from typing import Any
 
+from scipy import sparse
 from scipy.io import mminfo, mmread
 
 from grahtp.io.limits import MAX_TEXT_BYTES, require_room, require_text_room, text_of
@@ -19,6 +21,7 @@ BANNER, GZIP = b"%%matrixmarket", b"\x1f\x8b"
 HEADER = re.compile(rb"(?:[ \t]*(?:%.*)?\r?\n)*+.*\n")  # the comments, and the line of sizes
 WHOLE, REAL = rb"[+-]?\d++", rb"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|nan|inf(?:inity)?)"
 VALUES = {"pattern": [], "integer": [WHOLE], "unsigned-integer": [WHOLE], "complex": [REAL, REAL]}
+AS_ARRAY = {"spmatrix": False} if "spmatrix" in signature(mmread).parameters else {}
 FILLED = re.compile(rb"\n[ \t]*+(?=\S)")
 
 
@@ -38,7 +41,8 @@ def read_market(path: str, name: str | None) -> Any:
     if layout == "array" and symmetry != "general":
         entries = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
     _require_lines(text, entries, [WHOLE] * 2 * (layout != "array") + VALUES.get(field, [REAL]))
-    return mmread(io.BytesIO(text))
+    matrix = mmread(io.BytesIO(text), **AS_ARRAY)
+    return sparse.coo_array(matrix) if sparse.issparse(matrix) else matrix
 
 
 def _require_lines(text: bytes, count: int, cells: list[bytes]) -> None:
