@@ -272,8 +272,6 @@ def test_overlapping_solves_give_blas_back(small, first_out):
         solve(*small[:2], 2, method="grahtp", callback=wait)
 
     with threadpoolctl.threadpool_limits(3):
-        for library in blas._libraries()[0]:  # as if that were the default
-            blas._set(library, 3)
         threads = [threading.Thread(target=work, args=[k]) for k in range(2)]
         for thread in threads:
             thread.start()

@@ -59,10 +59,8 @@ def _restore(saved: Saved) -> None:
 
 
 def _set(library: Any, count: int) -> None:
-    library.set_num_threads(count)
-    # From version 3.8, threadpoolctl would ignore all other threads until this one lets go.
-    if hasattr(library, "clear_controlling_thread"):
-        library.clear_controlling_thread()
+    # From threadpoolctl 3.8, the public setter would ignore every other thread from then on.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
 
 def _after_fork() -> None:
