@@ -10,7 +10,7 @@ import pytest
 import threadpoolctl
 from helpers import blas_threads
 from numpy.testing import assert_allclose
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import grahtp
 from grahtp import Status, _core, _model, problems, solve
@@ -205,6 +205,15 @@ def test_memory_is_in_proportion_to_the_readings(method, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 16 * len(y) * 400 * 0.75
+
+
+def test_scipys_wrapper_of_a_matrix_is_not_copied(rng):
+    A = aslinearoperator(problems.normal(rng, (500, 500)))
+    tracemalloc.start()
+    grahtp.kernels.gradient(A, np.ones(500), np.ones(500))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < A.A.nbytes / 4
 
 
 V1 = "30 20 0:5 {root} {top}/{0} rw shared:1 - cgroup cgroup rw,{0}\n"

@@ -3,12 +3,14 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from numbers import Integral
+from operator import matmul
 from time import monotonic
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from grahtp._parallel.interrupts import checkpoint, is_watched
 from grahtp._types import Array, Shape
@@ -29,6 +31,18 @@ def shapes_of(operator: Any) -> list[Shape | None]:
     return shapes
 
 
+def _in_scipy(operator: Any) -> LinearOperator:
+    """SciPy's own wrapper of a matrix would copy all of it for the adjoint."""
+    if type(operator).__name__ != "MatrixLinearOperator" or len(operator.shape) != 2:
+        return aslinearoperator(operator)
+    product, adjoint = partial(matmul, operator.A), partial(_adjoint, operator.A)
+    return LinearOperator(operator.shape, product, adjoint, product, operator.dtype, adjoint)
+
+
+def _adjoint(matrix: Any, r: Array) -> Array:
+    return (matrix.T @ r.conj()).conj()
+
+
 def _agree(left: Any, right: Any, size: float) -> bool:
     return np.shape(left) == np.shape(right) and bool(np.linalg.norm(left - right) <= 1e-4 * size)
 
@@ -38,7 +52,7 @@ class Foreign(Sensing):
     """Probes the operator once, because its dtype, its adjoint and its matmat can all mislead."""
 
     def __init__(self, operator: Any, name: str = "A") -> None:
-        self.operator, self.name, self.stacks = aslinearoperator(operator), name, False
+        self.operator, self.name, self.stacks = _in_scipy(operator), name, False
         if len(self.operator.shape) != 2:
             raise ValueError(f"{name} must have two axes, got shape {self.operator.shape}")
         m, n = (int(length) for length in self.operator.shape)
