@@ -78,7 +78,8 @@ def operator(flags: Namespace, y: Array) -> Sensing:
     if flags.operator == "matrix":
         matrix: Any = load(flags.A, decimal=flags.decimal)
         is_table = flags.A.lower().endswith((".csv", ".tsv", ".txt", ".dat"))
-        if is_table and not sparse.issparse(matrix) and _counts(matrix[:, 0]):
+        is_table &= not sparse.issparse(matrix) and matrix.ndim == 2 and matrix.size > 0
+        if is_table and _counts(matrix[:, 0]):
             raise ValueError(f"the first column of {flags.A} looks like an index; remove it")
         if flags.weights and matrix.ndim == 2:
             weights = per_reading(flags, outline(matrix))["weights"]

@@ -121,11 +121,9 @@ def _require_rows(path: str, size: int) -> None:
         file.seek(8)
         while size > 0 and not inflater.eof and len(head := file.read(8)) == 8:
             length, kind = struct.unpack(">I4s", head)
-            rest = (
-                file.read(length + 4)[:length]
-                if kind == b"IDAT"
-                else file.seek(length + 4, 1) and b""
-            )
+            end = file.tell() + length + 4  # of the checksum
+            rest = file.read(length) if kind == b"IDAT" else b""
+            file.seek(end)
             while rest and size > 0:
                 size -= len(inflater.decompress(rest, 2**20))
                 rest = inflater.unconsumed_tail
