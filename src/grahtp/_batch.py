@@ -57,8 +57,7 @@ class Batch:
         if executor is not None:
             executors.check(executor)
         if weights is not None or np.ma.isMA(Y):
-            mended = cleared(A, partial(left_out, Y, weights))
-            A = A if mended is None else mended
+            A = cleared(A, partial(left_out, Y, weights))
         self.solver = Solver(A, s, options)
         instrument, noise = self.solver.instrument, (options["sigma"], options["background"])
         given = Frame(Y, weights, None if self.tracking else x0, *noise)
@@ -168,7 +167,7 @@ def _tracked(solver: Solver, frames: Iterator[Frame], done: Sequence[Result]) ->
 
     previous = next((result.x for result in reversed(done) if leads(result)), None)
     for frame in frames:
-        (result,) = _solve_frames(solver, [frame._replace(x0=previous)], apart=True)
+        result = _solve_frame(solver, frame._replace(x0=previous))
         previous = result.x.copy() if leads(result) else previous
         yield result
 
@@ -191,11 +190,14 @@ class _Work:
             return _solve_frames(self.solver, frames)
 
 
-def _solve_frames(solver: Solver, frames: Task, apart: bool = False) -> list[Result]:
-    pose = partial(_posed, solver)
-    if apart or not solver.stacks:
-        return [solver(frame, perf_counter(), pose=pose) for frame in frames]
-    began, posed = perf_counter(), list(map(pose, frames))
+def _solve_frame(solver: Solver, frame: Frame) -> Result:
+    return solver(frame, perf_counter(), pose=partial(_posed, solver))
+
+
+def _solve_frames(solver: Solver, frames: Task) -> list[Result]:
+    if not solver.stacks:
+        return [_solve_frame(solver, frame) for frame in frames]
+    began, posed = perf_counter(), [_posed(solver, frame) for frame in frames]
     solved = iter(solver.together([one for one in posed if isinstance(one, Problem)], began))
     return [next(solved) if isinstance(one, Problem) else one for one in posed]
 

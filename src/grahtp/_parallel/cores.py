@@ -1,7 +1,7 @@
 """Who owns the cores during a solve.
 
 The kernels start their own threads, and BLAS is held at one meanwhile: two pools that take turns
-stall each other. No thread outlives a call, so a forked child inherits none.
+stall each other. None of them outlives a call, so a forked child inherits none.
 """
 
 import math

@@ -83,8 +83,7 @@ def operator(flags: Namespace, y: Array) -> Sensing:
             raise ValueError(f"the first column of {flags.A} looks like an index; remove it")
         if flags.weights and matrix.ndim == 2:
             weights = per_reading(flags, outline(matrix))["weights"]
-            mended = cleared(matrix, partial(left_out, None, weights))
-            matrix = matrix if mended is None else mended
+            matrix = cleared(matrix, partial(left_out, None, weights))
         return as_sensing(matrix)
     if flags.shape is None or len(flags.shape) != 1:
         raise ValueError("--operator rows needs the length of the signal, as --shape N")
@@ -112,9 +111,8 @@ def support(flags: Namespace) -> Array | None:
     if flags.support is None:
         return None
     given = dense(flags.support, flags)
-    return (
-        given.ravel() if given.squeeze().shape == flags.shape else given
-    )  # a matrix takes a flat signal
+    # A matrix takes a flat signal.
+    return given.ravel() if given.squeeze().shape == flags.shape else given
 
 
 def method(flags: Namespace) -> Any:

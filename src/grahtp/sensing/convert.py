@@ -44,24 +44,25 @@ def outline(A: Any) -> Sensing:
     return Sensing((int(A.shape[0]), int(A.shape[1])), is_complex, *shapes_of(A))
 
 
-def cleared(A: Any, unused_of: Callable[[int], Array]) -> MatrixLike | None:
+def cleared(given: Any, unused_of: Callable[[int], Array]) -> MatrixLike:
     """A copy of a matrix with zeros in the rows that are not used, if any of them holds an entry
-    that is missing or not finite. `unused_of` makes their mask from the number of rows."""
+    that is missing or not finite; else the matrix itself. `unused_of(m)` is their mask."""
+    A = given
     if hasattr(A, "matvec") or isinstance(A, str | os.PathLike):
-        return None
+        return given
     if not (sparse.issparse(A) or is_dask_array(A) or np.ma.isMA(A)):
         A = _checks.numbers("A", A)
     if A.ndim != 2 or not A.shape[0] > 0 or not (unused := unused_of(A.shape[0])).any():
-        return None
+        return given
     if sparse.issparse(A):
         A = sparse.coo_array(A)
         inside = unused[A.row]
         if np.isfinite(A.data[inside]).all():
-            return None
+            return given
         return sparse.coo_array((A.data[~inside], (A.row[~inside], A.col[~inside])), A.shape)
     rows = A[np.flatnonzero(unused)]
     if not np.ma.is_masked(rows) and bool(np.isfinite(rows).all()):
-        return None
+        return given
     A = A.copy()
     A[np.flatnonzero(unused)] = 0
     return A
