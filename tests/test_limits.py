@@ -158,6 +158,17 @@ def test_work_on_a_helper_gives_the_same_answer(small, monkeypatch, method):
     assert_allclose(solve(A, y, 2, method=method).x, expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_large_gram_matrix_is_made_from_one_triangle(rng, monkeypatch, real, weighted):
+    monkeypatch.setattr(_model, "LONG", 1)
+    monkeypatch.setattr(_model, "GRAM_BAND", 3)
+    B, w = np.asfortranarray(problems.normal(rng, (20, 8))), rng.standard_normal(20)
+    expected = B.conj().T * (w if weighted else 1) @ B / 20
+    found = _model._gram(B, w if weighted else None, real)
+    assert_allclose(found, expected.real if real else expected, atol=1e-14)
+
+
 def test_a_large_product_goes_in_bands(rng, monkeypatch):
     left, right, seen = rng.random((100, 500)), rng.random((500, 400)), []
     monkeypatch.setattr(cores, "LONG", 1e7)

@@ -1,7 +1,5 @@
 """The problem in the papers' notation, where the entries of A have unit mean square."""
 
-from functools import partial
-
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
@@ -17,6 +15,7 @@ from grahtp.sensing.guards import indices, vector
 from grahtp.sensing.protocol import BLOCK, spans, units
 
 LANCZOS_FROM = 512  # columns; the leading eigenvector then takes far less time than all of them
+GRAM_BAND = 192  # rows; fewer would slow BLAS down
 
 
 class Model:
@@ -137,8 +136,12 @@ def _gram(columns: Array, w: Array | None, real: bool) -> Array:
         return _weighted(B, w, real) @ B.T / len(columns)
     Y = np.zeros((len(B), len(B)), B.dtype)
     for span in spans(B.shape[1], len(B), 4 * BLOCK):
-        Y += cores.matmul(_weighted(B[:, span], w if w is None else w[span], real), B[:, span].T)
-    return Y / len(columns)
+        for first in range(0, len(B), GRAM_BAND):  # the upper triangle alone
+            checkpoint()
+            rows = slice(first, first + GRAM_BAND)
+            left = _weighted(B[rows, span], w if w is None else w[span], real)
+            Y[rows, first:] += cores.matmul(left, B[first:, span].T)
+    return (np.triu(Y) + np.triu(Y, 1).conj().T) / len(columns)
 
 
 def _weighted(B: Array, w: Array | None, real: bool) -> Array:
@@ -215,9 +218,9 @@ def hard_threshold(v: Array, k: int) -> Array:
 def solve_symmetric(H: Array, right: Array) -> Array:
     """Solves with a matrix that may be indefinite, or singular through equal or zero columns."""
     ridged = H + 1e-13 * abs(H.diagonal()).max() * np.eye(len(H))
-    solved = partial(patiently, 4 * len(H) ** 3, np.linalg.solve, ridged)
-    try:
-        solution = solved(right)
-        return solution + solved(right - H @ solution)  # undoes the ridge's bias
-    except np.linalg.LinAlgError:
+    factor, solve = lapack.get_lapack_funcs(("getrf", "getrs"), (H, right))
+    *lu, singular = patiently(4 * len(H) ** 3, factor, ridged)
+    if singular:
         return np.zeros_like(right)
+    solution = solve(*lu, right)[0]
+    return solution + solve(*lu, right - H @ solution)[0]  # undoes the ridge's bias
