@@ -1,4 +1,4 @@
-"""The installed package as others use it: imports, Cython, the sweep, and every example."""
+"""The installed package as others use it: imports, Cython, and every example."""
 
 import ast
 import doctest
@@ -17,7 +17,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 import grahtp
-from grahtp import problems, sweep
+from grahtp import problems
 from grahtp.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -161,36 +161,7 @@ def test_an_outside_module_cimports_the_kernels(tmp_path, monkeypatch):
     assert np.allclose(z, expected, rtol=0, atol=1e-12)
 
 
-def test_a_sweep_gives_each_method_the_same_problems_and_resumes(tmp_path):
-    seen, log = [], tmp_path / "log"
-
-    def spy(A, y, s):
-        seen.append(y[0])
-        return np.zeros(50)
-
-    def run(trials):
-        methods = {"first": spy, "second": spy, "ours": "auto"}
-        return sweep.run(
-            problems.gaussian, sweep.grid(n=[50], m=[99], s=[2]), methods, trials, log=log
-        )
-
-    run(2)
-    with open(log, "a") as file:
-        file.write('\n["cut sh')
-    rates = sweep.summarise(run(3), ["method"], sweep.recovered)
-    assert seen[::2] == seen[1::2] and len(seen) == 2 * len(set(seen)) == 6
-    assert [row["recovered"] for row in rates] == [0, 0, 1]
-
-
-def test_a_sweep_takes_a_plain_tuple():
-    def make(rng, **sizes):
-        return (*problems.gaussian(**sizes, rng=rng),)
-
-    (record,) = sweep.run(make, sweep.grid(n=[50], m=[99], s=[2]), ["auto"], 1, trace=True)
-    assert record["error"] < 1e-12 and len(record["errors"]) == record["nit"]
-
-
-@pytest.mark.parametrize("module", [grahtp._solve, grahtp._many])
+@pytest.mark.parametrize("module", [grahtp._solve, grahtp._many, grahtp.sweep])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed

@@ -1,4 +1,4 @@
-"""Sending frames to workers, and the solver (which holds A) to each of them only once."""
+"""Sending tasks to workers, and their work (which holds A) to each of them only once."""
 
 import pickle
 import tempfile
@@ -48,6 +48,13 @@ def in_order(
     executor: Any, work: Work, tasks: Iterable[Any], most: int
 ) -> Generator[Any, None, None]:
     """work(task) for each task, with at `most` of them out. A lost worker's are done here."""
+    with mapping(executor, work) as results:
+        yield from results(tasks, most)
+
+
+@contextmanager
+def mapping(executor: Any, work: Work) -> Iterator[Callable[[Iterable[Any], int], Iterator[Any]]]:
+    """Yields `in_order` for several runs of tasks, for all of which `work` is sent once."""
     pending: deque[tuple[Any, Any]] = deque()
 
     def attempt(submit: Submit, task: Any) -> Any:
@@ -65,14 +72,17 @@ def in_order(
             again = resubmit and isinstance(error, NotReceived)
             return collect(task, attempt(resubmit, task) if resubmit and again else None, None)
 
+    def results(tasks: Iterable[Any], most: int) -> Iterator[Any]:
+        for task in tasks:
+            pending.append((task, attempt(submit, task)))
+            while pending and (len(pending) >= most or _is_over(pending[0][1])):
+                yield collect(*pending.popleft(), resubmit)
+        while pending:
+            yield collect(*pending.popleft(), resubmit)
+
     with _submitter(executor, work) as (submit, resubmit):
         try:
-            for task in tasks:
-                pending.append((task, attempt(submit, task)))
-                while pending and (len(pending) >= most or _is_over(pending[0][1])):
-                    yield collect(*pending.popleft(), resubmit)
-            while pending:
-                yield collect(*pending.popleft(), resubmit)
+            yield results
         finally:
             for _, future in pending:
                 if future is not None:

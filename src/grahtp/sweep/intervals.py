@@ -1,0 +1,91 @@
+"""Success rates with their intervals, and the rule that runs trials until those are narrow."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+from grahtp import _checks
+from grahtp.sweep.log import name_of
+from grahtp.sweep.records import RECOVERY, Record, cell
+
+Group = list[Record]  # the trials of one method at one point
+Z = 1.959964  # the normal quantile of a 95% interval
+REACH = 2  # steps of the grid along each axis, within which points count as neighbours
+
+
+@dataclass(frozen=True)
+class Within:
+    """Go on until both ends of a success rate's 95% Wilson interval are within `margin` of it.
+
+    A success is a relative error of at most `error`. `rises_with` and `falls_with` name axes along
+    which the rate is known to be monotone, such as "m" and "s". A rate is then at least that of its
+    harder neighbours and at most that of its easier ones, so a point far inside a region needs few
+    trials.
+    """
+
+    margin: float
+    _: KW_ONLY
+    error: float = RECOVERY
+    rises_with: Sequence[str] = ()
+    falls_with: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        _checks.positive("margin", self.margin)
+        _checks.positive("error", self.error)
+        for name in ("rises_with", "falls_with"):
+            axes = getattr(self, name)
+            object.__setattr__(self, name, (axes,) if isinstance(axes, str) else tuple(axes))
+        if both := set(self.rises_with) & set(self.falls_with):
+            raise ValueError(f"the rate cannot both rise and fall with {both.pop()!r}")
+
+    def __call__(self, own: Group, groups: Sequence[Group]) -> bool:
+        rate, low, high = self._interval(own, groups)
+        return max(rate - low, high - rate) <= self.margin
+
+    def rates(self, records: Iterable[Record]) -> list[Record]:
+        """For each point and method: "trials", the share "recovered", and its "low" and "high"."""
+        cells: dict[str, Group] = {}
+        for record in records:
+            cells.setdefault(name_of(cell(record)), []).append(record)
+        groups, rows = list(cells.values()), []
+        for own in groups:
+            rate, low, high = self._interval(own, groups)
+            found = {"trials": len(own), "recovered": rate, "low": low, "high": high}
+            rows.append(cell(own[0]) | found)
+        return rows
+
+    def _interval(self, own: Group, groups: Sequence[Group]) -> tuple[float, float, float]:
+        rate, low, high = self._wilson([own])
+        if self.rises_with or self.falls_with:
+            at_least = self._wilson(self._neighbours(own, groups, easier=False))[1]
+            at_most = self._wilson(self._neighbours(own, groups, easier=True))[2]
+            if at_least <= rate <= at_most:  # else they contradict it, and settle nothing
+                low, high = max(low, at_least), min(high, at_most)
+        return rate, low, high
+
+    def _wilson(self, groups: Sequence[Group]) -> tuple[float, float, float]:
+        outcomes = [record["error"] <= self.error for group in groups for record in group]
+        return wilson(sum(outcomes), len(outcomes))
+
+    def _neighbours(self, own: Group, groups: Sequence[Group], easier: bool) -> list[Group]:
+        """The block of the grid that has `own` at one corner."""
+        here, axes = cell(own[0]), (*self.rises_with, *self.falls_with)
+        if unknown := set(axes) - set(here):
+            raise ValueError(f"the points have no axis {unknown.pop()!r}")
+        block = list(groups)
+        for key in here.keys() - set(axes):
+            block = [group for group in block if group[0].get(key) == here[key]]
+        for axis in axes:
+            upwards = easier == (axis in self.rises_with)
+            values = sorted({group[0][axis] for group in block}, reverse=not upwards)
+            near = values[values.index(here[axis]) :][: REACH + 1]
+            block = [group for group in block if group[0][axis] in near]
+        return block
+
+
+def wilson(successes: int, trials: int) -> tuple[float, float, float]:
+    """A rate, and the ends of its 95% score interval."""
+    rate = successes / trials
+    middle, reach = successes + Z**2 / 2, Z * math.sqrt(successes * (1 - rate) + Z**2 / 4)
+    low, high = ((middle + side * reach) / (trials + Z**2) for side in (-1, 1))
+    return rate, min(max(low, 0.0), rate), max(min(high, 1.0), rate)

@@ -1,0 +1,105 @@
+"""One trial: a seeded problem, and what each method makes of it."""
+
+import math
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import groupby
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from grahtp import metrics
+from grahtp._result import Iterate
+from grahtp._solve import solve
+from grahtp._types import Array
+from grahtp.methods import Method
+from grahtp.problems import Instance
+from grahtp.sensing import Sensing
+from grahtp.sweep.log import name_of
+from grahtp.sweep.records import Record
+
+Make = Callable[..., tuple[Array | Sensing, Array, Array]]
+Contender = str | Method | Callable[[Array | Sensing, Array, int | None], ArrayLike]
+Options = Record | Callable[[Instance, np.random.Generator], Record] | None
+PROGRESS = 0.01  # the share by which the least residual must fall for `patience` to begin anew
+
+
+class Trial(NamedTuple):
+    point: Record
+    number: int
+    labels: list[str]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What all trials share. A worker receives it once, with any matrix that `make` holds."""
+
+    make: Make
+    methods: Mapping[str, Contender]
+    options: Options
+    ambiguity: str
+    trace: bool
+    patience: int | None
+    threads: int | None
+
+    def __call__(self, trial: Trial) -> list[Record]:
+        return list(self.records(trial))
+
+    def records(self, trial: Trial) -> Iterator[Record]:
+        point, options = trial.point, self.options
+        rng = np.random.default_rng([zlib.crc32(name_of(point).encode()), trial.number])
+        instance = Instance(*self.make(**point, rng=rng))
+        settings = {
+            "signal": "complex" if np.iscomplexobj(instance.x) else "real",
+            "threads": self.threads,
+            **(options(instance, rng) if callable(options) else options or {}),
+        }
+        for label in trial.labels:
+            found = self._attempt(self.methods[label], instance, point.get("s"), settings)
+            yield {**point, "trial": trial.number, "method": label, **found}
+
+    def _attempt(
+        self, method: Contender, instance: Instance, s: int | None, settings: Record
+    ) -> Record:
+        A, y, truth = instance
+        iterates: list[Iterate] = []
+        listeners: list[Callable[[Iterate], object]] = [iterates.append] if self.trace else []
+        if own := settings.get("callback"):
+            listeners.append(own)
+        if self.patience and method != "auto":
+            listeners.append(stall_test(self.patience))
+        callback = (lambda step: any(hear(step) for hear in listeners)) if listeners else None
+        settings = settings | {"callback": callback}
+        began = perf_counter()
+        if callable(method):
+            x, record = method(A, y, s), Record(nit=None, success=None)
+        else:
+            result = solve(A, y, s, method=method, **settings)
+            x, record = result.x, Record(nit=result.nit, success=result.success)
+        record["time"] = perf_counter() - began
+        record["error"] = metrics.relative_error(x, truth, self.ambiguity)
+        record["psnr"] = metrics.psnr(x, truth, self.ambiguity)
+        if self.trace:
+            steps = [next(same) for nit, same in groupby(iterates, lambda step: step.nit) if nit]
+            record["errors"] = [metrics.relative_error(z.x, truth, self.ambiguity) for z in steps]
+            record["times"] = [step.time for step in steps]
+        return record
+
+
+def stall_test(patience: int) -> Callable[[Iterate], bool]:
+    """A callback for one run. It stops it after `patience` iterations without progress."""
+    least, reached, heard = math.inf, 0, 0
+
+    def has_stalled(step: Iterate) -> bool:
+        nonlocal least, reached, heard
+        if step.nit == heard:  # a call between iterations: these come by the clock
+            return False
+        heard = step.nit
+        if step.residual < (1 - PROGRESS) * least:
+            least, reached = step.residual, step.nit
+        return step.nit - reached >= patience
+
+    return has_stalled
