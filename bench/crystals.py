@@ -1,6 +1,7 @@
 """Crystals of blurred atoms in a 128 x 128 cell. Writes docs/results/crystals*.csv.
 
-The constants of the search were set on seeds below TUNED.
+The constants of the search were set on seeds below TUNED. Solved means an error under 0.5, and for
+grahtp a success as well. The baseline is RRR, for up to 20,000 rounds or the same time.
 """
 
 from time import perf_counter

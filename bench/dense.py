@@ -1,6 +1,8 @@
 """Dense signals: the readings that they need, and the speed and memory of a calibration.
 
-Writes dense_recovery.csv, calibration.csv and calibration_large.csv in docs/results.
+Writes dense_recovery.csv, calibration.csv and calibration_large.csv in docs/results. Recovered
+means an error of at most 1e-6 from exact readings, and 0.05 from counts or by Gerchberg-Saxton (600
+rounds, one start). Peak memory is that of a whole process; a cluster's caller holds its scheduler.
 """
 
 import multiprocessing

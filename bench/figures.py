@@ -44,7 +44,8 @@ def speed():
     rows = tables.read("speed_scaling")
     titles = {"n": "m = 2120, s = 20", "m": "n = 3000, s = 20", "s": "n = 3000, m = 4000"}
 
-    def draw(ax, axis):
+    figure, axes = panels(1, 3, (4.2, 3.4))
+    for ax, axis in zip(axes[0], titles, strict=True):
         own = where(rows, axis=axis)
         lines(ax, own, axis, "ms", yscale="log", ylabel="milliseconds", title=titles[axis])
         ours = where(own, method="auto")
@@ -54,11 +55,4 @@ def speed():
         ax.set_xticks(
             column(ours, axis), [f"{value:.0f}" for value in column(ours, axis)], fontsize=8
         )
-
-    figure, axes = panels(1, 3, (4.2, 3.4))
-    for ax, axis in zip(axes[0], titles, strict=True):
-        draw(ax, axis)
     save(figure, "scaling")
-    figure, axes = panels(1, 1, (7, 3.4))
-    draw(axes[0, 0], "n")
-    save(figure, "speed")

@@ -1,4 +1,8 @@
-"""Fourier and coded diffraction with no start. Writes docs/results/fourier*.csv."""
+"""Fourier and coded diffraction with no start. Writes docs/results/fourier*.csv.
+
+Points have sizes of 3 to 4 with random signs, and are padded twofold. Coded signals are complex
+Gaussian, behind QPSK masks. The baseline is RRR with 32 starts and up to 5000 rounds.
+"""
 
 import subprocess
 import sys

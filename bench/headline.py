@@ -1,4 +1,9 @@
-"""Times the cases of instruments.py in turn with the first release. Exits with 1 if worse."""
+"""Times the cases of instruments.py in turn with the first release. Exits with 1 if worse.
+
+Times are geometric means, failures included. A large A is read once before each solve, which
+empties the caches; a small problem counts with the best of three solves. An answer is right with an
+error of at most 1e-6 on exact data and 0.2 on noisy data, or a beam within 1 dB of the best.
+"""
 
 import argparse
 import re
@@ -60,7 +65,7 @@ def measure(base, names, seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("base", help="the Python that has the release installed")
     parser.add_argument("--seed", type=int, default=FRESH)
     parser.add_argument("--only", default="", help="a pattern for the cases; nothing is saved")

@@ -1,6 +1,8 @@
 """Photographs, beside amplitude flow with total variation; and how time and memory grow.
 
-Writes images.csv, image_sizes.csv and the figure of docs/priors.md.
+Writes images.csv, image_sizes.csv and the figure of docs/priors.md. The baseline gets the best of
+its weights for each photograph, by the true error. Its time without a denoiser bounds what
+compiling that could gain.
 """
 
 import multiprocessing

@@ -1,6 +1,9 @@
 """Extended objects from one Fourier pattern. Writes docs/results/objects*.csv and ring.csv.
 
 The constants of the search were set on seeds below TUNED, on these pictures and on the ring.
+Found means an error of at most 0.2; for the ring, that nine tenths of the answer lie in an even
+ring. The baseline is shrink-wrap around 2000 rounds of hybrid input-output, and for a photograph it
+takes the best fit of four thresholds.
 """
 
 import os

@@ -1,4 +1,8 @@
-"""Measures docs/performance.md, but for headline.py's table. Name sections to run only those."""
+"""Measures docs/performance.md, but for headline.py's table. Name sections to run only those.
+
+In the scaling curves each method runs to its default tolerance. Extra memory is the rise in the
+peak resident size of a new process; a mapped file is in the page cache.
+"""
 
 import multiprocessing
 import sys

@@ -1,6 +1,7 @@
 """Is `success` honest, are the error bars right, and how near the best possible is a noisy fit?
 
 Writes verdict.csv, verdict_whole.csv, error_bars.csv and oracle.csv in docs/results.
+A twin is a wrong answer that gives the light of the true signal.
 """
 
 import zlib

@@ -27,7 +27,7 @@ class Model:
     Attributes
     ----------
     m, n, s, real : the sizes, and whether the signal is real
-    y, b, nu : the intensities, the amplitudes sqrt(max(y, 0)), and mean(y)
+    y, b, nu : the intensities (scaled to mean 1), the amplitudes sqrt(max(y, 0)), and mean(y)
     marginals : for each column j, the mean over i of y[i] |A[i, j]|^2
     """
 

@@ -57,9 +57,9 @@ def parser() -> Parser:
     )
 
     add = run.add_argument_group("the readings").add_argument
-    add("--data", choices=UNITS, default="intensity")
+    add("--data", choices=UNITS, default="intensity", help="the units of y (default: intensity)")
     add("--weights", metavar="FILE", help="one for each reading; 0 leaves it out")
-    add("--noise", choices=NOISES, default="auto")
+    add("--noise", choices=NOISES, default="auto", help="default: the likeliest model")
     add("--sigma", metavar="NUMBER_OR_FILE", help="the standard deviation of the noise")
     add("--background", metavar="NUMBER_OR_FILE", help="a known intensity added to the readings")
     add("--fit-background", action="store_true", help="also fit a constant offset")
@@ -86,7 +86,7 @@ def parser() -> Parser:
         metavar="64x64",
         help="of the signal, for an image, a basis or 'fourier'",
     )
-    add("--basis", metavar="{wavelet,cosine,FILE}")
+    add("--basis", metavar="{wavelet,cosine,FILE}", help="in which x is sparse")
     add("--wavelet", metavar="NAME", help="default: db1")
     add("--levels", type=int, metavar="N", help="default: 4")
 
@@ -101,15 +101,15 @@ def parser() -> Parser:
     add("--centered", action="store_true", help="zero frequency is in the middle of the pattern")
 
     add = run.add_argument_group("the method").add_argument
-    add("--method", choices=METHODS, default="auto")
+    add("--method", choices=METHODS, default="auto", help="default: auto")
     add("--step", type=float, help="this and the next three are settings of a published method")
     add("--inner-steps", type=int, metavar="N")
     add("--start", choices=list(STARTS))
     add("--batches", type=int, metavar="N")
     add("--x0", metavar="FILE", help="a first guess; 'previous' starts a frame from the last")
-    add("--tol", type=float)
-    add("--max-iter", type=int, metavar="N")
-    add("--max-time", type=float, metavar="SECONDS")
-    add("--threads", type=int, metavar="N")
-    add("--rng", "--seed", type=int, default=0, metavar="SEED")
+    add("--tol", type=float, help="stop at this residual (default: rounding error)")
+    add("--max-iter", type=int, metavar="N", help="for each frame")
+    add("--max-time", type=float, metavar="SECONDS", help="for each frame")
+    add("--threads", type=int, metavar="N", help="default: all usable cores")
+    add("--rng", "--seed", type=int, default=0, metavar="SEED", help="default: 0")
     return top
