@@ -1,45 +1,48 @@
-"""Runs the experiments whose tables are missing, and draws every figure into docs/figures."""
+"""Runs the experiments whose tables are missing, and draws every figure into docs/figures.
+
+Trials are kept in build/trials, so a run resumes; delete that folder after changing a solver.
+"""
 
 import argparse
 
 from bench import tables
 from bench.paper import experiments, figures
-from grahtp import problems
+from bench.paper.problems import SIGNALS
 
-TRIALS = {
-    "inner_steps": 100,
-    "convergence": 10,
-    "run_time": 2,
-    "success": 20,
-    "phase_diagrams": 2,
-    "noise": 30,
-    "ecg": 1,
-    "photograph": 1,
-    "partial_dft": 100,
-}
-SIGNALS = {"ecg": (problems.electrocardiogram, 80), "photograph": (problems.photograph, 400)}
+TIMED = ["inner_steps", "convergence", "run_time", "ecg"]
+UNTIMED = [
+    "success",
+    "phase_diagrams",
+    "phase_diagram_auto",
+    "stalls",
+    "noise",
+    "photograph",
+    "partial_dft",
+]
 
 
 def main():
+    groups = {"timed": TIMED, "untimed": UNTIMED} | {name: [name] for name in TIMED + UNTIMED}
     parser = argparse.ArgumentParser(prog="python -m bench.paper", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"some of {', '.join(TRIALS)}; default all")
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(groups)}; default all")
     parser.add_argument("--rerun", action="store_true", help="also where there is a table")
-    parser.add_argument("--trials", type=int, help="rerun with this many; the paper has 100")
+    parser.add_argument("--trials", type=int, help="rerun with this many, or at most this many")
     arguments = parser.parse_args()
-    if set(arguments.names) - set(TRIALS):
-        parser.error(f"the experiments are {', '.join(TRIALS)}")
-    for name in arguments.names or TRIALS:
+    if set(arguments.names) - set(groups):
+        parser.error(f"the experiments are {', '.join(groups)}")
+    trials = {"trials": arguments.trials} if arguments.trials else {}
+    for name in (
+        name for group in arguments.names or ["timed", "untimed"] for name in groups[group]
+    ):
         print(name, flush=True)
-        trials = arguments.trials or TRIALS[name]
-        run = arguments.rerun or arguments.trials or not tables.exists(name)
-        if name not in SIGNALS:
-            if run:
-                tables.write(name, getattr(experiments, name)(trials))
-            getattr(figures, name)(tables.read(name))
-        elif run:
-            rows, pictures = experiments.reconstruction(*SIGNALS[name], trials)
-            tables.write(name, rows)
-            figures.reconstruction(name, rows, pictures)
+        run = arguments.rerun or trials or not tables.exists(name)
+        if run:
+            tables.write(name, getattr(experiments, name)(**trials))
+        if name in SIGNALS and run:
+            figures.reconstruction(name, tables.read(name), experiments.pictures(name))
+        elif draw := getattr(figures, name, None):
+            draw(tables.read(name))
 
 
-main()
+if __name__ == "__main__":  # the workers of a pool may import this module
+    main()

@@ -35,23 +35,38 @@ def run_time(rows):
 
 
 def success(rows):
-    figure, axes = panels(1, 3, (4, 3.2))
+    figure, axes = panels(1, 3, (4.4, 3.6), sharey=True)
     for ax, (signal, s) in zip(axes[0], [("real", 30), ("real", 50), ("complex", 20)], strict=True):
         own = where(rows, signal=signal, s=s)
         lines(ax, own, "m", "recovered", ylabel="success rate", title=f"{signal} x, s = {s}")
+        for method in dict.fromkeys(column(own, "method")):
+            band = (column(where(own, method=method), key) for key in ("m", "low", "high"))
+            ax.fill_between(*band, color=STYLES[method][1], alpha=0.12, linewidth=0)
     save(figure, "success")
+
+
+def diagram(ax, rows):
+    s, m = (np.unique(column(rows, key)) for key in "sm")
+    rates = np.reshape(column(rows, "recovered"), (len(s), len(m)))
+    ax.set(xlabel="m", ylabel="s")
+    return ax.pcolormesh(m, s, rates, cmap="gray", vmin=0, vmax=1)
 
 
 def phase_diagrams(rows):
     figure, axes = panels(2, 3, (3.4, 3))
     for ax, method in zip(axes.flat, dict.fromkeys(column(rows, "method")), strict=True):
         own = where(rows, method=method)
-        s, m = (np.unique(column(own, key)) for key in "sm")
-        rates = np.reshape(column(own, "recovered"), (len(s), len(m)))
-        mesh = ax.pcolormesh(m, s, rates, cmap="gray", vmin=0, vmax=1)
-        ax.set(xlabel="m", ylabel="s", title=f"{STYLES[method][0]}, mean {rates.mean():.2f}")
+        mesh = diagram(ax, own)
+        ax.set_title(f"{STYLES[method][0]}, mean {np.mean(column(own, 'recovered')):.2f}")
     figure.colorbar(mesh, ax=axes, label="success rate", shrink=0.6)
     save(figure, "phase_diagrams", legend=False)
+
+
+def phase_diagram_auto(rows):
+    figure, axes = panels(1, 1, (5.4, 3.6))
+    figure.colorbar(diagram(axes[0, 0], rows), label="success rate")
+    axes[0, 0].set_title('"auto"')
+    save(figure, "phase_diagram_auto", legend=False)
 
 
 def noise(rows):
@@ -71,7 +86,7 @@ def partial_dft(rows):
 def reconstruction(name, rows, pictures):
     """Drawn when the experiment runs, because the table does not hold the signals."""
     is_image = name == "photograph"
-    figure, axes = panels(*((2, 4, (2.5, 2.7)) if is_image else (4, 2, (5, 1.6))))
+    figure, axes = panels(*((2, 4, (2.5, 2.9)) if is_image else (4, 2, (5, 1.6))))
     for ax in axes.flat:
         ax.axis("off")
     for ax, (method, x) in zip(axes.flat, pictures.items(), strict=False):
@@ -79,9 +94,14 @@ def reconstruction(name, rows, pictures):
             ax.imshow(x.reshape(64, 64), cmap="gray", vmin=0, vmax=pictures["truth"].max())
         else:
             ax.plot(x, linewidth=0.8)
-        found = [
-            f"{STYLES[method][0]}: {row['psnr']:.1f} dB, {row['time']:.1f} s"
-            for row in where(rows, method=method)
-        ]
-        ax.set_title(found[0] if found else "Truth", fontsize=10)
+        ax.set_title(caption(*where(rows, method=method)) if method in STYLES else "Truth", size=10)
     save(figure, name, legend=False)
+
+
+def caption(row):
+    """The median of all trials, and their range."""
+    psnr = "{psnr:.1f} dB ({psnr_min:.1f} to {psnr_max:.1f})".format(**row)
+    if "time" not in row:
+        return f"{STYLES[row['method']][0]}\n{psnr}"
+    time = "{time:.2f} s ({time_min:.2f} to {time_max:.2f})".format(**row)
+    return f"{STYLES[row['method']][0]}: {psnr}, {time}"
