@@ -81,6 +81,7 @@ def run(
                 later = [(t + k, place, label) for k, (t, place, label) in ahead if t + k < trials]
                 missing = _missing(later, points, done)
             bar.total = bar.n + sum(len(trial.labels) for trial in missing)
+            bar.refresh()
             places = (trial.point for trial in missing for _ in trial.labels)
             for point, record in zip(places, records_of(missing), strict=True):
                 done.add(point, record)
