@@ -1,14 +1,18 @@
 """Sweeps: the same problems for all, the rules that stop them, executors and the log."""
 
 import multiprocessing
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from types import ModuleType
 
 import numpy as np
 import pytest
 from dask.distributed import Client
-from scipy.stats import binomtest
 
+import grahtp
 from grahtp import problems, sweep
 from grahtp.sweep.intervals import wilson
 
@@ -76,10 +80,114 @@ def test_the_log_keeps_tuples_and_numpys_numbers_apart(tmp_path):
     assert first == again and rows[0]["recovered"] < 0.5 < rows[1]["recovered"]
 
 
-@pytest.mark.parametrize("successes, trials", [(0, 1), (0, 35), (3, 12), (50, 93), (35, 35)])
-def test_the_interval_is_wilsons(successes, trials):
-    expected = binomtest(successes, trials).proportion_ci(method="wilson")
-    assert wilson(successes, trials)[1:] == pytest.approx(expected, abs=1e-7)
+def shrink(factor):
+    return lambda A, y, s: factor * np.ones(A.shape[1])
+
+
+def with_a_wrong_matrix(**point):
+    A, y, x = problems.gaussian(**point)
+    return A + 0.01, y, x
+
+
+FIRST = {
+    "make": problems.gaussian,
+    "points": SMALL[1:],
+    "methods": {"ours": grahtp.GraHTP(), "own": shrink(1)},
+    "trials": 2,
+    "options": {"max_iter": 50},
+}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"make": partial(problems.gaussian, snr=5)},
+        {"make": lambda **point: problems.gaussian(**point, snr=80)},
+        {"make": with_a_wrong_matrix},
+        {"options": {"max_iter": 1}},
+        {"options": {"max_iter": 50, "prior": grahtp.priors.Dense()}},
+        {"options": lambda problem, rng: {"max_iter": 50, "x0": problem.x}},
+        {"methods": {"ours": "auto"}},
+        {"methods": {"ours": grahtp.GraHTP(step=0.1)}},
+        {"methods": {"ours": grahtp.HTP()}},
+        {"methods": {"own": shrink(2)}},
+        {"methods": {"own": lambda A, y, s: np.zeros(A.shape[1])}},
+        {"ambiguity": "conjugate"},
+        {"patience": 3},
+    ],
+)
+def test_the_log_of_another_experiment_is_refused(tmp_path, change):
+    log = tmp_path / "log"
+    records, text = sweep.run(**FIRST, log=log), log.read_text()
+    with pytest.raises(ValueError, match="log of another experiment"):
+        sweep.run(**FIRST | change, log=log)
+    assert log.read_text() == text and sweep.run(**FIRST, log=log) == records
+
+
+def test_a_log_serves_the_same_experiment_however_it_is_written(tmp_path):
+    records = sweep.run(**FIRST, log=tmp_path / "log")
+    same = {
+        "make": partial(problems.gaussian, snr=None),
+        "methods": {"ours": grahtp.GraHTP(), "own": shrink(1), "new": "htp"},
+        "options": lambda problem, rng: {"max_iter": 50, "threads": 1},
+    }
+    more = sweep.run(**FIRST | same, log=tmp_path / "log")
+    assert [record for record in more if record["method"] != "new"] == records
+    traced = sweep.run(**FIRST, trace=True, log=tmp_path / "log")
+    assert all("errors" in record for record in traced)
+
+
+def test_a_log_resumes_in_another_process(tmp_path):
+    code = """
+import grahtp, numpy as np
+calls, STEP = 0, 0.5
+def own(A, y, s):
+    global calls
+    calls += 1
+    return grahtp.solve(A, y, s, method=grahtp.GraHTP(step=STEP)).x
+def make(s, rng):
+    return grahtp.problems.coded_diffraction((4, 8), 4, s, rng=rng)
+options = {"basis": grahtp.Cosine((4, 8)), "rng": np.random.default_rng(1), "max_iter": 2}
+methods = {"own": own, "named": "htp", "set": grahtp.HTP(step=0.3)}
+for _ in range(2):
+    print(grahtp.sweep.run(make, [{"s": 2}], methods, 2, options=options, log="log"))
+"""
+    command = [sys.executable, "-c", code]
+    first, again = (subprocess.check_output(command, cwd=tmp_path) for _ in range(2))
+    assert first == again and len(set(first.splitlines())) == 1
+
+
+def test_a_log_notices_a_change_in_what_make_reads(tmp_path):
+    settings, path = ModuleType("settings"), tmp_path / "snr.npy"
+
+    def from_a_module(**point):
+        return problems.gaussian(**point, snr=settings.snr)
+
+    def from_a_file(**point):
+        return problems.gaussian(**point, snr=np.load(path).item())
+
+    for make in (from_a_module, from_a_file):
+        run = partial(sweep.run, make, SMALL[2:], ["auto"], 1, log=tmp_path / make.__name__)
+        settings.snr = 30
+        np.save(path, 30)
+        assert run() == run()
+        settings.snr = 40
+        np.save(path, 40)
+        with pytest.raises(ValueError, match="another experiment"):
+            run()
+
+
+def test_a_log_resumes_if_make_ignores_its_generator(tmp_path):
+    seeds = iter(range(100))
+    unseeded = FIRST | {"make": lambda rng, **sizes: problems.gaussian(**sizes, rng=next(seeds))}
+    first, again = (sweep.run(**unseeded, log=tmp_path / "log") for _ in range(2))
+    assert first == again
+
+
+@pytest.mark.parametrize("axis", ["time", "error", "trial", "method", "nit"])
+def test_an_axis_cannot_take_the_name_of_a_finding(axis):
+    with pytest.raises(ValueError, match=f"cannot be named '{axis}'"):
+        sweep.run(problems.gaussian, [{axis: 1}], ["auto"], 1)
 
 
 def test_trials_go_where_the_outcome_is_in_doubt():

@@ -1,15 +1,16 @@
 """Success rates with their intervals, and the rule that runs trials until those are narrow."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cache
+
+import scipy
 
 from grahtp import _checks
 from grahtp.sweep.log import name_of
 from grahtp.sweep.records import RECOVERY, Record, cell
 
 Group = list[Record]  # the trials of one method at one point
-Z = 1.959964  # the normal quantile of a 95% interval
 REACH = 2  # steps of the grid along each axis, within which points count as neighbours
 
 
@@ -83,9 +84,8 @@ class Within:
         return block
 
 
+@cache
 def wilson(successes: int, trials: int) -> tuple[float, float, float]:
-    """A rate, and the ends of its 95% score interval."""
-    rate = successes / trials
-    middle, reach = successes + Z**2 / 2, Z * math.sqrt(successes * (1 - rate) + Z**2 / 4)
-    low, high = ((middle + side * reach) / (trials + Z**2) for side in (-1, 1))
-    return rate, min(max(low, 0.0), rate), max(min(high, 1.0), rate)
+    """Return a rate and the ends of its 95% score interval."""
+    low, high = scipy.stats.binomtest(successes, trials).proportion_ci(method="wilson")
+    return successes / trials, float(low), float(high)

@@ -12,7 +12,8 @@ from grahtp import _checks
 from grahtp._parallel import executors
 from grahtp.sweep.intervals import Group
 from grahtp.sweep.log import Log
-from grahtp.sweep.records import Record
+from grahtp.sweep.records import FINDINGS, Record
+from grahtp.sweep.stamps import stamp
 from grahtp.sweep.trial import Contender, Experiment, Make, Options, Trial
 
 Rule = Callable[[Group, Sequence[Group]], bool]
@@ -47,7 +48,7 @@ def run(
         returns them. The kind of signal defaults to that of the problem.
     trace : also record "errors" and "times" after each iteration
     log : a file of JSON lines. Records already in it are not made again, so a sweep can resume.
-        It does not know `make` or `options`: give another experiment another file.
+        The log of another experiment raises ValueError.
     until : `Within`, or a function ``(own, groups) -> bool`` that says whether the records of a
         method at one point are enough. `groups` has that method's records at every point.
     patience : stop a run once so many iterations have not lowered its least residual by 1%.
@@ -68,9 +69,17 @@ def run(
         raise TypeError(f"until must be a rule such as sweep.Within(0.1), got {until!r}")
     if executor is not None:
         executors.check(executor)
+    for axis in {axis for point in points for axis in point} & {*FINDINGS, "method"}:
+        raise ValueError(f"an axis cannot be named {axis!r}, because a record has such a field")
     threads = None if executor is None else 1
-    experiment = Experiment(make, labelled, options, ambiguity, trace, patience, threads)
-    done, workers = Log(log), 1 if executor is None else executors.workers(executor)
+    stamps = {name: stamp(one, ambiguity, patience) for name, one in labelled.items() if log}
+    recipe = stamp(make, options, unless="load|open|read|[fF]ile") if log else ""
+    experiment = Experiment(
+        make, labelled, options, ambiguity, trace, patience, threads, stamps, recipe
+    )
+    done, workers = Log(log, trace), 1 if executor is None else executors.workers(executor)
+    for point in points:
+        experiment.require_own(done, point)
     curves: dict[str, list[Group]] = {label: [[] for _ in points] for label in labelled}
 
     with _carried_out(experiment, executor) as records_of, tqdm(disable=not progress) as bar:

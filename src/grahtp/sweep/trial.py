@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 from itertools import groupby
 from time import perf_counter
 from typing import NamedTuple
@@ -18,8 +19,9 @@ from grahtp._types import Array
 from grahtp.methods import Method
 from grahtp.problems import Instance
 from grahtp.sensing import Sensing
-from grahtp.sweep.log import name_of
+from grahtp.sweep.log import Log, name_of
 from grahtp.sweep.records import Record
+from grahtp.sweep.stamps import stamp
 
 Make = Callable[..., tuple[Array | Sensing, Array, Array]]
 Contender = str | Method | Callable[[Array | Sensing, Array, int | None], ArrayLike]
@@ -44,22 +46,51 @@ class Experiment:
     trace: bool
     patience: int | None
     threads: int | None
+    stamps: Mapping[str, str]  # of the methods, before any has run; empty without a log
+    recipe: str  # the stamp of `make` and `options`; empty if it cannot vouch for the problems
 
     def __call__(self, trial: Trial) -> list[Record]:
         return list(self.records(trial))
 
     def records(self, trial: Trial) -> Iterator[Record]:
-        point, options = trial.point, self.options
-        rng = np.random.default_rng([zlib.crc32(name_of(point).encode()), trial.number])
-        instance = Instance(*self.make(**point, rng=rng))
-        settings = {
+        instance, settings = self.problem(trial.point, trial.number)
+        problem = self.stamps and _stamp(instance, settings)
+        for label in trial.labels:
+            record = {**trial.point, "trial": trial.number, "method": label}
+            record |= {"stamps": (self.recipe, problem, self.stamps[label])} if problem else {}
+            yield record | self._attempt(
+                self.methods[label], instance, trial.point.get("s"), settings
+            )
+
+    def problem(self, point: Record, number: int) -> tuple[Instance, Record]:
+        """Make the problem of a trial, and the options with which it is solved."""
+        rng = np.random.default_rng([zlib.crc32(name_of(point).encode()), number])
+        instance, options = Instance(*self.make(**point, rng=rng)), self.options
+        return instance, {
             "signal": "complex" if np.iscomplexobj(instance.x) else "real",
             "threads": self.threads,
             **(options(instance, rng) if callable(options) else options or {}),
         }
-        for label in trial.labels:
-            found = self._attempt(self.methods[label], instance, point.get("s"), settings)
-            yield {**point, "trial": trial.number, "method": label, **found}
+
+    def require_own(self, log: Log, point: Record) -> None:
+        """Raise if the log's records at this point are those of another experiment."""
+
+        @cache
+        def remade(number: int, attempt: int) -> str:
+            return _stamp(*self.problem(point, number))
+
+        logged = log.stamps.get(name_of(point), {})
+        for label in (label for label in self.methods if str(label) in logged):
+            number, (recipe, problem, method) = logged[str(label)]
+            same = recipe and recipe == self.recipe
+            # If `make` ignores its generator, no two problems agree and nothing can be told.
+            differs = not same and problem != remade(number, 1) == remade(number, 2)
+            if differs or method != self.stamps[label]:
+                cause = "problems or options" if differs else "method, ambiguity or patience"
+                raise ValueError(
+                    f"{log.path} is the log of another experiment: its records of {label!r} at "
+                    f"{point} differ in their {cause}; give this one another file"
+                )
 
     def _attempt(
         self, method: Contender, instance: Instance, s: int | None, settings: Record
@@ -87,6 +118,11 @@ class Experiment:
             record["errors"] = [metrics.relative_error(z.x, truth, self.ambiguity) for z in steps]
             record["times"] = [step.time for step in steps]
         return record
+
+
+def _stamp(instance: Instance, settings: Record) -> str:
+    code = getattr(settings.get("callback"), "__code__", None)  # its state changes as it listens
+    return stamp(instance, settings | {"threads": None, "progress": None, "callback": code})
 
 
 def stall_test(patience: int) -> Callable[[Iterate], bool]:
