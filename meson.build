@@ -31,7 +31,7 @@ modules = [
   ['grahtp/_engines', '_even', []],
   ['grahtp/_engines', '_growth', []],
 ]
-sources = ['_blas.pxi', '_bindings.pxi', '_compact.pxi', '_stacks.pxi', '_buffers.pxd']
+sources = ['_blas.pxi', '_bindings.pxi', '_compact.pxi', '_stacks.pxi', '_buffers.pxd', '_internal.pxd']
 foreach module : modules
   path = module[0] / module[1]
   py.extension_module(

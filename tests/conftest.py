@@ -21,6 +21,11 @@ def rng():
 
 
 @pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
 def small(rng):
     """A 200 x 50 complex problem with x[1] = 1 and x[5] = 2i."""
     A, x = grahtp.problems.normal(rng, (200, 50)), np.zeros(50, complex)

@@ -316,7 +316,6 @@ def test_public_functions_survive_any_arguments():
         (kernels.hard_threshold, z, K),
         (kernels.gauss_newton_step, B, y, z, S),
         (kernels.start, B, y, K),
-        (grahtp.methods.top, z, K),
         (grahtp.methods.hard_threshold, z, K),
         (A.forward, z),
         (A.backward, u, True),

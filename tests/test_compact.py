@@ -21,7 +21,9 @@ KINDS = ["real", "complex"]
 
 
 def in_bytes(rng, shape, dtype):
-    return rng.random(shape) < 0.5 if dtype == "?" else rng.integers(256, size=shape).astype(dtype)
+    """True may be any byte but 0."""
+    kept = rng.random(shape) < 0.5 if dtype == "?" else True
+    return (kept * rng.integers(256, size=shape)).astype("B").view(dtype)
 
 
 def peak_memory(call):

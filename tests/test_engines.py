@@ -22,7 +22,7 @@ from grahtp._engines import (
 )
 from grahtp._fit.fit import Candidate
 from grahtp._problem.budget import Exhausted
-from grahtp._types import Estimate
+from grahtp._types import Estimate, NotFinite
 from grahtp.problems import normal
 from grahtp.sensing import Fourier
 
@@ -263,7 +263,7 @@ def test_a_doubtful_fit_gets_a_second_opinion(effort):
 def test_the_search_ends_when_no_engine_is_left(monkeypatch, rng):
     def overflow(problem, budget):
         yield None
-        raise FloatingPointError
+        raise NotFinite
 
     for engine in (gamp, greedy):
         monkeypatch.setattr(engine, "candidates", overflow)

@@ -293,8 +293,8 @@ def test_a_round_fetches_no_column_when_none_promises_anything():
         problem = pose(Counting(A), y, signal="real")
         fitter = Fitter(problem)
         fitter.start(scaled(problem, x), problem.squares, 5)
-        before = problem.A.fetched
-        return not fitter.pursuit.advance(20) and problem.A.fetched - before < 4
+        before = problem.A.own.fetched
+        return not fitter.pursuit.advance(20) and problem.A.own.fetched - before < 4
 
     assert count(trial, 20) >= 10
 

@@ -42,10 +42,8 @@ def test_what_is_saved_loads_again(tmp_path, suffix, array):
     assert os.listdir(tmp_path) == [f"x.{suffix}"]
 
 
-def test_npy_is_mapped_and_sparse_stays_sparse(tmp_path):
-    np.save(tmp_path / "A.npy", TABLE)
+def test_sparse_stays_sparse(tmp_path):
     sparse.save_npz(tmp_path / "A.npz", sparse.csr_array(TABLE))
-    assert isinstance(load(tmp_path / "A.npy"), np.memmap)
     assert_array_equal(load(tmp_path / "A.npz").toarray(), TABLE)
 
 

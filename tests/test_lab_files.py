@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import scipy
 import tifffile
+from files import hdf5, refused, same
 from numpy.testing import assert_array_equal
 from PIL import Image
 from scipy import io, sparse
@@ -24,24 +25,7 @@ STACK = np.stack([FRAME + k for k in range(5)])
 MATRIX = np.array([[1 + 2j, 0, 3], [0, -4.5j, 0]])
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def refused(source, words):
-    with pytest.raises(ValueError, match=words):
-        load(source)
-
-
-def same(source, expected):
-    found = load(source)
-    assert_array_equal(found.toarray() if sparse.issparse(found) else found, expected, strict=True)
-
-
-def hdf5(path, **members):
-    with h5py.File(path, "w") as file:
-        file.update(members)
+pytestmark = pytest.mark.usefixtures("folder")
 
 
 # ---- HDF5 ----

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import grahtp
 from grahtp import Status, _core, _model, problems, solve
-from grahtp._parallel import blas, cores, interrupts, quotas
+from grahtp._parallel import blas, cores, interrupts
 from grahtp._problem import monitor, watch
 from grahtp.io import limits
 from grahtp.methods import PUBLISHED
@@ -227,55 +227,29 @@ def test_scipys_wrapper_of_a_matrix_is_not_copied(rng):
     assert peak < A.A.nbytes / 4
 
 
-V1 = "30 20 0:5 {root} {top}/{0} rw shared:1 - cgroup cgroup rw,{0}\n"
-V2 = "31 20 0:6 {root} {top} rw - cgroup2 cgroup2 rw\n"
-UNLIMITED = 2**63 - 4096
-
-
 @pytest.mark.parametrize(
-    ("groups", "mounts", "root", "files"),
+    ("groups", "files"),
     [
-        (
-            "0::/batch/job",
-            [V2],
-            "/",
-            {
-                "batch/memory.max": 2**30,
-                "batch/job/memory.max": "max",
-                "batch/cpu.max": "max 100000",
-                "batch/job/cpu.max": "50000 100000",
-            },
-        ),
-        ("0::/", [V2], "/", {"memory.max": 2**30, "cpu.max": "50000 100000"}),
+        ("0::/batch/job", {"batch/memory.max": 2**30, "batch/job/memory.max": "max"}),
+        ("0::/", {"memory.max": 2**30}),
         (
             "4:memory:/batch/job\n2:cpu,cpuacct:/batch/job\n0::/",
-            [V1.replace("{0}", "memory"), V1.replace("{0}", "cpu,cpuacct"), V2],
-            "/batch",
             {
-                "memory/memory.limit_in_bytes": UNLIMITED,
-                "memory/job/memory.limit_in_bytes": 2**30,
-                "cpu,cpuacct/cpu.cfs_quota_us": 25000,
-                "cpu,cpuacct/cpu.cfs_period_us": 50000,
-                "cpu,cpuacct/job/cpu.cfs_quota_us": -1,
-                "cpu,cpuacct/job/cpu.cfs_period_us": 100000,
+                "memory/memory.limit_in_bytes": 2**63 - 4096,
+                "memory/batch/job/memory.limit_in_bytes": 2**30,
             },
         ),
+        ("4:memory:/docker/0123", {"memory/memory.limit_in_bytes": 2**30}),
     ],
-    ids=["v2", "v2 in a container", "v1"],
+    ids=["v2", "v2 in a container", "v1", "v1 in a container"],
 )
-def test_control_groups(tmp_path, monkeypatch, groups, mounts, root, files):
-    monkeypatch.setattr(quotas, "PROCESS", tmp_path)
-    assert quotas.memory() == quotas.cores() == np.inf
-    files = {
-        "cgroup": groups,
-        "mountinfo": "".join(mounts).format(root=root, top=tmp_path),
-        **files,
-    }
-    for name, text in files.items():
+def test_the_memory_limit_of_a_control_group(tmp_path, monkeypatch, groups, files):
+    monkeypatch.setattr(limits, "MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(limits, "GROUPS", tmp_path)
+    limits.require_room("it", 2**30)
+    for name, text in {"cgroup": groups, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{text}".strip() + "\n")
-    monkeypatch.setattr(cores, "_quota", quotas.cores)
-    assert (quotas.memory(), quotas.cores(), cores.available()) == (2**30, 0.5, 1)
+        (tmp_path / name).write_text(f"{text}\n")
     with pytest.raises(ValueError, match="needs 1.0 GiB"):
         limits.require_room("it", 2**30)
 

@@ -24,10 +24,7 @@ from grahtp.cli import main
 from grahtp.io import journal, load, load_result, save, save_result, writing
 from grahtp.metrics import relative_error
 
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("folder")
 
 
 def gain_of(result):
@@ -84,7 +81,7 @@ def assorted():
     noisy, bad = solve_many(A, [y, np.nan * y], 3)
     points = solve(*problems.fourier((8, 8), 4)[:2], signal="real")
     copies = dataclasses.replace(points, reconstructions=np.stack([points.x] * 3), message="Fehlé")
-    old = pickle.loads((Path(__file__).parent / "released" / "result.pickle").read_bytes())
+    old = pickle.loads((Path(__file__).parent / "released/1/result.pickle").read_bytes())
     known = solve(A, np.random.default_rng(0).poisson(9 * y.clip(0, 99)), 3, noise="poisson")
     assert len(noisy.outliers) and points.ambiguities and known.noise.chi_squared
     return [noisy, bad, points, copies, old, known]

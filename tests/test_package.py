@@ -29,7 +29,7 @@ MODULES = {
 }
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    "_types _buffers _centre _core _checks _parallel _result reference metrics",
+    "_types _buffers _centre _core _internal _checks _parallel _result reference metrics",
     "sensing priors",
     "_problem",
     "_fit _model _unstored",
@@ -74,7 +74,6 @@ except ImportError as error:
     print(error)
 del sys.modules["hdf5plugin"]
 print(grahtp.io.load("y.h5")[-1])
-print(grahtp.cli.main.__name__)
 """
 
 
@@ -87,8 +86,8 @@ def test_extras_and_the_command_line_are_loaded_on_demand(tmp_path):
     run = subprocess.run(
         [sys.executable, "-c", FRESH], cwd=tmp_path, capture_output=True, text=True
     )
-    extras, complaint, last, command = run.stdout.splitlines()
-    assert (extras, last, command) == ("set()", "4095", "main")
+    extras, complaint, last = run.stdout.splitlines()
+    assert (extras, last) == ("set()", "4095")
     assert "pip install hdf5plugin" in complaint
     assert (PACKAGE / "py.typed").exists()
 
@@ -189,7 +188,9 @@ def anchors(page):
 
 def test_the_version_is_the_same_everywhere():
     assert f"\nversion: {grahtp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-    assert re.search("^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == grahtp.__version__
+    assert (
+        re.search(r"^## (\d.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == grahtp.__version__
+    )
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)

@@ -46,21 +46,48 @@ def test_flags(command, capsys):
 
 @pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "h5", "csv"])
 def test_a_saved_signal(suffix, tmp_path):
-    stored = grahtp.io.load(RELEASED / f"x.{suffix}")
+    stored = grahtp.io.load(RELEASED / f"1/x.{suffix}")
     assert relative_error(stored.ravel(), x) < 1e-14
     grahtp.io.save(tmp_path / f"x.{suffix}", grahtp.solve(A, y, 3))
     np.testing.assert_allclose(grahtp.io.load(tmp_path / f"x.{suffix}"), stored, atol=1e-14)
 
 
 def test_a_pickled_result():
-    result = pickle.loads((RELEASED / "result.pickle").read_bytes())
+    result = pickle.loads((RELEASED / "1/result.pickle").read_bytes())
     assert all(hasattr(result, field.name) for field in fields(grahtp.Result))
     assert result.status is grahtp.Status.CONVERGED and relative_error(result.x, x) < 1e-14
     assert result.history.residual[-1] == result.residual and "success=True" in repr(result)
 
 
-def test_a_sweep_resumes_from_its_log(tmp_path):
-    log, points = shutil.copy(RELEASED / "sweep.jsonl", tmp_path), [{"n": 40, "m": 200, "s": 3}]
+@pytest.mark.parametrize("suffix", ["npz", "h5", "h5.partial", "pickle"])
+def test_saved_results(suffix):
+    path = RELEASED / f"2/results.{suffix}"
+    results = pickle.loads(path.read_bytes()) if suffix == "pickle" else grahtp.io.load_result(path)
+    assert relative_error(results[0].x, x) < 1e-14
+    summaries = json.loads((RELEASED / "2/results.json").read_text())
+    for result, summary in zip(results, summaries, strict=True):
+        for name in ("x", "coef", "stderr"):
+            size = abs(np.nan_to_num(getattr(result, name), posinf=0)).sum()
+            assert size == pytest.approx(summary[name], rel=1e-12, abs=0)
+        for name in ("support", "outliers"):
+            assert getattr(result, name).tolist() == summary[name]
+        for name in ("success", "message", "background", "residual"):
+            assert np.nan_to_num(getattr(result, name)) == summary[name]
+        assert result.status.name == summary["status"] and len(result.history) == summary["steps"]
+        assert result.expected_error == float(summary["expected_error"])
+        assert (result.noise and result.noise.model) == summary["noise"]
+
+
+def test_results_saved_for_matlab():
+    stored = grahtp.io.load(RELEASED / "2/results.mat", "x")
+    assert stored.shape == (3, 40) and relative_error(stored[0], x) < 1e-14
+    assert grahtp.io.load(RELEASED / "2/results.mat", "outliers{2}").item() == 8
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_a_sweep_resumes_from_its_log(tmp_path, version):
+    log = shutil.copyfile(RELEASED / version / "sweep.jsonl", tmp_path / "sweep.jsonl")
+    points = [{"n": 40, "m": 200, "s": 3}]
     stored = [json.loads(line)[1] for line in Path(log).read_text().split("\n") if line]
     records = sweep.run(problems.gaussian, points, ["auto", "htp"], 3, log=log)
     assert records[:4] == stored and len(records) == 6
@@ -68,8 +95,6 @@ def test_a_sweep_resumes_from_its_log(tmp_path):
 
 def test_a_users_own_operator_and_method():
     class Mine(grahtp.sensing.Sensing):
-        fast = True
-
         def forward(self, x):
             return x @ A.T
 
@@ -79,16 +104,11 @@ def test_a_users_own_operator_and_method():
     @dataclass(frozen=True)
     class Pursuit(grahtp.methods.Method):
         def update(self, model, z, u):
-            assert (model.m, model.n, model.s, model.problem.space.unknowns(3)) == (200, 40, 3, 5)
+            assert (model.m, model.n, model.s) == (200, 40, 3)
             descended = z - model.back(u - model.b * u / abs(u))
-            return model.gauss_newton(grahtp.methods.top(descended, model.s), descended, 2)
+            support = np.flatnonzero(grahtp.methods.hard_threshold(descended, model.s))
+            return model.gauss_newton(support, descended, 2)
 
     for method in ("auto", Pursuit()):
         result = grahtp.solve(Mine(A.shape, True), y, 3, method=method)
         assert result.success and relative_error(result.x, x) < 1e-9
-
-
-def test_what_operators_said_of_themselves():
-    A = grahtp.sensing.Fourier((2, 3), (4, 6))
-    assert A.mirror(np.array([0, 1, 7, 15])).tolist() == [0, 5, 23, 15]
-    assert grahtp.sensing.CodedDiffraction(np.ones((2, 4))).select(np.arange(3)).fast

@@ -1,8 +1,6 @@
 """Sparse phase retrieval: recover a sparse x from y = |Ax|^2. Start with `grahtp.solve`."""
 
-from importlib import import_module
 from importlib.metadata import version
-from types import ModuleType
 
 from grahtp import (
     io,
@@ -38,7 +36,6 @@ __all__ = [
     "Status",
     "ThWF",
     "Wavelet",
-    "cli",
     "io",
     "kernels",
     "methods",
@@ -55,10 +52,3 @@ __all__ = [
     "starts",
     "sweep",
 ]
-
-
-def __getattr__(name: str) -> ModuleType:
-    """The command line is loaded only when it is asked for."""
-    if name != "cli":
-        raise AttributeError(f"module 'grahtp' has no attribute {name!r}")
-    return import_module("grahtp.cli")

@@ -35,6 +35,7 @@ from grahtp._problem.monitor import Monitor, Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp._search import SECOND_OPINION, Search
+from grahtp._types import NotFinite
 from grahtp._whole import restarts
 from grahtp._whole.undecided import Undecided
 
@@ -195,7 +196,7 @@ def schedule(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
         budget.spend(0)
         try:
             candidate = next(running[engine])
-        except (StopIteration, FloatingPointError):  # where one overflows, another may not
+        except (StopIteration, NotFinite):  # where one overflows, another may not
             over.add(engine)
             continue
         yield candidate

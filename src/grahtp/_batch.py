@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import partial
 from itertools import chain, islice
 from time import perf_counter
@@ -26,7 +26,9 @@ from grahtp._result import Result, Status
 from grahtp._solve import solve
 from grahtp._solver import Solver
 from grahtp._types import MatrixLike
-from grahtp.sensing.convert import cleared, prepare
+from grahtp.priors import Denoiser
+from grahtp.sensing.convert import cleared
+from grahtp.sensing.prepared import prepared
 
 PREPARE_FROM = 16  # frames; with fewer, the copies that `prepare` makes do not pay
 PENDING = 64  # tasks that may be out at once, which bounds the memory in flight
@@ -34,6 +36,7 @@ MOST_STACKED, MOST_READINGS = 64, 2**18  # frames that are solved together, and 
 SLOW_SOURCE = 0.2  # seconds, after which a stream's stack goes out with the frames that it has
 
 Task = list[Frame]
+_USERS_CODE = threading.RLock()  # for the threads of a Dask worker
 
 
 class Batch:
@@ -60,13 +63,14 @@ class Batch:
             A = cleared(A, partial(left_out, Y, weights))
         self.solver = Solver(A, s, options)
         instrument, noise = self.solver.instrument, (options["sigma"], options["background"])
+        instrument.require_unchanged()
         given = Frame(Y, weights, None if self.tracking else x0, *noise)
         self.frames, self.count = frames_of(instrument, given)
         instrument.serves_many = self.count is None or self.count >= PREPARE_FROM
         # A remote A keeps the workers busy with its products. Frames there would wait for ever.
         elsewhere = executor is not None and not isinstance(executor, ThreadPoolExecutor)
-        self.executor = None if elsewhere and instrument.A.traits.remote else executor
-        self.elsewhere = elsewhere and self.executor is not None
+        unfit = instrument.A.traits.remote if elsewhere else _runs_users_code(self.solver)
+        self.executor, self.elsewhere = None if unfit else executor, elsewhere and not unfit
 
     def results(
         self, progress: bool = False, done: Sequence[Result] = ()
@@ -89,14 +93,14 @@ class Batch:
         threads = solver.threads or cores.available()
         if instrument.serves_many and instrument.prior.sparse and not self.elsewhere:
             with cores.using(solver.threads):
-                instrument.A = prepare(instrument.A)
+                instrument.A = prepared(instrument.A)
         if self.tracking:
             yield from _tracked(
                 solver, chain.from_iterable(self._tasks(frames, 1, single=True)), done
             )
         elif self.executor is not None:
             yield from self._spread(self.executor, frames)
-        elif threads == 1 or self.count == 1:
+        elif threads == 1 or self.count == 1 or _runs_users_code(solver):
             for task in self._tasks(frames, 1, single=not solver.stacks):
                 yield from _solve_frames(solver, task)
         else:
@@ -142,6 +146,15 @@ class Batch:
         return chain(first, tasks)
 
 
+def _runs_users_code(solver: Solver) -> bool:
+    """Return whether a solve calls a user's operator, prior or method. One process then solves one
+    frame at a time, because that code need not be thread-safe."""
+    setup = solver.instrument
+    foreign = any(part is not None and part.traits.foreign for part in (setup.given, setup.basis))
+    own = map(_checks.is_users, filter(None, (setup.prior, solver.published)))
+    return foreign or isinstance(setup.prior, Denoiser) or any(own)
+
+
 def _until_a_fault(frames: Iterable[Frame], faults: list[Exception]) -> Iterator[Frame]:
     try:
         yield from frames
@@ -182,12 +195,13 @@ class _Work:
         self.solver.threads = 1
 
     def __call__(self, frames: Task) -> list[Result]:
-        if self.unprepared:  # the copies are made where they are used, not sent
-            self.unprepared = False
-            with cores.using(1):
-                self.solver.instrument.A = prepare(self.solver.instrument.A)
-        with cores.taking_turns(self.turn):
-            return _solve_frames(self.solver, frames)
+        with _USERS_CODE if _runs_users_code(self.solver) else nullcontext():
+            if self.unprepared:  # the copies are made where they are used, not sent
+                self.unprepared = False
+                with cores.using(1):
+                    self.solver.instrument.A = prepared(self.solver.instrument.A)
+            with cores.taking_turns(self.turn):
+                return _solve_frames(self.solver, frames)
 
 
 def _solve_frame(solver: Solver, frame: Frame) -> Result:

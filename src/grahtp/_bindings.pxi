@@ -4,19 +4,20 @@
 import numpy as np
 
 from grahtp._parallel import interrupts
-from grahtp._types import Estimate
+from grahtp._types import Estimate, NotFinite
 
 cdef object empty = np.empty, zeros = np.zeros, new_tuple = tuple.__new__
 cdef object as_contiguous = np.ascontiguousarray, ndarray = np.ndarray
 cdef object INDEX = np.dtype(np.intp), REAL = np.dtype(float), COMPLEX = np.dtype(complex)
 
 
-cdef object as_estimate(const Py_ssize_t* support, const double* values, Py_ssize_t k, bint real):
+cdef api object as_estimate(const Py_ssize_t* support, const double* values, Py_ssize_t k,
+                            bint real):
     return new_tuple(Estimate, (filled(empty(k, INDEX), support),
                                 filled(empty(k, REAL if real else COMPLEX), values)))
 
 
-cdef int checkpoint(double operations) except -1 nogil:
+cdef api int checkpoint(double operations) except -1 nogil:
     if operations > 5e7:
         with gil:
             interrupts.checkpoint()
@@ -56,7 +57,7 @@ cdef int check(int code) except -1:
     if code == NO_MEMORY:
         raise MemoryError
     if code == NOT_FINITE:
-        raise FloatingPointError("a kernel met a value that is not finite")
+        raise NotFinite("a kernel met a value that is not finite")
     return 0
 
 

@@ -15,15 +15,31 @@ WORDS = (str, bool, type(None), np.bool_)
 MAX_LENGTH = 2**30 - 1  # BLAS counts in 32 bits, and a complex line holds twice as many reals
 
 
-def numbers(name: str, value: Any) -> Array:
-    """`value` as an array of numbers, without a copy if it is one."""
-    try:
-        array = np.asarray(value)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+def maybe_masked(name: str, value: Any) -> Array:
+    """Return `value` as an array of numbers, which is a masked one if it has masked entries.
+
+    An array is not copied. A tensor, a data frame and a list of masked arrays are arrays too.
+    """
+    array = value
+    if type(value) is not np.ndarray:
+        listed = isinstance(value, list | tuple) and any(map(np.ma.isMA, value))
+        try:
+            given = np.ma.array(value) if listed else np.asanyarray(value)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        array = np.asarray(given)
+        if array.dtype.kind in "biufc" and np.ma.is_masked(given):
+            return np.ma.array(array, mask=np.ma.getmask(given))
     if array.dtype.kind not in "biufc":
         came = type(value).__name__ if array.ndim == 0 else f"entries of type {array.dtype}"
         raise TypeError(f"{name} must be an array of numbers, got {came}")
+    return array
+
+
+def numbers(name: str, value: Any) -> Array:
+    """Return `value` as a plain array of numbers. Masked entries are refused, never unmasked."""
+    if type(array := maybe_masked(name, value)) is not np.ndarray:
+        raise ValueError(f"{name} has masked entries; give them values, as with .filled()")
     return array
 
 
@@ -78,6 +94,11 @@ def dimensions(name: str, value: Any) -> Shape:
     if not shape or math.prod(shape) > MAX_LENGTH:
         raise ValueError(f"{name} must hold from 1 to {MAX_LENGTH} entries, got {value!r}")
     return shape
+
+
+def is_users(thing: object) -> bool:
+    """Return whether the class of `thing` was written outside this package."""
+    return not type(thing).__module__.startswith("grahtp.")
 
 
 def optional(module: str, extra: str, package: str | None = None) -> ModuleType:

@@ -11,33 +11,15 @@ cdef enum:
     NO_MEMORY = 2
     SINGULAR = 3
 
-# What `is_single` holds. Only `view_bytes_too` gives the last three. A ROUNDED copy is in signed
-# bytes, and its sums are taken in single precision.
-cdef enum:
-    IN_DOUBLE = 0
-    IN_SINGLE = 1
-    IN_SIGNED_BYTES = 2
-    IN_UNSIGNED_BYTES = 3
-    ROUNDED = 4
-
 ctypedef struct Matrix:
     const char* data
     Py_ssize_t m, n
     Py_ssize_t stride  # bytes between rows if row_major, else between columns
     bint row_major, is_complex
-    int is_single
+    int is_single  # 0 for double precision, and 1 for single
 
 # Describes a 2-D floating-point array that is contiguous along one axis. Keep the array alive.
 cdef int view(object array, Matrix* A) except -1
-
-# The same for booleans and bytes too. Three axes are a ROUNDED copy, with its parts on the last.
-cdef int view_bytes_too(object array, Matrix* A) except -1
-
-# The same for a copy of A, or for A itself. It raises unless the sides agree and are not 0.
-cdef int view_copy(object array, const Matrix* A, Matrix* copy) except -1
-
-# The bytes of one entry.
-cdef Py_ssize_t entry_size(const Matrix* A) noexcept nogil
 
 # out = A^H r, or its real part. Here alone a real matrix may be without `real`; r is then complex.
 cdef int adjoint(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* r,
@@ -93,36 +75,3 @@ cdef void back_substitute(const double* factor, double* g, Py_ssize_t unknowns) 
 # `steps` Gauss-Newton steps on v for |Bv|^2 = y or, with `amplitudes`, for |Bv| = y.
 cdef int gauss_newton(const Matrix* B, const double* y, bint amplitudes, double* v, bint real,
                       int steps) noexcept nogil
-
-# The first half of every Gauss-Newton step: H = the factor of `normal_matrix`, with the least ridge
-# that has one. If `border` is not NULL, border border^T is taken off first, which eliminates one
-# further unknown.
-cdef int linearise(const Matrix* B, const double* slope, const double* v, bint real, bint rough,
-                   const double* border, double* H) noexcept nogil
-
-# The second half: move = H^-1 B^H r, which is the step to subtract if B^H r is the gradient.
-# Returns the gradient times the move, which is the fall in the squared residual to expect.
-cdef double newton_move(const Matrix* B, const double* factor, const double* r, bint real,
-                        double* move) noexcept nogil
-
-# Overwrites a Cholesky factor with the whole inverse of its matrix.
-cdef void invert(double* factor, Py_ssize_t unknowns) noexcept nogil
-
-# A copy of k entries and their values as a named pair of arrays, `support` and `values`.
-cdef object as_estimate(const Py_ssize_t* support, const double* values, Py_ssize_t k, bint real)
-
-# Searches keep k columns as planes in single precision: `length` real parts and then, if they are
-# complex, as many imaginary ones. `length` is a multiple of 16, and a field has the same layout.
-# These give u = B v, and out = B^H r or its real part.
-cdef void planes_field(const float* const* columns, Py_ssize_t k, Py_ssize_t length,
-                       bint is_complex, const double* v, bint real, float* u) noexcept nogil
-cdef void planes_adjoint(const float* const* columns, Py_ssize_t k, Py_ssize_t length,
-                         bint is_complex, const float* r, bint real, double* out) noexcept nogil
-
-# Replaces such a field u by (E[field | amplitude] - u), where the field is u plus Gaussian noise of
-# this variance in each real part. Returns the sum of (|u| - amplitude)^2.
-cdef double rice_residual(float* u, const float* amplitude, double variance, Py_ssize_t length,
-                          bint is_complex) noexcept nogil
-
-# Answers Ctrl-C and the limits of a solve, if so many operations are worth taking the GIL for.
-cdef int checkpoint(double operations) except -1 nogil

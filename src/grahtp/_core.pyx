@@ -1,6 +1,6 @@
 """The compiled kernels: the gradient, hard thresholding and the normal equations.
 
-_core.pxd documents each one. The loops themselves are in _simd/.
+_core.pxd and _internal.pxd document each one. The loops themselves are in _simd/.
 """
 
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
@@ -11,6 +11,9 @@ from libc.string cimport memcmp, memcpy, memset
 
 from grahtp._buffers cimport (
     contents, dot, doubles, filled, indices, indices_below, native, require, rows_of, squared,
+)
+from grahtp._internal cimport (
+    IN_BOOLEANS, IN_DOUBLE, IN_SIGNED_BYTES, IN_SINGLE, IN_UNSIGNED_BYTES, ROUNDED,
 )
 
 include "_simd/simd.pxi"
@@ -27,7 +30,7 @@ cdef int view(object array, Matrix* A) except -1:
     return 0
 
 
-cdef int view_bytes_too(object array, Matrix* A) except -1:
+cdef api int view_bytes_too(object array, Matrix* A) except -1:
     cdef Py_buffer buffer
     cdef const char* kind
     cdef Py_ssize_t size
@@ -53,7 +56,7 @@ cdef int view_bytes_too(object array, Matrix* A) except -1:
     return 0
 
 
-cdef int view_copy(object array, const Matrix* A, Matrix* copy) except -1:
+cdef api int view_copy(object array, const Matrix* A, Matrix* copy) except -1:
     view_bytes_too(array, copy)
     return require(A.m > 0 and A.n > 0 and copy.m == A.m and copy.n == A.n
                    and copy.is_complex == A.is_complex, "the matrix is empty, or unlike its copy")
@@ -62,10 +65,12 @@ cdef int view_copy(object array, const Matrix* A, Matrix* copy) except -1:
 cdef int entry_of(char kind) noexcept:
     if kind == c'd' or kind == c'f':
         return IN_DOUBLE if kind == c'd' else IN_SINGLE
-    return IN_SIGNED_BYTES if kind == c'b' else IN_UNSIGNED_BYTES if kind in b"B?" else -1
+    if kind == c'b' or kind == c'B':
+        return IN_SIGNED_BYTES if kind == c'b' else IN_UNSIGNED_BYTES
+    return IN_BOOLEANS if kind == c'?' else -1
 
 
-cdef Py_ssize_t entry_size(const Matrix* A) noexcept nogil:
+cdef api Py_ssize_t entry_size(const Matrix* A) noexcept nogil:
     return parts(A.is_complex) * size_of(<Entry>A.is_single)
 
 
@@ -244,18 +249,19 @@ cdef void block_adjoint(const Matrix* B, const double* r, bint real, double* out
         block_product(True, B, r, real, out)
 
 
-cdef void planes_field(const float* const* columns, Py_ssize_t k, Py_ssize_t length,
-                       bint is_complex, const double* v, bint real, float* u) noexcept nogil:
+cdef api void planes_field(const float* const* columns, Py_ssize_t k, Py_ssize_t length,
+                           bint is_complex, const double* v, bint real, float* u) noexcept nogil:
     loops().combine_planes(Planes(columns, k, length, is_complex, real), v, u)
 
 
-cdef void planes_adjoint(const float* const* columns, Py_ssize_t k, Py_ssize_t length,
-                         bint is_complex, const float* r, bint real, double* out) noexcept nogil:
+cdef api void planes_adjoint(const float* const* columns, Py_ssize_t k, Py_ssize_t length,
+                             bint is_complex, const float* r, bint real,
+                             double* out) noexcept nogil:
     loops().correlate_planes(Planes(columns, k, length, is_complex, real), r, out)
 
 
-cdef double rice_residual(float* u, const float* amplitude, double variance, Py_ssize_t length,
-                          bint is_complex) noexcept nogil:
+cdef api double rice_residual(float* u, const float* amplitude, double variance, Py_ssize_t length,
+                              bint is_complex) noexcept nogil:
     return loops().rice_residual(u, amplitude, variance, length, is_complex)
 
 
@@ -328,7 +334,7 @@ cdef void back_substitute(const double* factor, double* g, Py_ssize_t unknowns) 
     triangular_solve(True, unknowns, factor, g)
 
 
-cdef void invert(double* factor, Py_ssize_t unknowns) noexcept nogil:
+cdef api void invert(double* factor, Py_ssize_t unknowns) noexcept nogil:
     cholesky_invert(unknowns, factor)
     mirror(factor, unknowns)
 
@@ -347,8 +353,8 @@ cdef void mirror(double* H, Py_ssize_t size) noexcept nogil:
 cdef double DOUBLE_RIDGE = 1e-13, SINGLE_RIDGE = 1e-6, RIDGE_GROWTH = 1e3
 
 
-cdef int linearise(const Matrix* B, const double* slope, const double* v, bint real, bint rough,
-                   const double* border, double* H) noexcept nogil:
+cdef api int linearise(const Matrix* B, const double* slope, const double* v, bint real, bint rough,
+                       const double* border, double* H) noexcept nogil:
     cdef Py_ssize_t i, j, unknowns = parts(not real) * B.n
     cdef double ridge = SINGLE_RIDGE if rough else DOUBLE_RIDGE
     cdef int code = SINGULAR
@@ -362,8 +368,8 @@ cdef int linearise(const Matrix* B, const double* slope, const double* v, bint r
     return code
 
 
-cdef double newton_move(const Matrix* B, const double* factor, const double* r, bint real,
-                        double* move) noexcept nogil:
+cdef api double newton_move(const Matrix* B, const double* factor, const double* r, bint real,
+                            double* move) noexcept nogil:
     cdef Py_ssize_t i, unknowns = parts(not real) * B.n
     cdef double decrease = 0
     block_adjoint(B, r, real, move)

@@ -18,7 +18,7 @@ from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp._search import NEWS, Search
-from grahtp._types import ALIKE, FLAT, PATCHY, TINY, Estimate, power
+from grahtp._types import ALIKE, FLAT, PATCHY, TINY, Estimate, NotFinite, power
 from grahtp.sensing.protocol import ROUND_OFF, scatter
 
 Engines = Callable[[Problem, Budget], Iterator[Candidate | None]]
@@ -154,7 +154,7 @@ class Inquiry:
         held, free = _carried(best.estimate, other.problem, problem), self.search.free
         try:
             fitter.start(held, best.likelihood, STEPS, free * best.background, free)
-        except FloatingPointError:
+        except NotFinite:
             return True
         freed = other.problem.space.unknowns(best.size) - problem.space.unknowns(len(held.support))
         return fitter.pursuit.misfit > best.misfit * math.exp((SURE + 2 * freed) / len(problem.y))

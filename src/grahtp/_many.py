@@ -27,7 +27,8 @@ def solve_many(
     ----------
     Y : a frame in each row (or along the first axis). It may be memory-mapped, or any iterable.
     executor : a concurrent.futures executor or a dask.distributed.Client. A goes to each worker
-        once. Without one, frames are shared among `threads` threads.
+        once. Without one, frames are shared among `threads` threads. A process calls an operator,
+        prior or method of your own from one thread at a time, but a callback from several.
     progress : show a progress bar
     weights, sigma, background, x0 : one for all frames, or one for each along a first axis.
         ``x0="previous"`` starts each frame from the last success, which tracks a slow change.

@@ -8,7 +8,7 @@ from grahtp import _core
 from grahtp._parallel import cores
 from grahtp._parallel.interrupts import LONG, checkpoint, patiently
 from grahtp._problem.problem import Problem
-from grahtp._types import Array, Estimate, Indices, lazy, nonzeros, norm, power
+from grahtp._types import Array, Estimate, Indices, NotFinite, lazy, nonzeros, norm, power
 from grahtp._unstored import Unstored
 from grahtp.sensing.cache import ColumnCache, most_stored
 from grahtp.sensing.guards import indices, vector
@@ -165,7 +165,7 @@ def leading_direction(columns: Array, w: Array, real: bool, complex_matrix: bool
     """The leading unit eigenvector of P(B^H diag(w) B), for columns B in Fortran order."""
     Y = _gram(columns, w, real)
     if not np.isfinite(Y).all():
-        raise FloatingPointError("no finite start")
+        raise NotFinite("no finite start")
     return _leading(Y, w, real, complex_matrix)
 
 
@@ -202,7 +202,7 @@ def _by_lanczos(Y: Array | LinearOperator, rank: int) -> tuple[Array, Array]:
     try:
         return eigsh(operator, rank, which="LA", v0=np.sin(np.arange(Y.shape[0]) + 1), tol=1e-12)
     except ArpackError:
-        raise FloatingPointError("no finite start") from None
+        raise NotFinite("no finite start") from None
 
 
 def top(v: Array, k: int) -> Indices:

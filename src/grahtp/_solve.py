@@ -64,7 +64,8 @@ def solve(
     noise : "gaussian" in the units of `data`, "poisson", or "auto" to choose by likelihood
     sigma : the standard deviation of the noise, one or one a reading, in the units of `data`. With
         noise="poisson" it is the read noise on top of the counts. The fit is tested against it.
-    background : a known intensity that was added to the readings, one or one a reading
+    background : a known intensity that was added to the readings, one or one a reading. A
+        mask on it, or on sigma, leaves readings out.
     fit_background : also fit one constant that is added to every intensity
     x0 : a first guess of x
     tol : stop at this residual; None means rounding, or 1e-10 for the five rival methods
@@ -117,7 +118,10 @@ def solve(
 
 
 def _solved(solver: Solver, frame: Frame, began: float, progress: bool) -> Result:
-    if not progress:
-        return solver(frame, began)
-    with bar() as show:
-        return solver(frame, began, show)
+    if progress:
+        with bar() as show:
+            result = solver(frame, began, show)
+    else:
+        result = solver(frame, began)
+    solver.instrument.require_unchanged(result)
+    return result

@@ -18,6 +18,10 @@ FLAT, PATCHY = 0.7, 1.4  # the range of a Gaussian sample's kurtosis, over that 
 TINY = 1e-100  # stands in for zero under a root, a logarithm or a fraction bar
 
 
+class NotFinite(FloatingPointError):
+    """A kernel met a value that is not finite. The solver catches this, never a user's errors."""
+
+
 class Operator(Protocol):
     """A sparse matrix, a linear operator of SciPy or PyLops, a Dask array, or a `Sensing`."""
 

@@ -17,7 +17,7 @@ from grahtp._problem import readings
 from grahtp._problem.instrument import Instrument
 from grahtp._problem.problem import Problem
 from grahtp._problem.readings import Frame
-from grahtp._types import Array, Indices, MatrixLike, power
+from grahtp._types import Array, Indices, MatrixLike, NotFinite, power
 from grahtp.sensing.convert import as_sensing
 from grahtp.sensing.protocol import Sensing
 from grahtp.starts import STARTS
@@ -50,7 +50,7 @@ def gradient(A: MatrixLike, y: ArrayLike, z: ArrayLike, *, threads: int | None =
                 return _core.intensity_gradient(held.array, y, z, real, cores.current())
             u = A.forward(z)
             return A.backward((power(u) - y) * u / len(y), real)
-        except FloatingPointError:
+        except NotFinite:
             A.energies(np.ones(len(y)))  # this names a bad entry of A, if that is the cause
             raise ValueError("the gradient overflows; z or y is too large") from None
 

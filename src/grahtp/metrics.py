@@ -136,8 +136,8 @@ def centre(pattern: ArrayLike) -> Array:
 
     Mask a beam stop or a gap, with `numpy.ma`. Raises ValueError if the pattern has no centre.
     """
-    masked: np.ma.MaskedArray = np.ma.asarray(pattern)
-    known, light = ~np.ma.getmaskarray(masked), _checks.doubles("pattern", masked.filled(0))
+    given = _checks.maybe_masked("pattern", pattern)
+    known, light = ~np.ma.getmaskarray(given), _checks.doubles("pattern", np.ma.filled(given, 0))
     if light.dtype.kind == "c" or not light.ndim or light.max(initial=0) <= 0:
         raise ValueError("pattern must be an array of intensities, some of them positive")
     place, symmetric = found_centre(light / light.max(), known, MOST_ASYMMETRY)

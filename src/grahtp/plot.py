@@ -60,7 +60,7 @@ def signal(x: Result | Array, ax: Axes | None = None, title: str = "Estimate") -
         ax.set(xlim=(-1, len(values)), xlabel="index")
     if isinstance(x, Result) and VISIBLE < x.expected_error < np.inf:
         title += f" ± {100 * x.expected_error:.2g}%"
-    ax.set_title(title)
+    ax.set_title(title, parse_math=False, usetex=False)
     return ax
 
 

@@ -10,10 +10,10 @@ from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
 from grahtp._buffers cimport doubles, require, rows_of
-from grahtp._core cimport (
-    NO_MEMORY, NOT_FINITE, OK, adjoint, energies, entry_size, gather, planes_adjoint,
-    view_bytes_too, view_copy,
-)
+from grahtp._core cimport NO_MEMORY, NOT_FINITE, OK, adjoint, energies, gather
+from grahtp._internal cimport entry_size, planes_adjoint, view_bytes_too, view_copy
+
+from grahtp._types import NotFinite
 
 cdef Py_ssize_t KEPT = 2**20  # floats of columns, beyond those that are in use
 cdef Py_ssize_t TINY = 2**14  # entries, up to which all columns are fetched and serve for products
@@ -244,5 +244,5 @@ cdef Py_ssize_t sum_of_signs(const double* values, Py_ssize_t count) noexcept no
 cdef int check(int code) except -1 nogil:
     if code != OK:
         with gil:
-            raise MemoryError() if code == NO_MEMORY else FloatingPointError("no finite product")
+            raise MemoryError() if code == NO_MEMORY else NotFinite("no finite product")
     return 0

@@ -12,7 +12,8 @@ from libcpp.unordered_set cimport unordered_set
 from libcpp.vector cimport vector
 
 from grahtp._buffers cimport doubles, indices_below, squared
-from grahtp._core cimport OK, as_estimate, largest, planes_adjoint, planes_field, rice_residual
+from grahtp._core cimport OK, largest
+from grahtp._internal cimport as_estimate, planes_adjoint, planes_field, rice_residual
 from grahtp._engines._even cimport Column, EvenMatrix
 
 # These were set on the cases of bench/instruments.py, with other seeds than it reports.

@@ -7,9 +7,11 @@ from libc.string cimport memcpy, memset
 
 from grahtp._buffers cimport doubles, indices_below, require, rows_of, squared
 from grahtp._core cimport (
-    NO_MEMORY, NOT_FINITE, OK, Matrix, adjoint, amplitude_residual, as_estimate, block,
-    block_adjoint, energies, entry_size, field, gather, largest, linearise, newton_move,
-    view_bytes_too, view_copy,
+    NO_MEMORY, NOT_FINITE, OK, Matrix, adjoint, amplitude_residual, block, block_adjoint, energies,
+    field, gather, largest,
+)
+from grahtp._internal cimport (
+    as_estimate, entry_size, linearise, newton_move, view_bytes_too, view_copy,
 )
 
 import numpy as np

@@ -10,10 +10,8 @@ from libcpp.pair cimport pair
 from libcpp.vector cimport vector
 
 from grahtp._buffers cimport dot, doubles, indices, require, squared
-from grahtp._core cimport (
-    OK, Matrix, as_estimate, back_substitute, block, block_adjoint, factorise, field, linearise,
-    newton_move, planes_field, rice_residual,
-)
+from grahtp._core cimport OK, Matrix, back_substitute, block, block_adjoint, factorise, field
+from grahtp._internal cimport as_estimate, linearise, newton_move, planes_field, rice_residual
 from grahtp._problem.noise_model cimport NoiseModel
 
 import numpy as np

@@ -9,9 +9,8 @@ from libc.string cimport memcpy
 from libcpp.algorithm cimport swap_ranges
 
 from grahtp._buffers cimport dot, doubles, filled, require, rows_of, squared
-from grahtp._core cimport (
-    OK, adjoint, block, block_adjoint, checkpoint, field, gather, view_bytes_too, view_copy,
-)
+from grahtp._core cimport OK, adjoint, block, block_adjoint, field, gather
+from grahtp._internal cimport checkpoint, view_bytes_too, view_copy
 
 import numpy as np
 

@@ -13,7 +13,7 @@ from grahtp._fit.fitter import Fitter
 from grahtp._fit.noise import disbelieved, likeliest
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
-from grahtp._types import Estimate, power
+from grahtp._types import Estimate, NotFinite, power
 from grahtp.sensing.protocol import BLOCK, scatter
 
 NEAR = 0.35  # the residual below which the amplitudes' stage gains nothing
@@ -32,7 +32,7 @@ def finish(fitter: Fitter, candidate: Candidate, budget: Budget) -> Fit | None:
         return None
     try:
         return _finish(fitter, candidate, budget)
-    except FloatingPointError:
+    except NotFinite:
         return None
 
 
@@ -90,7 +90,7 @@ def held_to_limit(fitter: Fitter, fit: Fit) -> Fit:
     fitter.start(fit.estimate, fit.likelihood, 0, fit.background, free)
     try:
         fitter.pursuit.trim(problem.limit)
-    except FloatingPointError:  # as when the light of one column is as flat as the background
+    except NotFinite:  # as when the light of one column is as flat as the background
         fitter.start(feasible(problem, fit.estimate).estimate, fit.likelihood, 0, fit.background)
     return fitter.fit()._replace(relaxed=fit)
 

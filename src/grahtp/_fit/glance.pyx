@@ -9,10 +9,8 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libcpp.vector cimport vector
 
 from grahtp._buffers cimport dot, doubles, indices_below, require, rows_of, squared
-from grahtp._core cimport (
-    IN_SINGLE, OK, ROUNDED, Matrix, adjoint, block, block_adjoint, field, gather, linearise,
-    newton_move, view_bytes_too, view_copy,
-)
+from grahtp._core cimport OK, Matrix, adjoint, block, block_adjoint, field, gather
+from grahtp._internal cimport IN_SINGLE, ROUNDED, linearise, newton_move, view_bytes_too, view_copy
 
 cdef Py_ssize_t SPARE_ROWS = 2, GROWTH = 4, LOOKS = 3, MOST_SUSPECTS = 64, COMPARED = 16
 cdef double SINGULAR = 1e-7, WEAK = 1e-2  # a pivot's share of its diagonal entry

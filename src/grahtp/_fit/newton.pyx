@@ -12,12 +12,14 @@ from libc.math cimport INFINITY, isfinite, sqrt
 from libcpp.algorithm cimport sort
 
 from grahtp._buffers cimport dot, doubles, filled, indices, squared
-from grahtp._core cimport NO_MEMORY, OK, as_estimate, checkpoint, invert, linearise, newton_move
+from grahtp._core cimport NO_MEMORY, OK
+from grahtp._internal cimport as_estimate, checkpoint, invert, linearise, newton_move
 
 import numpy as np
 
 from grahtp import _types
 from grahtp._parallel import interrupts
+from grahtp._types import NotFinite
 
 cdef double TINY = _types.TINY
 cdef double NUDGE = 10 * sqrt(TINY)  # a field of exactly zero would have no phase to move along
@@ -213,7 +215,7 @@ cdef class Newton:
         if code != OK or not isfinite(self.H[0]):
             self.H.clear()
             with gil:
-                raise MemoryError() if code == NO_MEMORY else FloatingPointError("no finite step")
+                raise MemoryError() if code == NO_MEMORY else NotFinite("no finite step")
         return 0
 
     cdef double conjugate_gradients(self) except -1 nogil:

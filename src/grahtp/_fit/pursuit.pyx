@@ -12,7 +12,8 @@ from libc.math cimport fabs, log, sqrt
 from libcpp.vector cimport vector
 
 from grahtp._buffers cimport doubles, filled, radial_variance, squared
-from grahtp._core cimport Matrix, OK, block, checkpoint, field, largest
+from grahtp._core cimport Matrix, OK, block, field, largest
+from grahtp._internal cimport checkpoint
 from grahtp._fit.columns cimport Columns
 from grahtp._fit.newton cimport Newton
 

@@ -15,7 +15,7 @@ from grahtp._fit.symmetries import SAME, distance
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
-from grahtp._types import ALIKE, TINY, Array, Estimate, norm, power
+from grahtp._types import ALIKE, TINY, Array, Estimate, NotFinite, norm, power
 from grahtp.sensing.protocol import ROUND_OFF
 
 STEPS = 8  # of Gauss-Newton after a move
@@ -53,7 +53,7 @@ def examined(fitter: Fitter, fit: Fit, in_doubt: bool = True) -> tuple[Fit, Cand
         if problem.shows_points:  # its twins are the business of symmetries.py
             return fit._replace(covariance=_profiled(fitter, fit)[0]), None
         fit, jumps = (_exact if fit.residual <= problem.exact else _noisy)(fitter, fit)
-    except (FloatingPointError, np.linalg.LinAlgError):
+    except (NotFinite, np.linalg.LinAlgError):
         return fit, None
     return among(fitter, fit, chain(moves.on_support(problem, fit, in_doubt), jumps))
 
@@ -65,7 +65,7 @@ def best_within_limit(fitter: Fitter, held: Fit) -> Fit:
     largest = whole.keep(_core.top(abs(whole.values), fitter.problem.limit or held.size))
     found = []
     for start in (held.estimate, largest):
-        with suppress(FloatingPointError):
+        with suppress(NotFinite):
             for _ in range(MOST_MOVES):
                 fitter.start(start, held.likelihood, STEPS, held.background, free)
                 found.append(fitter.fit(finished=True))
@@ -138,7 +138,7 @@ def _refit(fitter: Fitter, fit: Fit, start: Estimate) -> Fit | None:
             return None
         if len(start.support) > max(problem.limit or problem.space.n, fit.size):
             fitter.pursuit.trim(max(problem.limit or 0, fit.size))
-    except FloatingPointError:
+    except NotFinite:
         return None
     other = fitter.fit()
     if not other.size:

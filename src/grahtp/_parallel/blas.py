@@ -59,8 +59,11 @@ def _restore(saved: Saved) -> None:
 
 
 def _set(library: Any, count: int) -> None:
-    # From threadpoolctl 3.8, the public setter would ignore every other thread from then on.
-    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+    # From threadpoolctl 3.8, a thread that sets OpenBLAS owns it, and the others are ignored.
+    disown = getattr(library, "clear_controlling_thread", lambda force: None)
+    disown(force=True)
+    library.set_num_threads(count)
+    disown(force=True)
 
 
 def _after_fork() -> None:

@@ -13,24 +13,24 @@ from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 
+import joblib
 import numpy as np
 
-from grahtp._parallel import blas, quotas
+from grahtp._parallel import blas
 from grahtp._parallel.interrupts import LONG, checkpoint
 from grahtp._types import Array
 
 MOST_THREADS = 4096
 READ = 4  # operations that take as long as reading a byte from memory
 
-_quota = cache(quotas.cores)
+_usable = cache(joblib.cpu_count)  # it reads files, which takes as long as a small solve
 _requested: ContextVar[int | None] = ContextVar("grahtp_threads", default=None)
 _turn: ContextVar["threading.Lock | None"] = ContextVar("grahtp_turn", default=None)
 
 
 def available() -> int:
     """The cores that this process may use, capped by its control group and by OMP_NUM_THREADS."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = math.ceil(min(count or 1, _quota()))
+    count = _usable()
     cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(count, int(cap)) if cap.isdecimal() and int(cap) else count
 

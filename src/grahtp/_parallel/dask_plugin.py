@@ -1,9 +1,11 @@
 """Keeps a solver on every Dask worker. Imported only when a Dask client is given."""
 
 import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from distributed import WorkerPlugin
+from distributed import SchedulerPlugin, WorkerPlugin
 
 from grahtp._parallel.worker import received
 
@@ -18,3 +20,23 @@ class Holder(WorkerPlugin):
 
     def teardown(self, worker: Any) -> None:
         received.pop(self.token, None)
+
+
+@contextmanager
+def on_every_worker(client: Any, token: str, payload: bytes) -> Iterator[None]:
+    """Keep the solver on all workers, also on later ones, until the block or the client ends."""
+    owner = client.id
+
+    class Cleaner(SchedulerPlugin):  # a local class is sent whole, so a scheduler needs no grahtp
+        def remove_client(self, scheduler: Any, client: str) -> None:
+            if client == owner:
+                scheduler.remove_plugin(token)
+                scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, token)
+
+    client.register_plugin(Cleaner(), name=token)
+    client.register_plugin(Holder(token, payload), name=token)
+    try:
+        yield
+    finally:
+        client.unregister_worker_plugin(token)
+        client.unregister_scheduler_plugin(token)

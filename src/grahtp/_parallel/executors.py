@@ -1,6 +1,6 @@
 """Sending tasks to workers, and their work (which holds A) to each of them only once."""
 
-import pickle
+import sys
 import tempfile
 import uuid
 from collections import deque
@@ -9,6 +9,8 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadP
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
+
+import cloudpickle
 
 from grahtp._parallel.worker import NotReceived, Work, run
 
@@ -30,7 +32,6 @@ def is_dask_client(executor: Any) -> bool:
 
 def workers(executor: Any) -> int:
     """How many tasks it runs at once, as far as it tells."""
-    executor = getattr(executor, "_client", executor)
     if is_dask_client(executor):
         return sum(executor.nthreads().values()) or UNKNOWN_WORKERS
     return getattr(executor, "_max_workers", UNKNOWN_WORKERS)
@@ -56,6 +57,7 @@ def in_order(
 def mapping(executor: Any, work: Work) -> Iterator[Callable[[Iterable[Any], int], Iterator[Any]]]:
     """Yields `in_order` for several runs of tasks, for all of which `work` is sent once."""
     pending: deque[tuple[Any, Any]] = deque()
+    lost = *LOST, getattr(sys.modules.get("distributed"), "KilledWorker", NotReceived)
 
     def attempt(submit: Submit, task: Any) -> Any:
         try:
@@ -66,9 +68,7 @@ def mapping(executor: Any, work: Work) -> Iterator[Callable[[Iterable[Any], int]
     def collect(task: Any, future: Any, resubmit: Submit | None) -> Any:
         try:
             return work(task) if future is None else future.result()
-        except Exception as error:
-            if not (isinstance(error, LOST) or type(error).__name__ == "KilledWorker"):
-                raise
+        except lost as error:
             again = resubmit and isinstance(error, NotReceived)
             return collect(task, attempt(resubmit, task) if resubmit and again else None, None)
 
@@ -97,14 +97,13 @@ def _is_over(future: Any) -> bool:
 def _submitter(executor: Any, work: Work) -> Iterator[tuple[Submit, Submit]]:
     """Yields how to submit a task, and how to submit it again after NotReceived."""
     token = f"grahtp-{uuid.uuid4().hex}"
-    # Dask's own Executor is a client, and the options for each of its tasks.
-    options = {**getattr(executor, "_kwargs", {}), "pure": False}
-    executor = getattr(executor, "_client", executor)
     if isinstance(executor, ThreadPoolExecutor):
         yield (lambda task: executor.submit(work, task),) * 2
     elif is_dask_client(executor):
-        with _on_cluster(executor, token, _pickled(work)):
-            yield (lambda task: executor.submit(run, token, task, **options),) * 2
+        from grahtp._parallel.dask_plugin import on_every_worker
+
+        with on_every_worker(executor, token, _pickled(work)):
+            yield (lambda task: executor.submit(run, token, task, pure=False),) * 2
     else:
         # Workers on this machine read a private file. Those elsewhere ask, and get the bytes.
         with tempfile.TemporaryDirectory(prefix="grahtp-") as folder:
@@ -118,22 +117,6 @@ def _submitter(executor: Any, work: Work) -> Iterator[tuple[Submit, Submit]]:
 
 def _pickled(work: Work) -> bytes:
     try:
-        import cloudpickle as pickler  # comes with Dask, and also takes lambdas
-    except ImportError:
-        pickler = pickle  # type: ignore[no-redef]
-    try:
-        return pickler.dumps(work, protocol=5)
+        return cloudpickle.dumps(work, protocol=5)
     except Exception as error:
         raise TypeError(f"A and the options cannot be sent to other processes: {error}") from error
-
-
-@contextmanager
-def _on_cluster(client: Any, token: str, payload: bytes) -> Iterator[None]:
-    """The scheduler hands a plugin to every worker, also to one that joins or restarts later."""
-    from grahtp._parallel.dask_plugin import Holder
-
-    client.register_plugin(Holder(token, payload), name=token)
-    try:
-        yield
-    finally:
-        client.unregister_worker_plugin(token)

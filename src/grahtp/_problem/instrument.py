@@ -11,6 +11,7 @@ from scipy.sparse.linalg import lsqr
 
 from grahtp import _checks
 from grahtp._problem import readings
+from grahtp._result import Result
 from grahtp._types import Array, Indices, MatrixLike, Shape, squeezed
 from grahtp.priors import NAMED, Prior, Space, Sparse
 from grahtp.sensing.composed import Selection, compose
@@ -104,6 +105,19 @@ class Instrument:
         other.s = other.s and other.prior.limit(other.space._replace(n=self.n))
         other.s = other.s and min(other.s, other.space.n)
         return other
+
+    def require_unchanged(self, result: Result | None = None) -> None:
+        """Raise if the user has changed a prepared A or basis. Only its own columns matter to a
+        success, and a sparse one was fitted to A itself if that is read in place."""
+        A, basis, everywhere = self.given, self.basis, slice(None)
+        if basis is not None and basis.original:
+            basis.original.require_unchanged(basis, "basis", everywhere)
+        if not A.original:
+            return
+        if result is None or not result.success or 2 * np.count_nonzero(result.x) > A.shape[1]:
+            A.original.require_unchanged(A, "A", everywhere)
+        elif not (A.original.is_read_in_place and basis is None and self.prior.sparse):
+            A.original.require_unchanged(A, "A", np.flatnonzero(result.x))
 
     def through(self, rows: Indices | None) -> Sensing:
         """Those rows of A. The frames of a batch that use the same ones share the operator."""

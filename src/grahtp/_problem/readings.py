@@ -34,8 +34,8 @@ class Readings(NamedTuple):
 
 
 def per_reading(name: str, value: ArrayLike, A: Sensing) -> Array:
-    """`value` as a flat array with one real entry for each row of A."""
-    array, (m, n) = _checks.numbers(name, value), A.shape
+    """Return `value` as a flat array, masked or not, with one real entry for each row of A."""
+    array, (m, n) = _checks.maybe_masked(name, value), A.shape
     if array.dtype.kind == "c":
         advice = "intensities are real, so pass abs(y)**2" if name == "y" else "it must be real"
         raise TypeError(f"{name} is complex; {advice}")
@@ -56,8 +56,7 @@ def per_reading(name: str, value: ArrayLike, A: Sensing) -> Array:
 
 
 def checked_weights(weights: ArrayLike, A: Sensing) -> Array:
-    flat = per_reading("weights", np.ma.filled(weights, 0) if np.ma.isMA(weights) else weights, A)
-    flat = _checks.doubles("weights", flat)
+    flat = _checks.doubles("weights", np.ma.filled(per_reading("weights", weights, A), 0))
     if flat.min() < 0:
         raise ValueError(f"weights[{flat.argmin()}] is {flat.min()}; weights cannot be negative")
     return flat
@@ -66,21 +65,26 @@ def checked_weights(weights: ArrayLike, A: Sensing) -> Array:
 def left_out(y: Any, weights: Any, m: int) -> Array:
     """The readings that no frame uses, as far as the weights and the mask of y tell."""
     masks = [np.ma.getmaskarray(y)] if np.ma.isMA(y) else []
-    masks += [] if weights is None else [_checks.numbers("weights", np.ma.filled(weights, 0)) == 0]
+    masks += (
+        [] if weights is None else [np.ma.filled(_checks.maybe_masked("weights", weights), 0) == 0]
+    )
     stacks = [np.reshape(mask, (-1, m)) for mask in masks if np.size(mask) % m == 0]
     return np.asarray(reduce(np.logical_or, stacks, np.zeros((1, m), bool)).all(axis=0))
 
 
+def one_or_each(name: str, value: ArrayLike, A: Sensing) -> Array:
+    """Return one number for each reading, from that many or from one that holds for all."""
+    array = _checks.maybe_masked(name, value)
+    return per_reading(name, array.repeat(A.shape[0]) if array.size == 1 else array, A)
+
+
 def levels(name: str, value: ArrayLike, A: Sensing, rows: Indices | None) -> Array:
-    """One number, or one a reading, for the readings in use. The others may hold anything."""
-    array = _checks.numbers(name, value)
-    if array.size == 1:
-        array = np.full(A.shape[0], array.item())
-    flat = per_reading(name, array, A).astype(np.float64)
+    """Return sigma or the background for the readings in use. The others may hold anything."""
+    flat = np.asarray(one_or_each(name, value, A), np.float64)
     used = np.arange(len(flat)) if rows is None else rows
     unsigned = name == "sigma"
     for at in used[~np.isfinite(flat[used]) | ((flat[used] < 0) & unsigned)][:1]:
-        place = name if np.size(value) == 1 else f"{name}[{at}]"
+        place = name if np.asarray(value).size == 1 else f"{name}[{at}]"
         raise ValueError(f"{place} is {flat[at]}; it must be finite{' and at least 0' * unsigned}")
     return flat[used]
 
@@ -95,17 +99,20 @@ def intensities(raw: Array, data: str) -> Array:
 
 
 def clean(frame: Frame, data: str, A: Sensing) -> Readings:
-    given, weights, _, _, background = frame
+    given, weights, _, sigma, background = frame
     raw = per_reading("y", given, A)
     precision = SINGLE if raw.dtype.char in "ef" else DOUBLE
     if weights is not None:
         weights = checked_weights(weights, A)
-    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
-        weights = ~np.ma.getmaskarray(given).ravel() * (1.0 if weights is None else weights)
+    if type(raw) is not np.ndarray or sigma is not None or background is not None:
+        stated = {"y": raw, "sigma": sigma, "background": background}
+        for flat in (one_or_each(name, v, A) for name, v in stated.items() if v is not None):
+            if type(flat) is not np.ndarray:  # a mask on any of them leaves the reading out
+                weights = ~np.ma.getmaskarray(flat) * (1.0 if weights is None else weights)
     y, rows = intensities(raw, data), None
     if weights is not None:
         if not weights.any():
-            raise ValueError("weights, or the mask of y, leave out every reading")
+            raise ValueError("the weights and masks leave out every reading")
         if not weights.all():
             rows = np.flatnonzero(weights)
             y, weights = y[rows], weights[rows]

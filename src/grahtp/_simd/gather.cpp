@@ -94,6 +94,7 @@ void gather_entries(const char* data, Index row_step, Index column_step, bool is
         {gather_typed<int8_t, 1>, gather_typed<int8_t, 2>},
         {gather_typed<uint8_t, 1>, gather_typed<uint8_t, 2>},
         {gather_typed<int8_t, 1>, gather_typed<int8_t, 2>},
+        {gather_typed<Boolean, 1>, gather_typed<Boolean, 2>},
     };
     variants[entry][is_complex](data, row_step, column_step, rows, count, columns, k, out, stride);
 }

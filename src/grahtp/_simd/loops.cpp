@@ -3,7 +3,7 @@
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
-#ifdef __AVX2__
+#if PACK_BYTES > 16
 #include <immintrin.h>
 #endif
 

@@ -19,10 +19,12 @@ template <class T, class Stored> inline Pack<T> widened(const Stored* from) {
     if constexpr (sizeof(T) == sizeof(Stored)) {
         return load(from);
     } else {
-#ifdef __AVX2__
-        constexpr bool is_signed = Stored(-1) < 0;
+#if PACK_BYTES > 16  // not __AVX2__, which -march defines for the portable loops too
+        constexpr int all_ones = Stored(-1);
+        constexpr bool is_signed = all_ones < 0, is_boolean = all_ones == 1;
         __m128i bytes = {};
         memcpy(&bytes, from, lanes<T>);
+        if (is_boolean) bytes = _mm_min_epu8(bytes, _mm_set1_epi8(1));
         if constexpr (lanes<T> == 4) {
             __m128i whole = is_signed ? _mm_cvtepi8_epi32(bytes) : _mm_cvtepu8_epi32(bytes);
             return _mm256_cvtepi32_pd(whole);

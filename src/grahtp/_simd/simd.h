@@ -9,7 +9,15 @@ typedef ptrdiff_t Index;
 
 // How the numbers of a matrix are stored. Sums of bytes are exact, but those of a ROUNDED copy,
 // which is in signed bytes, are taken in single precision.
-enum Entry { DOUBLE, SINGLE, SIGNED, UNSIGNED, ROUNDED };
+enum Entry { DOUBLE, SINGLE, SIGNED, UNSIGNED, ROUNDED, BOOLEANS };
+
+// NumPy takes any nonzero byte for True, and Pillow writes 255. C++'s bool allows only 1.
+struct Boolean {
+    uint8_t byte;
+    Boolean() = default;
+    constexpr explicit Boolean(int value) : byte(value) {}
+    constexpr operator int() const { return byte != 0; }
+};
 
 inline Index size_of(Entry entry) { return entry == DOUBLE ? 8 : entry == SINGLE ? 4 : 1; }
 inline bool sums_in_single(Entry entry) { return entry == SINGLE || entry == ROUNDED; }

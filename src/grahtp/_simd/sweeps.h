@@ -168,7 +168,8 @@ bool round_line(const void* line, Index width, double gain, int8_t* __restrict o
 
 // In the order of `Entry`. VARIANTS is then indexed by [sets - 1][squared].
 #define ENTRIES(f) \
-    {f(double, double), f(float, float), f(double, int8_t), f(double, uint8_t), f(float, int8_t)}
+    {f(double, double), f(float, float), f(double, int8_t), f(double, uint8_t), f(float, int8_t), \
+     f(double, Boolean)}
 #define VARIANTS(f, T, S) \
     {{f<T, S, 1, false>, f<T, S, 1, true>}, {f<T, S, 2, false>, f<T, S, 2, true>}}
 #define SUMS(T, S) VARIANTS(sum_tiles, T, S)

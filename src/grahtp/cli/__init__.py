@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from grahtp.cli.arguments import parser
+from grahtp.io.reading import printable
 
 INTERRUPTED = 130
 
@@ -32,7 +33,7 @@ def script() -> NoReturn:
 
 
 def _one_line(error: BaseException) -> str:
-    return "; ".join([_cause(error), *getattr(error, "__notes__", ())])
+    return printable("; ".join([_cause(error), *getattr(error, "__notes__", ())]))
 
 
 def _cause(error: BaseException) -> str:

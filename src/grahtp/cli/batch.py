@@ -40,7 +40,7 @@ def resumable(
         check_size(target, "x", entries * (8 if instrument.real else 16))
     path = targets[0].with_name(f"{targets[0].name}.{checksum.value:08x}.partial")
     with naming(str(path)):
-        journal = Journal(path, partial(_tag, Y))
+        journal = Journal(path, partial(_tag, Y), targets)
     if done := list(journal.results):
         print(f"grahtp: going on after the {len(done)} frames in {path}", file=sys.stderr)
     with closing(journal), closing(batch.results(progress, done)) as results:

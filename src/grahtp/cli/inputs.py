@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from argparse import Namespace
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,10 @@ from scipy import sparse
 
 from grahtp._problem.readings import left_out
 from grahtp._types import Array
+from grahtp.io.headings import is_index
 from grahtp.io.limits import require_room
-from grahtp.io.reading import load, read
-from grahtp.io.text import is_index, read_text
+from grahtp.io.reading import load, read, split_name
+from grahtp.io.text import read_text
 from grahtp.methods import PUBLISHED
 from grahtp.sensing import CodedDiffraction, Cosine, Fourier, PartialFourier, Sensing, Wavelet
 from grahtp.sensing.convert import as_sensing, cleared, outline
@@ -79,7 +81,7 @@ def operator(flags: Namespace, y: Array) -> Sensing:
         matrix: Any = load(flags.A, decimal=flags.decimal)
         is_table = flags.A.lower().endswith((".csv", ".tsv", ".txt", ".dat"))
         is_table &= not sparse.issparse(matrix) and matrix.ndim == 2 and matrix.size > 0
-        if is_table and _counts(matrix[:, 0]):
+        if is_table and is_index(matrix[:, 0]):
             raise ValueError(f"the first column of {flags.A} looks like an index; remove it")
         if flags.weights and matrix.ndim == 2:
             weights = per_reading(flags, outline(matrix))["weights"]
@@ -111,6 +113,9 @@ def support(flags: Namespace) -> Array | None:
     if flags.support is None:
         return None
     given = dense(flags.support, flags)
+    path, name = split_name(flags.support)
+    with suppress(ValueError):  # a result that was saved for MATLAB counts from 1
+        given = given - load(path, "index_base").item() if name == "support" else given
     # A matrix takes a flat signal.
     return given.ravel() if given.squeeze().shape == flags.shape else given
 
@@ -127,7 +132,7 @@ def method(flags: Namespace) -> Any:
 def readings(flags: Namespace) -> Array:
     y = dense(flags.y, flags, gaps=True)
     is_picture = flags.y.lower().endswith((".tif", ".tiff", ".png"))
-    if y.ndim == 2 and y.shape[1] > 1 and not (flags.frames or is_picture) and _counts(y[:, 0]):
+    if y.ndim == 2 and y.shape[1] > 1 and not (flags.frames or is_picture) and is_index(y[:, 0]):
         raise ValueError(
             f"the first column of {flags.y} looks like an index; choose the column of readings as "
             f"{flags.y}:2, or pass --frames rows or --frames columns if all of it is readings"
@@ -145,13 +150,8 @@ def has_frames(y: Array, source: str, m: int, along: str | None) -> bool:
                 f"{source} has {y.shape[1]} columns of {m} readings; choose one as {source}:N, "
                 "or pass --frames columns if each is a frame"
             )
-        if _counts(y[0]):
+        if is_index(y[0]):
             raise ValueError(
                 f"the first row of {source} looks like an index; remove it, or pass --frames rows"
             )
     return y.shape[1:] != (1,) or m == 1
-
-
-def _counts(line: Array) -> bool:
-    """Whether the numbers are 0, 1, 2, ... or 1, 2, 3, ..., and too many for that to be chance."""
-    return len(line) > 4 and is_index(line)

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,9 @@ from grahtp._result import Result
 from grahtp._solve import solve
 from grahtp.cli import inputs
 from grahtp.cli.batch import resumable
-from grahtp.io.reading import split_name
+from grahtp.io.hdf5_storage import linked_files
+from grahtp.io.npy import is_mapped
+from grahtp.io.reading import is_hdf5, naming, split_name
 from grahtp.io.results import FORMATS as RESULT_FORMATS
 from grahtp.io.results import save_result
 from grahtp.io.writing import check_target, replacing, save
@@ -42,7 +45,9 @@ PASSED_ON = (
 
 
 def run(flags: Namespace) -> int:
-    targets = _check_outputs(flags)
+    named = filter(None, (getattr(flags, name) for name in FILES))
+    sources = {path: os.stat(path) for path, _ in map(split_name, named) if os.path.isfile(path)}
+    targets = _check_outputs(flags, sources)
     y = inputs.readings(flags)
     A = inputs.operator(flags, y)
     y = inputs.one_each(y, flags.y, flags, A)
@@ -51,6 +56,7 @@ def run(flags: Namespace) -> int:
     if not several:
         options["x0"] = None if flags.x0 == "previous" else options["x0"]
         result = solve(A, y, flags.s, progress=progress, **options)
+        _require_unchanged(sources)
         _write(flags, result, A, [y], options)
         print(json.dumps(_facts(result)) if flags.json else _summary(result))
         return 0 if result.success else 1
@@ -63,9 +69,13 @@ def run(flags: Namespace) -> int:
             if not flags.json:
                 tqdm.write(f"frame {number}: {_summary(result)}")
                 sys.stdout.flush()
+        _require_unchanged(sources)
         _write(flags, results, A, y, options)
     if flags.json:
         print(json.dumps(list(map(_facts, results))))
+    if blank := sum(not frame.any() for frame in y):
+        summary = f"entirely zero, and perhaps never recorded: {blank} of {len(y)} frames"
+        print(summary, file=sys.stderr if flags.json else sys.stdout)
     return 0 if all(result.success for result in results) else 1
 
 
@@ -79,7 +89,7 @@ def _options(flags: Namespace, A: Sensing) -> dict[str, Any]:
     return options | inputs.per_reading(flags, A)
 
 
-def _check_outputs(flags: Namespace) -> list[Path]:
+def _check_outputs(flags: Namespace, sources: Iterable[str]) -> list[Path]:
     """Before any work, so that none is lost to a fault that could be seen coming."""
     targets = [check_target(flags.output)] if flags.output else []
     targets += [check_target(flags.result, RESULT_FORMATS)] if flags.result else []
@@ -88,12 +98,22 @@ def _check_outputs(flags: Namespace) -> list[Path]:
     pictures = [check_target(flags.plot, PICTURES)] if flags.plot else []
     if pictures:
         plot.figure()
-    named = filter(None, (getattr(flags, name) for name in FILES))
-    sources = [path for path, _ in map(split_name, named) if os.path.exists(path)]
-    for target in targets + pictures:
-        if target.exists() and any(target.samefile(source) for source in sources):
-            raise ValueError(f"{target} is an input; choose another name for the output")
+    existing = [target for target in targets + pictures if target.exists()]
+    for source in sources if existing else ():
+        with naming(source):
+            files = linked_files(Path(source), set()) if is_hdf5(source) else {Path(source)}
+        for target in (target for target in existing if any(map(target.samefile, files))):
+            role = "an input" if target.samefile(source) else f"an input, to which {source} links"
+            raise ValueError(f"{target} is {role}; choose another name for the output")
     return targets
+
+
+def _require_unchanged(sources: dict[str, os.stat_result]) -> None:
+    for path, before in sources.items():
+        now = os.stat(path) if os.path.exists(path) else before
+        rewritten = now.st_ino == before.st_ino and now.st_mtime_ns != before.st_mtime_ns
+        if rewritten and is_mapped(before.st_size):
+            raise ValueError(f"{path} was changed while it was in use; run the command again")
 
 
 def _write(flags: Namespace, found: Result | list[Result], A: Any, Y: Any, options: Any) -> None:

@@ -8,8 +8,10 @@ import json
 import math
 import os
 import struct
+import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 from typing import IO, NamedTuple
@@ -19,6 +21,7 @@ import numpy as np
 from grahtp._result import Result
 from grahtp.io import fields
 from grahtp.io.limits import require_room
+from grahtp.io.writing import open_like, writing_to
 
 MARK = b"grahtp journal "
 FIRST_LINE = MARK + b"%d\n" % fields.VERSION
@@ -51,10 +54,15 @@ def records(file: IO[bytes]) -> Iterator[Record]:
 class Journal:
     """Keeps the records that it finds for as long as they are of the same frames, by their tags."""
 
-    def __init__(self, path: Path, tag_of: Callable[[int], str | None]) -> None:
+    def __init__(
+        self, path: Path, tag_of: Callable[[int], str | None], outputs: Sequence[Path] = ()
+    ) -> None:
         self.path, self.tag_of, self.synced = path, tag_of, monotonic()
         self.results: list[Result] = []
-        self.file, end = open(path, "ab+"), 0  # noqa: SIM115
+        self.file, end = open_like(outputs, path, "ab+"), 0
+        if _is_taken(self.file):
+            self.file.close()
+            raise ValueError("the same command is still running and writes to this file")
         for record in records(self.file):
             if record.tag != tag_of(len(self.results)):
                 break
@@ -65,18 +73,32 @@ class Journal:
 
     def kept(self, result: Result) -> Result:
         payload = _packed(self.tag_of(len(self.results)), result)
-        self.file.write(PREFIX.pack(len(payload), zlib.crc32(payload)) + payload)
-        self.file.flush()
+        with writing_to(self.path):
+            self.file.write(PREFIX.pack(len(payload), zlib.crc32(payload)) + payload)
+            self.file.flush()
+            if monotonic() > self.synced + SYNC_EVERY:
+                os.fsync(self.file.fileno())
+                self.synced = monotonic()
         self.results.append(result)
-        if monotonic() > self.synced + SYNC_EVERY:
-            os.fsync(self.file.fileno())
-            self.synced = monotonic()
         return result
 
     def close(self) -> None:
-        self.file.close()
+        with suppress(OSError):  # only a write that failed, and was reported, is left to flush
+            self.file.close()
         if not self.results:
             self.path.unlink(missing_ok=True)
+
+
+def _is_taken(file: IO[bytes]) -> bool:
+    """Lock the file until it is closed, and return whether another process already has."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # some network drives have no locks
+            return isinstance(error, BlockingIOError)
+    return False
 
 
 def _packed(tag: str | None, result: Result) -> bytes:

@@ -3,14 +3,15 @@
 import math
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
-
-from grahtp._parallel import quotas
 
 MAX_TEXT_BYTES = 2**30
 MAX_ARRAY_BYTES = 2**36
 MAX_VARIABLES = 200_000  # that are walked through in search of an array
 TRIFLE = 2**20  # bytes, for which the system is not asked
+MEMBERSHIP, GROUPS = "/proc/self/cgroup", "/sys/fs/cgroup"
+LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # of versions 2 and 1
 
 
 def free_memory() -> float:
@@ -24,16 +25,27 @@ def free_memory() -> float:
         mapped, resident, of_files = map(int, Path("/proc/self/statm").read_text().split()[:3])
     except (OSError, ValueError):
         mapped = resident = of_files = 0
-    room = min(page * os.sysconf("SC_PHYS_PAGES"), quotas.memory()) - page * (resident - of_files)
+    room = min(page * os.sysconf("SC_PHYS_PAGES"), *_quotas()) - page * (resident - of_files)
     cap = resource.getrlimit(resource.RLIMIT_AS)[0]
     return room if cap == resource.RLIM_INFINITY else min(room, cap - page * mapped)
+
+
+def _quotas() -> list[float]:
+    """Return the memory limits that a container or a batch queue has set in control groups."""
+    limits = [math.inf]
+    for line in Path(MEMBERSHIP).read_text().splitlines() if os.path.exists(MEMBERSHIP) else ():
+        _, kind, group = line.split(":", 2)
+        for folder in (group, *Path(group).parents) if kind in LIMIT_FILES else ():
+            with suppress(OSError, ValueError):  # "max" means no limit
+                limits.append(int(Path(f"{GROUPS}/{kind}{folder}", LIMIT_FILES[kind]).read_text()))
+    return limits
 
 
 def require_room(what: str, size: float) -> None:
     if size > TRIFLE and size > (limit := min(MAX_ARRAY_BYTES, free_memory())):
         raise ValueError(
             f"{what} needs {size / 2**30:,.1f} GiB of memory, and the limit is "
-            f"{limit / 2**30:.1f} GiB; a .npy file is mapped instead and may be larger"
+            f"{limit / 2**30:.1f} GiB; a .npy file may be larger"
         )
 
 
@@ -41,8 +53,3 @@ def require_text_room(size: int) -> None:
     if size > MAX_TEXT_BYTES:
         raise ValueError(f"a text file may have {MAX_TEXT_BYTES >> 30} GiB at most; use .npy")
     require_room("reading it", 4 * size)
-
-
-def text_of(path: str) -> bytes:
-    require_text_room(os.path.getsize(path))
-    return Path(path).read_bytes()

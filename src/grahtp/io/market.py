@@ -9,13 +9,13 @@ import io
 import os
 import re
 from inspect import signature
-from typing import Any
+from typing import IO, Any
 
 from scipy import sparse
 from scipy.io import mminfo, mmread
 
-from grahtp.io.limits import MAX_TEXT_BYTES, require_room, require_text_room, text_of
-from grahtp.io.text import in_utf8
+from grahtp.io.limits import MAX_TEXT_BYTES, require_room, require_text_room
+from grahtp.io.text import decoded, text_of
 
 BANNER, GZIP = b"%%matrixmarket", b"\x1f\x8b"
 HEADER = re.compile(rb"(?:[ \t]*(?:%.*)?\r?\n)*+.*\n")  # the comments, and the line of sizes
@@ -28,9 +28,9 @@ FILLED = re.compile(rb"\n[ \t]*+(?=\S)")
 def read_market(path: str, name: str | None) -> Any:
     if name is not None:
         raise ValueError(f"a MatrixMarket file holds one matrix, so drop ':{name}'")
-    text = text_of(path)
-    text = in_utf8(_inflated(path) if text.startswith(GZIP) else text)
-    if b"\0" in text:
+    with open(path, "rb") as file:
+        text = (decoded(_inflated(file)) if file.read(2) == GZIP else text_of(path)).encode()
+    if not text or b"\0" in text:
         raise ValueError("it is damaged: it is not all text")
     # SciPy's parser reads past a last line that has no end.
     text = b"%%MatrixMarket" + text.lstrip()[len(BANNER) :] + b"\n"
@@ -56,13 +56,11 @@ def _require_lines(text: bytes, count: int, cells: list[bytes]) -> None:
         raise ValueError(f"it is truncated or damaged: it has {found:,} of {count:,} entries")
 
 
-def _inflated(path: str) -> bytes:
-    with open(path, "rb") as file:
-        file.seek(-4, os.SEEK_END)
-        size = int.from_bytes(file.read(), "little")  # as its writer states it
-    require_text_room(size)
-    with gzip.open(path) as file:
-        text = file.read(size + 1)
+def _inflated(file: IO[bytes]) -> bytes:
+    file.seek(-4, os.SEEK_END)
+    require_text_room(size := int.from_bytes(file.read(), "little"))  # as its writer states it
+    file.seek(0)
+    text = gzip.GzipFile(fileobj=file).read(size + 1)
     if len(text) > size:
         raise ValueError(f"it is in several parts, or over {MAX_TEXT_BYTES >> 30} GiB; unpack it")
     return text

@@ -11,7 +11,7 @@ from numpy.lib import format as npy_format
 from scipy import sparse
 
 from grahtp._types import Array, Shape
-from grahtp.io.limits import require_room
+from grahtp.io.limits import TRIFLE, free_memory, require_room
 from grahtp.io.variables import Variable, choose
 
 
@@ -41,7 +41,12 @@ def read_npy(path: str, name: str | None) -> Array:
         raise ValueError(f"a .npy file holds one array, so drop ':{name}'")
     with open(path, "rb") as file:
         size = _require_whole(file, os.path.getsize(path))
-    return np.load(path, mmap_mode="r" if size else None, allow_pickle=False)
+    return np.load(path, mmap_mode="r" if is_mapped(size) else None, allow_pickle=False)
+
+
+def is_mapped(size: int) -> bool:
+    """A mapped array changes with its file, so only one that would crowd the memory is mapped."""
+    return size > TRIFLE and 2 * size > free_memory()
 
 
 def read_npz(path: str, name: str | None) -> Any:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from grahtp._types import Array, Shape
-from grahtp.io.limits import require_room, text_of
-from grahtp.io.text import in_utf8
+from grahtp.io.limits import require_room
+from grahtp.io.text import text_of
 from grahtp.io.variables import Variable, choose, counted
 
 START = re.compile(rb"^[#%] name: (.*?)[ \t\r]*+\n[#%] type: (?:global )?(.*?)[ \t\r]*+\n", re.M)
@@ -38,7 +38,7 @@ def is_octave(head: bytes) -> bool:
 
 
 def read_octave(path: str, name: str | None) -> Any:
-    text = in_utf8(text_of(path))
+    text = text_of(path).encode()
 
     def variables(_: str | None) -> list[Variable]:
         records = _records(text)
@@ -87,7 +87,7 @@ def _walk(
         shown = all(shape) or not nested
         yield Variable(key, shape, partial(_array, record, key), nested) if shown else None
         return
-    yield None
+    yield Variable(key, (), None, True) if kind in ("class", "object") else None
     if kind in ("cell", "lazy_index"):
         count = math.prod(record.shape)
     elif kind == "function handle" and (captured := LENGTH.search(record.body)):

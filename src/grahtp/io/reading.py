@@ -17,8 +17,9 @@ from grahtp.io.hdf5 import read_hdf5
 from grahtp.io.limits import require_room
 from grahtp.io.matlab import read_mat
 from grahtp.io.npy import read_npy, read_npz
-from grahtp.io.pictures import read_png, read_tiff
-from grahtp.io.text import in_utf8, read_text
+from grahtp.io.png import read_png
+from grahtp.io.text import decoded, read_text
+from grahtp.io.tiff import read_tiff
 
 Reader = Callable[[str, str | None], Any]
 
@@ -35,6 +36,7 @@ REFUSED = {
     ),
     (b"\xff\xd8\xff",): "a JPEG, which does not keep the readings; save the frame as TIFF or PNG",
     (b"Octave-1-",): "in Octave's binary format; save it with -v7",
+    (b"CDF\1", b"CDF\2", b"CDF\5"): "classic netCDF; convert it with nccopy -k nc4",
     (market.GZIP,): "compressed; unpack it with gunzip",
 }
 BINARY = (".npy", ".npz", ".h5", ".hdf5", ".nxs", ".cxi", ".tif", ".tiff", ".png")
@@ -55,13 +57,14 @@ def split_name(source: str | os.PathLike[str]) -> tuple[str, str | None]:
 def load(
     source: str | os.PathLike[str], name: str | None = None, *, decimal: str | None = None
 ) -> Array | sparse.sparray | sparse.spmatrix:
-    """An array, or a SciPy sparse matrix, from a file of NumPy, MATLAB, Octave or MatrixMarket, or
-    from HDF5, TIFF, PNG or a text table.
+    """Read an array or a SciPy sparse matrix from a file of NumPy, MATLAB, Octave or MatrixMarket,
+    or from HDF5, TIFF, PNG or a text table. A scale that the file declares is applied.
 
     `name`, or "file:name", picks a variable, a field of a struct as "exp/A", a colour, or a column
-    of a table. A .npy file is memory-mapped, and a text table always has two axes unless a column
-    is picked. `decimal` is "." or ",", for a table that leaves it open. A file that cannot be read
-    as numbers, or some of whose data are missing, raises ValueError.
+    of a table. A text table always has two axes unless a column is picked. `decimal` is "." or ",",
+    for a table that leaves it open. A .npy file larger than half the free memory is mapped, and
+    must then not be written to. A file that cannot be read as numbers, or some of whose data are
+    missing, raises ValueError.
     """
     _checks.one_of("decimal", decimal, (None, ".", ","))
     return read(source, name, partial(read_text, decimal=decimal))
@@ -98,11 +101,16 @@ def naming(path: str) -> Iterator[None]:
     except MemoryError:
         raise ValueError(f"{path}: it needs more memory than there is") from None
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(printable(f"{path}: {error}")) from None
     except Exception as error:  # the libraries raise many kinds for a damaged file
         busy = isinstance(error, BlockingIOError) or "already open for write" in str(error)
         fault = "another program has it open for writing" if busy else "it is damaged or truncated"
-        raise ValueError(f"{path}: {fault} ({error})") from None
+        raise ValueError(printable(f"{path}: {fault} ({error})")) from None
+
+
+def printable(text: str) -> str:
+    """Escape the characters that would steer a terminal, which a name in a file may hold."""
+    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
 
 
 def reader_of(path: str, head: bytes) -> Reader | None:
@@ -113,7 +121,7 @@ def reader_of(path: str, head: bytes) -> Reader | None:
     for signatures, reader in SIGNATURES.items():
         if head.startswith(signatures):
             return reader
-    if _is_hdf5(path):
+    if is_hdf5(path):
         return read_hdf5
     words = _first_words(path, head)
     if words.lstrip().lower().startswith(market.BANNER):
@@ -130,7 +138,7 @@ def reader_of(path: str, head: bytes) -> Reader | None:
     return None
 
 
-def _is_hdf5(path: str) -> bool:
+def is_hdf5(path: str) -> bool:
     """A user block of 512, 1024, 2048 ... bytes may come first."""
     at, size = 0, os.path.getsize(path)
     with open(path, "rb") as file:
@@ -143,4 +151,4 @@ def _first_words(path: str, head: bytes) -> bytes:
     if head.startswith(market.GZIP):
         with suppress(OSError, EOFError, zlib.error), gzip.open(path) as file:
             head = file.read(64)
-    return in_utf8(head)
+    return decoded(head).encode()

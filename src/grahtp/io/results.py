@@ -11,6 +11,7 @@ from grahtp import _checks
 from grahtp._result import Result
 from grahtp._types import Array
 from grahtp.io import fields, hdf5, journal, npy
+from grahtp.io.hdf5_storage import values
 from grahtp.io.matlab import read_mat
 from grahtp.io.reading import head_of, naming, reader_of
 from grahtp.io.writing import check_target, write_variables
@@ -46,7 +47,7 @@ def load_result(path: str | os.PathLike[str]) -> Result | list[Result]:
                 return _from(members, lambda key: npy.read_member(archive, members[key]))
         if reader is hdf5.read_hdf5:
             with _checks.optional("h5py", "hdf5").File(path, "r") as file:
-                return _from(file, lambda key: _decoded(hdf5.values(file[key])))
+                return _from(file, lambda key: _decoded(values(file[key])))
         return _from({}, None)
 
 

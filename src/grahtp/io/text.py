@@ -4,26 +4,31 @@ Lines above the rows of numbers are a title or a header. Anything else that is n
 error that gives its line: nothing is skipped. In a single column, an empty line is an empty cell.
 """
 
-import codecs
+import os
 import re
+from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 
 from grahtp._types import Array, Indices
-from grahtp.io.cells import SPELLINGS, SPREADSHEET_ERROR, is_missing
+from grahtp.io.cells import SPELLINGS, SPREADSHEET_ERROR
 from grahtp.io.dialect import BLANKS, Dialect, Line, detect
-from grahtp.io.limits import text_of
+from grahtp.io.headings import first_row, without_axes
+from grahtp.io.limits import require_text_room
 
-MISTYPED = re.compile(r"[-+(]?[\d.,]*\d[^a-zA-Z\s/:-]*[a-zA-Z]?[\d.]*")
-WITH_WORDS = re.compile(
-    r"(?P<before>[^\W\d]{1,20}\.? ?|[~<>=\u2248\u2264\u2265*?]{1,2} ?|)"
-    r"(?P<number>[+-]?\d{1,30}(?:[.,]\d{1,30})?(?:[eE][+-]?\d{1,3})?)(?P<after>\D{0,30})"
-)
-HEDGE = re.compile(
-    r"(about|approx\w*|around|roughly|nearly|almost|maybe|ca|circa|est|over|under|above|below|\W+)"
-    r"\.? ?",
-    re.I,
-)
+ENCODINGS = ["utf_8", "utf_16", "cp1252"]
+
+
+def decoded(raw: bytes) -> str:
+    """Return the text, or an empty string if the bytes are not text."""
+    text = str(charset_normalizer.from_bytes(raw, cp_isolation=ENCODINGS, threshold=1).best() or "")
+    return re.sub(r"\r(?!\n)", "\n", text)
+
+
+def text_of(path: str) -> str:
+    require_text_room(os.path.getsize(path))
+    return decoded(Path(path).read_bytes())
 
 
 def read_text(path: str, name: str | None, decimal: str | None = None, gaps: bool = True) -> Array:
@@ -31,11 +36,13 @@ def read_text(path: str, name: str | None, decimal: str | None = None, gaps: boo
 
     Without `gaps`, the empty lines of a single column are only layout.
     """
-    lines, empties = _lines(_decoded(text_of(path)))
+    if not (text := text_of(path)) or "\0" in text:
+        raise ValueError("it is not text, nor a .npy, .npz, MATLAB, HDF5, TIFF or PNG file")
+    lines, empties = _lines(text)
     if not lines:
         raise ValueError("it holds no numbers")
     dialect = detect(lines, decimal)
-    first = _first_row(dialect, lines)
+    first = first_row(dialect, lines)
     headers = [dialect.cells(line) for _, line in lines[:first]][-3:]
     columns = _columns(dialect, lines[first:], headers)
     is_list = len(columns) == 1
@@ -49,39 +56,15 @@ def read_text(path: str, name: str | None, decimal: str | None = None, gaps: boo
         table = np.insert(table, _empty_cells(places[first:], empties, top), np.nan, axis=0)
     if name is not None:
         return table[:, 0]
-    # A data frame writes its row numbers under an empty corner.
     cornered = len(columns) > 1 and headers and headers[-1][: columns[0] + 1][-1] == ""
-    return table[:, 1:] if cornered and is_index(table[:, 0]) else table
-
-
-def is_index(column: Array) -> bool:
-    return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
-
-
-def in_utf8(raw: bytes) -> bytes:
-    """Text as a program wrote it, after an editor has saved it in another form."""
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raw = raw.decode("utf-16", "replace").encode()
-    raw = raw.removeprefix(codecs.BOM_UTF8)
-    return raw if b"\n" in raw else raw.replace(b"\r", b"\n")
-
-
-def _decoded(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if b"\0" in raw:
-        raise ValueError("it is not text, nor a .npy, .npz, MATLAB, HDF5, TIFF or PNG file")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
+    return without_axes(table, bool(cornered))
 
 
 def _lines(text: str) -> tuple[list[Line], list[Line]]:
     """Those that hold something, and the empty ones. Comments and blanks are neither."""
     filled, empty = [], []
     text = text if text.isascii() else text.translate(SPELLINGS)
-    for position, line in enumerate(re.split(r"\r\n?|\n", text.rstrip("\x1a")), 1):
+    for position, line in enumerate(re.split(r"\r?\n", text.rstrip("\x1a")), 1):
         bare = line.strip(' \t,;|"')
         if bare and (not bare.startswith(("#", "%", "//")) or SPREADSHEET_ERROR.match(bare)):
             filled.append((position, line))
@@ -101,49 +84,6 @@ def _empty_cells(rows: list[int], empties: list[Line], top: int) -> Indices:
     spacing = between.min() if len(between) > 1 else 0
     missing = (between + 1) // (spacing + 1) - 1
     return np.r_[np.searchsorted(rows, quoted), np.repeat(np.arange(1, len(rows)), missing)]
-
-
-def _first_row(dialect: Dialect, lines: list[Line]) -> int:
-    """Where the title and the header end. A row with one bad cell is a row, not a heading."""
-    last = dialect.cells(lines[-1][1])
-    labels = {k for k, cell in enumerate(last) if dialect.value(cell) is None}
-    for at, (_, line) in enumerate(lines):
-        cells = dialect.cells(line)
-        skipped = labels if len(cells) == len(last) > len(labels) else ()
-        filled = [c for k, c in enumerate(cells) if not is_missing(c) and k not in skipped]
-        words = [cell for cell in filled if dialect.value(cell) is None]
-        if not filled:
-            heading = set(cells) <= {"-", ""}  # a row of units, for quantities that have none
-        elif not words:
-            # A data frame's header is the numbers of its columns, after an empty corner.
-            numbered = cells == ["", *map(str, range(len(cells) - 1))]
-            heading = numbered and at + 1 < len(lines) and dialect.cells(lines[at + 1][1])[0] == "0"
-        elif len(words) == 1 and MISTYPED.fullmatch(words[0]):
-            heading = False
-        else:
-            wordy = dialect.separator == BLANKS or 2 * len(words) >= len(filled)
-            cell = line if dialect.separator == BLANKS else filled[0]
-            heading = wordy and filled[0] in words and not _is_a_reading(cell, dialect, lines, at)
-        if not heading:
-            return at
-    raise ValueError(f"it holds no row of numbers; line {lines[-1][0]} is {lines[-1][1][:40]!r}")
-
-
-def _is_a_reading(cell: str, dialect: Dialect, lines: list[Line], at: int) -> bool:
-    """Such as "about 410.3" or "410.3 mW", in a line like the next. "Channel 1" is a heading."""
-    found = WITH_WORDS.fullmatch(cell.strip(' \t"'))
-    if not found or at + 1 == len(lines):
-        return False
-    below = [dialect.cells(line) for _, line in lines[at + 1 : at + 50]]
-    if len(below[0]) != (1 if dialect.separator == BLANKS else len(dialect.cells(lines[at][1]))):
-        return False
-    if HEDGE.fullmatch(found["before"]):
-        return True
-    value = dialect.value(found["number"])
-    sizes = [abs(v) for cells in below if cells and (v := dialect.value(cells[0])) and v == v]
-    if not (value and sizes and min(sizes) / 3 <= abs(value) <= 3 * max(sizes)):
-        return False
-    return not found["before"] or (not found["after"] and not found["number"].isdecimal())
 
 
 def _columns(dialect: Dialect, body: list[Line], headers: list[list[str]]) -> list[int]:

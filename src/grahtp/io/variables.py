@@ -5,39 +5,60 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from grahtp._types import Shape
 from grahtp.io.limits import MAX_VARIABLES
 
 LISTED = 40
+IN_ORDER = 8  # so many values are not in order by chance
 
 
 class Variable(NamedTuple):
     name: str
     shape: Shape | None  # None for a link to data that are missing
-    read: Callable[[], Any]
-    nested: bool = False  # in a struct, a cell or another file
+    read: (
+        Callable[[], Any] | None
+    )  # None for what may hold numbers but cannot be read, as an object
+    nested: bool = False  # in a struct or a cell
+    rank: int = 0  # higher for what the file declares to be its signal, and lower for an axis
 
 
 def choose(
     variables: Callable[[str | None], Iterable[Variable]], name: str | None, path: str
 ) -> Any:
-    """The array of that name, or the only one below it. `variables(name)` may leave out those that
-    are not `on_the_way`."""
+    """Read the array of that name, or the only one below it that can be meant.
+
+    `variables(name)` may leave out those that are not `on_the_way`.
+    """
     found = [one for one in variables(name) if _answers_to(one, name)]
-    if exact := [one for spelling in _spelt(name) for one in found if one.name == spelling]:
-        return exact[0].read()
-    if not found and name is not None:
-        held = _listing(list(variables(None))) or "none"
-        raise ValueError(f"it has no array of numbers named {name!r}; it holds {held}")
-    if not found:
+    exact = [one for spelling in _spelt(name) for one in found if one.name == spelling]
+    highest = max((one.rank for one in found), default=0)
+    found = exact[:1] or [one for one in found if one.rank == highest]
+    readable = [one for one in found if one.read]
+    if not readable and name is None:
         raise ValueError("it holds no array of numbers")
-    plain = [one for one in found if not one.nested]
-    # An array beside a struct of smaller settings is the one that is meant.
-    if len(plain) == 1 and all(_size(one) < _size(plain[0]) for one in found if one.nested):
-        return plain[0].read()
-    if len(found) > 1:
-        raise ValueError(f"it holds several arrays: {_listing(found)}; choose one as {path}:NAME")
-    return found[0].read()
+    if not readable:
+        held = _listing([one for one in variables(None) if one.read]) or "none"
+        raise ValueError(f"it has no array of numbers named {name!r}; it holds {held}")
+    # An array beside a struct of smaller settings is the one that is meant, unless it is an axis.
+    first, *rivals = [one for one in readable if not one.nested] or readable
+    others = [one for one in found if one is not first]
+    if first.read and not rivals and all(_size(one) < _size(first) for one in others):
+        value = first.read()
+        may_be_data = any(not one.read or _size(one) + 1 == _size(first) > 2 for one in others)
+        if not (may_be_data and value.size == max(value.shape) and is_axis(np.ravel(value))):
+            return value
+    raise ValueError(f"it holds several arrays: {_listing(found)}; choose one as {path}:NAME")
+
+
+def is_axis(line: Any) -> bool:
+    """Return whether the values rise or fall throughout, and do so evenly if they are few."""
+    if len(line) < 3 or line.dtype.kind not in "iuf" or not np.isfinite(line).all():
+        return False
+    steps = np.diff(line.astype(float))
+    in_order = (steps > 0).all() or (steps < 0).all()
+    return bool(in_order and (len(line) >= IN_ORDER or np.allclose(steps, steps[0], 0.01, 0)))
 
 
 def on_the_way(key: str, name: str | None) -> bool:
@@ -74,6 +95,8 @@ def _size(variable: Variable) -> float:
 
 
 def _listing(found: list[Variable]) -> str:
-    shown = (f"{one.name} {'(missing)' if one.shape is None else one.shape}" for one in found)
-    more = f", and {len(found) - LISTED} more" * (len(found) > LISTED)
-    return ", ".join(list(shown)[:LISTED]) + more
+    shown = [
+        f"{name} {'(missing)' if shape is None else shape if read else '(unreadable)'}"
+        for name, shape, read, *_ in found[:LISTED]
+    ]
+    return ", ".join(shown) + f", and {len(found) - LISTED} more" * (len(found) > LISTED)

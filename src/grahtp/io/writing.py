@@ -1,10 +1,10 @@
 """`save`: a file is written whole or not at all."""
 
 import os
-import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,6 +27,8 @@ def check_target(path: str | os.PathLike[str], formats: tuple[str, ...] = FORMAT
         raise ValueError(f"{path}: the name must end in one of {', '.join(formats)}")
     if target.exists() and not target.is_file():
         raise ValueError(f"{path}: it exists and is not a regular file")
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+        raise ValueError(f"{path}: it is write-protected")
     if not target.parent.is_dir():
         raise ValueError(f"{path}: the folder {target.parent} does not exist")
     if not os.access(target.parent, os.W_OK):
@@ -38,29 +40,62 @@ def check_target(path: str | os.PathLike[str], formats: tuple[str, ...] = FORMAT
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` only once it is complete."""
-    path = path.resolve()
-    draft = path.with_name(f".grahtp-{uuid.uuid4().hex}.part")
+    """Yield a new file that takes the place of `path` only once it is complete and on the disk."""
+    real = path.resolve()
+    draft = real.with_name(f".grahtp-{uuid.uuid4().hex}.part")
     try:
-        with open(draft, "xb+") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
+        with writing_to(path):
+            with open_like([real], draft, "xb+") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, real)
     finally:
         draft.unlink(missing_ok=True)
+    with suppress(OSError):  # Windows and some network drives cannot sync a folder
+        folder = os.open(real.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Give the name of the file to an error such as a full disk, which has none."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+
+
+def open_like(outputs: Sequence[Path], path: Path, mode: str) -> IO[bytes]:
+    """Open a file that nobody can read who cannot read each of the outputs that exist."""
+    models = [output.stat() for output in outputs if output.exists()]
+    file = open(path, mode, opener=partial(os.open, mode=0o600 if models else 0o666))  # noqa: SIM115
+    allowed = 0o777
+    for model in models:
+        for owner in (-1, model.st_uid) if hasattr(os, "chown") else ():
+            with suppress(OSError):  # only root may give a file away
+                os.chown(path, owner, models[0].st_gid)
+        allowed &= model.st_mode & (0o777 if model.st_gid == path.stat().st_gid else 0o707)
+    if models:
+        with suppress(OSError):  # some drives have no permissions
+            path.chmod(allowed)
+    return file
 
 
 def save(path: str | os.PathLike[str], x: Result | ArrayLike, name: str = "x") -> None:
     """Writes an array, or the signal of a Result, as .npy, .npz, .mat, .h5 or .csv.
 
     The formats that hold variables call it `name`. MATLAB and CSV show a vector as a column; in
-    CSV, axes after the first are flattened into the row.
+    CSV, axes after the first are flattened into the row. Masked entries become NaN.
     """
     target = check_target(path)
-    array, suffix = _checks.numbers("x", x.x if isinstance(x, Result) else x), target.suffix.lower()
+    array = _checks.maybe_masked("x", x.x if isinstance(x, Result) else x)
+    if np.ma.isMA(array):
+        array = np.where(np.ma.getmask(array), np.nan, array)
+    suffix = target.suffix.lower()
     if not (name.isidentifier() and name.isascii() and name[0] != "_"):
         raise ValueError(f"name must be a letter followed by letters, digits or _, got {name!r}")
     if suffix not in (".npy", ".csv"):

@@ -1,6 +1,6 @@
 """The published methods, one in each file. Subclass `Method` to add your own."""
 
-from grahtp._model import Model, hard_threshold, top
+from grahtp._model import Model, hard_threshold
 from grahtp.methods.base import Method
 from grahtp.methods.copram import CoPRAM
 from grahtp.methods.grahtp import GraHTP
@@ -29,5 +29,4 @@ __all__ = [
     "Model",
     "ThWF",
     "hard_threshold",
-    "top",
 ]

@@ -15,7 +15,7 @@ from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Monitor, Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
-from grahtp._types import Array, norm
+from grahtp._types import Array, NotFinite, norm
 from grahtp.methods.review import reviewed
 from grahtp.priors import Sparse
 from grahtp.starts import STARTS
@@ -74,7 +74,7 @@ class Method:
             status = self._iterate(Model(problem), monitor)
         except Stopped as stop:
             status = stop.status
-        except FloatingPointError:
+        except NotFinite:
             status = Status.DIVERGED
         answer = Candidate(problem.empty(), 1.0)
         if monitor.best is not None and len(monitor.best.support):

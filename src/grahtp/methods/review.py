@@ -18,6 +18,7 @@ from grahtp._problem.monitor import Monitor, Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp._search import Search
+from grahtp._types import NotFinite
 
 AT_REST = Status.CONVERGED, Status.STALLED, Status.MAX_ITER
 
@@ -30,7 +31,7 @@ def reviewed(problem: Problem, monitor: Monitor, answer: Candidate, stop: Status
         return Outcome(answer, assess(problem, answer), stop)
     if exact or (stop in AT_REST and size):
         search = Search(problem, Budget(problem, monitor.quiet(problem)))
-        with suppress(FloatingPointError):
+        with suppress(NotFinite):
             if outcome := _beside_best_fit(search, answer, stop):
                 return outcome
     verdict = assess(problem, answer)

@@ -5,6 +5,7 @@ from grahtp.sensing.coded import CodedDiffraction
 from grahtp.sensing.convert import prepare
 from grahtp.sensing.fourier import Fourier, PartialFourier
 from grahtp.sensing.protocol import Sensing
+from grahtp.sensing.traits import Traits
 
 __all__ = [
     "CodedDiffraction",
@@ -12,6 +13,7 @@ __all__ = [
     "Fourier",
     "PartialFourier",
     "Sensing",
+    "Traits",
     "Wavelet",
     "prepare",
 ]

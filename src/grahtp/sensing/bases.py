@@ -8,7 +8,7 @@ import pywt
 from scipy import fft
 
 from grahtp import _checks
-from grahtp._types import Array, Shape, ShapeLike
+from grahtp._types import Array, ShapeLike
 from grahtp.sensing.fourier import last_axes
 from grahtp.sensing.guards import guarded
 from grahtp.sensing.protocol import Sensing
@@ -19,12 +19,12 @@ from grahtp.sensing.traits import Traits
 class Orthonormal(Sensing):
     """A real orthonormal basis. `basis.H @ x.ravel()` gives the coefficients of x."""
 
-    fast = True
+    traits = Traits(fast=True, orthonormal=True)
 
     def __init__(self, shape: ShapeLike) -> None:
         shape = _checks.dimensions("shape", shape)
         super().__init__((math.prod(shape), math.prod(shape)), False, shape, shape)
-        self.axes, self.traits = last_axes(shape), Traits(fast=True, orthonormal=True)
+        self.axes = last_axes(shape)
 
     def forward(self, x: Array) -> Array:
         return self.synthesise(x.reshape(x.shape[:-1] + self.signal_shape)).reshape(x.shape)
@@ -79,25 +79,19 @@ class Wavelet(Orthonormal):
                 f"{self.signal_shape}; {remedy}pad the signal, or use Cosine"
             )
         self.wavelet = wavelet
+        coarsest, *details = self._packed(np.zeros(self.signal_shape))[1]
+        self.places = [(..., *coarsest), *({k: (..., *at[k]) for k in at} for at in details)]
 
     def synthesise(self, coefs: Array) -> Array:
-        signals = coefs.astype(np.result_type(coefs, np.float32))
-        for level in reversed(range(self.levels)):
-            corner = signals[self._corner(level)]
-            for axis in self.axes:
-                low, high = np.split(corner, 2, axis)
-                corner[...] = pywt.idwt(low, high, self.wavelet, "periodization", axis)
-        return signals
+        bands = pywt.array_to_coeffs(coefs, self.places)
+        return pywt.waverecn(bands, self.wavelet, "periodization", self.axes)
 
     def analyse(self, signals: Array) -> Array:
-        coefs = signals.astype(np.result_type(signals, np.float32))
-        for level in range(self.levels):
-            corner = coefs[self._corner(level)]
-            for axis in self.axes:
-                bands = pywt.dwt(corner, self.wavelet, "periodization", axis)
-                corner[...] = np.concatenate(bands, axis)
-        return coefs
+        return self._packed(signals)[0]
 
-    def _corner(self, level: int) -> tuple[Any, ...]:
-        sides: Shape = tuple(side >> level for side in self.signal_shape)
-        return (..., *map(slice, sides))
+    def _packed(self, coarsest: Array) -> Any:
+        details: list[Any] = []
+        for _ in range(self.levels):  # wavedecn would warn of edges, which a periodic signal lacks
+            details.insert(0, pywt.dwtn(coarsest, self.wavelet, "periodization", self.axes))
+            coarsest = details[0].pop("a" * len(self.axes))
+        return pywt.coeffs_to_array([coarsest, *details], axes=self.axes)

@@ -19,8 +19,6 @@ class CodedDiffraction(Sensing):
     With `centered`, zero frequency is in the middle of each pattern.
     """
 
-    fast = True
-
     def __init__(self, masks: ArrayLike, *, centered: bool = False) -> None:
         stack = _checks.doubles("masks", masks)
         if stack.ndim < 2 or not stack.size:
@@ -30,6 +28,7 @@ class CodedDiffraction(Sensing):
         if np.asarray(masks).dtype.char in "fF":
             self.precision = SINGLE
         self.masks, self.centered = stack.copy(), centered
+        self.masks.flags.writeable = False  # what is cached would not follow a change
         self.flat = self.masks.reshape(len(stack), -1)
         self.axes, shape = last_axes(self.signal_shape), self.signal_shape
         bins = self._arranged(np.arange(stack.size).reshape(stack.shape)).ravel()

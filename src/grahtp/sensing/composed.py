@@ -56,11 +56,11 @@ class Composed(Sensing):
             before = diffraction.basis
             whole = Composed(before, basis) if isinstance(before, Sensing) else basis
             diffraction = diffraction._replace(basis=whole)
-        self.fast = outer.fast and basis.traits.fast
         picks_twice = outer.pixels is not None and self.picked is not None
         self.traits = Traits(
-            fast=self.fast,
+            fast=outer.fast and basis.traits.fast,
             remote=outer.remote or basis.traits.remote,
+            foreign=outer.foreign or basis.traits.foreign,
             diffraction=diffraction,
             pixels=np.asarray(outer.pixels)[self.picked] if picks_twice else None,
         )

@@ -12,8 +12,8 @@ from grahtp._types import Array, MatrixLike
 from grahtp.sensing.blocked import Blocked
 from grahtp.sensing.composed import compose
 from grahtp.sensing.dense import Dense, readable
-from grahtp.sensing.foreign import Foreign, shapes_of
-from grahtp.sensing.prepared import Prepared, prepared
+from grahtp.sensing.foreign import Foreign, Subclassed, shapes_of
+from grahtp.sensing.prepared import Original, Prepared, prepared
 from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.sparse import Sparse
 
@@ -23,7 +23,7 @@ def as_sensing(A: MatrixLike, name: str = "A") -> Sensing:
     if isinstance(A, np.ndarray):
         return Dense(readable(name, A), name=name)
     if isinstance(A, Sensing):
-        return A
+        return Subclassed(A) if _checks.is_users(A) else A
     if sparse.issparse(A):
         return Sparse(A, name)
     if is_dask_array(A):
@@ -50,8 +50,8 @@ def cleared(given: Any, unused_of: Callable[[int], Array]) -> MatrixLike:
     A = given
     if hasattr(A, "matvec") or isinstance(A, str | os.PathLike):
         return given
-    if not (sparse.issparse(A) or is_dask_array(A) or np.ma.isMA(A)):
-        A = _checks.numbers("A", A)
+    if not (sparse.issparse(A) or is_dask_array(A)):
+        A = _checks.maybe_masked("A", A)
     if A.ndim != 2 or not A.shape[0] > 0 or not (unused := unused_of(A.shape[0])).any():
         return given
     if sparse.issparse(A):
@@ -90,6 +90,10 @@ def prepare(A: MatrixLike) -> Sensing:
     It measures the norms of the rows and columns, and probes a foreign operator. Of a dense A with
     similar rows and columns it keeps two copies in 8 bits, each an eighth of the size of a double
     one, from which columns are chosen. A dense A also remembers its product with the last `basis`.
-    A itself is kept by reference: do not change it afterwards.
+    A itself is kept by reference. If it changes afterwards, prepare it again: a solve whose answer
+    could suffer from the change raises ValueError.
     """
-    return prepared(as_sensing(A))
+    ready = prepared(as_sensing(A))
+    if ready is not A and not ready.traits.remote:
+        ready.original = Original(A, ready)
+    return ready

@@ -9,7 +9,7 @@ import numpy as np
 
 from grahtp import _checks, _core
 from grahtp._parallel import cores
-from grahtp._types import Array, Indices, lazy
+from grahtp._types import Array, Indices, NotFinite, lazy
 from grahtp.sensing.guards import NATIVE, BadEntry, guarded, too_large_or_small
 from grahtp.sensing.protocol import (
     DOUBLE,
@@ -38,9 +38,9 @@ _LEAST_ENERGY = {char: 1e6 * float(np.finfo(char).tiny) for char in "dDfF"} | di
 
 def readable(name: str, matrix: Any) -> Array:
     """`matrix` as the kernels need it. One that is so already is not copied."""
-    if type(matrix) is not np.ndarray and np.ma.is_masked(matrix):
+    array = _checks.maybe_masked(name, matrix)
+    if type(array) is not np.ndarray:
         raise BadEntry(f"{name} has masked entries; leave whole readings out with weights")
-    array = _checks.numbers(name, matrix)
     if array.ndim != 2 or not array.size or max(array.shape) > _checks.MAX_LENGTH:
         raise ValueError(
             f"{name} must be a matrix with 1 to {_checks.MAX_LENGTH} rows and columns, "
@@ -116,7 +116,7 @@ class Dense(Sensing):
         if self.rows is None and min(self.shape) < SAMPLED_FROM and self.array.size < ONE_READ:
             try:
                 row, column = _core.mean_squares(self.array)
-            except FloatingPointError:
+            except NotFinite:
                 self.report_bad_entry()
             least, most = _core.extremes(row)
             if _LEAST_ENERGY[self.array.dtype.char] < most <= EVEN_ROWS * least:
@@ -178,7 +178,7 @@ class Dense(Sensing):
             return reduce(
                 np.add, (kernel(array, rows[s], weights[s], threads=threads) for s in slabs)
             )
-        except FloatingPointError:
+        except NotFinite:
             if np.isfinite(weights).all() and abs(weights).max() < 1e25:
                 self.report_bad_entry()
             raise

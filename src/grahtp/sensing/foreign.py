@@ -1,4 +1,7 @@
-"""An operator from another library: a SciPy LinearOperator, PyLops, or anything like them."""
+"""Operators that run the user's code: those of SciPy or PyLops, and subclasses of `Sensing`.
+
+They may overwrite their argument and reuse their result, as FFTW's plans do, so both are copied.
+"""
 
 import math
 import warnings
@@ -13,11 +16,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from grahtp._parallel.interrupts import checkpoint, is_watched
-from grahtp._types import Array, Shape
+from grahtp._types import Array, Indices, Shape
 from grahtp.sensing.guards import guarded, too_large_or_small
 from grahtp.sensing.protocol import SINGLE, Sensing
+from grahtp.sensing.traits import Traits
 
 BRIEF = 0.1  # seconds for one call on a stack, where a limit must be kept
+MATRIX_WRAPPER = type(aslinearoperator(np.eye(1)))
 
 
 def shapes_of(operator: Any) -> list[Shape | None]:
@@ -33,9 +38,9 @@ def shapes_of(operator: Any) -> list[Shape | None]:
 
 def _in_scipy(operator: Any) -> LinearOperator:
     """SciPy's own wrapper of a matrix would copy all of it for the adjoint."""
-    if type(operator).__name__ != "MatrixLinearOperator" or len(operator.shape) != 2:
+    if type(operator) is not MATRIX_WRAPPER or len(operator.shape) != 2:
         return aslinearoperator(operator)
-    product, adjoint = partial(matmul, operator.A), partial(_adjoint, operator.A)
+    product, adjoint = partial(matmul, *operator.args), partial(_adjoint, *operator.args)
     return LinearOperator(operator.shape, product, adjoint, product, operator.dtype, adjoint)
 
 
@@ -66,7 +71,8 @@ class Foreign(Sensing):
         if u.any() and not 1e-150 < float(abs(u).max()) < 1e150:
             raise too_large_or_small(name, "double precision")
         super().__init__((m, n), u.dtype.kind == "c", *shapes_of(operator))
-        self.fast = m * n > 2**25  # an operator of that size seldom hides a dense matrix
+        # A large operator seldom hides a dense matrix.
+        self.traits = Traits(fast=m * n > 2**25, foreign=True)
         if "f" in (u.dtype.char.lower(), np.dtype(self.operator.dtype).char.lower()):
             self.precision = SINGLE
         r = rng.standard_normal(m) + (1j * rng.standard_normal(m) if self.is_complex else 0)
@@ -132,7 +138,7 @@ class Foreign(Sensing):
             result = self._in_parts(stacked, x) if is_watched() else self._call(stacked, x.T).T
         else:
             result = np.array([self._call(single, vector) for vector in x])
-        return result.astype(np.result_type(result, np.float64))
+        return result.astype(np.result_type(result, np.float64), copy=False)
 
     def _in_parts(self, stacked: Any, x: Array) -> Array:
         """Nothing tells what a product with a stack will cost, so the clock does."""
@@ -146,7 +152,37 @@ class Foreign(Sensing):
 
     def _call(self, function: Any, x: Array) -> Array:
         checkpoint()
-        result = np.asarray(function(x.astype(np.result_type(x, np.float64))))
+        result = np.array(function(x.astype(np.result_type(x, np.float64))))
         if not np.isfinite(result).all() and abs(x).max() < 1e25:
             raise ValueError(f"{self.name} returned NaN or infinity for a finite vector")
         return result
+
+
+@guarded
+class Subclassed(Sensing):
+    """An instance of a user's subclass. Nothing is cached on it, because it may change."""
+
+    def __init__(self, own: Sensing) -> None:
+        super().__init__(own.shape, own.is_complex, own.signal_shape, own.pattern_shape)
+        self.own, self.traits = own, own.traits._replace(foreign=True)
+        self.precision, self.takes_complex = own.precision, own.takes_complex
+
+    def forward(self, x: Array) -> Array:
+        return np.array(self.own.forward(x.copy()))
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        return np.array(self.own.backward(r.copy(), real))
+
+    def columns(self, support: Indices) -> Array:
+        return np.array(self._method("columns")(support.copy()), order="F")
+
+    def energies(self, w: Array) -> tuple[Array, Array]:
+        weighted, plain = map(np.array, self._method("energies")(w.copy()))
+        return weighted, plain
+
+    def row_energies(self) -> Array:
+        return np.array(self._method("row_energies")())
+
+    def _method(self, name: str) -> Any:
+        overridden = getattr(type(self.own), name) is not getattr(Sensing, name)
+        return getattr(self.own if overridden else super(), name)

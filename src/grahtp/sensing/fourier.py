@@ -40,7 +40,6 @@ class Fourier(Sensing):
     of the pattern, as on a detector and after numpy.fft.fftshift.
     """
 
-    fast = True
     repeats = False  # whether a bin is read more than once
 
     def __init__(
@@ -100,12 +99,6 @@ class Fourier(Sensing):
             grid[...] = 0
             np.add.at(grid.T, self.bins, values.T)
         return grid
-
-    def mirror(self, bins: Indices) -> Indices:
-        """The bins of the opposite frequencies."""
-        assert self.traits.diffraction is not None
-        places = np.arange(math.prod(self.padded_shape)).reshape(self.padded_shape)
-        return self.traits.diffraction.mirrored(places).ravel()[bins]
 
     def _read(self, bins: Indices) -> None:
         """Makes these the bins of the readings."""

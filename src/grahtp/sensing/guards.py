@@ -30,17 +30,6 @@ def guarded(kind: Kind) -> Kind:
     return kind
 
 
-def interruptible(product: Method) -> Method:
-    """For the products of a user's own class, whose arguments are left as they come."""
-
-    @wraps(product)
-    def after_a_checkpoint(*arguments: Any, **named: Any) -> Any:
-        checkpoint()
-        return product(*arguments, **named)
-
-    return after_a_checkpoint
-
-
 def vectors(name: str, value: ArrayLike, length: int) -> Array:
     array: Any = value
     if type(array) is not np.ndarray or array.dtype not in NATIVE:

@@ -1,15 +1,20 @@
 """What repeated solves with one operator share."""
 
+import math
+from functools import reduce
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from grahtp import _core
 from grahtp._parallel import cores
-from grahtp._types import Array
+from grahtp._types import Array, Indices
 from grahtp.sensing.bases import Cosine, Wavelet
 from grahtp.sensing.composed import compose
 from grahtp.sensing.dense import Dense
-from grahtp.sensing.protocol import Sensing
-from grahtp.sensing.rounding import rounded
+from grahtp.sensing.protocol import Sensing, spans
+from grahtp.sensing.rounding import FEWEST, rounded
 
 
 class Prepared(Dense):
@@ -33,6 +38,36 @@ class Prepared(Dense):
 
 
 UNCHANGING = Prepared, Wavelet, Cosine
+
+
+class Original:
+    """The user's own A, with a random sum of each column, by which a later change is noticed."""
+
+    def __init__(self, given: Any, ready: Sensing) -> None:
+        plain = not (ready.traits.foreign or sparse.issparse(given))
+        self.given, held = np.asarray(given) if plain else given, ready.traits.in_memory
+        self.is_read_in_place = held is not None and held.array is self.given
+        self.weights = np.random.default_rng(0).standard_normal(ready.shape[0])
+        self.sums = self._sums(ready, slice(None))
+        self.slack = 1000 * ready.precision * abs(self.sums).max()  # for rounding
+
+    def require_unchanged(self, ready: Sensing, name: str, columns: Indices | slice) -> None:
+        if (abs(self._sums(ready, columns) - self.sums[columns]) > self.slack).any():
+            raise ValueError(f"{name} has changed since it was prepared; call grahtp.prepare again")
+
+    def _sums(self, ready: Sensing, columns: Indices | slice) -> Array:
+        with cores.using(1, tiny=math.prod(ready.shape) < FEWEST), np.errstate(all="ignore"):
+            if ready.traits.foreign:
+                return ready.backward(self.weights)[columns]
+            if sparse.issparse(self.given):
+                return (self.given.T @ self.weights)[columns]
+            return reduce(
+                np.add, (self.weights[s] @ self.given[s, columns] for s in spans(*ready.shape))
+            )
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """Another process gets None, because nobody can change its copy of A."""
+        return type(None), ()
 
 
 def prepared(A: Sensing) -> Sensing:

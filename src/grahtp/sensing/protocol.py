@@ -1,17 +1,17 @@
 """What a method may ask of A."""
 
 from collections.abc import Callable, Iterator
-from types import FunctionType
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from grahtp import _core
 from grahtp._parallel.interrupts import checkpoint
 from grahtp._types import Array, Indices, Shape, lazy, power
-from grahtp.sensing.guards import guarded, interruptible, too_large_or_small
+from grahtp.sensing.guards import guarded, too_large_or_small
 from grahtp.sensing.traits import Traits
 
 BLOCK = 2**20  # entries in a block of rows or columns that is made and thrown away
@@ -46,15 +46,12 @@ def units(positions: Indices, length: int) -> Array:
     return vectors
 
 
-# What LinearOperator.__init__ would set. Its checks take a tenth of a small solve.
-_SCIPY_STATE = [
-    {
-        key: value
-        for key, value in vars(aslinearoperator(np.eye(1, dtype=kind))).items()
-        if key in ("dtype", "ndim", "_xp")
-    }
-    for kind in (np.float64, np.complex128)
-]
+@cache
+def _initial_state(is_complex: bool) -> dict[str, Any]:
+    """Return what LinearOperator.__init__ sets. Calling it takes a twentieth of a small solve."""
+    blank = object.__new__(Sensing)
+    LinearOperator.__init__(blank, complex if is_complex else float, (1, 1))
+    return dict(vars(blank))
 
 
 @guarded
@@ -63,13 +60,14 @@ class Sensing(LinearOperator):
 
     A subclass gives `forward` and `backward`, which act on the last axis of a vector or of a stack
     of vectors. The rest is derived from them. It overrides `columns`, `energies` and
-    `row_energies` where it has a cheaper way, and sets `fast` or `traits` to say what it is.
+    `row_energies` where it has a cheaper way, and sets `traits` to say what it is.
     """
 
     shape: tuple[int, int]
     precision = DOUBLE  # the rounding error of the entries
     takes_complex = True  # False if it is linear over the reals only
-    fast = False  # a product costs far less than m n
+    traits = Traits()
+    original: Any = None  # the user's own A, if `prepare` made this one from it
 
     def __init__(
         self,
@@ -78,20 +76,10 @@ class Sensing(LinearOperator):
         signal_shape: Shape | None = None,
         pattern_shape: Shape | None = None,
     ) -> None:
-        self.__dict__.update(_SCIPY_STATE[is_complex])
+        self.__dict__.update(_initial_state(is_complex))
         self.shape, self.is_complex = shape, is_complex
         self.signal_shape = signal_shape or shape[1:]
         self.pattern_shape = pattern_shape or shape[:1]
-
-    def __init_subclass__(cls, **options: object) -> None:
-        super().__init_subclass__(**options)
-        for name in () if cls.__module__.startswith("grahtp.") else ("forward", "backward"):
-            if isinstance(product := vars(cls).get(name), FunctionType):
-                setattr(cls, name, interruptible(product))
-
-    @lazy
-    def traits(self) -> Traits:
-        return Traits(fast=self.fast)
 
     @lazy
     def memo(self) -> dict[object, Any]:
@@ -276,7 +264,6 @@ class Rows(Sensing):
         super().__init__((len(rows), whole.shape[1]), whole.is_complex, whole.signal_shape)
         self.whole, self.rows = whole, rows
         self.precision, self.takes_complex = whole.precision, whole.takes_complex
-        self.fast = whole.traits.fast
         diffraction = whole.traits.diffraction
         self.traits = whole.traits.wrapped(diffraction and diffraction.select(rows))
 

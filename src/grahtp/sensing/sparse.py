@@ -10,6 +10,7 @@ from grahtp._parallel.interrupts import patiently
 from grahtp._types import Array, Indices, power
 from grahtp.sensing.guards import BadEntry, guarded
 from grahtp.sensing.protocol import SINGLE, Sensing
+from grahtp.sensing.traits import Traits
 
 SORTING = 2000  # operations that take as long as putting one nonzero in its place
 
@@ -24,7 +25,7 @@ def _by_columns(matrix: Any, dtype: np.dtype[Any]) -> Any:
 class Sparse(Sensing):
     """Keeps a copy of the nonzeros, by columns."""
 
-    fast = True
+    traits = Traits(fast=True)
 
     def __init__(self, matrix: Any, name: str = "A") -> None:
         if matrix.ndim != 2 or 0 in matrix.shape:

@@ -97,10 +97,11 @@ class Traits(NamedTuple):
     in_memory: InMemory | None = None
     fast: bool = False  # a product costs far less than m n
     remote: bool = False  # each product is a round trip to a scheduler
+    foreign: bool = False  # a product runs the user's code, which need not be thread-safe
     orthonormal: bool = False
     diffraction: Diffraction | None = None
     pixels: Indices | None = None  # if every column is a unit vector, where its 1 is
 
     def wrapped(self, diffraction: Diffraction | None = None) -> "Traits":
         """What holds of any operator that works through this one."""
-        return Traits(fast=self.fast, remote=self.remote, diffraction=diffraction)
+        return Traits(None, self.fast, self.remote, self.foreign, diffraction=diffraction)
