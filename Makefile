@@ -11,7 +11,7 @@ BASE ?= HEAD
 SEED ?= 0
 RELEASE := 1edd393
 
-.PHONY: demo test lint gate bench headline priors diffraction recovery paper limits fuzz sanitize clean
+.PHONY: demo test lint gate bench headline priors diffraction recovery paper limits fuzz native sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -68,6 +68,14 @@ limits: $(VENV)/installed
 fuzz: $(VENV)/installed
 	$(BIN)/pip install --quiet atheris
 	$(BIN)/python tests/fuzz.py build/fuzz -max_total_time=300 $(ARGS)
+
+# Distributions and clusters build with -march, which also reaches the portable loops.
+native: native-x86-64-v3 native-native
+
+native-%: $(VENV)/installed
+	$(BIN)/pip install --quiet --no-deps --upgrade --target build/$@ . -Csetup-args=-Dcpp_args=-march=$*
+	PYTHONPATH=build/$@ OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 \
+		tests/test_kernels.py tests/test_compact.py tests/test_stacks.py
 
 # Python itself is not instrumented, so the run-time libraries must be loaded first.
 sanitize: $(VENV)/installed
