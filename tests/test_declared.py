@@ -273,6 +273,11 @@ def test_the_header_and_index_of_pandas(values, index, separator):
     same("y.csv", values.astype(float))
 
 
+def test_an_index_that_repeats_is_refused():
+    pd.concat([pd.DataFrame(COUNTS)] * 2).to_csv("y.csv")
+    refused("y.csv", "first column has no name and may be an index")
+
+
 @pytest.mark.parametrize("values", [Y, COUNTS[:, :3].astype(int)], ids=np.shape)
 def test_a_short_header_that_may_be_readings_is_refused(values):
     pd.DataFrame(values).to_csv("y.csv", index=False)

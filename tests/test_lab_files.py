@@ -393,7 +393,11 @@ def test_an_empty_cell_keeps_its_place(text, expected):
     "first", ["about 410.3", "~410", "<0.5", "ca. 12", "410.3 mW", "410 (dim)", "peak 410.3"]
 )
 def test_a_first_reading_with_words_is_no_heading(first):
-    for text, line in ((f"{first}\n398.2\n405.1\n", 1), (f"y;k\n{first};1\n398.2;2\n405.1;3\n", 2)):
+    for text, line in (
+        (f"{first}\n398.2\n405.1\n", 1),
+        (f"y;k\n{first};1\n398.2;2\n405.1;3\n", 2),
+        (f"{first}\t1\n398.2\t2\n405.1\t3\n", 1),
+    ):
         Path("y.csv").write_text(text)
         refused("y.csv", f"line {line}: .* is not a number")
 

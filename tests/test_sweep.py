@@ -1,11 +1,13 @@
 """Sweeps: the same problems for all, the rules that stop them, executors and the log."""
 
+import logging
 import multiprocessing
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from types import ModuleType
 
 import numpy as np
@@ -175,6 +177,60 @@ def test_a_log_notices_a_change_in_what_make_reads(tmp_path):
         np.save(path, 40)
         with pytest.raises(ValueError, match="another experiment"):
             run()
+
+
+class Noisy:
+    def __init__(self, snr):
+        self._snr = snr
+
+    def __call__(self, **point):
+        return problems.gaussian(**point, snr=self._snr)
+
+
+def reading(holder, get):
+    return lambda **point: problems.gaussian(**point, snr=get(holder))
+
+
+@pytest.mark.parametrize(
+    "make_for",
+    [
+        Noisy,
+        lambda snr: reading(type("Settings", (), {"snr": snr}), lambda held: held.snr),
+        lambda snr: reading({snr}, max),
+        lambda snr: reading(range(snr), len),
+        lambda snr: reading(Path(str(snr)), lambda held: int(held.name)),
+    ],
+)
+def test_a_log_notices_a_setting_wherever_it_is_kept(tmp_path, make_for):
+    def run(snr):
+        return sweep.run(make_for(snr), SMALL[2:], ["auto"], 1, log=tmp_path / "log")
+
+    assert run(60) == run(60)
+    with pytest.raises(ValueError, match="another experiment"):
+        run(10)
+
+
+def test_a_method_is_known_by_its_private_settings_and_not_by_its_logger(tmp_path):
+    class Trained:
+        def __array__(self, *arguments, **options):
+            raise RuntimeError("detach it first")
+
+    class Constant:
+        def __init__(self, value):
+            self._value, self._layer, self.logger = value, Trained(), logging.getLogger("lab")
+
+        def __call__(self, A, y, s):
+            return np.full(A.shape[1], self._value)
+
+    def run(value):
+        methods = {"own": Constant(value)}
+        return sweep.run(problems.gaussian, SMALL[2:], methods, 1, log=tmp_path / "log")
+
+    records = run(1)
+    logging.getLogger(f"lab.{tmp_path.name}")
+    assert run(1) == records
+    with pytest.raises(ValueError, match="another experiment"):
+        run(2)
 
 
 def test_a_log_resumes_if_make_ignores_its_generator(tmp_path):

@@ -47,9 +47,9 @@ def detect(lines: list[Line], decimal: str | None) -> Dialect:
     sample = [line for _, line in lines[-50:]]
     sample = sample[-max(2, 200_000 // len(sample[-1])) :]
 
-    def score(dialect: Dialect) -> tuple[int, int, int]:
+    def score(dialect: Dialect) -> tuple[int, bool, int]:
         rows = [dialect.numeric(line) for line in sample]
-        return sum(map(all, rows)), sum(map(sum, rows)), dialect.separator in sample[-1]
+        return sum(map(all, rows)), dialect.separator in sample[-1], sum(map(sum, rows))
 
     marks = [decimal] if decimal else [".", ","]
     options = [Dialect(sign, mark) for sign in (";", "\t", "|", ",", BLANKS) for mark in marks]

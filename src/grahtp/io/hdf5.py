@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from grahtp import _checks
-from grahtp.io.hdf5_conventions import rank, text, unpacked
+from grahtp.io.hdf5_conventions import priority, text, unpacked
 from grahtp.io.hdf5_storage import complex_fields, values
 from grahtp.io.limits import require_room
 from grahtp.io.variables import Variable, choose, counted, on_the_way
 
 INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 MATLAB_NUMBERS = {"double", "single", "logical", *INTEGERS}
-ASIDE = 3  # is taken from the rank of all that lies off the path of NeXus's @default
+PENALTY = 3  # is taken from the priority of all that lies off the path of NeXus's @default
 ODD = (KeyError, OSError, TypeError, ValueError, RuntimeError)  # what h5py raises for an odd node
 
 
@@ -25,37 +25,39 @@ def read_hdf5(path: str, name: str | None) -> Any:
 
 
 class Walk:
-    """Meets each array once, by the first of its names, however the links go round."""
+    """Lists each array once for each priority, by its first name, even if links form a cycle."""
 
     def __init__(self, wanted: str | None) -> None:
         self.wanted, self.h5py = (wanted or "").strip("/"), _checks.optional("h5py", "hdf5")
         self.seen: set[Any] = set()
 
-    def below(self, group: Any, key: str, nested: bool, aside: int) -> Iterator[Variable | None]:
-        default = "" if self._is_passed(key) else text(group, "default")
+    def below(
+        self, group: Any, key: str, nested: bool, inherited: int
+    ) -> Iterator[Variable | None]:
+        default = "" if self._leads_through(key) else text(group, "default")
         for part, opened, link in self._children(group):
             name = f"{key}/{part}".lstrip("/")
             if not on_the_way(name, self.wanted):
                 continue
-            penalty = aside or ASIDE * (bool(default) and default != part)
+            penalty = inherited or PENALTY * (bool(default) and default != part)
             try:
                 node = opened()
             except ODD as error:
-                own = rank(group, part, None)
+                own = priority(group, part, None)
                 if self.wanted or own > 0 or not isinstance(link, self.h5py.SoftLink):
                     unknown = partial(_missing, name, link, error)
                     yield Variable(name, None, unknown, nested, own - penalty)
                 continue
             place = Variable(
-                name, (), None, nested or link is None, rank(group, part, node) - penalty
+                name, (), None, nested or link is None, priority(group, part, node) - penalty
             )
-            if self._is_passed(name) or (node.id, place.rank) not in self.seen:
-                self.seen.add((node.id, place.rank))
+            if self._leads_through(name) or (node.id, place.priority) not in self.seen:
+                self.seen.add((node.id, place.priority))
                 yield (variable := self._variable(node, group, place))
                 if variable is None and text(node, "MATLAB_class") in ("", "struct", "cell"):
                     yield from self.below(node, name, place.nested, penalty)
 
-    def _is_passed(self, key: str) -> bool:
+    def _leads_through(self, key: str) -> bool:
         """Return whether the name that is wanted leads through this group."""
         return self.wanted.startswith(f"{key}/") if key else bool(self.wanted)
 

@@ -15,7 +15,7 @@ def text(node: Any, attribute: str) -> str:
     return " ".join(w.decode("latin-1") if isinstance(w, bytes) else str(w) for w in words)
 
 
-def rank(group: Any, name: str, node: Any) -> int:
+def priority(group: Any, name: str, node: Any) -> int:
     """Return 1 for the signal of a group, -1 for an axis, and 0 for anything else."""
     is_plottable = text(group, "NX_class") in ("NXdata", "")
     if is_plottable and (text(group, "signal") == name or node and text(node, "signal") == "1"):
@@ -56,17 +56,17 @@ def _scale(dataset: Any, group: Any, name: str, shape: Shape) -> tuple[Array, Ar
     found = {key: dataset.attrs[key] for key in SCALES if key in dataset.attrs}
     if "scaling_factor" in found:  # by itself, this attribute is the position of a component
         found["offset"] = dataset.attrs.get("offset", 0)
-    prefixes = [""] * (rank(group, name, dataset) > 0) + [f"{name}_"]
+    prefixes = [""] * (priority(group, name, dataset) > 0) + [f"{name}_"]
     for prefix in prefixes if {"NX_class", "signal"} & set(group.attrs) else ():
         fields = (key for key in ("offset", "scaling_factor") if prefix + key in group)
         found |= {key: values(group[prefix + key]) for key in fields if prefix + key != name}
-    scale, last, factor, first = (
-        _fitted(np.asarray(found.get(key, "factor" in key), float), shape, f"the {key} of {name}")
-        for key in (*SCALES, "offset")
+    scale, add_offset, factor, offset = (
+        _fitted(np.asarray(found.get(key, default), float), shape, f"the {key} of {name}")
+        for key, default in zip((*SCALES, "offset"), (1, 0, 1, 0), strict=True)
     )
     if np.any(scale != 1) and np.any(factor != 1):
         raise ValueError(f"{name} has both a scale_factor and a scaling_factor; remove one")
-    return scale * factor, scale * factor * first + last
+    return scale * factor, scale * factor * offset + add_offset
 
 
 def _fitted(number: Array, shape: Shape, label: str) -> Array:

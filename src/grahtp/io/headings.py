@@ -9,6 +9,7 @@ from grahtp.io.cells import is_missing
 from grahtp.io.dialect import BLANKS, Dialect, Line
 from grahtp.io.variables import is_axis
 
+# A number with a slip, as "41O.3"; one with words, as "~410", "ca. 12" or "410.3 mW".
 MISTYPED = re.compile(r"[-+(]?[\d.,]*\d[^a-zA-Z\s/:-]*[a-zA-Z]?[\d.]*")
 WITH_WORDS = re.compile(
     r"(?:(?P<hedge>[~<>=\u2248\u2264\u2265*?]{1,2} ?|[a-z]{2,9}\. )|(?P<word>[^\W\d]{1,20}\.? ?)|)"
@@ -86,12 +87,18 @@ def is_index(line: Array) -> bool:
 
 
 def without_axes(table: Array, cornered: bool) -> Array:
-    """Return the table without the index or the axes that an empty corner marks as such."""
+    """Return the table without the index or the axes that an empty corner marks as such.
+
+    It raises where a margin may be either labels or readings. A table is `cornered` if its header
+    has no name for the first column.
+    """
     top, left, inner = np.real_if_close(table[0, 1:]), np.real_if_close(table[1:, 0]), table[1:, 1:]
     if cornered:
         labels = table[:, 0].real
-        is_whole = len(set(labels[labels == labels.round()])) == len(labels)
-        return table[:, 1:] if is_whole or is_axis(labels) else table
+        are_whole = (labels == labels.round()).all()
+        if are_whole and len(set(labels)) < len(labels):
+            raise ValueError("its first column has no name and may be an index; name or remove it")
+        return table[:, 1:] if are_whole or is_axis(labels) else table
     if is_axis(top) and is_axis(left) and np.isnan(table[0, 0]):
         return inner
     if is_axis(top) and is_axis(left) and not (is_axis(inner[0]) and is_axis(inner[:, 0])):

@@ -92,13 +92,15 @@ def _loaded(file: IO[bytes], key: str, pieces: Any, order: str) -> Any:
             raise ValueError(f"{key} has over {MAX_VARIABLES:,} parts; save the array by itself")
         if kind == MATRIX and size and lacking <= 0:
             flags, _, _, length = struct.unpack_from(order + "4I", start, 8)
-            group, parts = flags & 0xFF, 1 + bool(flags & IS_COMPLEX)
-            axes = 0 if group in (SPARSE, OPAQUE) or length >> 16 else length // 4
+            class_, parts = flags & 0xFF, 1 + bool(flags & IS_COMPLEX)
+            axes = 0 if class_ in (SPARSE, OPAQUE) or length >> 16 else length // 4
             if (entries := math.prod(struct.unpack_from(f"{order}{axes}I", start, 24))) > size:
                 raise ValueError(f"it is damaged: the numbers of {key} do not match their shape")
-            memory += 2 * size * (not count) + entries * parts * ENTRY_BYTES.get(group, 8)
+            # The size of the outermost array covers all the stored bytes.
+            memory += (2 * size if count == 0 else 0) + entries * parts * ENTRY_BYTES.get(class_, 8)
             require_room(key, memory)
-            lacking = 3 + {CHAR: 1, SPARSE: 2 + parts}.get(group, parts * (group in ENTRY_BYTES))
+            # Its flags, shape and name come first, and then its data.
+            lacking = 3 + {CHAR: 1, SPARSE: 2 + parts}.get(class_, parts * (class_ in ENTRY_BYTES))
             any_complex |= parts == 2
         elif kind in PLAIN:
             lacking -= 1

@@ -12,7 +12,7 @@ def require_upright(orientation: int) -> None:
     if orientation > 1:
         raise ValueError(
             f"its orientation is {orientation:d}, which some readers apply and others ignore; "
-            "save it as the camera recorded it, without that tag"
+            "remove that tag, and keep the pixels as the camera recorded them"
         )
 
 

@@ -17,11 +17,9 @@ IN_ORDER = 8  # so many values are not in order by chance
 class Variable(NamedTuple):
     name: str
     shape: Shape | None  # None for a link to data that are missing
-    read: (
-        Callable[[], Any] | None
-    )  # None for what may hold numbers but cannot be read, as an object
+    read: Callable[[], Any] | None  # None for what may hold numbers but cannot be read
     nested: bool = False  # in a struct or a cell
-    rank: int = 0  # higher for what the file declares to be its signal, and lower for an axis
+    priority: int = 0  # higher for what the file declares to be its signal, and lower for an axis
 
 
 def choose(
@@ -33,8 +31,8 @@ def choose(
     """
     found = [one for one in variables(name) if _answers_to(one, name)]
     exact = [one for spelling in _spelt(name) for one in found if one.name == spelling]
-    highest = max((one.rank for one in found), default=0)
-    found = exact[:1] or [one for one in found if one.rank == highest]
+    highest = max((one.priority for one in found), default=0)
+    found = exact[:1] or [one for one in found if one.priority == highest]
     readable = [one for one in found if one.read]
     if not readable and name is None:
         raise ValueError("it holds no array of numbers")
@@ -46,6 +44,7 @@ def choose(
     others = [one for one in found if one is not first]
     if first.read and not rivals and all(_size(one) < _size(first) for one in others):
         value = first.read()
+        # An axis may hold the edges of bins, and so be one longer than its data.
         may_be_data = any(not one.read or _size(one) + 1 == _size(first) > 2 for one in others)
         if not (may_be_data and value.size == max(value.shape) and is_axis(np.ravel(value))):
             return value

@@ -90,8 +90,8 @@ def prepare(A: MatrixLike) -> Sensing:
     It measures the norms of the rows and columns, and probes a foreign operator. Of a dense A with
     similar rows and columns it keeps two copies in 8 bits, each an eighth of the size of a double
     one, from which columns are chosen. A dense A also remembers its product with the last `basis`.
-    A itself is kept by reference. If it changes afterwards, prepare it again: a solve whose answer
-    could suffer from the change raises ValueError.
+    A itself is kept by reference. If it changes afterwards, prepare it again: otherwise a solve
+    gives the right answer for the changed A, or raises ValueError.
     """
     ready = prepared(as_sensing(A))
     if ready is not A and not ready.traits.remote:

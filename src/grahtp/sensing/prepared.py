@@ -46,8 +46,8 @@ class Original:
     def __init__(self, given: Any, ready: Sensing) -> None:
         plain = not (ready.traits.foreign or sparse.issparse(given))
         self.given, held = np.asarray(given) if plain else given, ready.traits.in_memory
-        self.is_read_in_place = held is not None and held.array is self.given
-        self.weights = np.random.default_rng(0).standard_normal(ready.shape[0])
+        self.is_read_in_place = held is not None and held.array is self.given  # not a copy
+        self.probe = np.random.default_rng(0).standard_normal(ready.shape[0])
         self.sums = self._sums(ready, slice(None))
         self.slack = 1000 * ready.precision * abs(self.sums).max()  # for rounding
 
@@ -58,11 +58,11 @@ class Original:
     def _sums(self, ready: Sensing, columns: Indices | slice) -> Array:
         with cores.using(1, tiny=math.prod(ready.shape) < FEWEST), np.errstate(all="ignore"):
             if ready.traits.foreign:
-                return ready.backward(self.weights)[columns]
+                return ready.backward(self.probe)[columns]
             if sparse.issparse(self.given):
-                return (self.given.T @ self.weights)[columns]
+                return (self.given.T @ self.probe)[columns]
             return reduce(
-                np.add, (self.weights[s] @ self.given[s, columns] for s in spans(*ready.shape))
+                np.add, (self.probe[s] @ self.given[s, columns] for s in spans(*ready.shape))
             )
 
     def __reduce__(self) -> tuple[type, tuple[()]]:

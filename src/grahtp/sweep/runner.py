@@ -73,7 +73,7 @@ def run(
         raise ValueError(f"an axis cannot be named {axis!r}, because a record has such a field")
     threads = None if executor is None else 1
     stamps = {name: stamp(one, ambiguity, patience) for name, one in labelled.items() if log}
-    recipe = stamp(make, options, unless="load|open|read|[fF]ile") if log else ""
+    recipe = stamp(make, options, complete=True) if log else ""
     experiment = Experiment(
         make, labelled, options, ambiguity, trace, patience, threads, stamps, recipe
     )

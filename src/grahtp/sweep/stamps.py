@@ -3,8 +3,9 @@
 import dis
 import inspect
 import re
+import sys
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from functools import partial
 from itertools import pairwise
 from types import CodeType, FunctionType, MethodType
@@ -12,19 +13,23 @@ from typing import Any
 
 import numpy as np
 
+from grahtp import _checks
+
 DEEPEST = 12  # levels of nesting that are described
+# A description with one of these words leaves something out: an object, a class or a file.
+INCOMPLETE = re.compile("opaque|load|open|read|[fF]ile")
 
 
-def stamp(*values: Any, unless: str = "") -> str:
-    """Return a checksum of values and code, or "" if a name in them matches `unless`."""
+def stamp(*values: Any, complete: bool = False) -> str:
+    """Return a checksum of values and code, or "" if it must be `complete` and may not be."""
     text = _described(values, DEEPEST)
-    return "" if unless and re.search(unless, text) else f"{zlib.crc32(text.encode()):08x}"
+    return "" if complete and INCOMPLETE.search(text) else f"{zlib.crc32(text.encode()):08x}"
 
 
 def _described(value: Any, depth: int) -> str:
     parts: Any
     if not depth or value is None or np.isscalar(value):
-        return str(value) if depth else ""
+        return str(value) if depth else "opaque"
     # The functions of installed packages are known by name, so that a log survives an upgrade.
     if isinstance(value, FunctionType) and "-packages" not in value.__code__.co_filename:
         parts = value.__code__, value.__defaults__, value.__kwdefaults__, _read_by(value)
@@ -32,31 +37,47 @@ def _described(value: Any, depth: int) -> str:
         parts = value.co_code, value.co_consts, value.co_names
     elif isinstance(value, partial | MethodType):
         parts = value.__reduce__()[1:]
-    elif isinstance(value, Mapping | list | tuple):
-        parts = (
-            sorted(value.items(), key=lambda item: str(item[0]))
-            if isinstance(value, Mapping)
-            else value
-        )
+    elif isinstance(value, Mapping):
+        parts = sorted(value.items(), key=lambda item: str(item[0]))
+    elif isinstance(value, list | tuple | Set):
+        parts = sorted(value, key=str) if isinstance(value, Set) else value
     elif hasattr(value, "__name__"):
-        return str(value.__name__)
+        return "opaque " * isinstance(value, type) + str(value.__name__)
     elif hasattr(value, "matvec") or hasattr(value, "tocsr"):
         parts = [value @ np.cos(np.arange(value.shape[1]))]
-    elif hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biufc":
-        flat = np.ravel(np.ma.filled(value, 0))  # ten digits are the same on every machine
-        return f"{flat.size} {np.sum(flat * np.cos(np.arange(flat.size))):.10g}"
+    elif hasattr(value, "__array__") and (sums := _sums(value)):
+        return sums
+    elif _is_of_a_library(value):  # whose inside, as that of a logger, differs between processes
+        return "opaque " + re.sub(r" at 0x\w+", "", repr(value))
     else:
-        state = {k: v for k, v in getattr(value, "__dict__", {}).items() if k[0] != "_"}
-        parts = type(value), inspect.getattr_static(value, "__call__", None), state
+        call = inspect.getattr_static(value, "__call__", None)
+        parts = type(value), call, object.__getstate__(value)
     return f"({','.join(_described(part, depth - 1) for part in parts)})"
 
 
+def _sums(value: Any) -> str:
+    try:
+        flat = np.ravel(np.ma.filled(_checks.maybe_masked("it", value), 0))
+    except (ValueError, TypeError):  # as for a tensor that is being trained
+        return ""
+    # Ten digits are the same on every machine.
+    return f"{flat.size} {np.sum(flat * np.cos(np.arange(flat.size))):.10g}"
+
+
+def _is_of_a_library(value: Any) -> bool:
+    package = type(value).__module__.partition(".")[0]
+    path = getattr(sys.modules.get(package), "__file__", None) or ""
+    return package in sys.stdlib_module_names or ("-packages" in path and package != "grahtp")
+
+
 def _read_by(function: FunctionType) -> dict[str, Any]:
-    """Return the outer variables that a function reads, without those in which it keeps count."""
+    """Return the outer variables that a function reads, without those for its bookkeeping."""
     outer, steps = inspect.getclosurevars(function), list(dis.get_instructions(function))
     found = {**outer.globals, **outer.nonlocals}
     for step, then in pairwise(steps):
-        if step.opname in ("STORE_DEREF", "STORE_GLOBAL") or then.argval == "append":
+        is_checklist = then.opname == "CONTAINS_OP" and type(found.get(step.argval)) is set
+        is_written = step.opname in ("STORE_DEREF", "STORE_GLOBAL")
+        if is_checklist or is_written or then.argval in ("append", "add"):
             found.pop(step.argval, None)
         elif inspect.ismodule(module := found.get(step.argval)):
             found[f"{step.argval}.{then.argval}"] = vars(module).get(then.argval)

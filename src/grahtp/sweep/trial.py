@@ -4,7 +4,7 @@ import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import groupby
 from time import perf_counter
 from typing import NamedTuple
@@ -74,23 +74,22 @@ class Experiment:
 
     def require_own(self, log: Log, point: Record) -> None:
         """Raise if the log's records at this point are those of another experiment."""
-
-        @cache
-        def remade(number: int, attempt: int) -> str:
-            return _stamp(*self.problem(point, number))
-
-        logged = log.stamps.get(name_of(point), {})
+        logged, remade = log.stamps.get(name_of(point), {}), partial(self._stamp_of, point)
+        first, second = cache(remade), cache(remade)
         for label in (label for label in self.methods if str(label) in logged):
             number, (recipe, problem, method) = logged[str(label)]
-            same = recipe and recipe == self.recipe
+            differs = not (recipe and recipe == self.recipe) and first(number) != problem
             # If `make` ignores its generator, no two problems agree and nothing can be told.
-            differs = not same and problem != remade(number, 1) == remade(number, 2)
+            differs = differs and first(number) == second(number)
             if differs or method != self.stamps[label]:
                 cause = "problems or options" if differs else "method, ambiguity or patience"
                 raise ValueError(
                     f"{log.path} is the log of another experiment: its records of {label!r} at "
                     f"{point} differ in their {cause}; give this one another file"
                 )
+
+    def _stamp_of(self, point: Record, number: int) -> str:
+        return _stamp(*self.problem(point, number))
 
     def _attempt(
         self, method: Contender, instance: Instance, s: int | None, settings: Record
