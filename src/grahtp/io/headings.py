@@ -95,10 +95,10 @@ def without_axes(table: Array, cornered: bool) -> Array:
     top, left, inner = np.real_if_close(table[0, 1:]), np.real_if_close(table[1:, 0]), table[1:, 1:]
     if cornered:
         labels = table[:, 0].real
-        are_whole = (labels == labels.round()).all()
-        if are_whole and len(set(labels)) < len(labels):
+        are_integers = (labels == labels.round()).all()
+        if are_integers and len(set(labels)) < len(labels):
             raise ValueError("its first column has no name and may be an index; name or remove it")
-        return table[:, 1:] if are_whole or is_axis(labels) else table
+        return table[:, 1:] if are_integers or is_axis(labels) else table
     if is_axis(top) and is_axis(left) and np.isnan(table[0, 0]):
         return inner
     if is_axis(top) and is_axis(left) and not (is_axis(inner[0]) and is_axis(inner[:, 0])):
