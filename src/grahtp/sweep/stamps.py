@@ -56,12 +56,15 @@ def _described(value: Any, depth: int) -> str:
 
 
 def _sums(value: Any) -> str:
+    """Return the size and a weighted sum of an array of numbers, or "" for anything else."""
     try:
-        flat = np.ravel(np.ma.filled(_checks.maybe_masked("it", value), 0))
+        array = np.atleast_2d(np.ma.filled(_checks.maybe_masked("array", value), 0))
     except (ValueError, TypeError):  # as for a tensor that is being trained
         return ""
+    # einsum widens the entries a few at a time, so a large matrix is not copied.
+    rows = np.einsum("...j,j->...", array, np.cos(np.arange(array.shape[-1]))).ravel()
     # Ten digits are the same on every machine.
-    return f"{flat.size} {np.sum(flat * np.cos(np.arange(flat.size))):.10g}"
+    return f"{array.size} {np.sum(rows * np.sin(np.arange(len(rows)) + 1)):.10g}"
 
 
 def _is_of_a_library(value: Any) -> bool:
