@@ -38,7 +38,7 @@ def maybe_masked(name: str, value: Any) -> Array:
 
 def numbers(name: str, value: Any) -> Array:
     """Return `value` as a plain array of numbers. Masked entries are refused, never unmasked."""
-    if type(array := maybe_masked(name, value)) is not np.ndarray:
+    if np.ma.isMA(array := maybe_masked(name, value)):
         raise ValueError(f"{name} has masked entries; give them values, as with .filled()")
     return array
 

@@ -64,11 +64,15 @@ def _is_for_each_frame(name: str, array: Any, count: int | None, instrument: Ins
     return True
 
 
-def _check_shared(instrument: Instrument, shared: dict[str, Any], gaps_vary: bool) -> None:
-    """Try the options on a frame of ones. Any value may stand where a frame leaves a gap."""
+def _check_shared(instrument: Instrument, shared: dict[str, Any], masks_vary: bool) -> None:
+    """Raise if the options that all frames share are invalid, by trying them on a frame of ones.
+
+    If the frames may leave out different readings, only the shapes of sigma and the background are
+    checked, because any value is allowed at a reading that is left out.
+    """
     tried = dict(shared)
     for name in shared.keys() & {"sigma", "background"}:
-        if gaps_vary and shared[name].size > 1:
+        if masks_vary and shared[name].size > 1:
             tried[name] = np.ones_like(readings.per_reading(name, shared[name], instrument.given))
     Problem(instrument, Frame(np.ones(instrument.A.shape[0]), **tried))
 

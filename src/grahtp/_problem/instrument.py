@@ -107,8 +107,11 @@ class Instrument:
         return other
 
     def require_unchanged(self, result: Result | None = None) -> None:
-        """Raise if the user has changed a prepared A or basis. Only its own columns matter to a
-        success, and a sparse one was fitted to A itself if that is read in place."""
+        """Raise if the user has changed A or the basis since `prepare`.
+
+        After a success, only the columns where x is nonzero matter. A sparse success needs no check
+        of A if it was fitted to the user's own array and not to a copy.
+        """
         A, basis, everywhere = self.given, self.basis, slice(None)
         if basis is not None and basis.original:
             basis.original.require_unchanged(basis, "basis", everywhere)

@@ -65,9 +65,8 @@ def checked_weights(weights: ArrayLike, A: Sensing) -> Array:
 def left_out(y: Any, weights: Any, m: int) -> Array:
     """The readings that no frame uses, as far as the weights and the mask of y tell."""
     masks = [np.ma.getmaskarray(y)] if np.ma.isMA(y) else []
-    masks += (
-        [] if weights is None else [np.ma.filled(_checks.maybe_masked("weights", weights), 0) == 0]
-    )
+    if weights is not None:
+        masks.append(np.ma.filled(_checks.maybe_masked("weights", weights), 0) == 0)
     stacks = [np.reshape(mask, (-1, m)) for mask in masks if np.size(mask) % m == 0]
     return np.asarray(reduce(np.logical_or, stacks, np.zeros((1, m), bool)).all(axis=0))
 
@@ -104,10 +103,10 @@ def clean(frame: Frame, data: str, A: Sensing) -> Readings:
     precision = SINGLE if raw.dtype.char in "ef" else DOUBLE
     if weights is not None:
         weights = checked_weights(weights, A)
-    if type(raw) is not np.ndarray or sigma is not None or background is not None:
+    if np.ma.isMA(raw) or sigma is not None or background is not None:
         stated = {"y": raw, "sigma": sigma, "background": background}
         for flat in (one_or_each(name, v, A) for name, v in stated.items() if v is not None):
-            if type(flat) is not np.ndarray:  # a mask on any of them leaves the reading out
+            if np.ma.isMA(flat):  # a mask on any of them leaves the reading out
                 weights = ~np.ma.getmaskarray(flat) * (1.0 if weights is None else weights)
     y, rows = intensities(raw, data), None
     if weights is not None:

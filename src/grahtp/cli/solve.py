@@ -109,6 +109,7 @@ def _check_outputs(flags: Namespace, sources: Iterable[str]) -> list[Path]:
 
 
 def _require_unchanged(sources: dict[str, os.stat_result]) -> None:
+    """Raise if an input that is large enough to be memory-mapped was rewritten in place."""
     for path, before in sources.items():
         now = os.stat(path) if os.path.exists(path) else before
         rewritten = now.st_ino == before.st_ino and now.st_mtime_ns != before.st_mtime_ns

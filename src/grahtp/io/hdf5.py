@@ -48,27 +48,27 @@ class Walk:
                     unknown = partial(_missing, name, link, error)
                     yield Variable(name, None, unknown, nested, own - penalty)
                 continue
-            place = Variable(
+            entry = Variable(
                 name, (), None, nested or link is None, priority(group, part, node) - penalty
             )
-            if self._leads_through(name) or (node.id, place.priority) not in self.seen:
-                self.seen.add((node.id, place.priority))
-                yield (variable := self._variable(node, group, place))
+            if self._leads_through(name) or (node.id, entry.priority) not in self.seen:
+                self.seen.add((node.id, entry.priority))
+                yield (variable := self._variable(node, group, entry))
                 if variable is None and text(node, "MATLAB_class") in ("", "struct", "cell"):
-                    yield from self.below(node, name, place.nested, penalty)
+                    yield from self.below(node, name, entry.nested, penalty)
 
     def _leads_through(self, key: str) -> bool:
         """Return whether the name that is wanted leads through this group."""
         return self.wanted.startswith(f"{key}/") if key else bool(self.wanted)
 
-    def _variable(self, node: Any, group: Any, place: Variable) -> Variable | None:
-        """Give a place its shape and its reader, or return None if the node holds no numbers."""
+    def _variable(self, node: Any, group: Any, entry: Variable) -> Variable | None:
+        """Return the entry with the node's shape and reader, or None if the node is no array."""
         kind, attributes = text(node, "MATLAB_class"), node.attrs
         if "MATLAB_sparse" in attributes and "jc" in node:
             sides = int(attributes["MATLAB_sparse"]), len(node["jc"]) - 1
-            return place._replace(shape=sides, read=partial(_sparse, node, sides))
+            return entry._replace(shape=sides, read=partial(_sparse, node, sides))
         if "MATLAB_object_decode" in attributes:
-            return place
+            return entry
         if not isinstance(node, self.h5py.Dataset) or node.shape is None:
             return None
         if kind not in ("", *MATLAB_NUMBERS) or "MATLAB_empty" in attributes:
@@ -76,15 +76,15 @@ class Walk:
         try:
             dtype = node.dtype
         except ODD:  # a type that NumPy does not have
-            return place._replace(shape=node.shape)
+            return entry._replace(shape=node.shape)
         if not (dtype.base.kind in "biufc" or complex_fields(dtype)):
             if self.h5py.check_string_dtype(dtype):
-                return place if node.size > 1 else None
-            return place._replace(shape=node.shape)
-        name = place.name.rpartition("/")[2]
+                return entry if node.size > 1 else None
+            return entry._replace(shape=node.shape)
+        name = entry.name.rpartition("/")[2]
         if kind or (name == "value" and "OCTAVE_NEW_FORMAT" in group.attrs):
-            return place._replace(shape=node.shape[::-1], read=lambda: values(node).T)
-        return place._replace(
+            return entry._replace(shape=node.shape[::-1], read=lambda: values(node).T)
+        return entry._replace(
             shape=node.shape + dtype.shape, read=lambda: unpacked(values(node), node, group, name)
         )
 

@@ -11,6 +11,7 @@ from grahtp.io.limits import require_room
 
 
 def text(node: Any, attribute: str) -> str:
+    """Return an attribute of a node as a string, which is empty if the node does not have it."""
     words = np.ravel(node.attrs[attribute]) if attribute in node.attrs else ()
     return " ".join(w.decode("latin-1") if isinstance(w, bytes) else str(w) for w in words)
 
@@ -61,7 +62,7 @@ def _scale(dataset: Any, group: Any, name: str, shape: Shape) -> tuple[Array, Ar
         fields = (key for key in ("offset", "scaling_factor") if prefix + key in group)
         found |= {key: values(group[prefix + key]) for key in fields if prefix + key != name}
     scale, add_offset, factor, offset = (
-        _fitted(np.asarray(found.get(key, default), float), shape, f"the {key} of {name}")
+        _aligned(np.asarray(found.get(key, default), float), shape, f"the {key} of {name}")
         for key, default in zip((*SCALES, "offset"), (1, 0, 1, 0), strict=True)
     )
     if np.any(scale != 1) and np.any(factor != 1):
@@ -69,8 +70,8 @@ def _scale(dataset: Any, group: Any, name: str, shape: Shape) -> tuple[Array, Ar
     return scale * factor, scale * factor * offset + add_offset
 
 
-def _fitted(number: Array, shape: Shape, label: str) -> Array:
-    """Line up a scale that is one number, or one for each frame, pixel or entry."""
+def _aligned(number: Array, shape: Shape, label: str) -> Array:
+    """Reshape a scale to broadcast. It is one number, or one for each frame, pixel or entry."""
     if number.size == 1 or number.shape == shape:
         return number.reshape(() if number.size == 1 else shape)
     for_frames = number.shape in (shape[:1], shape[:1] + (1,) * (len(shape) - 1))

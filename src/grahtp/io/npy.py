@@ -45,7 +45,10 @@ def read_npy(path: str, name: str | None) -> Array:
 
 
 def is_mapped(size: int) -> bool:
-    """A mapped array changes with its file, so only one that would crowd the memory is mapped."""
+    """Return whether an array of this many bytes is memory-mapped.
+
+    A mapped array changes with its file, so only one over half the free memory is mapped.
+    """
     return size > TRIFLE and 2 * size > free_memory()
 
 

@@ -45,8 +45,10 @@ def choose(
     if first.read and not rivals and all(_size(one) < _size(first) for one in others):
         value = first.read()
         # An axis may hold the edges of bins, and so be one longer than its data.
-        may_be_data = any(not one.read or _size(one) + 1 == _size(first) > 2 for one in others)
-        if not (may_be_data and value.size == max(value.shape) and is_axis(np.ravel(value))):
+        other_may_be_data = any(
+            not one.read or _size(one) + 1 == _size(first) > 2 for one in others
+        )
+        if not (other_may_be_data and value.size == max(value.shape) and is_axis(np.ravel(value))):
             return value
     raise ValueError(f"it holds several arrays: {_listing(found)}; choose one as {path}:NAME")
 

@@ -70,7 +70,7 @@ def writing_to(path: Path) -> Iterator[None]:
 
 
 def open_like(outputs: Sequence[Path], path: Path, mode: str) -> IO[bytes]:
-    """Open a file that nobody can read who cannot read each of the outputs that exist."""
+    """Open a file with only the permissions that all existing outputs have in common."""
     models = [output.stat() for output in outputs if output.exists()]
     file = open(path, mode, opener=partial(os.open, mode=0o600 if models else 0o666))  # noqa: SIM115
     allowed = 0o777

@@ -39,7 +39,7 @@ _LEAST_ENERGY = {char: 1e6 * float(np.finfo(char).tiny) for char in "dDfF"} | di
 def readable(name: str, matrix: Any) -> Array:
     """`matrix` as the kernels need it. One that is so already is not copied."""
     array = _checks.maybe_masked(name, matrix)
-    if type(array) is not np.ndarray:
+    if np.ma.isMA(array):
         raise BadEntry(f"{name} has masked entries; leave whole readings out with weights")
     if array.ndim != 2 or not array.size or max(array.shape) > _checks.MAX_LENGTH:
         raise ValueError(

@@ -14,26 +14,27 @@ def name_of(point: Record) -> str:
 
 
 class Log:
-    """A line holds a key, a record and the stamps of its experiment. Old logs have none."""
+    """A line holds a key, a record, and the fingerprints of the source of its problem, the problem
+    and the method. The logs of earlier releases have no fingerprints."""
 
     def __init__(self, path: str | os.PathLike[str] | None, trace: bool) -> None:
         self.path = None if path is None else Path(path)
         self.records: dict[str, Record] = {}
-        self.stamps: dict[str, dict[str, tuple[int, list[str]]]] = {}  # by point and method
+        self.fingerprints: dict[str, dict[str, tuple[int, list[str]]]] = {}  # by point and method
         if self.path:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self.path.touch()
             for line in self.path.read_text().splitlines():
                 try:
-                    key, record, *stamps = json.loads(line)
+                    key, record, *fingerprints = json.loads(line)
                 except ValueError:
                     continue  # a line that an interruption cut short
                 if "errors" in record or not trace:
                     self.records[key] = record
-                if stamps:
+                if fingerprints:
                     point = key.removesuffix(f" {record['trial']} {record['method']}")
-                    of_point = self.stamps.setdefault(point, {})
-                    of_point.setdefault(str(record["method"]), (record["trial"], stamps))
+                    of_point = self.fingerprints.setdefault(point, {})
+                    of_point.setdefault(str(record["method"]), (record["trial"], fingerprints))
 
     def has(self, point: Record, trial: int, label: str) -> bool:
         return _key(point, trial, label) in self.records
@@ -43,11 +44,12 @@ class Log:
         return self.records[_key(point, trial, label)] | cell(point) | {"method": label}
 
     def add(self, point: Record, record: Record) -> None:
-        key, stamps = _key(point, record["trial"], record["method"]), record.pop("stamps", ())
+        key = _key(point, record["trial"], record["method"])
+        fingerprints = record.pop("fingerprints", ())
         self.records[key] = record
         if self.path:
             with open(self.path, "a") as file:
-                file.write("\n" + json.dumps([key, record, *stamps], default=_plain))
+                file.write("\n" + json.dumps([key, record, *fingerprints], default=_plain))
 
 
 def _key(point: Record, trial: int, label: str) -> str:

@@ -10,10 +10,10 @@ from tqdm import tqdm
 
 from grahtp import _checks
 from grahtp._parallel import executors
+from grahtp.sweep.fingerprints import fingerprint
 from grahtp.sweep.intervals import Group
 from grahtp.sweep.log import Log
 from grahtp.sweep.records import FINDINGS, Record
-from grahtp.sweep.stamps import stamp
 from grahtp.sweep.trial import Contender, Experiment, Make, Options, Trial
 
 Rule = Callable[[Group, Sequence[Group]], bool]
@@ -72,10 +72,12 @@ def run(
     for axis in {axis for point in points for axis in point} & {*FINDINGS, "method"}:
         raise ValueError(f"an axis cannot be named {axis!r}, because a record has such a field")
     threads = None if executor is None else 1
-    stamps = {name: stamp(one, ambiguity, patience) for name, one in labelled.items() if log}
-    recipe = stamp(make, options, complete=True) if log else ""
+    fingerprints = {
+        name: fingerprint(one, ambiguity, patience) for name, one in labelled.items() if log
+    }
+    source = fingerprint(make, options, complete=True) if log else ""
     experiment = Experiment(
-        make, labelled, options, ambiguity, trace, patience, threads, stamps, recipe
+        make, labelled, options, ambiguity, trace, patience, threads, fingerprints, source
     )
     done, workers = Log(log, trace), 1 if executor is None else executors.workers(executor)
     for point in points:

@@ -19,9 +19,9 @@ from grahtp._types import Array
 from grahtp.methods import Method
 from grahtp.problems import Instance
 from grahtp.sensing import Sensing
+from grahtp.sweep.fingerprints import fingerprint
 from grahtp.sweep.log import Log, name_of
 from grahtp.sweep.records import Record
-from grahtp.sweep.stamps import stamp
 
 Make = Callable[..., tuple[Array | Sensing, Array, Array]]
 Contender = str | Method | Callable[[Array | Sensing, Array, int | None], ArrayLike]
@@ -46,18 +46,19 @@ class Experiment:
     trace: bool
     patience: int | None
     threads: int | None
-    stamps: Mapping[str, str]  # of the methods, before any has run; empty without a log
-    recipe: str  # the stamp of `make` and `options`; empty if it cannot vouch for the problems
+    fingerprints: Mapping[str, str]  # of the methods, before any has run; empty without a log
+    source: str  # the fingerprint of `make` and `options`; empty if it may be incomplete
 
     def __call__(self, trial: Trial) -> list[Record]:
         return list(self.records(trial))
 
     def records(self, trial: Trial) -> Iterator[Record]:
         instance, settings = self.problem(trial.point, trial.number)
-        problem = self.stamps and _stamp(instance, settings)
+        problem = self.fingerprints and _fingerprint(instance, settings)
         for label in trial.labels:
             record = {**trial.point, "trial": trial.number, "method": label}
-            record |= {"stamps": (self.recipe, problem, self.stamps[label])} if problem else {}
+            if problem:
+                record["fingerprints"] = self.source, problem, self.fingerprints[label]
             yield record | self._attempt(
                 self.methods[label], instance, trial.point.get("s"), settings
             )
@@ -74,22 +75,23 @@ class Experiment:
 
     def require_own(self, log: Log, point: Record) -> None:
         """Raise if the log's records at this point are those of another experiment."""
-        logged, remade = log.stamps.get(name_of(point), {}), partial(self._stamp_of, point)
+        logged = log.fingerprints.get(name_of(point), {})
+        remade = partial(self._fingerprint_of, point)
         first, second = cache(remade), cache(remade)
         for label in (label for label in self.methods if str(label) in logged):
-            number, (recipe, problem, method) = logged[str(label)]
-            differs = not (recipe and recipe == self.recipe) and first(number) != problem
+            number, (source, problem, method) = logged[str(label)]
+            differs = not (source and source == self.source) and first(number) != problem
             # If `make` ignores its generator, no two problems agree and nothing can be told.
             differs = differs and first(number) == second(number)
-            if differs or method != self.stamps[label]:
+            if differs or method != self.fingerprints[label]:
                 cause = "problems or options" if differs else "method, ambiguity or patience"
                 raise ValueError(
                     f"{log.path} is the log of another experiment: its records of {label!r} at "
                     f"{point} differ in their {cause}; give this one another file"
                 )
 
-    def _stamp_of(self, point: Record, number: int) -> str:
-        return _stamp(*self.problem(point, number))
+    def _fingerprint_of(self, point: Record, number: int) -> str:
+        return _fingerprint(*self.problem(point, number))
 
     def _attempt(
         self, method: Contender, instance: Instance, s: int | None, settings: Record
@@ -119,9 +121,9 @@ class Experiment:
         return record
 
 
-def _stamp(instance: Instance, settings: Record) -> str:
-    code = getattr(settings.get("callback"), "__code__", None)  # its state changes as it listens
-    return stamp(instance, settings | {"threads": None, "progress": None, "callback": code})
+def _fingerprint(instance: Instance, settings: Record) -> str:
+    code = getattr(settings.get("callback"), "__code__", None)  # its state changes with each call
+    return fingerprint(instance, settings | {"threads": None, "progress": None, "callback": code})
 
 
 def stall_test(patience: int) -> Callable[[Iterate], bool]:

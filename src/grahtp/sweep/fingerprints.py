@@ -1,4 +1,4 @@
-"""Checksums that tell one experiment from another, and are the same in every process."""
+"""A fingerprint is a checksum that tells one experiment from another, in any process."""
 
 import dis
 import inspect
@@ -15,14 +15,17 @@ import numpy as np
 
 from grahtp import _checks
 
-DEEPEST = 12  # levels of nesting that are described
+MAX_NESTING = 12  # levels of nesting that are described
 # A description with one of these words leaves something out: an object, a class or a file.
 INCOMPLETE = re.compile("opaque|load|open|read|[fF]ile")
 
 
-def stamp(*values: Any, complete: bool = False) -> str:
-    """Return a checksum of values and code, or "" if it must be `complete` and may not be."""
-    text = _described(values, DEEPEST)
+def fingerprint(*values: Any, complete: bool = False) -> str:
+    """Return a checksum of data and code.
+
+    With `complete`, return "" instead if they may depend on something that it does not cover.
+    """
+    text = _described(values, MAX_NESTING)
     return "" if complete and INCOMPLETE.search(text) else f"{zlib.crc32(text.encode()):08x}"
 
 
@@ -45,9 +48,9 @@ def _described(value: Any, depth: int) -> str:
         return "opaque " * isinstance(value, type) + str(value.__name__)
     elif hasattr(value, "matvec") or hasattr(value, "tocsr"):
         parts = [value @ np.cos(np.arange(value.shape[1]))]
-    elif hasattr(value, "__array__") and (sums := _sums(value)):
-        return sums
-    elif _is_of_a_library(value):  # whose inside, as that of a logger, differs between processes
+    elif hasattr(value, "__array__") and (summary := _weighted_sum(value)):
+        return summary
+    elif _is_of_a_library(value):
         return "opaque " + re.sub(r" at 0x\w+", "", repr(value))
     else:
         call = inspect.getattr_static(value, "__call__", None)
@@ -55,7 +58,7 @@ def _described(value: Any, depth: int) -> str:
     return f"({','.join(_described(part, depth - 1) for part in parts)})"
 
 
-def _sums(value: Any) -> str:
+def _weighted_sum(value: Any) -> str:
     """Return the size and a weighted sum of an array of numbers, or "" for anything else."""
     try:
         array = np.atleast_2d(np.ma.filled(_checks.maybe_masked("array", value), 0))
@@ -68,19 +71,21 @@ def _sums(value: Any) -> str:
 
 
 def _is_of_a_library(value: Any) -> bool:
+    """Return whether a library defines the class. The state of such an object, as of a logger, may
+    differ between processes."""
     package = type(value).__module__.partition(".")[0]
     path = getattr(sys.modules.get(package), "__file__", None) or ""
     return package in sys.stdlib_module_names or ("-packages" in path and package != "grahtp")
 
 
 def _read_by(function: FunctionType) -> dict[str, Any]:
-    """Return the outer variables that a function reads, without those for its bookkeeping."""
+    """Return the outer variables that a function reads, except those that track progress."""
     outer, steps = inspect.getclosurevars(function), list(dis.get_instructions(function))
     found = {**outer.globals, **outer.nonlocals}
     for step, then in pairwise(steps):
-        is_checklist = then.opname == "CONTAINS_OP" and type(found.get(step.argval)) is set
+        is_set_lookup = then.opname == "CONTAINS_OP" and type(found.get(step.argval)) is set
         is_written = step.opname in ("STORE_DEREF", "STORE_GLOBAL")
-        if is_checklist or is_written or then.argval in ("append", "add"):
+        if is_set_lookup or is_written or then.argval in ("append", "add"):
             found.pop(step.argval, None)
         elif inspect.ismodule(module := found.get(step.argval)):
             found[f"{step.argval}.{then.argval}"] = vars(module).get(then.argval)
