@@ -13,13 +13,15 @@ HEADER = "case", "trials", "recovered", "false success", "false failure", "ms", 
 ROW = "{:28} {:>6} {:>11} {:>13} {:>13} {:>15} {:>5} {:>5}  {}"
 
 
-def report(name, pairs, timed):
+def report(name, pairs, timed, identical):
     sides = list(zip(*pairs, strict=True))
-    tallies = [lambda trial: trial["right"], *list(compare.FAULTS.values())[1:]]
+    tallies = [lambda trial: trial["right"], *list(compare.FAULTS.values())[1:3]]
     counts = [" > ".join(str(sum(map(tally, side))) for side in sides) for tally in tallies]
     times = " > ".join(f"{1e3 * gmean([t['seconds'] for t in side]):.3g}" for side in sides)
     ratios = compare.ratio("seconds", pairs)[0], compare.ratio("error", compare.noisy(pairs))[0]
     worse = compare.regressions(pairs, timed)
+    if identical and (differing := compare.differences(pairs)):
+        worse.append(f"{len(differing)} trials differ, first number {differing[0]}")
     cells = name, len(pairs), *counts, times, *(f"{r:.2f}" for r in ratios), "; ".join(worse)
     print(ROW.format(*cells), flush=True)
     return bool(worse)
@@ -31,6 +33,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="the cases whose names contain this")
     parser.add_argument("--repeat", type=int, default=1, help="this many times the trials")
+    parser.add_argument("--identical", action="store_true", help="fail on any other result")
     flags = parser.parse_args()
     names = [name for name in CASES if flags.only in name]
     if not names:
@@ -46,9 +49,9 @@ def main():
             pairs = [in_turn(old, new, name, flags.seed, number) for number in numbers]
             if pairs[0][0] is None:
                 continue
-            failed |= report(name, pairs, CASES[name].timed)
+            failed |= report(name, pairs, CASES[name].timed, flags.identical)
             everything += pairs
-    return report("all", everything, True) or failed
+    return report("all", everything, True, False) or failed
 
 
 if __name__ == "__main__":

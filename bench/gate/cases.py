@@ -5,16 +5,20 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from time import perf_counter
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import grahtp
-from bench import kinds, matrices, photographs
+from bench import kinds, matrices, objects, photographs, whole_kinds
 from bench.kinds import spoil
 from grahtp import problems
+from grahtp._problem import budget
 from grahtp.sensing import CodedDiffraction, Fourier
 
 EXACT, NOISY = (1e-6, 1e-6), (0.2, 0.4)  # errors up to which an answer is right, and not wrong
+CRYSTAL = 0.5, 0.5  # its error counts the tails of the atoms, and an unsolved one is off by about 1
+BRIEF = 6e9  # operations: a twenty-fifth of the usual effort, which makes wrong answers cheap
 PRIORS = grahtp.priors.NAMED if hasattr(grahtp, "priors") else ()
 
 
@@ -31,6 +35,7 @@ class Case(NamedTuple):
     make: Callable[[np.random.Generator], Trial]
     trials: int
     timed: bool = True
+    effort: float = budget.EFFORT
 
 
 def on(matrix, s, signal="real", noise=None, *, told=True, equal=False, offset=0, **options):
@@ -125,12 +130,24 @@ def image(count, signal):
     return make
 
 
-def mixed(published=False):
-    """From hopeless to easy. The time limit makes wrong answers cheap."""
+def extended(kind):
+    return lambda rng: Trial(*objects.KINDS[kind](rng), NOISY, "subpixel")
+
+
+def crystal(atoms, told=True):
+    def make(rng):
+        options = {"s": 8 * atoms if told else None, "signal": "nonnegative"}
+        return Trial(*problems.crystal(atoms, rng=rng), options, CRYSTAL, "subpixel")
+
+    return make
+
+
+def mixed(family, prefix="", published=False):
+    """Problems from hopeless to easy, of the kinds whose names start with the prefix."""
+    names = [name for name in family if name.startswith(prefix)]
 
     def make(rng):
-        A, y, x, options, exact, ambiguity = kinds.TUNED[rng.choice(list(kinds.TUNED))](rng)
-        options["max_time"] = 0.25
+        A, y, x, options, exact, ambiguity = family[rng.choice(names)](rng)
         if published:
             options["method"] = str(rng.choice(["grahtp", "htp", "copram"]))
         return Trial(A, y, x, options, EXACT if exact else NOISY, ambiguity)
@@ -201,8 +218,17 @@ CASES = {
     "dense, not told": Case(dense(gaussian(512, 128), "30 dB"), 6),
     "image": Case(image(1, "nonnegative"), 12),
     "image, complex": Case(image(2, "complex"), 12),
-    "verdicts": Case(mixed(), 200, timed=False),
-    "verdicts, published": Case(mixed(published=True), 150, timed=False),
+    "object": Case(extended("64 x 64 box, 10^8 photons"), 8),
+    "object, 10^5 photons": Case(extended("10^5 photons"), 5),
+    "object, no signal given": Case(extended("no signal given"), 5),
+    "object, off centre": Case(extended("centre up to 2 pixels off"), 5),
+    "object, complex": Case(extended("complex, phases over 1 rad"), 4),
+    "crystal": Case(crystal(100), 8),
+    "crystal, no s": Case(crystal(100, told=False), 4),
+    "verdicts": Case(mixed(kinds.TUNED), 1400, False, BRIEF),
+    "verdicts, published": Case(mixed(kinds.TUNED, published=True), 200, False, BRIEF),
+    "verdicts, dense": Case(mixed(whole_kinds.TUNED, "dense"), 300, False),
+    "verdicts, image": Case(mixed(whole_kinds.TUNED, "image"), 200, False),
 }
 if not matrices.DATA.exists():
     CASES = {name: case for name, case in CASES.items() if not name.startswith(("fibre", "code"))}
@@ -212,18 +238,22 @@ def solve(name, seed, number):
     """One trial: its seconds, its error, whether it was right, and what the solver claimed."""
     case = CASES[name]
     trial = case.make(np.random.default_rng([seed, zlib.crc32(name.encode()), number]))
-    if "prior" in trial.options and trial.options["prior"] not in PRIORS:
+    if isinstance(prior := trial.options.get("prior"), str) and prior not in PRIORS:
         return None
     times = []
-    while not times or (case.timed and len(times) < 9 and sum(times) < 0.01):
-        began = perf_counter()
-        result = grahtp.solve(trial.A, trial.y, threads=1, **trial.options)
-        times.append(perf_counter() - began)
-    error = grahtp.metrics.relative_error(result.x, trial.x, trial.ambiguity)
+    with mock.patch.object(budget, "EFFORT", case.effort):
+        while not times or (case.timed and len(times) < 9 and sum(times) < 0.01):
+            began = perf_counter()
+            result = grahtp.solve(trial.A, trial.y, threads=1, **trial.options)
+            times.append(perf_counter() - began)
+    error = grahtp.metrics.relative_error(result.x.reshape(trial.x.shape), trial.x, trial.ambiguity)
     return {
         "seconds": min(times),
         "error": error,
         "right": bool(error <= trial.bounds[0]),
         "wrong": bool(error > trial.bounds[1]),
         "success": result.success,
+        "expected_error": result.expected_error,
+        "ambiguous": bool(result.ambiguities),
+        "answer": [result.status.name, *result.ambiguities, zlib.crc32(result.x.tobytes())],
     }

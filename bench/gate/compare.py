@@ -10,7 +10,20 @@ FAULTS = {
     "not recovered": lambda trial: not trial["right"],
     "wrong, yet a success": lambda trial: trial["wrong"] and trial["success"],
     "right, yet a failure": lambda trial: trial["right"] and not trial["success"],
+    "beyond its error bar": lambda trial: is_beyond_error_bar(trial),
 }
+
+
+def is_beyond_error_bar(trial):
+    """Return whether a success with no named ambiguity errs by over three times what it expects."""
+    claimed = trial["success"] and not trial["ambiguous"]
+    return claimed and trial["error"] > max(3 * trial["expected_error"], 1e-6)
+
+
+def differences(pairs):
+    """Return the numbers of the trials whose signal, verdict or error bar differs at all."""
+    keys = "answer", "success", "expected_error"
+    return [k for k, (old, new) in enumerate(pairs) if any(old[key] != new[key] for key in keys)]
 
 
 def more_often(fault, pairs):
