@@ -25,7 +25,7 @@ modules = [
   ['grahtp/_fit', 'pursuit', []],
   ['grahtp/_fit', 'sums', []],
   ['grahtp/_fit', 'error_bars', []],
-  ['grahtp/_fit', 'glance', []],
+  ['grahtp/_fit', 'uniqueness', []],
   ['grahtp/_fit', 'blocks', []],
   ['grahtp/_engines', '_screen', []],
   ['grahtp/_engines', '_even', []],

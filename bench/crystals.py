@@ -18,10 +18,10 @@ from grahtp._diffraction.crystals import LONG_WAIT, CrystalSearch
 from grahtp._engines.projections import STRETCH
 from grahtp._parallel import cores
 from grahtp._problem.budget import Budget
-from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Limits, Monitor
 from grahtp._problem.problem import Problem
 from grahtp._problem.readings import Frame
+from grahtp._problem.setup import Setup
 
 PIXELS = 8  # for each atom
 SOLVED = 0.5  # the relative error; a run that has not settled is off by about 1
@@ -92,7 +92,7 @@ def limit(trials=6):
 def one_round(atoms=350):
     """Of one iterate, alone and in a batch, on a cell that is not solved so soon."""
     (A, y, _), s = problems.crystal(atoms, rng=TUNED), PIXELS * atoms
-    problem = Problem(Instrument(A, s, signal="nonnegative"), Frame(y), None)
+    problem = Problem(Setup(A, s, signal="nonnegative"), Frame(y), None)
     budget = Budget(problem, Monitor(problem, Limits(max_time=1e9), perf_counter()))
     run, rng = next(CrystalSearch(problem, budget).turns()), np.random.default_rng(TUNED)
     rivals = run.stretch, lambda: plain_reflect(y, s, rng, 10 * STRETCH, goal=1)

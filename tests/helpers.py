@@ -10,16 +10,18 @@ from grahtp._fit.finish import finish
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
 from grahtp._problem.budget import Budget, Exhausted
-from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Limits, Monitor
 from grahtp._problem.problem import Problem
 from grahtp._problem.readings import Frame
+from grahtp._problem.setup import Setup
 from grahtp._types import Estimate
 from grahtp.metrics import relative_error
 
 
-def pose(A, y, s=None, *, weights=None, x0=None, sigma=None, background=None, tol=None, **options):
-    return Problem(Instrument(A, s, **options), Frame(y, weights, x0, sigma, background), tol)
+def problem_of(
+    A, y, s=None, *, weights=None, x0=None, sigma=None, background=None, tol=None, **options
+):
+    return Problem(Setup(A, s, **options), Frame(y, weights, x0, sigma, background), tol)
 
 
 def budget_for(problem):
@@ -44,7 +46,7 @@ def finds(engine, problem, x, turns, ambiguity="phase", error=1e-6):
     with np.errstate(all="ignore"), contextlib.suppress(Exhausted):
         for _, candidate in zip(range(turns), engine.candidates(problem, budget), strict=False):
             if fit := candidate and finish(fitter, candidate, budget):
-                signal = problem.instrument.signal(problem.coef(fit.estimate))
+                signal = problem.setup.signal(problem.coef(fit.estimate))
                 if relative_error(signal, x, ambiguity) < error:
                     return True
     return False

@@ -15,14 +15,14 @@ import numpy as np
 import pylops
 import pytest
 import scipy
-from helpers import pose
+from helpers import problem_of
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import grahtp
 from grahtp import _core, kernels, problems, solve
-from grahtp._engines._even import EvenMatrix
+from grahtp._engines._even import EquilibratedMatrix
 from grahtp._engines._growth import Growth
 from grahtp._engines._screen import Screen
 from grahtp._fit.columns import Columns
@@ -180,11 +180,11 @@ def sound_calls():
     columns = as_sensing(B), False, 100, 1
     fits = {
         "start": (S, v, noise, 0.0, False, 3),
-        "strive": (2, 0.0),
+        "converge": (2, 0.0),
         **dict.fromkeys(["estimate", "intensities", "covariance"], ()),
     }
-    pursues = {"demand": (ones,), "trim": (2,), "advance": (5,)}
-    pursues |= dict.fromkeys(["column_scores", "resemblances", "survey"], ())
+    pursues = {"set_thresholds": (ones,), "trim": (2,), "advance": (5,)}
+    pursues |= dict.fromkeys(["column_scores", "resemblances", "column_statistics"], ())
     return {
         "instruction_sets": (),
         "instruction_set": (),
@@ -230,7 +230,7 @@ def sound_calls():
         **dict.fromkeys(["peak_residual", "repeats"], (noise, y)),
         **dict.fromkeys(["kurtosis", "shared_by_repeats"], (noise, y, 0.0)),
         "unexplained": (noise, ones, y, 0.0, ones, 0.1),
-        "missing_light": (noise, y, ones),
+        "missing_intensity": (noise, y, ones),
         "missing_beside_background": (noise, y, 0.0, ones, 0.0, True),
         "ties_and_levels": (y, y, 0.0, 0.1),
         "of_fit": (S, v, C, 1.0, np.ones(N), 9.0, 2.0),
@@ -246,9 +246,9 @@ def sound_calls():
         "Columns": [columns, {}],
         "Newton": [(Columns(*columns), 1e-15), fits],
         "Pursuit": [(Columns(*columns), 1e-15, 1e-12, False, True, True), fits | pursues],
-        "EvenMatrix": [even, {"read_from": (held,)}],
+        "EquilibratedMatrix": [even, {"read_from": (held,)}],
         "Growth": [
-            (EvenMatrix(*even), y, K, False),
+            (EquilibratedMatrix(*even), y, K, False),
             {"propose": (np.array([[0, 1]]),), "seek": (2, 1e9)}
             | dict.fromkeys(["is_spent", "next_score", "grow", "estimate"], ()),
         ],
@@ -303,13 +303,13 @@ def test_compiled_code_survives_any_arguments(target):
 
 
 def test_every_compiled_class_is_covered():
-    assert {Columns, EvenMatrix, Growth, Newton, Pursuit, Screen} <= set(compiled())
+    assert {Columns, EquilibratedMatrix, Growth, Newton, Pursuit, Screen} <= set(compiled())
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_public_functions_survive_any_arguments():
     y, S, z = abs(B[:, 0]) ** 2, np.arange(K), B[0].copy()
-    model, u, A = Model(pose(B, y, K)), B[:, 0].copy(), as_sensing(B)
+    model, u, A = Model(problem_of(B, y, K)), B[:, 0].copy(), as_sensing(B)
     space, stack = model.problem.space, np.ones((2, N), "F")
     for function, *arguments in [
         (kernels.gradient, B, y, z * (np.arange(N) < 2)),

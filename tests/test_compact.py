@@ -10,7 +10,7 @@ from scipy import linalg, special
 
 import grahtp
 from grahtp import _core, problems, solve
-from grahtp._fit import glance
+from grahtp._fit import uniqueness
 from grahtp.metrics import relative_error
 from grahtp.problems import normal
 from grahtp.sensing.cache import ColumnCache
@@ -188,9 +188,9 @@ def test_a_glance_at_the_rounded_copy_still_finds_a_twin(signal):
     def trial(rng):
         A, _, x = problems.gaussian(2000, 200, 4, signal=signal, rng=rng)
         S, real = np.flatnonzero(x), signal == "real"
-        looks = [glance.looks_unique(grahtp.prepare(A).traits.in_memory, S, x[S], real, True)]
+        looks = [uniqueness.looks_unique(grahtp.prepare(A).traits.in_memory, S, x[S], real, True)]
         A[:, np.flatnonzero(x == 0)[7]] = 0.7 * A[:, S[0]]
-        looks += [glance.looks_unique(grahtp.prepare(A).traits.in_memory, S, x[S], real, True)]
+        looks += [uniqueness.looks_unique(grahtp.prepare(A).traits.in_memory, S, x[S], real, True)]
         return looks == [True, False]
 
     assert count(trial, 10) == 10

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import count, pose
+from helpers import count, problem_of
 
 from grahtp import Status, problems, solve
 from grahtp._diffraction import crystals
@@ -74,7 +74,7 @@ def test_points_and_objects_are_not_taken_for_crystals(rng):
     lump = problems.outlined(1 + rng.random((8, 8)), 24, 64)
     atoms = problems.crystal(30, (64, 64)).x
     patterns = (rng.poisson(100 * abs(A @ x) ** 2) for x in (abs(points), lump, atoms))
-    assert [crystals.applies(pose(A, y)) for y in patterns] == [False, False, True]
+    assert [crystals.applies(problem_of(A, y)) for y in patterns] == [False, False, True]
 
 
 def test_touching_points_get_the_usual_fit(rng):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import budget_for, count, on, pose, scaled
+from helpers import budget_for, count, on, problem_of, scaled
 from scipy import linalg
 
 from grahtp import Status, problems, solve
@@ -27,7 +27,7 @@ QPSK = [1, 1j, -1, -1j]
 
 def held(A, y, x, **options):
     """The problem, the best fit on the support of x, and its remainder."""
-    problem = pose(A, y, signal="complex" if np.iscomplexobj(x) else "real", **options)
+    problem = problem_of(A, y, signal="complex" if np.iscomplexobj(x) else "real", **options)
     fitter = Fitter(problem)
     fitter.start(scaled(problem, x), problem.squares, 10)
     fitter.start(fitter.fit().estimate, likeliest(problem, fitter.fit(), NO_ROWS)[0], 10)
@@ -191,7 +191,7 @@ def test_weak_evidence_needs_a_second_opinion_and_a_smaller_error():
 
 def test_on_a_patchy_matrix_a_second_start_must_agree(rng):
     A, y, x = on(patchy(rng, 0.15), 4, rng, "real", equal=True)
-    problem = pose(A, y * np.exp(0.1 * rng.standard_normal(400)), 4)
+    problem = problem_of(A, y * np.exp(0.1 * rng.standard_normal(400)), 4)
     search, start = Search(problem, budget_for(problem)), Candidate(scaled(problem, x))
     with np.errstate(all="ignore"):
         search.consider(start)
@@ -206,7 +206,7 @@ def test_a_wrong_sign_on_a_patchy_matrix_is_mended_by_a_move():
     def trial(rng):
         A, y, x = on(patchy(rng, 0.15), 5, rng, "real", equal=True)
         wrong = np.where(np.arange(100) == np.flatnonzero(x)[0], -x, x)
-        fitter = Fitter(problem := pose(A, add_noise(y, 30, rng)))
+        fitter = Fitter(problem := problem_of(A, add_noise(y, 30, rng)))
         fitter.start(scaled(problem, wrong), problem.squares, 0)
         _, first = next(moves.on_support(problem, fitter.fit(finished=True)))
         return relative_error(problem.coef(first), x) < 1e-9
@@ -263,7 +263,7 @@ def test_a_real_matrix_is_not_typical_for_a_complex_signal(rng):
 
 def test_plain_noise_needs_no_more_than_one_start_that_agrees(rng):
     A, y, x = on(MATRICES["low rank"](rng), 6, rng, equal=True)
-    problem = pose(A, add_noise(y, 25, rng), 6)
+    problem = problem_of(A, add_noise(y, 25, rng), 6)
     search, start = Search(problem, budget_for(problem)), Candidate(scaled(problem, x))
     with np.errstate(all="ignore"):
         assert not search.ends_among([start]) and search.ends_among([start])
@@ -321,7 +321,7 @@ def test_a_vague_fit_needs_a_second_opinion_even_beside_plain_noise():
 
 def test_time_alone_does_not_uphold_a_crowded_fit(rng):
     A, y, x = on(normal(rng, (250, 200), "real"), 75, rng, "real", equal=True)
-    problem = pose(A, y * np.exp(0.02 * rng.standard_normal(250)), 75)
+    problem = problem_of(A, y * np.exp(0.02 * rng.standard_normal(250)), 75)
     search = Search(problem, budget_for(problem))
     with np.errstate(all="ignore"):
         search.consider(Candidate(scaled(problem, x)))
@@ -343,7 +343,7 @@ def test_a_real_fit_points_to_the_imaginary_part_that_it_lacks(mean):
         A, x = normal(rng, (400, 100), "real") + mean, np.zeros(100, complex)
         x[:6] = np.array([1, 0.5j]) @ linalg.orth(normal(rng, (6, 2), "real")).T
         fit = held(A, abs(A @ x) ** 2, x.real)[1]
-        fitter = Fitter(freed := pose(A, abs(A @ x) ** 2, signal="complex"))
+        fitter = Fitter(freed := problem_of(A, abs(A @ x) ** 2, signal="complex"))
         fitter.start(_with_imaginary_part(fit.estimate, freed), freed.squares, 8)
         return fitter.fit().residual < 1e-6
 
@@ -373,7 +373,9 @@ def test_echoes_are_heard_through_masks_of_signs():
     def trial(rng):
         masked = np.vstack(linalg.hadamard(64) * rng.choice([-1.0, 1.0], (4, 1, 64)))
         random = rng.choice([-1.0, 1.0], masked.shape)
-        return [pose(A, np.ones(256)).structure.has_echoes for A in (masked, random)] == [
+        return [
+            problem_of(A, np.ones(256)).diagnostics.has_shift_structure for A in (masked, random)
+        ] == [
             True,
             False,
         ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import budget_for, count, finds, on, pose, recovered
+from helpers import budget_for, count, finds, on, problem_of, recovered
 from scipy import linalg
 from scipy.sparse.linalg import aslinearoperator
 
@@ -58,7 +58,7 @@ def test_an_engine_alone(name):
 
     def trial(rng):
         A, y, x = make(rng)
-        problem = pose(
+        problem = problem_of(
             A, y, np.count_nonzero(x), signal="complex" if np.iscomplexobj(x) else "real"
         )
         ambiguity = "fourier" if engine is projections else "phase"
@@ -70,7 +70,7 @@ def test_an_engine_alone(name):
 def test_with_few_probes_the_seeds_of_the_beam_are_also_grown():
     def trial(rng):
         A, y, x = on(rng.choice([-1, 1], (30, 64)), 4, rng, "real")
-        return finds(beam, pose(A, y, 4), x, 2)
+        return finds(beam, problem_of(A, y, 4), x, 2)
 
     assert count(trial, 100) >= 50
 
@@ -79,7 +79,7 @@ def test_the_given_start():
     def trial(rng):
         A, y, x = problems.gaussian(600, 90, 15, equal=True, rng=rng)
         A, start = aslinearoperator(A), problems.nearby(x, 0.3, rng)
-        alone = finds(given, pose(A, y, 15, signal="real", x0=start), x, 1)
+        alone = finds(given, problem_of(A, y, 15, signal="real", x0=start), x, 1)
         return alone and recovered((A, y, x), x0=start, max_iter=8)
 
     assert count(trial, 10) >= 9
@@ -93,13 +93,13 @@ def test_projections_in_an_orthogonal_basis(brief):
 
     assert count(trial, 20) >= 11
     skew = np.triu(np.ones((64, 64)))
-    assert not projections.applies(pose(Fourier(64, 128), np.ones(128), basis=skew))
+    assert not projections.applies(problem_of(Fourier(64, 128), np.ones(128), basis=skew))
 
 
 @pytest.mark.parametrize("engine", [gamp, vamp, greedy, beam, projections])
 def test_the_budget_ends_an_engine(rng, engine):
     A = Fourier(64, 128) if engine is projections else normal(rng, (128, 64))
-    problem = pose(A, rng.exponential(size=128), 8)
+    problem = problem_of(A, rng.exponential(size=128), 8)
     budget = budget_for(problem)
     budget.cutoff = 1e8
     with pytest.raises(Exhausted), np.errstate(all="ignore"):
@@ -171,7 +171,7 @@ def test_a_shape_behind_masks_is_moved_to_its_place():
     def trial(rng):
         A, y, x = problems.coded_diffraction((24, 24), 4, 6, rng=rng)
         moved = Estimate.of(np.roll(x, rng.integers(1, 24, 2), (0, 1)).ravel())
-        problem = pose(A, y, 6)
+        problem = problem_of(A, y, 6)
         search = grahtp._auto.Search(problem, budget_for(problem))
         with np.errstate(all="ignore"):
             return search.ends_among([Candidate(moved)])
@@ -198,7 +198,7 @@ def test_gamp_keeps_its_doubt_on_a_sparse_matrix():
     def trial(rng):
         A = rng.standard_normal((300, 300)) * (rng.random((300, 300)) < 0.08)
         A, y, x = on(A, 5, rng, "real")
-        return finds(gamp, pose(A, y, 5), x, 2)
+        return finds(gamp, problem_of(A, y, 5), x, 2)
 
     assert count(trial, 80) >= 30
 
@@ -211,7 +211,7 @@ def uneven(rng, snr):
 def test_rows_that_are_drowned_in_noise_are_left_out():
     def trial(rng):
         A, y, x = uneven(rng, 20)
-        return finds(gamp, pose(A, y, 6), x, 3, error=0.2)
+        return finds(gamp, problem_of(A, y, 6), x, 3, error=0.2)
 
     assert count(trial, 30) >= 14
 
@@ -220,7 +220,7 @@ def test_noisy_rows_count_less_in_the_first_fit():
     def trial(rng):
         A, y, x = uneven(rng, 20)
         start = x * (abs(x) >= np.sort(abs(x))[-2])
-        return finds(given, pose(A, y, 6, x0=start), x, 1, error=0.2)
+        return finds(given, problem_of(A, y, 6, x0=start), x, 1, error=0.2)
 
     assert count(trial, 30) >= 20
 
@@ -240,7 +240,7 @@ def test_hot_pixels_do_not_ruin_a_start(brief):
 def test_screening_ends_once_all_its_entries_stand_clear_of_the_noise():
     def trial(rng):
         A, y, _ = problems.gaussian(256, 400, 4, equal=True, snr=30, rng=rng)
-        problem = pose(A, y, 4, signal="real")
+        problem = problem_of(A, y, 4, signal="real")
         budget = budget_for(problem)
         list(screening.candidates(problem, budget))
         return np.sum(budget.monitor.table().residual < 0.04) == 1

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 import pytest
 import twin
-from helpers import budget_for, count, finished, pose, scaled
+from helpers import budget_for, count, finished, problem_of, scaled
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
@@ -36,7 +36,7 @@ def instance(rng, matrix, signal, noise=Noise.INTENSITY, background=0.0, wrap=np
         A /= np.sqrt(np.mean(abs(A) ** 2, axis=0))
     x = problems.sparse_signal(60, 5, rng, signal, equal=True)
     y = (abs(A @ x) ** 2 + background) * np.exp(0.05 * rng.standard_normal(240))
-    problem = pose(wrap(A), y, signal=signal)
+    problem = problem_of(wrap(A), y, signal=signal)
     return (
         A,
         problem,
@@ -57,9 +57,9 @@ def test_gauss_newton(instruction_set, rng, matrix, signal, noise, free):
         fit = fitter.fit()
         assert relative_error(fit.estimate.values, values) < tolerance
         assert fit.background == pytest.approx(background, abs=tolerance)
-    assert_allclose(fit.light, abs(A[:, S] @ fit.estimate.values) ** 2, atol=1e-12)
+    assert_allclose(fit.intensity, abs(A[:, S] @ fit.estimate.values) ** 2, atol=1e-12)
     assert fit.misfit == pytest.approx(
-        twin.misfit_and_residual(model, fit.light + fit.background)[0]
+        twin.misfit_and_residual(model, fit.intensity + fit.background)[0]
     )
 
 
@@ -111,7 +111,7 @@ def test_covariance_and_scores(instruction_set, rng, matrix, signal):
 @every_kind
 def test_the_survey_of_a_fit(rng, matrix, signal):
     A = normal(rng, (200, 60), matrix) * np.logspace(-1, 1, 200)[:, None] * rng.uniform(1, 3, 60)
-    problem, S = pose(A, rng.exponential(size=200), signal=signal), np.array([3, 8, 20])
+    problem, S = problem_of(A, rng.exponential(size=200), signal=signal), np.array([3, 8, 20])
     fitter = Fitter(problem)
     fitter.start(Estimate(S, normal(rng, (3,), signal)), problem.squares, 0)
     B = A * problem.A.column_scales / problem.A.gains[0][:, None] ** 0.5
@@ -120,7 +120,7 @@ def test_the_survey_of_a_fit(rng, matrix, signal):
     assert_allclose(np.delete(fitter.pursuit.resemblances(), S), abs(correlations) ** 2)
     kurtosis = np.mean(abs(B[:, S]) ** 4) / np.mean(abs(B[:, S]) ** 2) ** 2
     expected = max(abs(correlations) ** 2), correlations.var(), kurtosis / (2 + (matrix == "real"))
-    assert_allclose(fitter.pursuit.survey(), expected)
+    assert_allclose(fitter.pursuit.column_statistics(), expected)
 
 
 @every_kind
@@ -134,7 +134,7 @@ def test_the_pursuit(instruction_set, matrix, signal, noise, wrap):
         wrong = np.setdiff1d(np.arange(60), S)[:2]
         start = Estimate(np.r_[S[1:], wrong], np.r_[truth[1:], 0.1, -0.1])
         fitter, thresholds = Fitter(problem), np.full(61, 40.0)
-        fitter.pursuit.demand(thresholds)
+        fitter.pursuit.set_thresholds(thresholds)
         fitter.start(start, model, 6)
         list(fitter.rounds())
         found, expected = (
@@ -152,7 +152,7 @@ def test_of_two_like_columns_only_one_is_dropped(rng):
     A = normal(rng, (200, 30))
     A[:, 1] = A[:, 0] + 0.02 * normal(rng, (200,))
     x = np.r_[1.0, 0, 1, np.zeros(27)]
-    problem = pose(A, problems.add_noise(abs(A @ x) ** 2, 15, rng), signal="real")
+    problem = problem_of(A, problems.add_noise(abs(A @ x) ** 2, 15, rng), signal="real")
     fitter = Fitter(problem)
     fitter.start(scaled(problem, np.r_[0.5, 0.5, x[2:]]), problem.squares, 0)
     fitter.pursuit.trim(10)
@@ -182,7 +182,7 @@ def test_a_solve_without_stored_columns(monkeypatch, snr):
 
 def test_other_threads_run_during_a_fit():
     A, y, x = problems.gaussian(400, 2000, 150, snr=20)
-    problem, ticks, over = pose(A, y, signal="real"), [], threading.Event()
+    problem, ticks, over = problem_of(A, y, signal="real"), [], threading.Event()
     fitter, start, model = (
         Fitter(problem),
         scaled(problem, problems.nearby(x, 0.1)),
@@ -221,8 +221,8 @@ def test_the_kernel_refuses_a_bad_support(rng, support):
 def test_a_candidate_of_dark_columns_fits_nothing(rng):
     A, y = normal(rng, (60, 8)), np.r_[1e6, np.ones(59)]
     A[:, 0] = 0
-    fit = finished(pose(A, y, fit_background=True), np.eye(8, dtype=complex)[0])
-    assert not fit.size and not fit.light.round(9).any()
+    fit = finished(problem_of(A, y, fit_background=True), np.eye(8, dtype=complex)[0])
+    assert not fit.size and not fit.intensity.round(9).any()
 
 
 def regressed(root, a, b, target, count):
@@ -248,7 +248,7 @@ def test_the_sums_over_readings(rng):
     level = light[used].sum() / energy[used].sum()
     root = twin.misfit_and_residual(model, np.maximum(light, 0.3 * level * energy))[2]
     expected = regressed(root, light, energy, y - light, 88) / level
-    assert sums.missing_light(model, light, energy) == pytest.approx(expected)
+    assert sums.missing_intensity(model, light, energy) == pytest.approx(expected)
 
     excess = (y - light - 0.2) ** 2 - 0.01 * (light + 0.2)
     expected = regressed(used / (energy + 0.1) ** 2, np.ones(90), light * energy, excess, 88)
@@ -290,7 +290,7 @@ class Counting(Sensing):
 def test_a_round_fetches_no_column_when_none_promises_anything():
     def trial(rng):
         A, y, x = problems.gaussian(300, 400, 5, equal=True, snr=25, rng=rng)
-        problem = pose(Counting(A), y, signal="real")
+        problem = problem_of(Counting(A), y, signal="real")
         fitter = Fitter(problem)
         fitter.start(scaled(problem, x), problem.squares, 5)
         before = problem.A.own.fetched
@@ -301,10 +301,10 @@ def test_a_round_fetches_no_column_when_none_promises_anything():
 
 def test_on_a_large_random_matrix_only_the_worst_rows_are_read():
     A, y, x = problems.gaussian(600, 600, 8, equal=True)
-    problem, (S, values) = pose(A, y, signal="real"), Estimate.of(x)
+    problem, (S, values) = problem_of(A, y, signal="real"), Estimate.of(x)
     fitter = Fitter(problem)
     fitter.start(Estimate(S[1:], values[1:] / problem.unit**0.5), problem.squares, 0)
-    light = fitter.fit().light
+    light = fitter.fit().intensity
     unread = np.argsort(light * (light - problem.y) ** 2)[:300]
     A[np.ix_(unread, np.flatnonzero(x == 0)[:1])] = np.nan
     assert fitter.pursuit.advance(9) and S[0] in fitter.pursuit.estimate().support
@@ -312,7 +312,7 @@ def test_on_a_large_random_matrix_only_the_worst_rows_are_read():
 
 def test_a_large_support_is_reached_by_doubling():
     A, y, x = problems.gaussian(400, 2400, 120, rng=3)
-    problem = pose(A, y, signal="real")
+    problem = problem_of(A, y, signal="real")
     fitter = Fitter(problem)
     fitter.start(scaled(problem, x * (abs(x) > 0.17)), problem.amplitudes, 6)
     rounds = len(list(fitter.rounds()))
@@ -321,14 +321,14 @@ def test_a_large_support_is_reached_by_doubling():
 
 def test_a_near_candidate_goes_straight_to_the_intensities():
     A, y, x = problems.gaussian(256, 200, 5, snr=30)
-    problem = pose(A, y, 5, signal="real")
+    problem = problem_of(A, y, 5, signal="real")
     fit = finish(Fitter(problem), Candidate(scaled(problem, x), 0.04), budget_for(problem))
     assert fit.size >= 4 and "amplitudes" not in vars(problem)
 
 
 def test_a_hopeless_candidate_gets_no_noise_model():
     def trial(rng):
-        problem = pose(normal(rng, (200, 256)), rng.exponential(size=200), 5, signal="real")
+        problem = problem_of(normal(rng, (200, 256)), rng.exponential(size=200), 5, signal="real")
         return (
             finished(problem, problems.sparse_signal(256, 5, rng)).likelihood is problem.amplitudes
         )

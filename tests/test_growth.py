@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import budget_for, count, finds, finished, on, pose, recovered, scaled
+from helpers import budget_for, count, finds, finished, on, problem_of, recovered, scaled
 from scipy import linalg
 
 import grahtp
@@ -96,14 +96,14 @@ def test_the_growth_alone(make, turns, least):
     def trial(rng):
         A, y, x = make(rng)
         signal = "complex" if np.iscomplexobj(x) else "real"
-        return finds(growth, pose(A, y, np.count_nonzero(x), signal=signal), x, turns)
+        return finds(growth, problem_of(A, y, np.count_nonzero(x), signal=signal), x, turns)
 
     assert count(trial, 10) >= least
 
 
 def test_a_hopeless_seed_is_dropped_and_a_long_search_reads_bytes(rng):
     A = normal(rng, (1000, 1500))
-    problem = pose(A, rng.exponential(size=1000), 80, signal="real")
+    problem = problem_of(A, rng.exponential(size=1000), 80, signal="real")
     starts = growth.Starts(problem, budget_for(problem))
     assert starts.arrays.rounded is None
     starts.best_of(next(starts.turns()), np.inf)
@@ -156,7 +156,7 @@ def test_entries_of_noise_and_poorer_suspects_need_no_verdict(judged):
 
 def test_the_best_fit_from_another_start_is_not_judged_again(judged, rng):
     A, y, x = on(rng.choice(QPSK, (40, 64)), 3, rng, equal=True)
-    problem = pose(A, problems.add_noise(y, 20, rng), 3)
+    problem = problem_of(A, problems.add_noise(y, 20, rng), 3)
     search = _search.Search(problem, budget_for(problem))
     for _ in range(2):
         search.consider(Candidate(scaled(problem, x * rng.uniform(0.9, 1.1, 64))))
@@ -177,10 +177,10 @@ def test_distinct_rows_are_told_by_their_first_columns(monkeypatch, rng, copies)
     A = rng.choice([-1.0, 1.0], (200, 400))
     A[:copies, :300] = A[-1, :300]  # these differ only late, and three more not at all
     A[50 : 50 + copies // 2] = -2 * A[-1]
-    problem, products = pose(A, np.ones(200), 3), []
+    problem, products = problem_of(A, np.ones(200), 3), []
     forward = problem.A.forward
     monkeypatch.setattr(problem.A, "forward", lambda x: products.append(x) or forward(x))
-    assert problem.structure.distinct_readings(True) == 200 - copies // 2
+    assert problem.diagnostics.distinct_readings(True) == 200 - copies // 2
     assert len(products) == bool(copies)
 
 
@@ -189,7 +189,7 @@ def test_a_screened_check_reads_enough_rows_when_none_stands_out(rng):
     A, start = rng.choice([-1.0, 1.0], (900, 600)), problems.sparse_signal(600, 12, rng)
     x = start.copy()
     x[np.flatnonzero(x == 0)[-1]] = 2e-3
-    problem = pose(A, (A @ x) ** 2, 13)
+    problem = problem_of(A, (A @ x) ** 2, 13)
     fitter = Fitter(problem)
     fitter.start(scaled(problem, start), problem.amplitudes, 5)
     assert fitter.pursuit.advance(13) and fitter.pursuit.residual < 1e-12
@@ -199,7 +199,7 @@ def test_masks_of_zeros_and_ones_lose_their_mean():
     def trial(rng):
         A, x = rng.choice([0.0, 1.0], (400, 600)), problems.sparse_signal(600, 10, rng)
         x[x != 0] -= x.sum() / 10  # so that the mean shows nothing of it
-        return finds(growth, pose(A, (A @ x) ** 2, 10), x, 2)
+        return finds(growth, problem_of(A, (A @ x) ** 2, 10), x, 2)
 
     assert count(trial, 20) >= 18
 
@@ -207,7 +207,7 @@ def test_masks_of_zeros_and_ones_lose_their_mean():
 def test_a_seed_that_holds_little_of_the_energy_does_not_fade():
     def trial(rng):
         A, y, x = problems.gaussian(500, 1500, 40, equal=True, rng=rng)
-        problem = pose(A, y, 40, signal="real")
+        problem = problem_of(A, y, 40, signal="real")
         state = growth.Starts(problem, budget_for(problem)).growth
         for pair in np.flatnonzero(x).reshape(-1, 1, 2):
             state.propose(pair)
@@ -221,8 +221,8 @@ def test_a_screened_check_finds_entries_as_faint_as_a_full_one():
         A, x = normal(rng, (800, 600)), problems.sparse_signal(600, 5, rng, equal=True)
         start, faint = x.copy(), np.flatnonzero(x == 0)[0]
         x[faint] = 6.5 * 0.05 / np.sqrt(2 * 800)  # standard errors
-        problem = pose(A, abs(A @ x) ** 2 + rng.normal(0, 0.05, 800), signal="real")
-        assert problem.A.is_large_and_random
+        problem = problem_of(A, abs(A @ x) ** 2 + rng.normal(0, 0.05, 800), signal="real")
+        assert problem.diagnostics.is_large_and_random
         return faint in finished(problem, start).estimate.support
 
     assert count(trial, 20) >= 19

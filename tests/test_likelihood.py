@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import twin
-from helpers import count, finished, pose
+from helpers import count, finished, problem_of
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -111,7 +111,10 @@ NOISES = {
 def test_the_fit_finds_the_kind_of_noise(kind):
     def trial(rng):
         A, y, x = problems.gaussian(100, 400, 4, rng=rng)
-        return finished(pose(A, NOISES[kind](y, rng), 4, signal="real"), x).likelihood.kind is kind
+        return (
+            finished(problem_of(A, NOISES[kind](y, rng), 4, signal="real"), x).likelihood.kind
+            is kind
+        )
 
     assert count(trial, 20) >= 19
 
@@ -119,7 +122,7 @@ def test_the_fit_finds_the_kind_of_noise(kind):
 def test_the_searches_see_the_noise_that_the_readings_show(rng):
     def variance(readings):
         """Of the amplitudes of the bright readings, in their own units."""
-        problem = pose(A, readings, 4)
+        problem = problem_of(A, readings, 4)
         view = problem.equilibrated
         return view.likelihood.amplitude_variance(view.y)[y > 2] * view.unit * problem.unit
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import dask.array
 import numpy as np
 import pytest
-from helpers import pose
+from helpers import problem_of
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 from scipy.sparse.linalg import aslinearoperator
@@ -158,13 +158,15 @@ def test_wrappers_pass_on_the_traits(rng):
     for A in (Fourier(64, 128), grahtp.prepare(Fourier(64, 128)), coded):
         y, used = rng.random(128), np.arange(128) % 3 > 0
         for basis in (None, np.eye(64), grahtp.Wavelet(64)):
-            traits = pose(A, y, basis=basis, support=range(4, 30), weights=used).A.traits
+            traits = problem_of(A, y, basis=basis, support=range(4, 30), weights=used).A.traits
             assert traits.fast and traits.diffraction.masks is A.traits.diffraction.masks
             assert_array_equal(traits.diffraction.bins, np.flatnonzero(used))
             pixels = None if isinstance(basis, grahtp.Wavelet) else np.arange(4, 30)
             assert_array_equal(traits.diffraction.pixels, pixels)
     remote = dask.array.from_array(normal(rng, (128, 64)))
-    assert pose(remote, y, basis=grahtp.Cosine(64), support=range(9), weights=used).A.traits.remote
+    assert problem_of(
+        remote, y, basis=grahtp.Cosine(64), support=range(9), weights=used
+    ).A.traits.remote
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy import linalg, optimize, stats
 
 import grahtp
 from grahtp import Status, problems, solve
-from grahtp._fit import error_bars, glance
+from grahtp._fit import error_bars, uniqueness
 from grahtp._problem import detector
 from grahtp.cli import main
 from grahtp.metrics import align, relative_error
@@ -326,7 +326,7 @@ def test_a_glance_agrees_with_the_rank_of_the_jacobian(seed, dtype, order, real)
     for name in grahtp.kernels.instruction_sets():
         before = grahtp.kernels.instruction_set()
         grahtp.kernels.use_instruction_set(name)
-        unique = glance.looks_unique(as_sensing(A).traits.in_memory, S, values, real, True)
+        unique = uniqueness.looks_unique(as_sensing(A).traits.in_memory, S, values, real, True)
         grahtp.kernels.use_instruction_set(before)
         assert unique == twin.is_locally_unique(A.astype(complex), S, values)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import count, finished, on, pose, scaled
+from helpers import count, finished, on, problem_of, scaled
 from scipy.ndimage import gaussian_filter
 
 import grahtp
@@ -50,10 +50,12 @@ def test_each_status_is_reached(brief, clock, small, status):
 
 def test_the_verdict_is_a_pure_function_of_frozen_things():
     A, y, x = problems.gaussian(100, 200, 4, snr=20)
-    problem = pose(A, y, 4, signal="real")
+    problem = problem_of(A, y, 4, signal="real")
     fit = finished(problem, x)
     verdict = assess(problem, fit)
-    assert verdict.success and repr(verdict) == repr(assess(pose(A, y, 4, signal="real"), fit))
+    assert verdict.success and repr(verdict) == repr(
+        assess(problem_of(A, y, 4, signal="real"), fit)
+    )
     for frozen, field in ((problem, "y"), (fit, "residual"), (verdict, "success")):
         with pytest.raises(AttributeError):
             setattr(frozen, field, 0)
@@ -69,7 +71,7 @@ def test_missing_light_is_not_taken_for_noise():
     def trial(rng):
         A, y, x = problems.gaussian(100, 2000, 12, equal=True, rng=rng)
         x[np.flatnonzero(x)[:3]] = 0
-        problem = pose(A, y, signal="real")
+        problem = problem_of(A, y, signal="real")
         verdict = assess(problem, on_its_support(problem, x))
         return verdict.evidence > 100 and verdict.status is Status.NO_FIT
 
@@ -96,7 +98,7 @@ def test_a_published_answer_that_stopped_short_of_its_fit_is_no_success():
 def test_a_fit_that_the_noise_leaves_uncertain_is_no_success():
     def trial(rng):
         A, y, x = problems.gaussian(80, 1200, 80, equal=True, snr=1, rng=rng)
-        problem = pose(A, y, signal="real")
+        problem = problem_of(A, y, signal="real")
         verdict = assess(problem, on_its_support(problem, x))
         return verdict.status is Status.NOISE_FLOOR and not verdict.success
 
@@ -112,7 +114,7 @@ def fading(rng, n=256):
 def test_entries_too_faint_to_see_count_as_error():
     def trial(rng):
         A, y, x = fading(rng)
-        problem = pose(A, y, signal="real")
+        problem = problem_of(A, y, signal="real")
         fit = finished(problem, x * (abs(x) > 0.1))
         error = relative_error(problem.coef(fit.estimate), x)
         return assess(problem, fit).uncertainty.error > error / 2.5
@@ -143,7 +145,7 @@ def test_a_rough_fit_to_a_diffraction_pattern_is_no_success():
 
     def trial(rng):
         A, y, x = problems.coded_diffraction(256, 4, 8, rng=rng)
-        problem = pose(A, y)
+        problem = problem_of(A, y)
         fit = finished(problem, np.roll(x, 100))
         wrong = relative_error(problem.coef(fit.estimate), x) > 0.4
         return wrong and not assess(problem, fit).success
@@ -155,7 +157,7 @@ def test_a_noise_free_pattern_must_be_fitted_exactly():
     def trial(rng):
         A, y, x = problems.fourier(512, 24, rng=rng)
         x[np.flatnonzero(x)[12]] = 0
-        problem = pose(A, y, signal="real")
+        problem = problem_of(A, y, signal="real")
         return not assess(problem, on_its_support(problem, x)).success
 
     assert count(trial, 10) == 10
@@ -169,7 +171,7 @@ def uneven(rng, decades):
 def test_the_bright_rows_decide_when_the_dim_ones_hold_only_noise():
     def trial(rng):
         A, y, x, _ = uneven(rng, 1)
-        problem = pose(A, add_noise(y, 25, rng), 5)
+        problem = problem_of(A, add_noise(y, 25, rng), 5)
         return assess(problem, finished(problem, x)).success
 
     assert count(trial, 20) >= 18
@@ -181,7 +183,7 @@ def test_the_bright_rows_decide_when_the_dim_ones_hold_only_noise():
 def test_noise_that_follows_the_gain_of_its_row():
     def trial(rng):
         A, y, x, gains = uneven(rng, 1)
-        problem = pose(A, y + 0.1 * gains**2 * rng.standard_normal(300), 5)
+        problem = problem_of(A, y + 0.1 * gains**2 * rng.standard_normal(300), 5)
         return relative_error(problem.coef(finished(problem, x).estimate), x) < 0.025
 
     assert count(trial, 20) >= 17
@@ -191,7 +193,7 @@ def test_fading_above_a_floor():
     def trial(rng):
         A, _, x = problems.gaussian(100, 300, 4, signal="complex", equal=True, rng=rng)
         y = abs(A @ x + 0.15 * normal(rng, (300,))) ** 2 * np.exp(0.5 * rng.standard_normal(300))
-        problem = pose(A, y, 4)
+        problem = problem_of(A, y, 4)
         return np.min(finished(problem, x).likelihood.offset) > 0.01
 
     assert count(trial, 20) >= 17
@@ -202,6 +204,6 @@ def test_on_a_sparse_matrix_a_missed_column_is_not_taken_for_outliers():
         A = rng.standard_normal((300, 300)) * (rng.random((300, 300)) < 0.03)
         A, y, x = on(A, 8, rng, "real")
         x[np.flatnonzero(x)[0]] *= -1
-        return not len(finished(pose(A, y, 8), x).likelihood.aside)
+        return not len(finished(problem_of(A, y, 8), x).likelihood.aside)
 
     assert count(trial, 30) >= 28

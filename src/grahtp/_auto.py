@@ -74,7 +74,7 @@ def solve(problem: Problem, monitor: Monitor) -> Outcome:
 
 
 def _object_or_points(problem: Problem, budget: Budget, screened: Candidate | None) -> Outcome:
-    found = objects.solve(objects.posed(problem), budget.monitor)
+    found = objects.solve(objects.built(problem), budget.monitor)
     if found.verdict.explains or found.stop:
         return found
     points = _search(problem, budget, screened)

@@ -62,14 +62,14 @@ class Batch:
         if weights is not None or np.ma.isMA(Y):
             A = cleared(A, partial(left_out, Y, weights))
         self.solver = Solver(A, s, options)
-        instrument, noise = self.solver.instrument, (options["sigma"], options["background"])
-        instrument.require_unchanged()
+        setup, noise = self.solver.setup, (options["sigma"], options["background"])
+        setup.require_unchanged()
         given = Frame(Y, weights, None if self.tracking else x0, *noise)
-        self.frames, self.count = frames_of(instrument, given)
-        instrument.serves_many = self.count is None or self.count >= PREPARE_FROM
+        self.frames, self.count = frames_of(setup, given)
+        setup.serves_many = self.count is None or self.count >= PREPARE_FROM
         # A remote A keeps the workers busy with its products. Frames there would wait for ever.
         elsewhere = executor is not None and not isinstance(executor, ThreadPoolExecutor)
-        unfit = instrument.A.traits.remote if elsewhere else _runs_users_code(self.solver)
+        unfit = setup.A.traits.remote if elsewhere else _runs_users_code(self.solver)
         self.executor, self.elsewhere = None if unfit else executor, elsewhere and not unfit
 
     def results(
@@ -89,11 +89,11 @@ class Batch:
     def _solved(
         self, frames: Iterator[Frame], done: Sequence[Result]
     ) -> Generator[Result, None, None]:
-        solver, instrument = self.solver, self.solver.instrument
+        solver, setup = self.solver, self.solver.setup
         threads = solver.threads or cores.available()
-        if instrument.serves_many and instrument.prior.sparse and not self.elsewhere:
+        if setup.serves_many and setup.prior.sparse and not self.elsewhere:
             with cores.using(solver.threads):
-                instrument.A = prepared(instrument.A)
+                setup.A = prepared(setup.A)
         if self.tracking:
             yield from _tracked(
                 solver, chain.from_iterable(self._tasks(frames, 1, single=True)), done
@@ -108,13 +108,13 @@ class Batch:
                 yield from self._spread(pool, frames)
 
     def _spread(self, executor: Any, frames: Iterator[Frame]) -> Iterator[Result]:
-        solver, instrument = self.solver, self.solver.instrument
+        solver, setup = self.solver, self.solver.setup
         workers, over = executors.workers(executor), threading.Event()
-        sparse = instrument.prior.sparse
+        sparse = setup.prior.sparse
         tasks = self._tasks(frames, workers, self.lazy and not (solver.stacks or self.elsewhere))
-        work = _Work(solver, self.elsewhere and sparse and instrument.serves_many)
+        work = _Work(solver, self.elsewhere and sparse and setup.serves_many)
         if not self.elsewhere:
-            if solver.stacks and instrument.A.traits.in_memory:
+            if solver.stacks and setup.A.traits.in_memory:
                 work.turn = threading.Lock()
             # So that Ctrl-C need not wait for the frames in hand.
             work.solver.limits = solver.limits._replace(abandoned=over.is_set)
@@ -130,18 +130,18 @@ class Batch:
         solver, count = self.solver, self.count
         size = 1 if single else min(max((count or 0) // 64, 1), 16)
         if solver.stacks and not single:
-            size = min(max(MOST_READINGS // solver.instrument.A.shape[0], 1), MOST_STACKED)
+            size = min(max(MOST_READINGS // solver.setup.A.shape[0], 1), MOST_STACKED)
             if count:  # they come out even, so that no worker is left idle
                 size = math.ceil(count / (workers * math.ceil(count / (workers * size))))
         streaming = self.lazy and count is None
         tasks = _streamed(frames, size) if streaming else iter(lambda: [*islice(frames, size)], [])
-        hurried = solver.limits.max_time is not None and not solver.instrument.serves_many
-        if solver.instrument.prior.sparse or hurried:
+        hurried = solver.limits.max_time is not None and not solver.setup.serves_many
+        if solver.setup.prior.sparse or hurried:
             return tasks
         first = list(islice(tasks, 1))
         with cores.using(solver.threads):
-            posed = (_posed(solver, frame) for task in first for frame in task)
-            if problems := [one for one in posed if isinstance(one, Problem)]:
+            built = (_built(solver, frame) for task in first for frame in task)
+            if problems := [one for one in built if isinstance(one, Problem)]:
                 Stack(problems)
         return chain(first, tasks)
 
@@ -149,7 +149,7 @@ class Batch:
 def _runs_users_code(solver: Solver) -> bool:
     """Return whether a solve calls a user's operator, prior or method. One process then solves one
     frame at a time, because that code need not be thread-safe."""
-    setup = solver.instrument
+    setup = solver.setup
     foreign = any(part is not None and part.traits.foreign for part in (setup.given, setup.basis))
     own = map(_checks.is_users, filter(None, (setup.prior, solver.published)))
     return foreign or isinstance(setup.prior, Denoiser) or any(own)
@@ -175,13 +175,13 @@ def _streamed(frames: Iterator[Frame], most: int) -> Iterator[Task]:
 
 
 def _tracked(solver: Solver, frames: Iterator[Frame], done: Sequence[Result]) -> Iterator[Result]:
-    def leads(result: Result) -> bool:
+    def is_usable(result: Result) -> bool:
         return result.success and len(result.support) > 0
 
-    previous = next((result.x for result in reversed(done) if leads(result)), None)
+    previous = next((result.x for result in reversed(done) if is_usable(result)), None)
     for frame in frames:
         result = _solve_frame(solver, frame._replace(x0=previous))
-        previous = result.x.copy() if leads(result) else previous
+        previous = result.x.copy() if is_usable(result) else previous
         yield result
 
 
@@ -199,26 +199,26 @@ class _Work:
             if self.unprepared:  # the copies are made where they are used, not sent
                 self.unprepared = False
                 with cores.using(1):
-                    self.solver.instrument.A = prepared(self.solver.instrument.A)
+                    self.solver.setup.A = prepared(self.solver.setup.A)
             with cores.taking_turns(self.turn):
                 return _solve_frames(self.solver, frames)
 
 
 def _solve_frame(solver: Solver, frame: Frame) -> Result:
-    return solver(frame, perf_counter(), pose=partial(_posed, solver))
+    return solver(frame, perf_counter(), build=partial(_built, solver))
 
 
 def _solve_frames(solver: Solver, frames: Task) -> list[Result]:
     if not solver.stacks:
         return [_solve_frame(solver, frame) for frame in frames]
-    began, posed = perf_counter(), [_posed(solver, frame) for frame in frames]
-    solved = iter(solver.together([one for one in posed if isinstance(one, Problem)], began))
-    return [next(solved) if isinstance(one, Problem) else one for one in posed]
+    began, built = perf_counter(), [_built(solver, frame) for frame in frames]
+    solved = iter(solver.together([one for one in built if isinstance(one, Problem)], began))
+    return [next(solved) if isinstance(one, Problem) else one for one in built]
 
 
-def _posed(solver: Solver, frame: Frame) -> Problem | Result:
+def _built(solver: Solver, frame: Frame) -> Problem | Result:
     """The problem, or the result of a bad frame."""
     try:
         return solver.problem(frame)
     except (ValueError, TypeError) as error:
-        return unjudged(solver.instrument, Status.BAD_FRAME, str(error))
+        return unjudged(solver.setup, Status.BAD_FRAME, str(error))

@@ -160,16 +160,16 @@ def moments(values):
 
 def share_near_top(values, scales, double factor):
     """The share of the nonzero values, over their scales, within `factor` of the largest."""
-    cdef Py_ssize_t i, lit = 0, near = 0, count = len(values)
+    cdef Py_ssize_t i, nonzero = 0, near = 0, count = len(values)
     cdef const double* given = doubles(values, count)
     cdef const double* scale = doubles(scales, count)
     cdef double most = 0
     for i in range(count):
         most = max(most, fabs(given[i]) / scale[i] if scale[i] > 0 else 0)
     for i in range(count):
-        lit += scale[i] > 0 and given[i] != 0
+        nonzero += scale[i] > 0 and given[i] != 0
         near += scale[i] > 0 and given[i] * factor > most * scale[i]
-    return near / <double>max(lit, 1)
+    return near / <double>max(nonzero, 1)
 
 
 def same_array(first, second):

@@ -58,7 +58,7 @@ def require_finite(name: str, array: Array, advice: str = "every entry must be f
         raise ValueError(f"{name}[{', '.join(map(str, place))}] is {array[place]}; {advice}")
 
 
-def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
+def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     if type(value) is int and low <= value <= high:
         return value
     allowed = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
@@ -90,7 +90,7 @@ def one_of(name: str, value: Any, allowed: Collection[Any]) -> None:
 
 def dimensions(name: str, value: Any) -> Shape:
     """A length, or a sequence of lengths, as a shape."""
-    shape = tuple(whole(name, side, 1) for side in (value if np.ndim(value) else [value]))
+    shape = tuple(integer(name, side, 1) for side in (value if np.ndim(value) else [value]))
     if not shape or math.prod(shape) > MAX_LENGTH:
         raise ValueError(f"{name} must hold from 1 to {MAX_LENGTH} entries, got {value!r}")
     return shape

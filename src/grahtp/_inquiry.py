@@ -18,7 +18,15 @@ from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp._search import NEWS, Search
-from grahtp._types import ALIKE, FLAT, PATCHY, TINY, Estimate, NotFinite, power
+from grahtp._types import (
+    COHERENT,
+    HEAVY_TAILED_KURTOSIS,
+    TINY,
+    UNIMODULAR_KURTOSIS,
+    Estimate,
+    NotFinite,
+    power,
+)
 from grahtp.sensing.protocol import ROUND_OFF, scatter
 
 Engines = Callable[[Problem, Budget], Iterator[Candidate | None]]
@@ -63,7 +71,11 @@ class Inquiry:
         if verdict.exact or not verdict.explains:
             return
         # Behind one modulus a large entry adds even light, as a background does.
-        mimic = best.survey.kurtosis < FLAT and best.size > 3 and problem.y.min() > DARK
+        mimic = (
+            best.column_statistics.kurtosis < UNIMODULAR_KURTOSIS
+            and best.size > 3
+            and problem.y.min() > DARK
+        )
         if (
             left.tied
             or left.too_large
@@ -73,7 +85,7 @@ class Inquiry:
             suspects = [] if self._is_plain() else causes.suspects(problem)
         elif left.chi_squared is not None or _has_read_noise(problem, best):
             return
-        elif problem.real or problem.instrument.support is not None:
+        elif problem.real or problem.setup.support is not None:
             suspects = [suspect for suspect in causes.suspects(problem) if suspect.of_signal]
         else:
             return
@@ -101,10 +113,10 @@ class Inquiry:
         best = self.search.best
         if best is None or self.search.verdict.explains:
             return False
-        likeness, _, kurtosis = self.search.fitter.survey(
+        likeness, _, kurtosis = self.search.fitter.column_statistics(
             best.estimate.keep(np.arange(best.size) < SURVEYED)
         )
-        return likeness <= ALIKE and FLAT < kurtosis < PATCHY
+        return likeness <= COHERENT and UNIMODULAR_KURTOSIS < kurtosis < HEAVY_TAILED_KURTOSIS
 
     def _try(self, suspects: list[causes.Suspect], shares: list[float]) -> None:
         search, proved = self.search, []
@@ -147,7 +159,7 @@ class Inquiry:
         """Evidence depends on the model, so two models are also compared on the same readings."""
         problem, fitter, best = self.search.problem, self.search.fitter, other.best
         assert best is not None
-        if problem.instrument.data != other.problem.instrument.data and self.search.best:
+        if problem.setup.data != other.problem.setup.data and self.search.best:
             return _miss(other.problem, best) < _miss(problem, self.search.best)
         if not np.array_equal(problem.y, other.problem.y) or problem.space.nonnegative:
             return True
@@ -166,7 +178,7 @@ class Inquiry:
         if not (near or share):
             return None
         try:
-            problem = suspect.pose()
+            problem = suspect.build()
         except ValueError:  # the readings cannot be meant that way
             return None
         if not problem.unit or np.ptp(problem.y) == 0:
@@ -190,14 +202,14 @@ def _has_read_noise(problem: Problem, fit: Fit) -> bool:
 
 def _miss(problem: Problem, fit: Fit) -> float:
     """The median one, in the user's units."""
-    y = np.maximum(fit.light + fit.background + problem.pedestal, TINY) * problem.unit
+    y = np.maximum(fit.intensity + fit.background + problem.pedestal, TINY) * problem.unit
     fitted = {"intensity": y, "amplitude": np.sqrt(y), "db": 10 * np.log10(y)}
-    return float(np.median(abs(fitted[problem.instrument.data] - problem.raw)))
+    return float(np.median(abs(fitted[problem.setup.data] - problem.raw)))
 
 
 def _carried(estimate: Estimate, source: Problem, target: Problem) -> Estimate:
     """The estimate as a start for a problem with another support or kind of signal."""
-    coef, support = source.coef(estimate) / math.sqrt(source.unit), target.instrument.support
+    coef, support = source.coef(estimate) / math.sqrt(source.unit), target.setup.support
     coef = coef if support is None else coef[support]
     if target.real:
         coef = coef.real
@@ -208,13 +220,13 @@ def _carried(estimate: Estimate, source: Problem, target: Problem) -> Estimate:
 
 def _with_imaginary_part(estimate: Estimate, problem: Problem) -> Estimate:
     """Behind a real A, a real fit is a saddle point. This leaves it where the misfit falls most."""
-    energies, (support, values) = problem.structure.row_energies, estimate
+    energies, (support, values) = problem.diagnostics.row_energies, estimate
     turned = _core.top(abs(values), min(len(values), MOST_TURNED))
     columns = problem.A.columns(support[turned]) / np.sqrt(energies)[:, None]
     field = columns @ values[turned]
     if len(turned) < len(values):
         field = problem.A.forward(scatter(values, support, problem.space.n)) / np.sqrt(energies)
-    miss = (problem.y / energies - power(field)) * problem.believed
+    miss = (problem.y / energies - power(field)) * problem.inliers
     variances, axes = np.linalg.eigh((columns.conj().T @ columns).real)
     axes = axes / np.sqrt(np.maximum(variances, ROUND_OFF * variances[-1]) + TINY)
     fields = columns @ axes  # orthonormal, so that no direction wins by its brightness

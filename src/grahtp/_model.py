@@ -6,7 +6,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from grahtp import _core
 from grahtp._parallel import cores
-from grahtp._parallel.interrupts import LONG, checkpoint, patiently
+from grahtp._parallel.interrupts import LONG, checkpoint, run_interruptibly
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate, Indices, NotFinite, lazy, nonzeros, norm, power
 from grahtp._unstored import Unstored
@@ -157,7 +157,7 @@ def newton_steps(columns: Array, y: Array, values: Array, steps: int) -> Array:
         return _core.newton_steps(columns, y, values, steps)
     for _ in range(steps):
         checkpoint()
-        values = patiently(work, _core.newton_steps, columns, y, values, 1)
+        values = run_interruptibly(work, _core.newton_steps, columns, y, values, 1)
     return values
 
 
@@ -219,7 +219,7 @@ def solve_symmetric(H: Array, right: Array) -> Array:
     """Solves with a matrix that may be indefinite, or singular through equal or zero columns."""
     ridged = H + 1e-13 * abs(H.diagonal()).max() * np.eye(len(H))
     factor, solve = lapack.get_lapack_funcs(("getrf", "getrs"), (H, right))
-    *lu, singular = patiently(4 * len(H) ** 3, factor, ridged)
+    *lu, singular = run_interruptibly(4 * len(H) ** 3, factor, ridged)
     if singular:
         return np.zeros_like(right)
     solution = solve(*lu, right)[0]

@@ -11,10 +11,10 @@ from grahtp._fit.fit import Agreement, Candidate, Fit
 from grahtp._fit.outcome import Outcome
 from grahtp._fit.remainder import Remainder, reduced_chi_squared
 from grahtp._fit.symmetries import symmetries
-from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Monitor
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
+from grahtp._problem.setup import Setup
 from grahtp._problem.stated import NEPERS
 from grahtp._result import HISTORY, MESSAGES, NoiseReport, Result, Status
 from grahtp._types import NO_ROWS, Array, norm
@@ -24,16 +24,16 @@ NO_NOISE, CONVERGED = NoiseReport("none"), MESSAGES[Status.CONVERGED]
 
 def report(problem: Problem, outcome: Outcome, monitor: Monitor, published: bool) -> Result:
     answer, verdict, status = outcome.answer, outcome.verdict, outcome.status
-    instrument, (error, errors) = problem.instrument, verdict.uncertainty
+    setup, (error, errors) = problem.setup, verdict.uncertainty
     coef = problem.coef(answer.estimate)
-    x = instrument.signal(coef)
+    x = setup.signal(coef)
     support, stderr = error_bars.of_exact(coef, error if error < math.inf else math.nan)
     if errors is not None:
-        places, within = answer.estimate.support, instrument.support
+        places, within = answer.estimate.support, setup.support
         stderr[places if within is None else within[places]] = errors * math.sqrt(problem.unit)
     background, aside, names = 0.0, NO_ROWS, []
     noise = NO_NOISE if verdict.exact else None
-    if problem.A.traits.diffraction or not (instrument.given.is_complex or x.dtype.kind == "f"):
+    if problem.A.traits.diffraction or not (setup.given.is_complex or x.dtype.kind == "f"):
         names = symmetries(problem, answer.estimate, x, error)
     if isinstance(answer, Fit):
         background, aside = answer.background * problem.unit, answer.likelihood.aside
@@ -75,11 +75,9 @@ def report(problem: Problem, outcome: Outcome, monitor: Monitor, published: bool
     return result
 
 
-def unjudged(
-    instrument: Instrument, status: Status, detail: str, monitor: Monitor | None = None
-) -> Result:
+def unjudged(setup: Setup, status: Status, detail: str, monitor: Monitor | None = None) -> Result:
     """The result of a frame that came to no verdict: its best estimate, or zeros."""
-    coef, residual = np.zeros(instrument.n, float if instrument.real else complex), math.inf
+    coef, residual = np.zeros(setup.n, float if setup.real else complex), math.inf
     if monitor is not None:
         problem, best, residual = monitor.problem, monitor.best, 1.0
         if best is not None and len(best.support):
@@ -89,18 +87,18 @@ def unjudged(
     history = np.recarray(0, HISTORY) if monitor is None else monitor.table()
     support, stderr = error_bars.of_exact(coef, math.nan)
     said = f"{MESSAGES[status]} {detail}"
-    found = instrument.signal(coef), coef, support, False, status, said, float(residual)
+    found = setup.signal(coef), coef, support, False, status, said, float(residual)
     return Result(*found, len(history), history, 0.0, NO_ROWS, stderr, math.inf)
 
 
 def _reconstructions(problem: Problem, answer: Fit | Candidate, coef: Array) -> Array | None:
     if not (isinstance(answer, Fit) and isinstance(answer.phasing, Agreement) and answer.size):
         return None
-    (support, values), within = answer.estimate, problem.instrument.support
+    (support, values), within = answer.estimate, problem.setup.support
     places = support if within is None else within[support]
     copies = np.zeros((len(answer.phasing.copies), len(coef)), coef.dtype)
     copies[:, places] = answer.phasing.copies * (np.vdot(values, coef[places]) / norm(values) ** 2)
-    return np.stack([problem.instrument.signal(copy) for copy in copies])
+    return np.stack([problem.setup.signal(copy) for copy in copies])
 
 
 def _noise(problem: Problem, fit: Fit, left: Remainder | None) -> NoiseReport:

@@ -19,7 +19,7 @@ from grahtp._problem.budget import Budget
 from grahtp._problem.monitor import Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
-from grahtp._types import PATCHY, lazy
+from grahtp._types import HEAVY_TAILED_KURTOSIS, lazy
 
 # A fit that may be a false minimum must outlast as much search again, and at least this much.
 # These were set on the gate's "sparse matrix", "fibre" and noisy "Fourier" cases.
@@ -42,7 +42,7 @@ class Search:
         """Given a higher `to_beat`, fits with no more evidence than that are passed over."""
         self.problem, self.budget, self.to_beat = problem, budget, to_beat
         self.limit = problem.space.n if problem.limit is None else problem.limit
-        self.free = problem.instrument.fit_background
+        self.free = problem.setup.fit_background
         self.best: Fit | None = None
         self.verdict = NOTHING
         self.runners_up: list[tuple[float, Fit]] = []
@@ -136,7 +136,7 @@ class Search:
         if 0 < verdict.evidence <= LEAST_EVIDENCE and shows_noise(self.problem, verdict.left):
             # More than chance would give, yet too little to trust: there may be no more to find.
             return self.budget.starts >= FAINT_STARTS and self.budget.total < math.inf
-        too_many = self.problem.A.is_large_and_random and best.size >= self.fitter.most
+        too_many = self.problem.diagnostics.is_large_and_random and best.size >= self.fitter.most
         return too_many and verdict.left.missing < FOUND
 
     def outcome(self, stop: Status | None = None) -> Outcome | None:
@@ -213,9 +213,15 @@ class Search:
     def _may_have_rivals(self, verdict: Verdict, fit: Fit) -> bool:
         if verdict.evidence <= self.to_beat:
             return False
-        if verdict.exact and len(fit.likelihood.aside) and not self.problem.A.is_large_and_random:
+        if (
+            verdict.exact
+            and len(fit.likelihood.aside)
+            and not self.problem.diagnostics.is_large_and_random
+        ):
             return True  # a glance would count the readings that were set aside
-        if verdict.exact or self.problem.A.is_large_and_random:  # such fits carry no survey
+        if (
+            verdict.exact or self.problem.diagnostics.is_large_and_random
+        ):  # such fits carry no survey
             return not rivals.looks_unique(self.problem, fit.estimate)
         if verdict.doubts.typical and not self.problem.real and self.problem.A.traits.in_memory:
             return not rivals.looks_unique(self.problem, fit.estimate)  # nor a hidden conjugate
@@ -235,7 +241,7 @@ class Search:
             return False
         return (
             has_independent_columns(self.problem, self.best)
-            and not self.problem.structure.has_echoes
+            and not self.problem.diagnostics.has_shift_structure
         )
 
     def _second_opinion(self) -> float:
@@ -247,11 +253,11 @@ class Search:
     def _suits_growth(self, fit: Fit) -> bool:
         """Readings without noise leave a false minimum every chance to pass for a noisy fit."""
         problem, left = self.problem, self.verdict.left
-        if fit.survey.kurtosis > PATCHY or left is None:
+        if fit.column_statistics.kurtosis > HEAVY_TAILED_KURTOSIS or left is None:
             return False
         if shows_noise(problem, left):
             return True
-        return has_independent_columns(problem, fit) and not problem.structure.has_echoes
+        return has_independent_columns(problem, fit) and not problem.diagnostics.has_shift_structure
 
     def _held(self, fit: Fit) -> Fit:
         held = held_to_limit(self.fitter, fit)

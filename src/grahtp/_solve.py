@@ -123,5 +123,5 @@ def _solved(solver: Solver, frame: Frame, began: float, progress: bool) -> Resul
             result = solver(frame, began, show)
     else:
         result = solver(frame, began)
-    solver.instrument.require_unchanged(result)
+    solver.setup.require_unchanged(result)
     return result

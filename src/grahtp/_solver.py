@@ -13,14 +13,14 @@ from grahtp._fit.outcome import Outcome
 from grahtp._fit.verdict import assess
 from grahtp._options import SharedOptions
 from grahtp._parallel import cores
-from grahtp._parallel.interrupts import Overdue, watched_by
+from grahtp._parallel.interrupts import Timeout, watched_by
 from grahtp._problem.budget import Budget
-from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Limits, Monitor
 from grahtp._problem.problem import Problem
 from grahtp._problem.progress import Show
 from grahtp._problem.readings import Frame
-from grahtp._problem.watch import Watch
+from grahtp._problem.setup import Setup
+from grahtp._problem.watch import Deadline
 from grahtp._report import report, unjudged
 from grahtp._result import Result
 from grahtp._types import MatrixLike, Seed
@@ -36,7 +36,7 @@ _OF_THE_INSTRUMENT = itemgetter(
     "prior", "support", "signal", "basis", "data", "noise", "fit_background"
 )
 
-Pose = Callable[[Frame], Problem | Result]
+Build = Callable[[Frame], Problem | Result]
 
 
 class Solver:
@@ -58,10 +58,10 @@ class Solver:
             rng = _seed(rng)
         self.threads = options["threads"]
         if self.threads is not None:
-            self.threads = _checks.whole("threads", self.threads, 1, cores.MOST_THREADS)
+            self.threads = _checks.integer("threads", self.threads, 1, cores.MOST_THREADS)
         self.tol = None if tol is None else _checks.positive("tol", tol, zero=True)
         self.limits = Limits(
-            None if max_iter is None else _checks.whole("max_iter", max_iter, 0),
+            None if max_iter is None else _checks.integer("max_iter", max_iter, 0),
             None if max_time is None else _checks.positive("max_time", max_time, zero=True),
             callback,
             rng,
@@ -69,49 +69,49 @@ class Solver:
         self.watch = self._watch() if alone and max_time is not None else None
         with cores.using(self.threads, tiny=options["basis"] is None):
             if self.watch is None:
-                self.instrument = Instrument(A, s, *_OF_THE_INSTRUMENT(options))
+                self.setup = Setup(A, s, *_OF_THE_INSTRUMENT(options))
             else:
-                self.instrument = _in_time(self.watch, A, s, options)
+                self.setup = _in_time(self.watch, A, s, options)
         self.published = None
         if method != "auto":
             self.published = method if isinstance(method, Method) else PUBLISHED[method]
-            self.published.accept(self.instrument)
+            self.published.accept(self.setup)
 
     def problem(self, frame: Frame) -> Problem:
         default_tol = 0.0 if self.published is None else self.published.default_tol
-        return Problem(self.instrument, frame, self.tol, default_tol)
+        return Problem(self.setup, frame, self.tol, default_tol)
 
     def __call__(
-        self, frame: Frame, began: float, show: Show | None = None, pose: Pose | None = None
+        self, frame: Frame, began: float, show: Show | None = None, build: Build | None = None
     ) -> Result:
-        """`pose` stands in for `problem`, and may give the result of a frame that it refuses."""
-        limits, monitor, pose = self.limits, None, pose or self.problem
+        """`build` stands in for `problem`, and may give the result of a frame that it refuses."""
+        limits, monitor, build = self.limits, None, build or self.problem
         if limits.max_time is limits.callback is limits.abandoned is show is None:
-            posed = pose(frame)
-            return posed if isinstance(posed, Result) else self._run(Monitor(posed, limits, began))
+            built = build(frame)
+            return built if isinstance(built, Result) else self._run(Monitor(built, limits, began))
         watch = self.watch or self._watch()
         try:
             with watched_by(watch):
-                if isinstance(posed := pose(frame), Result):
-                    return posed
-                monitor = Monitor(posed, limits, began, show, watch)
+                if isinstance(built := build(frame), Result):
+                    return built
+                monitor = Monitor(built, limits, began, show, watch)
                 watch.pulse = partial(monitor.pulse, call_back=self.published is None)
                 watch()  # the time may be gone, and A a mere outline
                 return self._run(monitor)
-        except Overdue as overdue:
+        except Timeout as overdue:
             status = overdue.status
         finally:
             watch.pulse = None  # or the cycle would keep A until the next collection
-        return unjudged(self.instrument, status, UNJUDGED, monitor)
+        return unjudged(self.setup, status, UNJUDGED, monitor)
 
-    def _watch(self) -> Watch:
-        return Watch(self.limits.max_time, self.limits.abandoned)
+    def _watch(self) -> Deadline:
+        return Deadline(self.limits.max_time, self.limits.abandoned)
 
     def _run(self, monitor: Monitor) -> Result:
         problem = monitor.problem
         (m, n), method = problem.A.shape, self.published
         run = _auto.solve if method is None else method.run
-        tiny = m * n <= UNSPLIT and not method and self.instrument.basis is None
+        tiny = m * n <= UNSPLIT and not method and self.setup.basis is None
         with cores.using(self.threads, tiny):
             outcome = _zero(problem) or run(problem, monitor)
             return report(problem, outcome, monitor, published=method is not None)
@@ -119,8 +119,8 @@ class Solver:
     @property
     def stacks(self) -> bool:
         """Whether frames are solved together. A limit, being for one frame, bars that."""
-        instrument = self.instrument
-        return instrument.prior.is_gaussian(instrument.space) and self.limits[:3] == (None,) * 3
+        setup = self.setup
+        return setup.prior.is_gaussian(setup.space) and self.limits[:3] == (None,) * 3
 
     def together(self, problems: list[Problem], began: float) -> list[Result]:
         monitors = [Monitor(problem, self.limits, began) for problem in problems]
@@ -132,29 +132,29 @@ class Solver:
             return [report(p, outcomes[k], monitors[k], False) for k, p in enumerate(problems)]
 
 
-def _in_time(watch: Watch, A: MatrixLike, s: int | None, options: SharedOptions) -> Instrument:
+def _in_time(watch: Deadline, A: MatrixLike, s: int | None, options: SharedOptions) -> Setup:
     """If the time runs out, its outline is enough to shape a result."""
     try:
         with watched_by(watch):
-            return Instrument(A, s, *_OF_THE_INSTRUMENT(options))
-    except Overdue:
-        return Instrument(outline(A), s, *_OF_THE_INSTRUMENT(options))
+            return Setup(A, s, *_OF_THE_INSTRUMENT(options))
+    except Timeout:
+        return Setup(outline(A), s, *_OF_THE_INSTRUMENT(options))
 
 
 def _seed(rng: Seed) -> Seed:
     if isinstance(rng, (list, tuple)):
-        return [_checks.whole("rng", part, 0) for part in rng]
+        return [_checks.integer("rng", part, 0) for part in rng]
     if rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence)):
         return rng
-    return _checks.whole("rng", rng, 0)
+    return _checks.integer("rng", rng, 0)
 
 
 def _zero(problem: Problem) -> Outcome | None:
     """The cases in which there is nothing to search for."""
     y = problem.y
-    unlit = y.item(0) <= 0 and y.max() <= 0 and not problem.instrument.fit_background
+    dark = y.item(0) <= 0 and y.max() <= 0 and not problem.setup.fit_background
     in_vain = problem.rows is not None and problem.sees_only_a_gap
-    if problem.unit and problem.limit != 0 and not (unlit or in_vain):
+    if problem.unit and problem.limit != 0 and not (dark or in_vain):
         return None
     answer = Candidate(problem.empty(), 1.0 if problem.unit else 0.0)
     verdict = assess(problem, answer)

@@ -13,8 +13,11 @@ ShapeLike: TypeAlias = int | Sequence[int]
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 
 NO_ROWS = np.empty(0, np.intp)
-ALIKE = 0.3  # the squared correlation from which two columns may be taken for each other
-FLAT, PATCHY = 0.7, 1.4  # the range of a Gaussian sample's kurtosis, over that of its law
+COHERENT = 0.3  # the squared correlation from which two columns may be taken for each other
+UNIMODULAR_KURTOSIS, HEAVY_TAILED_KURTOSIS = (
+    0.7,
+    1.4,
+)  # the range of a Gaussian sample's kurtosis, over that of its law
 TINY = 1e-100  # stands in for zero under a root, a logarithm or a fraction bar
 
 

@@ -14,9 +14,9 @@ from grahtp._core import instruction_set, instruction_sets, use_instruction_set
 from grahtp._model import Model, newton_steps
 from grahtp._parallel import cores
 from grahtp._problem import readings
-from grahtp._problem.instrument import Instrument
 from grahtp._problem.problem import Problem
 from grahtp._problem.readings import Frame
+from grahtp._problem.setup import Setup
 from grahtp._types import Array, Indices, MatrixLike, NotFinite, power
 from grahtp.sensing.convert import as_sensing
 from grahtp.sensing.protocol import Sensing
@@ -42,7 +42,9 @@ def gradient(A: MatrixLike, y: ArrayLike, z: ArrayLike, *, threads: int | None =
     """
     A, y, z = _checked(A, y, z)
     real = z.dtype.kind != "c"
-    threads = None if threads is None else _checks.whole("threads", threads, 1, cores.MOST_THREADS)
+    threads = (
+        None if threads is None else _checks.integer("threads", threads, 1, cores.MOST_THREADS)
+    )
     with cores.using(threads), np.errstate(all="ignore"):
         held = A.traits.in_memory if real or A.is_complex else None
         try:
@@ -60,7 +62,7 @@ def hard_threshold(z: ArrayLike, s: int) -> Array:
     z = _checks.doubles("z", z)
     if z.ndim != 1 or not z.size:
         raise ValueError(f"z must be a vector that is not empty, got shape {z.shape}")
-    return _core.thresholded(z, _checks.whole("s", s, 0, len(z)))[0]
+    return _core.thresholded(z, _checks.integer("s", s, 0, len(z)))[0]
 
 
 def gauss_newton_step(
@@ -77,7 +79,7 @@ def gauss_newton_step(
     with cores.using(None), np.errstate(all="ignore"):
         B = A.columns(S)
         B = B.astype(np.result_type(B, z), order="F", copy=False)
-        result[S] = newton_steps(B, y, z[S], _checks.whole("steps", steps, 0, 10**6))
+        result[S] = newton_steps(B, y, z[S], _checks.integer("steps", steps, 0, 10**6))
     return result
 
 
@@ -88,7 +90,7 @@ def start(
     _checks.one_of("kind", kind, STARTS)
     _checks.one_of("signal", signal, (None, "real", "complex"))
     with cores.using(None), np.errstate(all="ignore"):
-        problem = Problem(Instrument(A, _checks.whole("s", s, 1), signal=signal), Frame(y))
+        problem = Problem(Setup(A, _checks.integer("s", s, 1), signal=signal), Frame(y))
         if not problem.unit:
             return problem.coef(problem.empty())
         model = Model(problem)

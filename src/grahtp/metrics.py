@@ -137,10 +137,13 @@ def centre(pattern: ArrayLike) -> Array:
     Mask a beam stop or a gap, with `numpy.ma`. Raises ValueError if the pattern has no centre.
     """
     given = _checks.maybe_masked("pattern", pattern)
-    known, light = ~np.ma.getmaskarray(given), _checks.doubles("pattern", np.ma.filled(given, 0))
-    if light.dtype.kind == "c" or not light.ndim or light.max(initial=0) <= 0:
+    known, intensity = (
+        ~np.ma.getmaskarray(given),
+        _checks.doubles("pattern", np.ma.filled(given, 0)),
+    )
+    if intensity.dtype.kind == "c" or not intensity.ndim or intensity.max(initial=0) <= 0:
         raise ValueError("pattern must be an array of intensities, some of them positive")
-    place, symmetric = found_centre(light / light.max(), known, MOST_ASYMMETRY)
+    place, symmetric = found_centre(intensity / intensity.max(), known, MOST_ASYMMETRY)
     if not symmetric:
         raise ValueError("the pattern is symmetric about no point, so the object is not real")
-    return (place + 0.5) % light.shape - 0.5
+    return (place + 0.5) % intensity.shape - 0.5

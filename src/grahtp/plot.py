@@ -85,10 +85,10 @@ def fit(
 ) -> Axes:
     """The intensities that the estimate predicts against those read. A good fit is the diagonal."""
     ax, sensing = ax or figure().axes[0], as_sensing(A)
-    light, rows = _intensities(sensing, y, data, weights, background)
-    believed = ~np.isin(rows, result.outliers)
-    seen = light[believed]
-    predicted = power(sensing.forward(result.x.ravel()))[rows[believed]] + result.background
+    intensity, rows = _intensities(sensing, y, data, weights, background)
+    inliers = ~np.isin(rows, result.outliers)
+    seen = intensity[inliers]
+    predicted = power(sensing.forward(result.x.ravel()))[rows[inliers]] + result.background
     every = max(1, len(seen) // 20000)
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
     ax.plot(seen[::every], predicted[::every], ".", markersize=3)
@@ -130,8 +130,8 @@ def summary(
     frame, the object and the PRTF."""
     made = figure(3)
     if result.reconstructions is not None and len(result.reconstructions) > 1:
-        light, rows = _intensities(as_sensing(A), y, data, weights, background)
-        _frame(light, rows, as_sensing(A).pattern_shape, made.axes[0])
+        intensity, rows = _intensities(as_sensing(A), y, data, weights, background)
+        _frame(intensity, rows, as_sensing(A).pattern_shape, made.axes[0])
         signal(result, made.axes[1])
         prtf(result, made.axes[2])
         return made
@@ -149,9 +149,9 @@ def _intensities(
     return cleaned.y * cleaned.unit, np.arange(A.shape[0]) if cleaned.rows is None else cleaned.rows
 
 
-def _frame(light: Array, rows: Indices, shape: Shape, ax: Axes) -> None:
+def _frame(intensity: Array, rows: Indices, shape: Shape, ax: Axes) -> None:
     decades = np.full(shape, np.nan)
-    decades.flat[rows] = np.log10(np.maximum(light, light.max() * 10.0**-DECADES))
+    decades.flat[rows] = np.log10(np.maximum(intensity, intensity.max() * 10.0**-DECADES))
     signal(np.fmax.reduce(decades, tuple(range(len(shape) - 2))), ax, "Pattern (logarithm)")
 
 

@@ -38,7 +38,7 @@ def sparse_signal(
     n: int, s: int, rng: Seed = 0, signal: str = "real", equal: bool = False
 ) -> Array:
     """A unit vector with s Gaussian nonzeros, or with `equal` ones of one size."""
-    rng, s = np.random.default_rng(rng), _checks.whole("s", s, 1, n)
+    rng, s = np.random.default_rng(rng), _checks.integer("s", s, 1, n)
     values = normal(rng, (s,), signal)
     values = values / abs(values) if equal else values
     x = np.zeros(n, values.dtype)
@@ -94,7 +94,7 @@ def fourier(shape: ShapeLike, s: int, *, rng: Seed = 0) -> Instance:
 def outlined(picture: ArrayLike, width: float, box: int, rng: Seed = 0) -> Array:
     """The picture, resized and cut to a wavy outline about `width` across, in an empty box."""
     rng, picture = np.random.default_rng(rng), _checks.doubles("picture", picture)
-    width, box = _checks.positive("width", width), _checks.whole("box", box, 1)
+    width, box = _checks.positive("width", width), _checks.integer("box", box, 1)
     places = np.indices((box,) * picture.ndim) - (box - 1) / 2
     radius = np.sqrt(power(places).sum(axis=0))
     waves = 1.7 * rng.standard_normal((WAVES, picture.ndim))
@@ -115,12 +115,15 @@ def diffraction(
     """
     x = _checks.doubles("x", x)
     A = Fourier(x.shape, tuple(2 * side for side in x.shape), centered=True)
-    light = power(A @ x).reshape(A.pattern_shape)
-    hidden = beam_stop**2 > power(np.indices(light.shape).T - x.shape).sum(axis=-1).T
+    intensity = power(A @ x).reshape(A.pattern_shape)
+    hidden = beam_stop**2 > power(np.indices(intensity.shape).T - x.shape).sum(axis=-1).T
     if photons is not None:
-        gain = _checks.positive("photons", photons) / light[~hidden].sum()
-        x, light = x * np.sqrt(gain), np.random.default_rng(rng).poisson(gain * light * ~hidden)
-    return Instance(A, np.ma.masked_array(light, hidden), x)
+        gain = _checks.positive("photons", photons) / intensity[~hidden].sum()
+        x, intensity = (
+            x * np.sqrt(gain),
+            np.random.default_rng(rng).poisson(gain * intensity * ~hidden),
+        )
+    return Instance(A, np.ma.masked_array(intensity, hidden), x)
 
 
 def crystal(
@@ -132,7 +135,7 @@ def crystal(
     """
     rng, shape = np.random.default_rng(rng), _checks.dimensions("shape", shape)
     room = math.prod(shape) // (ATOM_SPACING + 1) ** len(shape) // 2
-    atoms, spots = _checks.whole("atoms", atoms, 1, max(room, 1)), np.empty((0, len(shape)))
+    atoms, spots = _checks.integer("atoms", atoms, 1, max(room, 1)), np.empty((0, len(shape)))
     while len(spots) < atoms:
         spot = rng.random(len(shape)) * shape
         apart = (spots - spot + np.divide(shape, 2)) % shape - np.divide(shape, 2)

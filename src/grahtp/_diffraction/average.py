@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grahtp._diffraction.frame import DetectorFrame
+from grahtp._diffraction.frame import DiffractionPattern
 from grahtp._diffraction.starts import Starts
 from grahtp._fit.finish import without_round_off
 from grahtp._fit.fit import Agreement, Candidate, Fit
@@ -30,7 +30,7 @@ def fit_of(starts: Starts, polish: bool) -> Fit:
     return fit._replace(phasing=Agreement(copies, *doubts, frame.displacement))
 
 
-def _beside(guess: Array, stack: Array, frame: DetectorFrame) -> Array:
+def _beside(guess: Array, stack: Array, frame: DiffractionPattern) -> Array:
     """Moved to where the guess has it, if the support allows."""
     move = placement(power(stack[0]), power(guess), frame.signal.shape)
     box = tuple(map(slice, guess.shape))
@@ -39,7 +39,7 @@ def _beside(guess: Array, stack: Array, frame: DetectorFrame) -> Array:
 
 
 def _in_double(problem: Problem, fit: Fit) -> Fit:
-    fitter, free = Fitter(problem, selective=False), problem.instrument.fit_background
+    fitter, free = Fitter(problem, selective=False), problem.setup.fit_background
     if fit.size > fitter.most:
         return fit
     fitter.start(fit.estimate, problem.amplitudes, STEPS, fit.background, free)

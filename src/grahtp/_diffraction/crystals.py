@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from grahtp._diffraction.frame import DetectorFrame
+from grahtp._diffraction.frame import DiffractionPattern
 from grahtp._engines.projections import RRR, STRETCH, sparse_projection
 from grahtp._fit.fit import Fit, Settling
 from grahtp._fit.phasing import has_settled
@@ -50,19 +50,19 @@ def is_sharp(fit: Fit) -> bool:
 
 
 class Run:
-    def __init__(self, frame: DetectorFrame, signal: str, size: int, budget: Budget) -> None:
+    def __init__(self, frame: DiffractionPattern, signal: str, size: int, budget: Budget) -> None:
         self.frame, self.signal, self.size, self.budget = frame, signal, size, budget
         self.measured, self.project = frame.pattern(signal != "complex"), self._keeping(size)
-        light, trust, _ = frame.pooled(signal != "complex")
-        light = np.maximum(light - frame.background, 0)
-        expected = envelope(light, trust)
+        intensity, trust, _ = frame.pooled(signal != "complex")
+        intensity = np.maximum(intensity - frame.background, 0)
+        expected = envelope(intensity, trust)
         expected += frame.problem.photon + 1e-4 * expected.max()
-        light *= (expected / expected.mean()) ** -SHARPEN
+        intensity *= (expected / expected.mean()) ** -SHARPEN
         window, rng = self.measured.window, budget.rng
-        self.pattern = Pattern(window, _scrambled(light, trust > 0, expected, rng), trust)
+        self.pattern = Pattern(window, _scrambled(intensity, trust > 0, expected, rng), trust)
         self.iterates = self.pattern.random(rng, 1)
         self.wandering = [self.stretch() for _ in range(3)][-1]
-        self.pattern, self.gap = Pattern(window, light, trust), 1.0
+        self.pattern, self.gap = Pattern(window, intensity, trust), 1.0
         self.turns = 0
 
     def turn(self) -> bool:
@@ -83,13 +83,13 @@ class Run:
         return self.measured.descend(self.atoms, project, max(rounds, 1))[0]
 
     def fit(self) -> Fit:
-        (whole,) = boxes = self.density(DESCENT)
+        (density,) = boxes = self.density(DESCENT)
         (seen,), (misfit,) = self.measured.nearest(boxes)
-        noise = ABOVE_NOISE**2 * power(seen - whole).mean()
-        size = self.frame.problem.limit or max(int(np.sum(power(whole) > noise)), 1)
+        noise = ABOVE_NOISE**2 * power(seen - density).mean()
+        size = self.frame.problem.limit or max(int(np.sum(power(density) > noise)), 1)
         (x,) = self._keeping(size)(boxes.copy())
-        tails = float(power(whole - x).sum() / (power(whole).sum() + TINY))
-        sizes = np.sort(abs(whole[whole != 0]))[::-1][: size + 1]
+        tails = float(power(density - x).sum() / (power(density).sum() + TINY))
+        sizes = np.sort(abs(density[density != 0]))[::-1][: size + 1]
         cliff = (sizes[:-1] / sizes[1:])[FEWEST_PIXELS // 2 :].max(initial=1.0).item()
         settling = Settling(self.gap, math.sqrt(misfit), tails, cliff, self.frame.displacement)
         return self.frame.fit(x)._replace(phasing=settling)
@@ -115,7 +115,7 @@ class Run:
 class CrystalSearch:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.problem, self.budget = problem, budget
-        self.frame = DetectorFrame(problem).on_its_pixel()
+        self.frame = DiffractionPattern(problem).on_its_pixel()
         self.runs: list[Run] = []
 
     def run(self) -> None:
@@ -144,10 +144,10 @@ class CrystalSearch:
                 yield from [self.runs[0]] * FAVOURED + [other]
 
 
-def _scrambled(light: Array, known: Array, expected: Array, rng: np.random.Generator) -> Array:
+def _scrambled(intensity: Array, known: Array, expected: Array, rng: np.random.Generator) -> Array:
     """Each reading in the place of another that is expected to be as bright."""
-    scrambled, places = light.copy(), np.flatnonzero(known)
+    scrambled, places = intensity.copy(), np.flatnonzero(known)
     places = places[np.argsort(expected.flat[places])]
     others = np.argsort(np.arange(len(places)) + len(places) / 50 * rng.random(len(places)))
-    scrambled.flat[places] = light.flat[places[others]]
+    scrambled.flat[places] = intensity.flat[places[others]]
     return scrambled

@@ -35,7 +35,7 @@ class Misfit(NamedTuple):
     total: float
     noise: float  # the part that is spread evenly over the object's plane, as noise is
     residual: float  # of the intensities, as in a Result
-    light: Array  # for each reading
+    intensity: Array  # for each reading
 
     @property
     def structured(self) -> float:
@@ -46,7 +46,7 @@ class Misfit(NamedTuple):
         return is_noise(self.noise, self.structured)
 
 
-class DetectorFrame:
+class DiffractionPattern:
     """Zero frequency is rolled into the corner, but for a fraction of a pixel, the `offset`."""
 
     def __init__(self, problem: Problem) -> None:
@@ -54,7 +54,7 @@ class DetectorFrame:
         assert diffraction is not None
         self.problem, self.diffraction, self.allowed = problem, diffraction, diffraction.mask()
         self.axes = tuple(range(len(diffraction.grid)))
-        self.aside = _disbelieved(problem)
+        self.aside = _excluded_readings(problem)
         weights = np.ones(len(problem.y)) if problem.weights is None else problem.weights
         used = np.minimum(weights / np.median(weights), 1)
         used[self.aside] = 0
@@ -77,7 +77,7 @@ class DetectorFrame:
                 mean(sum(_floor(problem))),
             )
         )
-        self.background = self._darkest() if problem.instrument.fit_background else 0.0
+        self.background = self._darkest() if problem.setup.fit_background else 0.0
         self.far = _far_from(self.allowed, diffraction.grid)
         self.patterns: dict[tuple[bool, bool], Pattern] = {}
         # A stricter kind of signal is far easier to find, so it is tried first.
@@ -97,8 +97,8 @@ class DetectorFrame:
             floor = floor + self.background
             if firm:
                 floor = LEFT_IN * floor + (1 - LEFT_IN) * _floor(self.problem)[1]
-            light = signal - self.background + floor
-            self.patterns[real, firm] = Pattern(window, light, trust, floor)
+            intensity = signal - self.background + floor
+            self.patterns[real, firm] = Pattern(window, intensity, trust, floor)
         return self.patterns[real, firm]
 
     def pooled(self, symmetric: bool) -> tuple[Array, Array, Array]:
@@ -119,16 +119,16 @@ class DetectorFrame:
         noise = float(everywhere[self.far].mean()) * everywhere.size / energy
         if self.problem.photon:  # a root of counts has a variance of a quarter at most
             noise = min(noise, self.problem.photon / 4 * float(self.trust.sum()) / energy)
-        light = np.roll(power(spectrum), self.shift, self.axes).ravel()[self.diffraction.bins]
-        light, y = light.astype(float), np.delete(self.problem.y, self.aside)
-        residual = np.linalg.norm(np.delete(light, self.aside) + self.background - y)
+        intensity = np.roll(power(spectrum), self.shift, self.axes).ravel()[self.diffraction.bins]
+        intensity, y = intensity.astype(float), np.delete(self.problem.y, self.aside)
+        residual = np.linalg.norm(np.delete(intensity, self.aside) + self.background - y)
         relative = float(residual / np.linalg.norm(y))
-        return Misfit(math.sqrt(total), math.sqrt(min(noise, total)), relative, light)
+        return Misfit(math.sqrt(total), math.sqrt(min(noise, total)), relative, intensity)
 
-    def refitted(self, x: Array) -> "DetectorFrame | None":
+    def refitted(self, x: Array) -> "DiffractionPattern | None":
         """With a step of Gauss-Newton on the offset and the background. None if both are fixed."""
         spectrum, amplitude, miss = self._compared(x)
-        free, slopes = self.problem.instrument.fit_background, []
+        free, slopes = self.problem.setup.fit_background, []
         for axis in self.axes * self.is_off:
             turns = 2j * np.pi / spectrum.shape[axis] * lines(x.shape)[axis]
             slopes.append((spectrum.conj() * self._spectrum(x * turns)).real)
@@ -140,11 +140,11 @@ class DetectorFrame:
         offset = self.displacement - self.shift + step[: len(self.axes)] if self.is_off else None
         return self._with(offset, max(self.background + free * ABSORBED * float(step[-1]), 0.0))
 
-    def on_its_pixel(self) -> "DetectorFrame":
+    def on_its_pixel(self) -> "DiffractionPattern":
         """Pooling opposite readings then cancels the offset to first order."""
         return self._with(None, self.background) if self.is_off else self
 
-    def _with(self, offset: Array | None, background: float) -> "DetectorFrame":
+    def _with(self, offset: Array | None, background: float) -> "DiffractionPattern":
         other = copy.copy(self)
         other.offset, other.background, other.patterns = offset, background, {}
         return other
@@ -166,10 +166,12 @@ class DetectorFrame:
 
     def fit(self, x: Array) -> Fit:
         problem, estimate, misfit = self.problem, self.estimate(x), self.misfit(x)
-        size, light = len(estimate.support), misfit.light
-        fit = Fit(estimate, size, misfit.residual, self.background, problem.likelihood, light, 0.0)
+        size, intensity = len(estimate.support), misfit.intensity
+        fit = Fit(
+            estimate, size, misfit.residual, self.background, problem.likelihood, intensity, 0.0
+        )
         likelihood = likeliest(problem, fit, self.aside)[0]
-        squares = likelihood.linearise(light, self.background)[0]
+        squares = likelihood.linearise(intensity, self.background)[0]
         return fit._replace(likelihood=likelihood, misfit=squares)
 
     def box(self, vector: Array) -> Array:
@@ -206,16 +208,16 @@ def _floor(problem: Problem) -> tuple[Array, float]:
     return np.maximum(known, 0), ANSCOMBE * problem.photon
 
 
-def _disbelieved(problem: Problem) -> Indices:
+def _excluded_readings(problem: Problem) -> Indices:
     """Clipped readings, and hot ones. The centre is bright by nature, so neighbours must judge."""
     diffraction = problem.A.traits.diffraction
     assert diffraction is not None
-    light = abs(problem.y + problem.pedestal)
-    grid, around = diffraction.on_grid(light), np.ones((3,) * len(diffraction.grid), bool)
+    intensity = abs(problem.y + problem.pedestal)
+    grid, around = diffraction.on_grid(intensity), np.ones((3,) * len(diffraction.grid), bool)
     around.flat[around.size // 2] = False
     brightest = maximum_filter(grid, footprint=around, mode="wrap").ravel()[diffraction.bins]
-    least = max(np.median(light), light[light > 0].min(initial=math.inf))
-    hot = np.flatnonzero(light > HOT * (brightest + least))
+    least = max(np.median(intensity), intensity[intensity > 0].min(initial=math.inf))
+    hot = np.flatnonzero(intensity > HOT * (brightest + least))
     return np.union1d(hot, problem.at_ceiling)
 
 

@@ -26,12 +26,12 @@ def applies(problem: Problem) -> bool:
 
 def is_likely(problem: Problem) -> bool:
     """With neither a prior nor s."""
-    spectrum = problem.spectrum if problem.instrument.may_be_dense else None
+    spectrum = problem.spectrum if problem.setup.may_be_dense else None
     return spectrum is not None and problem.shows_points and spectrum.shows_an_object
 
 
-def posed(problem: Problem) -> Problem:
-    return Problem(problem.instrument.but(prior=Compact()), problem.frame, problem.tol)
+def built(problem: Problem) -> Problem:
+    return Problem(problem.setup.but(prior=Compact()), problem.frame, problem.tol)
 
 
 def solve(problem: Problem, monitor: Monitor) -> Outcome:
@@ -60,7 +60,7 @@ def _fault(best: Start, budget: Budget) -> str:
     """Advice on another reading of the arguments, under which starts agree on a far better fit."""
     for suspect in [] if best.misfit.is_noise else causes.suspects(budget.problem):
         with suppress(ValueError):  # the readings cannot be meant that way
-            other = suspect.pose()
+            other = suspect.build()
             search = ObjectSearch(other, budget.aside(other, SHARE_FOR_A_SUSPECT))
             if other.unit and search.run():
                 theirs, mine = search.starts.best.misfit, best.misfit

@@ -6,7 +6,7 @@ from itertools import count, cycle
 
 import numpy as np
 
-from grahtp._diffraction.frame import DetectorFrame
+from grahtp._diffraction.frame import DiffractionPattern
 from grahtp._diffraction.starts import APART, Recipe, Start, Starts
 from grahtp._engines.shrinkwrap import ShrinkWrap
 from grahtp._fit.phasing import FEWEST_AGREEING, scatter
@@ -26,7 +26,7 @@ GAIN = 0.97  # on the score, for which a start is worth a further try
 class ObjectSearch:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.problem, self.budget, self.starts = problem, budget, Starts()
-        self.frame = DetectorFrame(problem)
+        self.frame = DiffractionPattern(problem)
         self.latest: Array | None = None  # of a run that may be cut short
         self.challenged: Start | None = None
         self.usual = cycle(THRESHOLDS[1::-1])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grahtp import metrics
-from grahtp._diffraction.frame import DetectorFrame, Misfit
+from grahtp._diffraction.frame import DiffractionPattern, Misfit
 from grahtp._fit.phasing import is_confirmed
 from grahtp._types import TINY, Array, norm
 
@@ -20,7 +20,7 @@ KEPT = 12
 
 
 class Recipe(NamedTuple):
-    frame: DetectorFrame
+    frame: DiffractionPattern
     signal: str
     threshold: float
 

@@ -6,7 +6,7 @@ from grahtp._core cimport Matrix
 ctypedef const float* Column
 
 
-cdef class EvenMatrix:
+cdef class EquilibratedMatrix:
     cdef object owners, in_use
     cdef Matrix by_rows, by_columns
     cdef const Py_ssize_t* rows

@@ -1,7 +1,7 @@
 from grahtp._types import Array
 from grahtp.sensing.traits import InMemory
 
-class EvenMatrix:
+class EquilibratedMatrix:
     m: int
     n: int
     count: int

@@ -23,7 +23,7 @@ cdef double BYTE_COST = 1.2, LINE_COST = 100, FETCH_COST = 200
 cdef double SHARED = 0.1  # of the energy, from which a mean is taken out
 
 
-cdef class EvenMatrix:
+cdef class EquilibratedMatrix:
     """A row of scale 0 is left out. At most `most` columns may be held at once."""
 
     def __cinit__(self, in_memory, row_scales, column_scales, bint real, Py_ssize_t most,

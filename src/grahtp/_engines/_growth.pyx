@@ -1,4 +1,4 @@
-"""The compiled half of growth.py, which has the idea. All of it is in the units of an `EvenMatrix`,
+"""The compiled half of growth.py, which has the idea. All of it is in the units of an `EquilibratedMatrix`,
 where the readings have mean 1.
 
 The inverse of B^H B is updated as each column comes and goes, and no factorisation is repeated.
@@ -14,7 +14,7 @@ from libcpp.vector cimport vector
 from grahtp._buffers cimport doubles, indices_below, squared
 from grahtp._core cimport OK, largest
 from grahtp._internal cimport as_estimate, planes_adjoint, planes_field, rice_residual
-from grahtp._engines._even cimport Column, EvenMatrix
+from grahtp._engines._even cimport Column, EquilibratedMatrix
 
 # These were set on the cases of bench/instruments.py, with other seeds than it reports.
 cdef double SEED_ENERGY = 0.3
@@ -41,7 +41,7 @@ def most_held(Py_ssize_t size):
 
 @cython.final
 cdef class Growth:
-    cdef EvenMatrix A
+    cdef EquilibratedMatrix A
     cdef Py_ssize_t size, most, parts
     cdef bint real, is_complex
     cdef double unit, scatter, variance, chance
@@ -54,7 +54,7 @@ cdef class Growth:
     cdef readonly bint flat
     cdef readonly double misfit  # of the amplitudes, over their variance
 
-    def __cinit__(self, EvenMatrix A not None, y, Py_ssize_t size, bint one_modulus):
+    def __cinit__(self, EquilibratedMatrix A not None, y, Py_ssize_t size, bint one_modulus):
         if not 0 < size <= A.n or <Py_ssize_t>A.held.size() < min(most_held(size), A.n + 1):
             raise ValueError("the matrix cannot hold the columns of such a growth")
         self.A, self.size, self.most = A, size, most_held(size)
@@ -110,18 +110,18 @@ cdef class Growth:
         """The amplitudes, and weights w with which Y = A^H diag(w) A is about x x^H."""
         cdef Py_ssize_t i, m = self.A.m, count = self.A.count
         cdef const double* row = self.A.row_scale.data()
-        cdef double light, mean = 0, lift = 1e-100, energy = 0, shift = 0
+        cdef double intensity, mean = 0, lift = 1e-100, energy = 0, shift = 0
         self.amplitude.resize(self.A.length)
         self.weight.resize(self.A.length)
         self.unit = 1e-100
         for i in range(m):
             self.unit += max(y[i], 0) * row[i] * row[i] / count
         for i in range(m):
-            light = max(y[i], 0) * row[i] * row[i] / self.unit
-            self.amplitude[i] = sqrt(light)
-            self.weight[i] = (row[i] > 0) * (light - 1) / (light + 1)
+            intensity = max(y[i], 0) * row[i] * row[i] / self.unit
+            self.amplitude[i] = sqrt(intensity)
+            self.weight[i] = (row[i] > 0) * (intensity - 1) / (intensity + 1)
             mean, shift = mean + self.amplitude[i], shift + self.weight[i]
-            lift += self.weight[i] * (light - 1)
+            lift += self.weight[i] * (intensity - 1)
         for i in range(m):
             self.weight[i] = (self.weight[i] - (row[i] > 0) * shift / count) / lift
             energy += self.weight[i] * self.weight[i]

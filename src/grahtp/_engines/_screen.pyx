@@ -16,13 +16,13 @@ from grahtp._internal cimport (
 
 import numpy as np
 
-from grahtp._parallel.interrupts import patiently
+from grahtp._parallel.interrupts import run_interruptibly
 
 # The shares of the rows that are read to choose the first columns, and to choose later ones.
 cdef double FIRST_SHARE = 0.08, SHARE = 0.045
 cdef double FIRST_WINDOW = 0.6, WINDOW = 0.2  # in Fortran order, where rows come only as a run
 cdef Py_ssize_t FEWEST_ROWS = 32, ROWS_PER_COLUMN = 4
-cdef Py_ssize_t READ_WHOLE = 2**15  # entries of A, up to which choosing rows does not pay
+cdef Py_ssize_t SMALL_MATRIX_ENTRIES = 2**15  # entries of A, up to which choosing rows does not pay
 # Values are fitted on half the rows, and below this residual on a quarter, until a round leaves
 # more than SLOW of the residual. That share of so many rows for each unknown is the least.
 cdef double NEAR = 0.45, SLOW = 0.8
@@ -183,7 +183,7 @@ cdef class Screen:
             lost = patience <= 0 or hasty and turn > 0 and residual > CLOSE
             if residual <= self.tol or lost or firm or turn + 1 == rounds:
                 break
-            if not patiently(self.work, self.advance):
+            if not run_interruptibly(self.work, self.advance):
                 break
         return best, least
 
@@ -245,7 +245,7 @@ cdef class Screen:
         return code
 
     cdef Py_ssize_t at_least(self, double share) noexcept nogil:
-        if self.m * self.n <= READ_WHOLE:
+        if self.m * self.n <= SMALL_MATRIX_ENTRIES:
             return self.m
         return min(self.m, max(<Py_ssize_t>(share * self.m), ROWS_PER_COLUMN * self.s, FEWEST_ROWS))
 

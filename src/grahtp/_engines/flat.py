@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grahtp._problem.budget import Budget
-from grahtp._problem.stack import UNREAD, Layer
+from grahtp._problem.stack import UNREAD, FrameView
 from grahtp._types import Array, norm
 
 MOST_FLAT = 0.9  # of the light
@@ -19,43 +19,43 @@ TRUSTED = 1e-3  # the doubt about a given start, unless its misfit shows more
 
 class Seed(NamedTuple):
     signal: Array  # in the scaling of the least squares
-    doubt: float  # the variance of its fields
+    variance: float  # the variance of its fields
 
 
-def given(layer: Layer, x: Array) -> Seed:
-    return Seed((x / layer.units).astype(layer.system.stacks.signal_type), TRUSTED)
+def given(view: FrameView, x: Array) -> Seed:
+    return Seed((x / view.units).astype(view.system.stacks.signal_type), TRUSTED)
 
 
-def seed(layer: Layer, number: int, budget: Budget) -> Seed:
-    problem, system = layer.problem, layer.system
+def seed(view: FrameView, number: int, budget: Budget) -> Seed:
+    problem, system = view.problem, view.system
     kind = system.stacks.signal_type
     if problem.start is not None:
         if not number:
-            return given(layer, problem.start)
+            return given(view, problem.start)
         number -= 1
     # Every other restart forgets the flat part, in case that is what misleads.
-    share = 0.0 if number % 2 and not problem.prior.spatial else _flat_share(layer)
+    share = 0.0 if number % 2 and not problem.prior.spatial else _flat_share(view)
     random = budget.rng.standard_normal(problem.space.parts * system.n, np.float32).view(kind)
     size = math.sqrt(RANDOM[number > 0] / (problem.space.parts * system.n))
     if number and problem.prior.spatial:  # white noise would only be smoothed away
-        return Seed(math.sqrt(share / 2) * (system.flat[0] + _smooth(layer, random)), 1 - share / 2)
+        return Seed(math.sqrt(share / 2) * (system.flat[0] + _smooth(view, random)), 1 - share / 2)
     return Seed(math.sqrt(share) * system.flat[0] + size * random, 1 - share)
 
 
-def _smooth(layer: Layer, white: Array) -> Array:
+def _smooth(view: FrameView, white: Array) -> Array:
     """What the prior makes of pure noise, as large as the flat signal."""
-    problem, flat = layer.problem, layer.system.flat[0]
-    space = problem.space._replace(nonnegative=False, unit=layer.user_unit)
+    problem, flat = view.problem, view.system.flat[0]
+    space = problem.space._replace(nonnegative=False, unit=view.user_unit)
     noisy, noise = white * abs(flat).max(), space.parts * abs(flat).max(keepdims=True) ** 2
     smooth = problem.prior.posterior(space, noisy[None], noise, space.n).mean[0]
     return smooth * (norm(flat) / (norm(smooth) + 1e-30))
 
 
-def _flat_share(layer: Layer) -> float:
+def _flat_share(view: FrameView) -> float:
     """The slope of the readings against the light of a flat signal."""
-    values, noise = layer.amplitudes
+    values, noise = view.amplitudes
     used = noise < UNREAD / 2
-    light = layer.system.flat[1][used]
-    light = light - light.mean()
-    slope = float(light @ values[used] ** 2) / (float(light @ light) + 1e-20)
+    intensity = view.system.flat[1][used]
+    intensity = intensity - intensity.mean()
+    slope = float(intensity @ values[used] ** 2) / (float(intensity @ intensity) + 1e-20)
     return min(max(slope, 0.0), MOST_FLAT)

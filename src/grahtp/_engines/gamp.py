@@ -27,7 +27,7 @@ FITTED = 4e-3  # a mean squared misfit from which Gauss-Newton will finish
 FIRST_BATCHES = 1, 8  # the best seed alone often does it
 SPARE = 1.3  # times its expected size, the entries that a run offers
 LEAST_VARIANCE, DIVERGED = 1e-6, 1e6  # the range that single precision can work in
-LEAST_DOUBT = 0.1  # the variance that even the strongest seed leaves
+LEAST_SEED_VARIANCE = 0.1  # the variance that even the strongest seed leaves
 FEWEST_RUNS, CALLS_PER_ROUND = 3, 8  # for the budget: fewer runs are no quicker
 
 
@@ -50,7 +50,7 @@ def best_of(seeds: Array, problem: Problem, budget: Budget) -> Candidate | None:
     mean = abs(seeds) if space.nonnegative else seeds
     damped = mean.copy()
     score: Array = np.zeros((runs, view.m), stacks.field_type)
-    variance = np.maximum(1 - squared_norms(mean), LEAST_DOUBT)
+    variance = np.maximum(1 - squared_norms(mean), LEAST_SEED_VARIANCE)
     share = 0.5 if space.real and view.A.is_complex else 1.0  # of the noise, in a real part
     for turn in range(ROUNDS):
         fields = stacks.forward(mean)

@@ -17,9 +17,9 @@ def applies(problem: Problem) -> bool:
 def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
     assert problem.start is not None
     start = Estimate.of(problem.start)
-    light = abs(start.values) * problem.A.gains[1][start.support] ** 0.5
+    intensity = abs(start.values) * problem.A.gains[1][start.support] ** 0.5
     most = most_entries(problem)
     size = problem.limit or most // 2 + 1
-    yield Candidate(start.keep(_core.top(light, size)))
-    if problem.limit is None and size < len(light) <= most:  # the signal may be dense
+    yield Candidate(start.keep(_core.top(intensity, size)))
+    if problem.limit is None and size < len(intensity) <= most:  # the signal may be dense
         yield Candidate(start)

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 from grahtp import _core
 from grahtp._engines import pairs, screening
-from grahtp._engines._even import EvenMatrix
+from grahtp._engines._even import EquilibratedMatrix
 from grahtp._engines._growth import FITS_WELL, Growth, most_held
 from grahtp._fit.fit import Candidate
-from grahtp._fit.glance import has_one_modulus
 from grahtp._fit.symmetries import distance
+from grahtp._fit.uniqueness import has_one_modulus
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
@@ -49,7 +49,7 @@ class Minimum(NamedTuple):
 
 def applies(problem: Problem) -> bool:
     arrays = problem.A.traits.in_memory
-    if arrays is None or problem.instrument.fit_background or min(problem.A.shape) < 4:
+    if arrays is None or problem.setup.fit_background or min(problem.A.shape) < 4:
         return False
     unknowns = problem.space.unknowns(problem.typical_size)
     return arrays.array.nbytes <= MOST_BYTES and unknowns**2 * len(problem.y) <= MOST_WORK
@@ -82,7 +82,7 @@ class Starts:
         self.rows = _core.inverse_roots(A.gains[0] * problem.informative, 0.0)
         self.arrays, scales, held = arrays, A.column_scales, most_held(size)
         self.rounded_at = math.inf if arrays.rounded else ROUNDING_PAYS * arrays.array.nbytes
-        self.A = EvenMatrix(arrays, self.rows, scales, problem.real, held, threads)
+        self.A = EquilibratedMatrix(arrays, self.rows, scales, problem.real, held, threads)
         if arrays.array.strides[1] != arrays.array.itemsize:  # a few rows cost as much as all
             self._round()
         self.growth = Growth(self.A, problem.y, size, has_one_modulus(arrays.array))

@@ -34,7 +34,7 @@ def _pool_size(problem: Problem) -> int:
 
 def applies(problem: Problem) -> bool:
     (m, n), remote = problem.A.shape, problem.A.traits.remote
-    return m * n <= MOST_ENTRIES and not remote and problem.structure.is_patchy
+    return m * n <= MOST_ENTRIES and not remote and problem.diagnostics.is_heavy_tailed
 
 
 def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
@@ -51,9 +51,9 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
 class Pool:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.problem, self.budget, self.fitter = problem, budget, Fitter(problem, selective=False)
-        y = np.maximum(problem.likelihood.y, 0) * problem.believed
+        y = np.maximum(problem.likelihood.y, 0) * problem.inliers
         floor = quantile(y[y > 0], FLOOR) if y.any() else 1.0
-        weights = problem.believed / (y + floor)
+        weights = problem.inliers / (y + floor)
         self.likelihood = Likelihood(Noise.AMPLITUDE, problem.y, weights, -problem.background)
         self.amplitudes, roots = np.sqrt(y * weights), np.sqrt(weights)
         (m, n), sums = problem.A.shape, []

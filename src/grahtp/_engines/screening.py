@@ -12,9 +12,9 @@ from grahtp import _core
 from grahtp._engines._screen import Screen
 from grahtp._fit.finish import NEAR
 from grahtp._fit.fit import Candidate
-from grahtp._fit.glance import has_one_modulus
+from grahtp._fit.uniqueness import has_one_modulus
 from grahtp._parallel import cores
-from grahtp._parallel.interrupts import patiently
+from grahtp._parallel.interrupts import run_interruptibly
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
@@ -29,9 +29,9 @@ PLENTY = 16  # readings for each unknown, for the strength of an entry to be bel
 
 
 def applies(problem: Problem) -> bool:
-    A, instrument = problem.A, problem.instrument
-    readable = A.traits.in_memory is not None and (instrument.real or A.is_complex)
-    return readable and not instrument.fit_background
+    A, setup = problem.A, problem.setup
+    readable = A.traits.in_memory is not None and (setup.real or A.is_complex)
+    return readable and not setup.fit_background
 
 
 def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
@@ -41,10 +41,10 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
         return
     state = _screen(problem, size)
     if start is None:
-        going = patiently(state.work, state.start)
+        going = run_interruptibly(state.work, state.start)
     else:
         support = _core.top(abs(start), size)
-        going = patiently(state.work, state.resume, support, start[support])
+        going = run_interruptibly(state.work, state.resume, support, start[support])
     if not going:
         return
     hasty = _entries(problem) < SMALL  # another engine then costs no more than a few rounds
@@ -76,7 +76,7 @@ def polished(problem: Problem, estimate: Estimate, budget: Budget) -> Candidate:
         others = np.setdiff1d(np.arange(size), support, assume_unique=True)[:vacant]
         support, values = np.append(support, others), np.append(values, np.zeros(vacant))
     state = _screen(problem, len(support))
-    if not (patiently(state.work, state.resume, support, values) and state.residual < NEAR):
+    if not (run_interruptibly(state.work, state.resume, support, values) and state.residual < NEAR):
         return Candidate(estimate)
     record, plenty = budget.monitor.record, _has_plenty(problem, len(support))
     best, least = state.run(record, plenty) if goes_on else state.run(record, plenty, 1)

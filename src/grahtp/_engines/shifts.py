@@ -45,9 +45,11 @@ def around(estimate: Estimate, problem: Problem, budget: Budget) -> Iterator[Can
     """The likeliest shifts of what another engine has found."""
     if _is_coded(problem) and len(estimate.support) > 1:
         patterns = Patterns(problem, budget)
-        light = power(estimate.values) * problem.A.gains[1][estimate.support]
-        anchors = _core.top(light, ANCHORS)
-        yield from patterns.placed(patterns.pixels[estimate.support[anchors]], light[anchors].sum())
+        intensity = power(estimate.values) * problem.A.gains[1][estimate.support]
+        anchors = _core.top(intensity, ANCHORS)
+        yield from patterns.placed(
+            patterns.pixels[estimate.support[anchors]], intensity[anchors].sum()
+        )
 
 
 class Patterns:
@@ -78,7 +80,7 @@ class Patterns:
             weakest = np.minimum(weakest, np.roll(strength, place, self.axes))
         return np.array(found)
 
-    def placed(self, pixels: Indices, light: float) -> Iterator[Candidate]:
+    def placed(self, pixels: Indices, intensity: float) -> Iterator[Candidate]:
         """The shape of `pixels` where the patterns agree best, with values that give that light."""
         problem, shape = self.problem, self.shape
         places = np.transpose(np.unravel_index(pixels, shape))
@@ -95,7 +97,7 @@ class Patterns:
             Y = np.einsum("la,lab,lb->ab", masks.conj(), self.lags[(slice(None), *lag)], masks)
             direction = np.linalg.eigh(Y.real if problem.real else Y)[1][:, -1]
             support = self.column[np.ravel_multi_index(moved.T, shape)]
-            values = direction * math.sqrt(light) * problem.A.column_scales[support]
+            values = direction * math.sqrt(intensity) * problem.A.column_scales[support]
             yield Candidate(Estimate(support, values).keep(support >= 0))
 
     def _agreement(self, a: Array, b: Array) -> Array:

@@ -90,13 +90,13 @@ class ShrinkWrap:
 
     def _placed(self, iterates: Array, x: Array) -> tuple[Array, Array]:
         """A wall may have cut off part of the object, which the whole grid still shows."""
-        window, whole = self.pattern.window, self.pattern.window.whole
-        (seen,) = whole.backward(self.pattern.fitted(window.forward(x))[0])
+        window, full = self.pattern.window, self.pattern.window.full
+        (seen,) = full.backward(self.pattern.fitted(window.forward(x))[0])
         move = placement(power(seen), self.allowed, window.grid, slack=1e-3)
         box = tuple(map(slice, window.shape))
         self.weights = move(self.weights)[box] * self.allowed
         self._spend(PLACING_ROUNDS, CALLS_PER_OUTLINE)
-        return whole.forward(move(whole.backward(iterates)[0])[None]), move(x[0])[box][None].copy()
+        return full.forward(move(full.backward(iterates)[0])[None]), move(x[0])[box][None].copy()
 
     def _spend(self, rounds: int, calls: int) -> None:
         self.budget.spend(rounds * self.pattern.cost, rounds * CALLS_PER_ROUND + calls)

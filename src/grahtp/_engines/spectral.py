@@ -40,8 +40,8 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
         )
         yield Candidate(view.estimate(scatter(values, support, view.n), size))
     if view.m >= OVERSAMPLED * view.n and view.n > 2:
-        whole = _lanczos(problem, weights, budget)
-        yield Candidate(view.estimate(whole, min(view.size, MOST_BY_LANCZOS)))
+        direction = _lanczos(problem, weights, budget)
+        yield Candidate(view.estimate(direction, min(view.size, MOST_BY_LANCZOS)))
 
 
 def _lanczos(problem: Problem, weights: Array, budget: Budget) -> Array:

@@ -80,7 +80,7 @@ class Runs:
         size: int,
         readings: tuple[Array, Array],
         seeds: Array,
-        doubt: Array,
+        seed_variance: Array,
     ) -> None:
         """`readings` are amplitudes and their noise; `doubt` is the variance of a seed's fields."""
         self.system, self.prior, self.space, self.size = system, prior, space, size
@@ -88,7 +88,7 @@ class Runs:
         self.numbers, (self.amplitude, self.noise) = np.arange(len(seeds)), readings
         self.c = system.coordinates(seeds)
         self.z = system.stacks.forward(self.c)
-        self.p, self.p_variance = self.z.copy(), np.maximum(doubt, LEAST_VARIANCE)
+        self.p, self.p_variance = self.z.copy(), np.maximum(seed_variance, LEAST_VARIANCE)
         self._observe()
         self.p_variance = self.total
         self.r, self.r_variance, self.centre = seeds.copy(), self.total / space.n, self.c.copy()
@@ -123,10 +123,10 @@ class Runs:
     def advance(self, usual_damping: float) -> Array:
         """One round. Returns how far it moved each estimate, over the variance of that."""
         system, parts, width = self.system, self.space.parts, self.p.itemsize // 4
-        p, whole = self.p.view(np.float32), np.ones(len(self.p))
+        p, ones = self.p.view(np.float32), np.ones(len(self.p))
         e, share = _core.field_posteriors(p, self.total, self.amplitude, self.noise)
         share = share.clip(LEAST_SHARE, MOST_SHARE)
-        _core.extrinsic(e, p, share, whole, e)
+        _core.extrinsic(e, p, share, ones, e)
         # Misfit beyond the variance of p is taken for noise.
         e_variance = self.total / (1 - share) - self.p_variance
         ratio, before = e_variance / width / (self.r_variance / parts), self.c.copy()
@@ -135,7 +135,7 @@ class Runs:
         )
         decided, undecided = system.freedom(ratio)
         share = np.minimum(decided * parts / (system.m * width), MOST_SHARE)
-        damping = whole if self.unmoved else usual_damping * whole
+        damping = ones if self.unmoved else usual_damping * ones
         _core.extrinsic(self.z.view(np.float32), e, share, damping, p)
         fresh = np.maximum(e_variance * share / (1 - share), LEAST_VARIANCE)
         self.p_variance, self.unmoved = self.p_variance + damping * (fresh - self.p_variance), False
@@ -209,8 +209,8 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
 
     while True:
         first = abs(seeds.draw(SEEDS)) if view.space.nonnegative else seeds.draw(SEEDS)
-        doubt = 1 - squared_norms(first).astype(float)
-        runs = Runs(system, problem.prior, view.space, size, readings, first, doubt)
+        seed_variance = 1 - squared_norms(first).astype(float)
+        runs = Runs(system, problem.prior, view.space, size, readings, first, seed_variance)
         sound = [end for end in runs.to(SPARSE, charge) if end.is_sound]
         best = min(sound, key=lambda end: end.observed, default=None)
         yield best and Candidate(view.estimate(best.signal, min(int(SPARE * size) + 1, view.n)))

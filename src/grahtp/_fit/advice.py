@@ -125,7 +125,7 @@ def _likeliest_cause(problem: Problem, outcome: Outcome, published: bool) -> str
         return "The noise drowns the signal. More light, or more readings, would help."
     if len(problem.at_ceiling) > m / 10:
         return f"{len(problem.at_ceiling)} readings are clipped; lower the exposure."
-    if problem.instrument.support is not None:
+    if problem.setup.support is not None:
         return "Nothing within the support fits, so x may have entries outside the support."
     unknowns = problem.space.unknowns(problem.limit or 0)
     if unknowns and m >= PLENTY * unknowns and not published and outcome.stop is None:
@@ -144,7 +144,7 @@ def _of_readings(problem: Problem, outcome: Outcome) -> list[str]:
         return []
     assert isinstance(fit, Fit)
     top, said = problem.at_ceiling, []
-    fitted = fit.light[top] + fit.background
+    fitted = fit.intensity[top] + fit.background
     bright = fitted > NEAR_CEILING * problem.y[top]
     clipped = len(top) if len(aside) >= len(top) and 2 * bright.sum() > len(top) else 0
     if clipped:

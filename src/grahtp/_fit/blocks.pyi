@@ -2,7 +2,7 @@ from grahtp._problem.noise_model import NoiseModel
 from grahtp._types import Array, Estimate, Indices
 
 def explained_by_pairs(
-    noise: NoiseModel, light: Array, background: float, columns: Array
+    noise: NoiseModel, intensity: Array, background: float, columns: Array
 ) -> tuple[float, float, int]: ...
 def turned_misfits(fields: Array, groups: Array, angles: Array, amplitudes: Array) -> Array: ...
 def swaps(

@@ -45,14 +45,14 @@ cdef void real_gram(const Matrix* B, bint real, double* G) noexcept nogil:
             G[(2 * j + 1) * size + 2 * i + 1] = G[2 * j * size + 2 * i]
 
 
-def explained_by_pairs(NoiseModel noise not None, light, double background, columns):
+def explained_by_pairs(NoiseModel noise not None, intensity, double background, columns):
     """A regression of the residuals on the products of each two columns, which are in Fortran
     order: the sum of squares that it explains, the total, and its number of terms."""
     cdef Matrix given = as_block(columns)
     cdef Py_ssize_t i, j, l, m = noise.m, k = given.n, width = 1 + given.is_complex
     cdef Py_ssize_t terms = k * k if width == 2 else k * (k + 1) // 2
     cdef const double* B = <const double*>given.data
-    cdef const double* lit = doubles(light, m)
+    cdef const double* fitted = doubles(intensity, m)
     require(given.m == m and k > 0, "a regression needs columns, with a row for each reading")
     cdef vector[double] space
     space.resize((terms + 2) * m + terms * (terms + 2))
@@ -76,7 +76,7 @@ def explained_by_pairs(NoiseModel noise not None, light, double background, colu
                 for i in range(m if width == 2 and l > j else 0):
                     out[m + i] = a[2 * i + 1] * b[2 * i] - a[2 * i] * b[2 * i + 1]
                 out += m * (width if l > j else 1)
-        noise.evaluate(lit, background, residual, slope)
+        noise.evaluate(fitted, background, residual, slope)
         total = dot(residual, residual, m)
         size = 1 / (sqrt(dot(slope, slope, m)) + TINY)  # keeps single precision in range
         for i in range(m):

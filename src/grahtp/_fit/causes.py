@@ -35,7 +35,7 @@ MOST_DECIBELS = 300
 
 class Suspect(NamedTuple):
     advice: str
-    pose: Callable[[], Problem]
+    build: Callable[[], Problem]
     shown: bool = False  # the readings look more like speckle under it
     clear: bool = False  # they are not speckle as they stand, and are under it
     of_signal: bool = False  # it frees a part of x, whose light would pass for noise
@@ -46,7 +46,7 @@ def plain_fault(problem: Problem) -> str:
     """Advice on a fault that needs no fit to prove it, or nothing."""
     if problem.rows is not None and problem.sees_only_a_gap:
         return INVERTED
-    linear = problem.instrument.data != "db" and not problem.instrument.fit_background
+    linear = problem.setup.data != "db" and not problem.setup.fit_background
     if linear and problem.unit and problem.raw.max() <= 0:
         return "No reading is positive, so " + UNITS["db"]
     return misplaced_centre(problem)
@@ -55,7 +55,7 @@ def plain_fault(problem: Problem) -> str:
 def suspects(problem: Problem) -> list[Suspect]:
     """The likeliest first."""
     energy = problem.A.gains[0]
-    rows = problem.believed & (energy > ROUND_OFF)
+    rows = problem.inliers & (energy > ROUND_OFF)
 
     def unlikeness(y: Array | None, is_complex: bool) -> float:
         return math.inf if y is None else _from_speckle(y[rows] / energy[rows], is_complex)
@@ -71,34 +71,34 @@ def suspects(problem: Problem) -> list[Suspect]:
         clear = shown and as_given > UNLIKE and distance < LIKE
         shown = shown or (advice == COMPLEX and coded)  # as patterns off centre would have it
         of_signal = advice in (COMPLEX, SIGNED, OUTSIDE)
-        gross = "data" in changes and "db" in (changes["data"], problem.instrument.data)
+        gross = "data" in changes and "db" in (changes["data"], problem.setup.data)
         suspect = Suspect(advice, _poser(problem, changes), shown, clear, of_signal, gross)
         found.append((distance, suspect))
     ordered = [
         suspect for _, suspect in sorted(found, key=lambda pair: (not pair[1].shown, pair[0]))
     ]
-    if problem.rows is not None and 2 * len(problem.rows) < problem.instrument.A.shape[0]:
+    if problem.rows is not None and 2 * len(problem.rows) < problem.setup.A.shape[0]:
         ordered.insert(0, Suspect(INVERTED, lambda: _with_other_rows(problem), True))
     return ordered
 
 
 def _other_readings(problem: Problem) -> Iterator[tuple[str, dict[str, object], Array | None]]:
     """The advice, what it changes, and the intensities then, where their law would tell."""
-    instrument, y, raw = problem.instrument, problem.y, problem.raw
-    if not instrument.fit_background:
-        yield BACKGROUND, {"fit_background": True}, y - detector.darkest(y[problem.believed])
-    if instrument.data == "intensity":
+    setup, y, raw = problem.setup, problem.y, problem.raw
+    if not setup.fit_background:
+        yield BACKGROUND, {"fit_background": True}, y - detector.darkest(y[problem.inliers])
+    if setup.data == "intensity":
         yield UNITS["amplitude"], {"data": "amplitude"}, raw * abs(raw)
-    if instrument.data != "intensity" and np.median(raw) > 0:
+    if setup.data != "intensity" and np.median(raw) > 0:
         yield UNITS["intensity"], {"data": "intensity"}, raw
-    if instrument.data != "db" and abs(raw).max() < MOST_DECIBELS and np.ptp(raw) > 10:
+    if setup.data != "db" and abs(raw).max() < MOST_DECIBELS and np.ptp(raw) > 10:
         yield UNITS["db"], {"data": "db"}, 10 ** (raw / 10)
-    if instrument.nonnegative:
+    if setup.nonnegative:
         yield SIGNED, {"nonnegative": False}, None
-    if instrument.real and instrument.A.takes_complex:
+    if setup.real and setup.A.takes_complex:
         changes: dict[str, object] = {"real": False, "nonnegative": False}
         yield COMPLEX, changes, None if problem.A.is_complex else y
-    if instrument.support is not None:
+    if setup.support is not None:
         yield OUTSIDE, {"support": None}, None
 
 
@@ -106,18 +106,18 @@ def _poser(problem: Problem, changes: dict[str, object]) -> Callable[[], Problem
     frame = problem.frame._replace(x0=None)
     if "data" in changes:
         frame = frame._replace(sigma=None)
-    return lambda: Problem(problem.instrument.but(**changes), frame)
+    return lambda: Problem(problem.setup.but(**changes), frame)
 
 
 def _with_other_rows(problem: Problem) -> Problem:
     others = np.isfinite(y := np.asarray(problem.frame.y, float).ravel())
     others[problem.rows] = False
-    return Problem(problem.instrument, problem.frame._replace(y=y, weights=others, x0=None))
+    return Problem(problem.setup, problem.frame._replace(y=y, weights=others, x0=None))
 
 
 def _from_speckle(y: Array, is_complex: bool) -> float:
     """Kolmogorov's statistic, against the intensities of a Gaussian field."""
-    if len(y) < detector.FEWEST_LIT or not 0 < y.mean() < math.inf:
+    if len(y) < detector.FEWEST_NONZERO_READINGS or not 0 < y.mean() < math.inf:
         return math.inf
     ordered = np.maximum(np.sort(y), 0) / y.mean()
     law = -np.expm1(-ordered) if is_complex else erf(np.sqrt(ordered / 2))

@@ -27,8 +27,8 @@ def misplaced_centre(problem: Problem) -> str:
         or not diffraction.is_symmetric(problem.real)
     ):
         return ""
-    grid, hits = np.array(diffraction.grid), diffraction.on_grid(problem.believed * 1.0)
-    seen = np.maximum(problem.y - problem.background, 0) * problem.believed
+    grid, hits = np.array(diffraction.grid), diffraction.on_grid(problem.inliers * 1.0)
+    seen = np.maximum(problem.y - problem.background, 0) * problem.inliers
     pattern, known = diffraction.on_grid(seen) / np.maximum(hits, 1), 1.0 * (hits > 0)
     misses = asymmetry(np.sqrt(pattern), known)
     lopsided = misses.flat[0] > max(LOPSIDED, misses.min() / CLEARLY)
@@ -48,7 +48,7 @@ def misplaced_centre(problem: Problem) -> str:
 
 def tilt(problem: Problem, coef: Array) -> str:
     """Advice, if a signal is of the stated kind but for a ramp of phase, which is a shift."""
-    diffraction, x = problem.A.traits.diffraction, problem.instrument.signal(coef)
+    diffraction, x = problem.A.traits.diffraction, problem.setup.signal(coef)
     if diffraction is None or np.count_nonzero(x) < FEWEST_POINTS:
         return ""
     x, grid = x.reshape(diffraction.shape), np.array(diffraction.grid)

@@ -140,7 +140,7 @@ cdef class Columns:
     cdef double kurtosis(self) noexcept nogil:
         """Of the entries of the evened rows, over that of Gaussian ones; 1 if none are stored."""
         cdef Py_ssize_t i, j, k = min(<Py_ssize_t>self.support.size(), SURVEYED)
-        cdef double energy, second, fourth, weight, squares = TINY, fourths = 0, lit = 0
+        cdef double energy, second, fourth, weight, squares = TINY, fourths = 0, nonzero = 0
         if not (self.stored and k):
             return 1
         for i in range(self.m):
@@ -150,8 +150,8 @@ cdef class Columns:
                     energy = squared(self.store.data() + j * self.stride, i, self.width)
                     second, fourth = second + energy, fourth + energy * energy
                 squares, fourths = squares + weight * second, fourths + weight * weight * fourth
-                lit += k
-        return lit * fourths / (squares * squares) / (2 if self.is_complex else 3)
+                nonzero += k
+        return nonzero * fourths / (squares * squares) / (2 if self.is_complex else 3)
 
     cdef int arrange(self) except -1 nogil:
         """Moves the stored columns of the support to their places, and fetches the others."""

@@ -10,7 +10,7 @@ from grahtp._fit import traces
 from grahtp._fit.fit import Fit
 from grahtp._fit.remainder import Remainder, share_in_repeats
 from grahtp._problem.problem import Problem
-from grahtp._types import ALIKE, FLAT, PATCHY
+from grahtp._types import COHERENT, HEAVY_TAILED_KURTOSIS, UNIMODULAR_KURTOSIS
 
 # These were set on the TUNED kinds of bench/kinds.py.
 ROOMY, CRAMMED = 4, 3  # readings for each unknown
@@ -46,21 +46,26 @@ def doubts(problem: Problem, fit: Fit, left: Remainder) -> Doubts:
         return Doubts(refuted=True)
     plain = not (pattern or left.tied) and traces.beats_missing_signal(problem, fit, left, roomy)
     crammed = CRAMMED * problem.space.unknowns(fit.size) > fit.likelihood.count
-    if not (plain or roomy) and (not independent or (crammed and problem.structure.has_echoes)):
+    if not (plain or roomy) and (
+        not independent or (crammed and problem.diagnostics.has_shift_structure)
+    ):
         return Doubts(refuted=True)
-    cramped = fit.survey.crowding > CRAMPED and not independent
-    rough = fit.residual > ROUGH and problem.instrument.data != "db"
+    cramped = fit.column_statistics.crowding > CRAMPED and not independent
+    rough = fit.residual > ROUGH and problem.setup.data != "db"
     sound = plain and not (cramped or rough)
     if sound and traces.shows_noise(problem, left):
         return Doubts(plain=True)
     # What a fit lacks of like columns or of echoes is no random field, and may pass for noise.
     clear = sound and _are_distinct(problem, fit)
     clear |= independent and roomy and fit.size > FEW and not pattern
-    return Doubts(plain=plain, open=not clear or problem.structure.has_echoes)
+    return Doubts(plain=plain, open=not clear or problem.diagnostics.has_shift_structure)
 
 
 def is_typical(problem: Problem, fit: Fit) -> bool:
-    gaussian = fit.survey.kurtosis > FLAT and problem.A.traits.diffraction is None
+    gaussian = (
+        fit.column_statistics.kurtosis > UNIMODULAR_KURTOSIS
+        and problem.A.traits.diffraction is None
+    )
     return gaussian and is_roomy(problem, fit) and has_independent_columns(problem, fit)
 
 
@@ -70,19 +75,22 @@ def has_independent_columns(problem: Problem, fit: Fit) -> bool:
     mirrored = not problem.real and (
         not problem.A.is_complex or any(rival.name == "conjugate" for rival in fit.rivals)
     )
-    even = fit.survey.kurtosis < PATCHY and problem.similar_rows
+    even = (
+        fit.column_statistics.kurtosis < HEAVY_TAILED_KURTOSIS
+        and problem.diagnostics.has_similar_rows
+    )
     return even and not mirrored and _are_distinct(problem, fit)
 
 
 def _are_distinct(problem: Problem, fit: Fit) -> bool:
     """Whether its columns are no more like the others than chance makes them."""
-    (likeness, crowding, _), chance = fit.survey, fit.size / fit.likelihood.count
-    if likeness > max(ALIKE, CHANCE_LIKENESS * chance) or crowding > max(CROWDED, 2 * chance):
+    (likeness, crowding, _), chance = fit.column_statistics, fit.size / fit.likelihood.count
+    if likeness > max(COHERENT, CHANCE_LIKENESS * chance) or crowding > max(CROWDED, 2 * chance):
         return False
     # Chance may have hidden like columns.
-    return likeness <= ALIKE or not problem.structure.has_like_columns
+    return likeness <= COHERENT or not problem.diagnostics.has_coherent_columns
 
 
 def is_roomy(problem: Problem, fit: Fit) -> bool:
     roomy = ROOMY * problem.space.unknowns(fit.size) <= fit.likelihood.count
-    return roomy or (problem.A.is_large_and_random and problem.start is None)
+    return roomy or (problem.diagnostics.is_large_and_random and problem.start is None)

@@ -86,7 +86,7 @@ def of_exact(coef, double error):
 
 
 cdef void aligned_variances(const double* v, const double* C, Py_ssize_t k, Py_ssize_t parts,
-                            bint whole, double* out) noexcept:
+                            bint full, double* out) noexcept:
     """Of each entry, without the part along t = i v / |v|, which only turns the global phase."""
     cdef Py_ssize_t i, size = parts * k
     cdef double norm = sqrt(dot(v, v, size)) + TINY
@@ -96,12 +96,12 @@ cdef void aligned_variances(const double* v, const double* C, Py_ssize_t k, Py_s
     for i in range(size if parts == 2 else 0):
         t[i] = (v[i - 1] if i & 1 else -v[i + 1]) / norm
     for i in range(size):
-        Ct[i] = dot(C + i * size, t.data(), size) if whole else C[i] * t[i]
+        Ct[i] = dot(C + i * size, t.data(), size) if full else C[i] * t[i]
     cdef double along = dot(t.data(), Ct.data(), size)
     for i in range(k):
         out[i] = 0
     for i in range(size):
-        out[i // parts] += fabs(C[i * (size + 1) if whole else i] - t[i] * (2 * Ct[i] - t[i] * along))
+        out[i // parts] += fabs(C[i * (size + 1) if full else i] - t[i] * (2 * Ct[i] - t[i] * along))
 
 
 cdef double chance_of_noise(double strength, double spread, double empty_columns, double entries,

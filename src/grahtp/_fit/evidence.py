@@ -20,13 +20,22 @@ def evidence(problem: Problem, fit: Fit, left: Remainder | None = None) -> float
     count = problem.A.independent_readings(problem.real)
     averaged = 1.0
     if left and left.repeats:  # repeated readings count once, but with less noise
-        count = min(count, problem.structure.distinct_readings(problem.real))
+        count = min(count, problem.diagnostics.distinct_readings(problem.real))
         if count < len(energy):
             averaged = max(share_in_repeats(fit, left)[0], count / len(energy))
-    bounds = [0.0] if problem.even_rows else [quantile(energy, 1 - s) for s in BRIGHTEST_SHARES]
+    bounds = (
+        [0.0]
+        if problem.diagnostics.has_equal_rows
+        else [quantile(energy, 1 - s) for s in BRIGHTEST_SHARES]
+    )
     for least in bounds:
         unexplained, share = sums.unexplained(
-            likelihood, problem.weights, fit.light, fit.background, energy, max(least, ROUND_OFF)
+            likelihood,
+            problem.weights,
+            fit.intensity,
+            fit.background,
+            energy,
+            max(least, ROUND_OFF),
         )
         unexplained *= averaged / (1 - min(unexplained, 1) * (1 - averaged))
         found = max(found, net_evidence(problem, fit, fit.size, count, unexplained, share))

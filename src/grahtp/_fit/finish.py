@@ -10,7 +10,7 @@ from grahtp import _core
 from grahtp._fit.evidence import evidence, gains_by_chance
 from grahtp._fit.fit import Candidate, Fit
 from grahtp._fit.fitter import Fitter
-from grahtp._fit.noise import disbelieved, likeliest
+from grahtp._fit.noise import excluded_readings, likeliest
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate, NotFinite, power
@@ -38,7 +38,7 @@ def finish(fitter: Fitter, candidate: Candidate, budget: Budget) -> Fit | None:
 
 def _finish(fitter: Fitter, candidate: Candidate, budget: Budget) -> Fit:
     problem, near = fitter.problem, candidate.residual < NEAR
-    background, free = problem.background, problem.instrument.fit_background
+    background, free = problem.background, problem.setup.fit_background
     if near:
         fitter.start(candidate.estimate, problem.squares, FINAL_STEPS, background, free)
     else:
@@ -46,7 +46,7 @@ def _finish(fitter: Fitter, candidate: Candidate, budget: Budget) -> Fit:
         _pursue(fitter, budget)
     for turn in range(MOST_TURNS):
         fit = fitter.fit()
-        aside = disbelieved(problem, fit)
+        aside = excluded_readings(problem, fit)
         now, before = {*aside.tolist()}, {*fit.likelihood.aside.tolist()}
         exact = fit.residual <= problem.exact and problem.stated is None
         if now == before and exact and (turn or not near):
@@ -56,7 +56,7 @@ def _finish(fitter: Fitter, candidate: Candidate, budget: Budget) -> Fit:
             break
         likelihood, cost = likeliest(problem, fit, aside)
         if turn and now == before:
-            current = fit.likelihood.negative_log_likelihood(fit.light, fit.background)
+            current = fit.likelihood.negative_log_likelihood(fit.intensity, fit.background)
             if cost > current - BETTER_MODEL:
                 break
         if likelihood is not fit.likelihood:
@@ -86,7 +86,7 @@ def held_to_limit(fitter: Fitter, fit: Fit) -> Fit:
     problem = fitter.problem
     if problem.limit is None or fit.size <= problem.limit:
         return fit
-    free = problem.instrument.fit_background
+    free = problem.setup.fit_background
     fitter.start(fit.estimate, fit.likelihood, 0, fit.background, free)
     try:
         fitter.pursuit.trim(problem.limit)

@@ -15,7 +15,7 @@ class Candidate(NamedTuple):
     residual: float = math.inf  # if that is known
 
 
-class Survey(NamedTuple):
+class ColumnStatistics(NamedTuple):
     """The columns of a fit beside the others. The defaults are those of a large random matrix."""
 
     likeness: float = 0.0  # the largest squared correlation of another column with their sum
@@ -77,10 +77,10 @@ class Fit(NamedTuple):
     residual: float
     background: float
     likelihood: Likelihood
-    light: Array  # |A x|^2
+    intensity: Array  # |A x|^2
     misfit: float
     covariance: Array | None = None  # of a finished, noisy fit, for noise of unit level
-    survey: Survey = Survey()
+    column_statistics: ColumnStatistics = ColumnStatistics()
     whole: Whole | None = None
     phasing: Agreement | Settling | None = None
     # What the search has learnt of it:

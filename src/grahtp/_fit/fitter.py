@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from grahtp._fit.columns import Columns
-from grahtp._fit.fit import Fit, Survey
+from grahtp._fit.fit import ColumnStatistics, Fit
 from grahtp._fit.pursuit import Pursuit
 from grahtp._parallel import cores
 from grahtp._problem.likelihood import Likelihood
@@ -16,7 +16,7 @@ from grahtp.sensing.cache import most_stored
 READINGS_PER_UNKNOWN = 1.5  # at least, or a fit would interpolate
 PAST_THE_LIMIT = 8  # entries at least, and up to twice the limit
 MOST_ROUNDS = 60
-RANDOM = Survey()
+RANDOM = ColumnStatistics()
 
 
 def most_entries(problem: Problem) -> int:
@@ -43,12 +43,17 @@ class Fitter:
         A, space = problem.A, problem.space
         self.problem, self.most = problem, most_entries(problem)
         columns = Columns(A, space.real, most_stored(A), cores.current())
-        even = problem.even_rows and not A.traits.fast
+        even = problem.diagnostics.has_equal_rows and not A.traits.fast
         self.pursuit = Pursuit(
-            columns, problem.rounding, problem.exact, space.nonnegative, even, A.is_large_and_random
+            columns,
+            problem.rounding,
+            problem.exact,
+            space.nonnegative,
+            even,
+            problem.diagnostics.is_large_and_random,
         )
         if selective:
-            self.pursuit.demand(problem.prior.thresholds(space, self.most))
+            self.pursuit.set_thresholds(problem.prior.thresholds(space, self.most))
 
     def start(
         self,
@@ -62,9 +67,9 @@ class Fitter:
         self.likelihood = likelihood
         self.pursuit.start(*estimate, likelihood, background, free_background, steps)
 
-    def survey(self, estimate: Estimate) -> Survey:
+    def column_statistics(self, estimate: Estimate) -> ColumnStatistics:
         self.start(estimate, self.problem.squares, 0)
-        return Survey(*self.pursuit.survey())
+        return ColumnStatistics(*self.pursuit.column_statistics())
 
     def stores(self, size: int) -> bool:
         return size <= most_stored(self.problem.A)
@@ -94,5 +99,7 @@ class Fitter:
             pursuit.intensities(),
             pursuit.misfit,
             pursuit.covariance() if noisy else None,
-            Survey(*pursuit.survey()) if noisy and not problem.A.is_large_and_random else RANDOM,
+            ColumnStatistics(*pursuit.column_statistics())
+            if noisy and not problem.diagnostics.is_large_and_random
+            else RANDOM,
         )

@@ -9,16 +9,16 @@ from grahtp import _core
 from grahtp._fit import blocks
 from grahtp._fit.fit import Fit
 from grahtp._problem.problem import Problem
-from grahtp._types import PATCHY, TINY, Array, Estimate, Indices, phase, power
+from grahtp._types import HEAVY_TAILED_KURTOSIS, TINY, Array, Estimate, Indices, phase, power
+from grahtp.sensing.diagnostics import scattered
 from grahtp.sensing.fourier import last_axes
 from grahtp.sensing.protocol import ROUND_OFF, scatter
-from grahtp.sensing.structure import scattered
 
 Move = tuple[str, Estimate]  # named as an ambiguity, should it give the same light
 
 ONE_MODULUS = 1.05  # a kurtosis
 MOST_SHIFTS, MOST_FLIPS = 10, 4
-ECHO_ROWS, MOST_ECHOED = 64, 2048  # that are compared; columns
+SHIFT_ROWS, MOST_SHIFT_COLUMNS = 64, 2048  # that are compared; columns
 ANCHORS, MOST_SURVIVORS = 6, 256  # points, and the shifts that they leave
 MOST_GROUPED, FIRM = 32, 2  # entries; shared readings, beyond which an exact phase is fixed
 MOST_SWAPS = 12
@@ -32,7 +32,7 @@ def on_support(problem: Problem, fit: Fit, uphill: bool = True) -> Iterator[Move
         yield from _behind_masks(problem, fit.estimate)
         if exact and fit.size > 2:
             return
-    columns = problem.evened(support)
+    columns = problem.equilibrated_columns(support)
     coefficients, energies = values / A.column_scales[support], power(columns)
     if not problem.real and fit.size > 1:  # columns that are real, but for a phase of each line
         turn = phase(columns[energies.min(axis=1).argmax()])
@@ -40,7 +40,7 @@ def on_support(problem: Problem, fit: Fit, uphill: bool = True) -> Iterator[Move
     mean, deviation = _core.moments(energies.ravel("K"))
     if mean**2 + deviation**2 < ONE_MODULUS * mean**2:
         yield from _behind_one_modulus(problem, fit.estimate, abs(coefficients))
-    elif fit.survey.kurtosis > PATCHY and 1 < fit.size <= MOST_GROUPED:
+    elif fit.column_statistics.kurtosis > HEAVY_TAILED_KURTOSIS and 1 < fit.size <= MOST_GROUPED:
         for turns in _flips(problem, columns * coefficients, exact, uphill):
             yield "twin", Estimate(support, turns * values)
 
@@ -50,11 +50,11 @@ def _flips(problem: Problem, fields: Array, exact: bool, uphill: bool) -> Array:
     energies = power(fields)
     groups = _groups((energies.T @ energies).tolist())
     if exact:
-        lit = energies > ROUND_OFF
-        groups = groups[np.sum((groups @ lit.T) & (~groups @ lit.T), axis=1) <= FIRM]
+        nonzero = energies > ROUND_OFF
+        groups = groups[np.sum((groups @ nonzero.T) & (~groups @ nonzero.T), axis=1) <= FIRM]
     angles = np.array([-1] if problem.real else [-1, 1j, -1j], fields.dtype)
-    seen = np.sqrt(np.maximum(problem.y, 0) / problem.structure.row_energies) * problem.believed
-    fields = fields * problem.believed[:, None]
+    seen = np.sqrt(np.maximum(problem.y, 0) / problem.diagnostics.row_energies) * problem.inliers
+    fields = fields * problem.inliers[:, None]
     misfits = blocks.turned_misfits(fields, groups, angles, seen).ravel()
     best = misfits.argsort()[:MOST_FLIPS]
     if not uphill:
@@ -77,20 +77,20 @@ def _behind_one_modulus(problem: Problem, estimate: Estimate, sizes: Array) -> I
     if (
         not problem.A.traits.diffraction
         and len(support) <= MOST_GROUPED
-        and problem.structure.has_echoes
+        and problem.diagnostics.has_shift_structure
     ):
-        yield from _echoes(problem, Estimate(support, values).keep(np.argsort(-sizes)))
+        yield from _shifted_copies(problem, Estimate(support, values).keep(np.argsort(-sizes)))
 
 
-def _echoes(problem: Problem, estimate: Estimate) -> Iterator[Move]:
+def _shifted_copies(problem: Problem, estimate: Estimate) -> Iterator[Move]:
     """Other columns with the same products among them, as those of a shifted or reversed object.
 
     The brightest entry is put on each column in turn, and the others go where the products agree.
     """
     (support, values), (m, n) = estimate, problem.A.shape
-    if n > MOST_ECHOED:
+    if n > MOST_SHIFT_COLUMNS:
         return
-    rows = scattered(m, ECHO_ROWS)
+    rows = scattered(m, SHIFT_ROWS)
     waves = phase(problem.A.select(rows).columns(np.arange(n))).astype(np.complex64)
     scales, products = problem.A.column_scales, waves[:, support] * waves[:, support[:1]].conj()
     sizes = values / scales[support]
@@ -174,6 +174,6 @@ def _groups(overlaps: list[list[float]]) -> Array:
 def swaps(problem: Problem, fit: Fit, others: Indices, strengths: Array) -> list[Move]:
     """One column exchanged for one of the others, where that changes the fields least."""
     both, values = np.concatenate([fit.estimate.support, others]), fit.estimate.values
-    columns, scales = problem.evened(both), problem.A.column_scales[both]
+    columns, scales = problem.equilibrated_columns(both), problem.A.column_scales[both]
     found = blocks.swaps(columns, both, values, scales, strengths, MOST_SWAPS, HOPELESS)
     return [("twin", estimate) for estimate in found]

@@ -13,7 +13,7 @@ cdef class Newton:
     cdef readonly double background, misfit, residual
     cdef vector[Py_ssize_t] support
     cdef vector[double] v, before, move, border, H, work
-    cdef vector[double] u, light, whitened, slope, q, r
+    cdef vector[double] u, intensity, whitened, slope, q, r
 
     cdef int reposition(self) except -1 nogil
     cdef int descend(self, int steps, double goal=*) except -1 nogil

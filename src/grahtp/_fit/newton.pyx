@@ -43,7 +43,7 @@ cdef class Newton:
     def __cinit__(self, Columns columns not None, double rounding, *of_a_pursuit):
         self.columns, self.rounding = columns, rounding
         self.m, self.width, self.parts = columns.m, columns.width, columns.parts
-        self.light.resize(self.m)
+        self.intensity.resize(self.m)
         self.whitened.resize(self.m)
         self.slope.resize(self.m)
         self.u.resize(self.width * self.m)
@@ -76,7 +76,7 @@ cdef class Newton:
             self.reposition()
             self.descend(steps)
 
-    def strive(self, int steps, double goal):
+    def converge(self, int steps, double goal):
         """More steps, unless they show that the misfit will not fall to `goal`. Returns whether
         it did."""
         if self.noise is None:
@@ -93,15 +93,15 @@ cdef class Newton:
         return as_estimate(self.support.data(), self.work.data(), k, self.columns.real)
 
     def intensities(self):
-        return filled(empty(self.m), self.light.data())
+        return filled(empty(self.m), self.intensity.data())
 
     def covariance(self):
         """Of the real unknowns, if whitened residuals have unit variance. Where the columns are
         not stored it is only the diagonal."""
         cdef Py_ssize_t i, j, size = self.v.size()
-        cdef bint whole = self.columns.stored
-        result = empty([size] * (1 + whole))
-        cdef double* out = <double*>doubles(result, size * size if whole else size)
+        cdef bint full = self.columns.stored
+        result = empty([size] * (1 + full))
+        cdef double* out = <double*>doubles(result, size * size if full else size)
         cdef const double* C
         with nogil:
             if self.H.empty() and size:
@@ -112,9 +112,9 @@ cdef class Newton:
             for i in range(size):
                 self.work[i] = self.columns.scale[self.support[i // self.parts]]
             for i in range(size):
-                if not whole:
+                if not full:
                     out[i] = C[i] * self.work[i] * self.work[i]
-                for j in range(size if whole else 0):
+                for j in range(size if full else 0):
                     out[i * size + j] = C[i * size + j] * self.work[i] * self.work[j]
         return result
 
@@ -169,10 +169,10 @@ cdef class Newton:
         self.columns.forward(self.v.data(), u)
         for i in range(self.m):
             u[self.width * i] += NUDGE
-            self.light[i] = squared(u, i, self.width)
-        self.misfit = self.noise.evaluate(self.light.data(), self.background, self.whitened.data(),
+            self.intensity[i] = squared(u, i, self.width)
+        self.misfit = self.noise.evaluate(self.intensity.data(), self.background, self.whitened.data(),
                                           self.slope.data())
-        self.residual = self.noise.relative_residual(self.light.data(), self.background)
+        self.residual = self.noise.relative_residual(self.intensity.data(), self.background)
         return 0
 
     cdef double differentiate(self) noexcept nogil:
@@ -209,7 +209,7 @@ cdef class Newton:
         self.inverted = not self.columns.stored
         if self.columns.stored:
             self.H.resize(size * size)
-            code = patiently(1.0 * size * size * (self.m + size), factor_of, self)
+            code = run_interruptibly(1.0 * size * size * (self.m + size), factor_of, self)
         else:
             self.H.assign(size, 1 / self.curvature())
         if code != OK or not isfinite(self.H[0]):
@@ -264,7 +264,7 @@ cdef class Newton:
     cdef const double* inverse(self) except? NULL nogil:
         """Of the normal matrix that was last factorised."""
         if not (self.inverted or self.H.empty()):
-            patiently(2.0 * self.H.size() * self.v.size(), inverse_of, self)
+            run_interruptibly(2.0 * self.H.size() * self.v.size(), inverse_of, self)
             self.inverted = True
         return self.H.data()
 
@@ -292,7 +292,7 @@ cdef int inverse_of(Newton fit) noexcept nogil:
     return OK
 
 
-cdef int patiently(double operations, Job job, Newton fit) except -1 nogil:
+cdef int run_interruptibly(double operations, Job job, Newton fit) except -1 nogil:
     if operations < LONG:
         return job(fit)
     with gil:
@@ -306,4 +306,4 @@ cdef int on_a_helper(Job job, Newton fit) except -1:
             code = job(fit)
         return code
 
-    return interrupts.patiently(LONG, work)
+    return interrupts.run_interruptibly(LONG, work)

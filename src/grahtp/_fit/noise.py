@@ -7,7 +7,7 @@ import numpy as np
 from grahtp import _core
 from grahtp._fit import sums
 from grahtp._fit.fit import Fit
-from grahtp._problem.detector import FEWEST_LIT, HOT_FACTORS, most_outliers, quantile
+from grahtp._problem.detector import FEWEST_NONZERO_READINGS, HOT_FACTORS, most_outliers, quantile
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
@@ -32,8 +32,8 @@ def is_shot_noise(problem: Problem, fit: Fit, aside: Indices) -> bool:
     """Whether the readings are counts that scatter about the fit as photon counts do."""
     if not problem.photon:
         return False
-    miss = problem.y - (fit.light + fit.background)
-    mean = fit.light + fit.background + problem.pedestal
+    miss = problem.y - (fit.intensity + fit.background)
+    mean = fit.intensity + fit.background + problem.pedestal
     miss[aside] = mean[aside] = 0
     scatter = miss @ miss / (problem.photon * abs(mean).sum())
     if fit.whole is not None:  # it has absorbed much of the noise
@@ -43,9 +43,9 @@ def is_shot_noise(problem: Problem, fit: Fit, aside: Indices) -> bool:
 
 def likeliest(problem: Problem, fit: Fit, aside: Indices) -> tuple[Likelihood, float]:
     """Of the noise models that the user allows, and its negative log likelihood."""
-    shot_noise = problem.instrument.noise == "auto" and is_shot_noise(problem, fit, aside)
+    shot_noise = problem.setup.noise == "auto" and is_shot_noise(problem, fit, aside)
     costs = (
-        (model, model.negative_log_likelihood(fit.light, fit.background))
+        (model, model.negative_log_likelihood(fit.intensity, fit.background))
         for model in _remembered(problem, shot_noise, aside)
     )
     return min(costs, key=lambda pair: pair[1] + FLOOR_COST * (pair[0].kind in FLOORED))
@@ -55,7 +55,7 @@ def presumed(problem: Problem, aside: Indices) -> Likelihood | None:
     """The one that was stated, or that of photons if the readings look like counts."""
     if problem.stated is None and (not problem.photon or problem.has_negatives):
         return None
-    model = next(iter(_remembered(problem, problem.instrument.noise == "auto", aside)))
+    model = next(iter(_remembered(problem, problem.setup.noise == "auto", aside)))
     return model if model.level else None
 
 
@@ -73,7 +73,7 @@ def _models(problem: Problem, shot_noise: bool, aside: Indices) -> Iterator[Like
     if problem.stated is not None:
         yield problem.stated.without(aside)
         return
-    y, data, noise = problem.y, problem.instrument.data, problem.instrument.noise
+    y, data, noise = problem.y, problem.setup.data, problem.setup.noise
     squares, pedestal, mean = problem.squares.without(aside), problem.pedestal, 1.0
     seen = y if problem.frame.background is None else y + pedestal
     if len(aside):
@@ -93,15 +93,17 @@ def _models(problem: Problem, shot_noise: bool, aside: Indices) -> Iterator[Like
             yield Likelihood(Noise.SIGNED_AMPLITUDE, y, weights, pedestal)
         if noise == "auto":
             yield squares
-            yield from _growing_with_light(problem, weights, weights, deficit, mean)
-        if noise == "auto" and not problem.even_rows:  # it may also follow each row's energy
+            yield from _intensity_dependent(problem, weights, weights, deficit, mean)
+        if (
+            noise == "auto" and not problem.diagnostics.has_equal_rows
+        ):  # it may also follow each row's energy
             energy = np.maximum(problem.A.gains[0], DARK)
-            evened = (1 if weights is None else weights) / energy
-            yield Likelihood(Noise.INTENSITY, y, evened / energy)
-            yield from _growing_with_light(problem, evened, weights, deficit, mean, energy)
+            by_row = (1 if weights is None else weights) / energy
+            yield Likelihood(Noise.INTENSITY, y, by_row / energy)
+            yield from _intensity_dependent(problem, by_row, weights, deficit, mean, energy)
 
 
-def _growing_with_light(
+def _intensity_dependent(
     problem: Problem,
     counting: Array | None,
     fading: Array | None,
@@ -117,11 +119,11 @@ def _growing_with_light(
             yield Likelihood(Noise.DECIBEL, problem.y, fading, offset)
 
 
-def disbelieved(problem: Problem, fit: Fit) -> Indices:
+def excluded_readings(problem: Problem, fit: Fit) -> Indices:
     """The readings to set aside: those that are clipped, and outliers."""
     top, weights = problem.at_ceiling, problem.weights
     if len(top):
-        miss = (problem.y - fit.light - fit.background) ** 2
+        miss = (problem.y - fit.intensity - fit.background) ** 2
         usual = max(np.delete(miss, top).mean(), (FEWEST_ROUNDINGS * problem.rounding) ** 2)
         if miss[top].mean() > usual:  # else they are equal by nature, as behind 0/1 masks
             return np.union1d(top, outliers(problem, fit, problem.squares.without(top).weights))
@@ -131,30 +133,32 @@ def disbelieved(problem: Problem, fit: Fit) -> Indices:
 def outliers(problem: Problem, fit: Fit, weights: Array | None) -> Indices:
     """The readings that are far from the fit as intensities, as amplitudes and perhaps in dB."""
     y = problem.y
-    if not fit.size or sums.peak_miss(y, weights, fit.light, fit.background) < ORDINARY_PEAK:
+    if not fit.size or sums.peak_miss(y, weights, fit.intensity, fit.background) < ORDINARY_PEAK:
         return NO_ROWS
-    mean = fit.light + fit.background
+    mean = fit.intensity + fit.background
     energy = np.maximum(problem.A.gains[0], DARK)
     views = [
         Likelihood(Noise.INTENSITY, y, weights),
         Likelihood(Noise.AMPLITUDE, y, (1 if weights is None else weights) / energy),
     ]
-    if fit.likelihood.kind is Noise.DECIBEL or problem.instrument.data == "db":
+    if fit.likelihood.kind is Noise.DECIBEL or problem.setup.data == "db":
         views.append(Likelihood(Noise.DECIBEL, y, weights, fit.likelihood.offset))
     if any(sums.peak_residual(view, mean) < ORDINARY_PEAK for view in views[:0:-1]):
         return NO_ROWS
-    lit = ((y != 0) | (mean > DARK**2 * mean.mean())) & (True if weights is None else weights > 0)
-    if lit.sum() < FEWEST_LIT:
+    nonzero = ((y != 0) | (mean > DARK**2 * mean.mean())) & (
+        True if weights is None else weights > 0
+    )
+    if nonzero.sum() < FEWEST_NONZERO_READINGS:
         return NO_ROWS
     least = max(FEWEST_ROUNDINGS * problem.rounding * mean.mean(), FEWEST_PHOTONS * problem.photon)
     far = abs(y - mean) > least
     for view in views:
         distance = abs(view.linearise(mean)[1])
-        deviation = quantile(distance[lit], UPPER_QUINTILE[0]) / UPPER_QUINTILE[1]
+        deviation = quantile(distance[nonzero], UPPER_QUINTILE[0]) / UPPER_QUINTILE[1]
         far &= distance > OUTLIER_SIGMAS * deviation
         if not far.any():
             return NO_ROWS
-    if problem.structure.is_patchy:
+    if problem.diagnostics.is_heavy_tailed:
         # There a few readings may be all that shows a missed column or a wrong sign, so only the
         # dead and the hot are set aside.
         far &= (y <= 0) | (y > HOT_FACTORS[0] * mean.max())

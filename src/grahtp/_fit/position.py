@@ -50,9 +50,9 @@ def placement(
     mirrored, *shift = np.unravel_index(held.argmax(), held.shape)
 
     def move(box: Array) -> Array:
-        whole = np.zeros(grid, box.dtype)
-        whole[tuple(map(slice, box.shape))] = box
-        return np.roll(np.flip(whole).conj() if mirrored else whole, np.add(shift, mirrored), axes)
+        full = np.zeros(grid, box.dtype)
+        full[tuple(map(slice, box.shape))] = box
+        return np.roll(np.flip(full).conj() if mirrored else full, np.add(shift, mirrored), axes)
 
     return move
 

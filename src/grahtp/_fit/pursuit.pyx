@@ -36,7 +36,7 @@ cdef double LEAST_GAIN = 2, LEAST_GAIN_EACH = 0.04
 # Near the answer, on even rows and with no column alike, scores can be believed. Then columns far
 # below the threshold need no trial, and a round that hardly moved the misfit has not moved them.
 cdef double NEAR = 0.4, READINGS_PER_UNKNOWN = 8, POSSIBLE = 0.65, HARDLY = 0.8
-cdef double ALIKE = _types.ALIKE
+cdef double COHERENT = _types.COHERENT
 # Where a rough product will do, it skips the rows with less than this share of the mean energy.
 # Half of them are left, which hold over 90% of it.
 cdef double FAINT = 0.4
@@ -48,8 +48,8 @@ cdef Py_ssize_t SHORTLIST = 24
 cdef class Pursuit(Newton):
     """An `even` matrix has equal rows. A `random` one is also large, with no columns alike."""
 
-    cdef vector[double] thresholds, scores, blocks, eliminated, saved_values, whole_values
-    cdef vector[Py_ssize_t] saved_support, whole_support, new, compared
+    cdef vector[double] thresholds, scores, blocks, eliminated, saved_values, unpruned_values
+    cdef vector[Py_ssize_t] saved_support, unpruned_support, new, compared
     cdef vector[char] dropped
     cdef bint nonnegative, even, random
     cdef double tol, alike, crowding
@@ -62,7 +62,7 @@ cdef class Pursuit(Newton):
         self.thresholds.assign(1, 0)
         self.well_conditioned = random
 
-    def demand(self, thresholds):
+    def set_thresholds(self, thresholds):
         """Entry k must score thresholds[k]. The last one serves for all later entries."""
         cdef const double* given = doubles(thresholds, max(len(thresholds), 1))
         self.thresholds.assign(given, given + <Py_ssize_t>len(thresholds))
@@ -98,7 +98,7 @@ cdef class Pursuit(Newton):
             self.correlate_with_support(False)
         return self.squared_scores(1)
 
-    def survey(self):
+    def column_statistics(self):
         """The largest of those, the variance of the correlations, and the fit's kurtosis."""
         self.require_start()
         with nogil:
@@ -161,7 +161,7 @@ cdef class Pursuit(Newton):
         cdef Py_ssize_t i
         cdef double total = 0
         for i in range(self.m):
-            total += (self.slope[i] * self.light[i]) * (self.slope[i] * self.light[i])
+            total += (self.slope[i] * self.intensity[i]) * (self.slope[i] * self.intensity[i])
         return max(self.misfit, self.rounding * self.rounding * total + TINY)
 
     # ---- Which columns to add ----
@@ -220,7 +220,7 @@ cdef class Pursuit(Newton):
         if crowded or not self.even or self.residual >= NEAR:
             return False
         self.compare_columns()
-        return self.alike <= ALIKE
+        return self.alike <= COHERENT
 
     cdef int choose(self, bint believable) except -1 nogil:
         """Fills `new`, and returns whether there is anything in it."""
@@ -281,7 +281,7 @@ cdef class Pursuit(Newton):
         cdef Py_ssize_t turn, k
         cdef double misfit, background, expected
         for turn in range(PRUNINGS):
-            self.whole_support, self.whole_values = self.support, self.v
+            self.unpruned_support, self.unpruned_values = self.support, self.v
             k, misfit, background = self.support.size(), self.misfit, self.background
             if not self.prune(most):
                 break
@@ -290,7 +290,7 @@ cdef class Pursuit(Newton):
             expected = (k - self.support.size()) * self.threshold(0) / self.noise.count
             if k <= most and self.residual > self.tol and not self.nonnegative and (
                     self.misfit > misfit * (MISJUDGED + MISJUDGED * expected)):
-                self.support, self.v = self.whole_support, self.whole_values
+                self.support, self.v = self.unpruned_support, self.unpruned_values
                 self.background = background
                 return self.reposition()
         return 0

@@ -32,7 +32,7 @@ class Remainder(NamedTuple):
 
 
 def remainder(problem: Problem, fit: Fit) -> Remainder:
-    likelihood, (repeats, copies) = fit.likelihood, sums.repeats(fit.likelihood, fit.light)
+    likelihood, (repeats, copies) = fit.likelihood, sums.repeats(fit.likelihood, fit.intensity)
     spare = fit.spare(problem.space)
     level, chi_squared, too_large = fit.misfit / spare, None, False
     if likelihood.level:
@@ -41,9 +41,9 @@ def remainder(problem: Problem, fit: Fit) -> Remainder:
         level = likelihood.level * (chi_squared if exceeds(chi_squared, spare) else 1)
     if copies and copies == repeats and not problem.photon:
         level *= likelihood.count / min(
-            problem.structure.distinct_readings(problem.real), likelihood.count
+            problem.diagnostics.distinct_readings(problem.real), likelihood.count
         )
-    excess, error = missing_light(problem, fit)
+    excess, error = missing_intensity(problem, fit)
     missing = max(abs(excess) - CERTAIN * error, 0.0)
     signal = missing and min(missing, _light_that_interferes(problem, fit))
     offset, tied = missing - signal, abs(excess) > SIGNIFICANT * error
@@ -55,21 +55,26 @@ def _light_that_interferes(problem: Problem, fit: Fit) -> float:
 
     A miss that is a smooth function of the fit is no scatter, but the response of the detector.
     """
-    energies, in_use = problem.structure.row_energies, fit.likelihood.in_use
-    light, y = in_use(fit.light / energies), in_use((problem.y - fit.background) / energies)
-    curves = np.vander(np.sqrt(light / (light.mean() + TINY)), RESPONSE_TERMS)
+    energies, in_use = problem.diagnostics.row_energies, fit.likelihood.in_use
+    intensity, y = in_use(fit.intensity / energies), in_use((problem.y - fit.background) / energies)
+    curves = np.vander(np.sqrt(intensity / (intensity.mean() + TINY)), RESPONSE_TERMS)
     scatter = y - curves @ linalg.lstsq(curves, y, check_finite=False)[0]
     spare = max(len(y) - problem.space.unknowns(fit.size) - RESPONSE_TERMS, 1)
-    return float(scatter @ scatter / spare / (2 * light.mean() ** 2 + TINY))
+    return float(scatter @ scatter / spare / (2 * intensity.mean() ** 2 + TINY))
 
 
-def missing_light(problem: Problem, fit: Fit) -> tuple[float, float]:
+def missing_intensity(problem: Problem, fit: Fit) -> tuple[float, float]:
     """As a share of the fit's own, with its standard error."""
     energy = problem.A.gains[0]
-    if not problem.instrument.fit_background:
-        return sums.missing_light(fit.likelihood, fit.light, energy)
+    if not problem.setup.fit_background:
+        return sums.missing_intensity(fit.likelihood, fit.intensity, energy)
     excess, error = sums.missing_beside_background(
-        fit.likelihood, fit.light, fit.background, energy, problem.photon, problem.complex_fields
+        fit.likelihood,
+        fit.intensity,
+        fit.background,
+        energy,
+        problem.photon,
+        problem.complex_fields,
     )
     return max(excess, 0.0), error
 
@@ -78,14 +83,14 @@ def reduced_chi_squared(problem: Problem, fit: Fit) -> float:
     """Pearson's. Counts that should be under one are weighted down, or one photon would decide."""
     likelihood = fit.likelihood
     if likelihood.kind is Noise.POISSON:
-        variance = np.maximum(fit.light + fit.background + likelihood.offset, 0)
+        variance = np.maximum(fit.intensity + fit.background + likelihood.offset, 0)
         weight = (1 if likelihood.weights is None else likelihood.weights) / (
             variance + likelihood.level
         )
-        miss = problem.y - fit.light - fit.background
+        miss = problem.y - fit.intensity - fit.background
         mean = weight @ miss**2 / (weight @ variance + TINY)
     else:
-        mean = likelihood.linearise(fit.light, fit.background)[0] / likelihood.count
+        mean = likelihood.linearise(fit.intensity, fit.background)[0] / likelihood.count
     spare = fit.spare(problem.space)
     return float(mean / likelihood.level * likelihood.count / spare)
 
@@ -99,7 +104,9 @@ def share_in_repeats(fit: Fit, left: Remainder) -> tuple[float, float]:
     beyond chance. The rest is pure error."""
     if left.repeats < FEWEST_TIES or left.copies == left.repeats:
         return 1.0, 0.0
-    shared, total, groups, count = sums.shared_by_repeats(fit.likelihood, fit.light, fit.background)
+    shared, total, groups, count = sums.shared_by_repeats(
+        fit.likelihood, fit.intensity, fit.background
+    )
     return shared / total, beyond_chance(shared, total, groups, count)
 
 

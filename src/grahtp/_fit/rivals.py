@@ -8,21 +8,21 @@ from itertools import chain
 import numpy as np
 
 from grahtp import _core
-from grahtp._fit import glance, moves
-from grahtp._fit.fit import Candidate, Fit, Rival, Survey
+from grahtp._fit import moves, uniqueness
+from grahtp._fit.fit import Candidate, ColumnStatistics, Fit, Rival
 from grahtp._fit.fitter import Fitter
 from grahtp._fit.symmetries import SAME, distance
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
-from grahtp._types import ALIKE, TINY, Array, Estimate, NotFinite, norm, power
+from grahtp._types import COHERENT, TINY, Array, Estimate, NotFinite, norm, power
 from grahtp.sensing.protocol import ROUND_OFF
 
 STEPS = 8  # of Gauss-Newton after a move
 MOST_MOVES = 12  # in a row
 FAR = 0.6  # a move that raises the residual by more is not followed up
 UNLIKELY, BETTER = 10, 1  # nats
-SAME_LIGHT = 0.1  # a chi-squared
+SAME_INTENSITY = 0.1  # a chi-squared
 SAME_MINIMUM = 0.02  # a relative distance
 COMPARED_PER_ENTRY, MOST_COMPARED = 16, 256  # columns
 LOOSE, MOST_LOOSE = 0.1, 8  # the relative error from which a direction is profiled; how many are
@@ -37,10 +37,10 @@ def looks_unique(problem: Problem, estimate: Estimate) -> bool:
     if arrays is None:
         return False
     # Behind one modulus, one or two entries have twins, and more have them only by echoes.
-    flat = len(estimate.support) > 2 and glance.has_one_modulus(arrays.array)
-    if flat and problem.structure.has_echoes:
+    flat = len(estimate.support) > 2 and uniqueness.has_one_modulus(arrays.array)
+    if flat and problem.diagnostics.has_shift_structure:
         return False
-    return glance.looks_unique(arrays, *estimate, problem.real, full, flat)
+    return uniqueness.looks_unique(arrays, *estimate, problem.real, full, flat)
 
 
 def examined(fitter: Fitter, fit: Fit, in_doubt: bool = True) -> tuple[Fit, Candidate | None]:
@@ -61,8 +61,8 @@ def examined(fitter: Fitter, fit: Fit, in_doubt: bool = True) -> tuple[Fit, Cand
 def best_within_limit(fitter: Fitter, held: Fit) -> Fit:
     """Improves a fit that was cut down, by moves. Two columns may have stood in for a third."""
     assert held.relaxed is not None
-    whole, free = held.relaxed.estimate, fitter.problem.instrument.fit_background
-    largest = whole.keep(_core.top(abs(whole.values), fitter.problem.limit or held.size))
+    unpruned, free = held.relaxed.estimate, fitter.problem.setup.fit_background
+    largest = unpruned.keep(_core.top(abs(unpruned.values), fitter.problem.limit or held.size))
     found = []
     for start in (held.estimate, largest):
         with suppress(NotFinite):
@@ -84,7 +84,7 @@ def among(fitter: Fitter, fit: Fit, starts: Iterable[moves.Move]) -> tuple[Fit, 
         if other and (nats := log_odds(problem, fit, other)) > -UNLIKELY:
             away = distance(problem, fit.estimate, other.estimate)
             if away > apart or nats > BETTER:
-                same = away > apart and (exact or _differs_by(fit, other) < SAME_LIGHT)
+                same = away > apart and (exact or _differs_by(fit, other) < SAME_INTENSITY)
                 found.append((nats, away, name if same else "", other))
     if not found:
         return fit, None
@@ -97,7 +97,7 @@ def among(fitter: Fitter, fit: Fit, starts: Iterable[moves.Move]) -> tuple[Fit, 
             distance(problem, rival.estimate, other.estimate) for rival in rivals if rival.name
         )
         away = min([away, *twins])
-        if away > apart and (name or not abs(nats - last) < SAME_LIGHT / 10):
+        if away > apart and (name or not abs(nats - last) < SAME_INTENSITY / 10):
             rivals.append(Rival(other.estimate, away, math.exp(min(nats, UNLIKELY)), name))
         last = nats
     nats, *_, best = max(found, key=lambda entry: entry[0])
@@ -111,7 +111,7 @@ def log_odds(problem: Problem, fit: Fit, other: Fit) -> float:
         return 0.0 if other.residual <= problem.exact and other.size <= fit.size else -math.inf
     misfit, extra, spare = other.misfit, 0.0, fit.spare(problem.space)
     if other.likelihood is not fit.likelihood:
-        misfit = fit.likelihood.linearise(other.light, other.background)[0]
+        misfit = fit.likelihood.linearise(other.intensity, other.background)[0]
     if other.size != fit.size:
         costs = problem.prior.thresholds(problem.space, max(fit.size, other.size))
         extra = costs[: other.size].sum() - costs[: fit.size].sum()
@@ -120,21 +120,21 @@ def log_odds(problem: Problem, fit: Fit, other: Fit) -> float:
 
 def _differs_by(fit: Fit, other: Fit) -> float:
     """The chi-squared between the light of two fits."""
-    change = fit.likelihood.linearise(fit.light, fit.background)[1]
-    change -= fit.likelihood.linearise(other.light, other.background)[1]
+    change = fit.likelihood.linearise(fit.intensity, fit.background)[1]
+    change -= fit.likelihood.linearise(other.intensity, other.background)[1]
     return float(change @ change * fit.likelihood.count / (fit.misfit + TINY))
 
 
 def _refit(fitter: Fitter, fit: Fit, start: Estimate) -> Fit | None:
     problem = fitter.problem
-    fitter.start(start, fit.likelihood, 0, fit.background, problem.instrument.fit_background)
+    fitter.start(start, fit.likelihood, 0, fit.background, problem.setup.fit_background)
     if not fitter.pursuit.residual < fit.residual + FAR:
         return None
     try:
         # Of a noisy fit, only what may come within UNLIKELY nats is of interest.
         rivalling = fit.misfit * math.exp(min(4 * UNLIKELY / fit.spare(problem.space), 20))
         alike = fit.residual > problem.exact and len(start.support) == fit.size
-        if not fitter.pursuit.strive(STEPS, rivalling if alike else math.inf):
+        if not fitter.pursuit.converge(STEPS, rivalling if alike else math.inf):
             return None
         if len(start.support) > max(problem.limit or problem.space.n, fit.size):
             fitter.pursuit.trim(max(problem.limit or 0, fit.size))
@@ -155,7 +155,7 @@ def _noisy(fitter: Fitter, fit: Fit) -> tuple[Fit, Iterator[moves.Move]]:
     fitter.start(fit.estimate, fit.likelihood, 0, fit.background)
     resemblances = fitter.pursuit.resemblances()
     others = _core.top(resemblances, min(COMPARED_PER_ENTRY * fit.size, MOST_COMPARED))
-    others = others[resemblances[others] > ALIKE / 2]
+    others = others[resemblances[others] > COHERENT / 2]
     covariance, slides = _profiled(fitter, fit)
     profiled = fit._replace(covariance=covariance) if slides else fit
     if not len(others):
@@ -200,7 +200,7 @@ def _exact(fitter: Fitter, fit: Fit) -> tuple[Fit, Iterator[moves.Move]]:
     if problem.A.traits.diffraction:  # its independent readings are known
         return fit, iter(())
     _probe(fitter, fit)
-    fit = fit._replace(survey=Survey(*fitter.pursuit.survey()))
+    fit = fit._replace(column_statistics=ColumnStatistics(*fitter.pursuit.column_statistics()))
     scores, covariance = fitter.pursuit.column_scores(), fitter.pursuit.covariance()
     scores[fit.estimate.support] = scores[problem.A.column_scales == 0] = np.inf
     others = np.flatnonzero(scores < NOTHING)
@@ -210,15 +210,15 @@ def _exact(fitter: Fitter, fit: Fit) -> tuple[Fit, Iterator[moves.Move]]:
     swaps = moves.swaps(problem, fit, others, strengths) if len(others) else []
     if many and swaps:  # the atoms of a dictionary may differ, and yet make the same x
         many = distance(problem, fit.estimate, swaps[0][1]) > SAME
-    many = many or int(np.sum(fit.light > ROUND_OFF)) <= problem.space.unknowns(fit.size)
+    many = many or int(np.sum(fit.intensity > ROUND_OFF)) <= problem.space.unknowns(fit.size)
     return fit._replace(one_of_many=many or _slides(fitter, fit, covariance)), iter(swaps)
 
 
 def _probe(fitter: Fitter, fit: Fit) -> None:
     problem = fitter.problem
-    energy = problem.structure.row_energies
+    energy = problem.diagnostics.row_energies
     noise = PROBE * np.sqrt(energy) * np.random.default_rng(0).standard_normal(len(energy))
-    y = (np.sqrt(fit.light) + noise) ** 2
+    y = (np.sqrt(fit.intensity) + noise) ** 2
     likelihood = Likelihood(Noise.AMPLITUDE, y, 1 / energy).without(fit.likelihood.aside)
     fitter.start(fit.estimate, likelihood, STEPS)
 

@@ -20,51 +20,51 @@ from grahtp.sensing import protocol
 cdef double TINY = _types.TINY, ROUND_OFF = protocol.ROUND_OFF
 cdef double DIM = 0.3  # of its row's mean; a darker fit is weighted as if it had this much light
 cdef double DIM_ROW = 0.1  # keeps the weights of dim rows bounded
-cdef double UNLIT = 1e-20, EQUAL = 1e-10
+cdef double NEGLIGIBLE = 1e-20, EQUAL = 1e-10
 
 
-def peak_miss(y, weights, light, double background):
+def peak_miss(y, weights, intensity, double background):
     """The largest whitened |y - light - background|, over their mean."""
     cdef Py_ssize_t i, m = len(y)
     cdef const double* seen = doubles(y, m)
-    cdef const double* lit = doubles(light, m)
+    cdef const double* fitted = doubles(intensity, m)
     cdef const double* weight = optional(weights, m)
     cdef double miss, peak = 0, total = 0
     for i in range(m):
-        miss = fabs(seen[i] - lit[i] - background) * (sqrt(weight[i]) if weight else 1)
+        miss = fabs(seen[i] - fitted[i] - background) * (sqrt(weight[i]) if weight else 1)
         peak, total = max(peak, miss), total + miss
     return peak * m / (total + TINY)
 
 
-def peak_residual(NoiseModel noise not None, light):
+def peak_residual(NoiseModel noise not None, intensity):
     """The largest whitened residual under a noise model, over their mean size."""
-    cdef vector[double] residual = residuals(noise, doubles(light, noise.m), 0)
+    cdef vector[double] residual = residuals(noise, doubles(intensity, noise.m), 0)
     cdef double miss, peak = 0, total = 0
     for miss in residual:
         peak, total = max(peak, fabs(miss)), total + fabs(miss)
     return peak * noise.count / (total + TINY)
 
 
-def kurtosis(NoiseModel noise not None, light, double background):
+def kurtosis(NoiseModel noise not None, intensity, double background):
     """Of the residuals of the readings that are not dark, over that of Gaussian noise."""
-    cdef const double* lit = doubles(light, noise.m)
-    cdef vector[double] residual = residuals(noise, lit, background)
+    cdef const double* fitted = doubles(intensity, noise.m)
+    cdef vector[double] residual = residuals(noise, fitted, background)
     cdef Py_ssize_t i, count = 0
     cdef double second = 0, fourth = 0
     for i in range(noise.m):
-        if residual[i] != 0 and lit[i] + fabs(noise.seen[i]) > ROUND_OFF:
+        if residual[i] != 0 and fitted[i] + fabs(noise.seen[i]) > ROUND_OFF:
             count += 1
             second, fourth = second + residual[i] ** 2, fourth + (residual[i] ** 2) ** 2
     return count * fourth / (3 * second * second + TINY)
 
 
-def unexplained(NoiseModel noise not None, weights, light, double background, energy, double least):
+def unexplained(NoiseModel noise not None, weights, intensity, double background, energy, double least):
     """The share of the amplitudes' scatter that a fit leaves, beside what the rows alone predict.
 
     It is taken over the rows with an energy of at least `least`. Their share comes second.
     """
     cdef Py_ssize_t i, bright = 0, m = noise.m
-    cdef const double* lit = doubles(light, m)
+    cdef const double* fitted = doubles(intensity, m)
     cdef const double* row = doubles(energy, m)
     cdef const double* weight = optional(weights, m)
     cdef double w, seen, miss = 0, squares = 0, along = 0, norm = TINY
@@ -73,67 +73,67 @@ def unexplained(NoiseModel noise not None, weights, light, double background, en
         if row[i] >= least and noise.root[i] > 0:
             w = (weight[i] if weight else 1) / row[i]
             seen = sqrt(max(noise.seen[i] - background, 0))
-            miss += w * (sqrt(lit[i]) - seen) * (sqrt(lit[i]) - seen)
+            miss += w * (sqrt(fitted[i]) - seen) * (sqrt(fitted[i]) - seen)
             squares += w * seen * seen
             along += w * seen * sqrt(row[i])
             norm += w * row[i]
     return miss / (max(squares - along * along / norm, 0) + TINY), bright / <double>m
 
 
-def missing_light(NoiseModel noise not None, light, energy):
+def missing_intensity(NoiseModel noise not None, intensity, energy):
     """The share of the signal's energy that a fit lacks, and its standard error.
 
     Missing signal adds light where the fit predicts none, which noise of zero mean does not. So the
     miss is regressed on the fit and on the rows' energies, and the second share is what is missing.
     """
     cdef Py_ssize_t i, m = noise.m
-    cdef const double* lit = doubles(light, m)
+    cdef const double* fitted = doubles(intensity, m)
     cdef const double* row = doubles(energy, m)
-    cdef double level = mean_light(noise, lit, row)
+    cdef double level = mean_intensity(noise, fitted, row)
     cdef vector[double] raised, unused, root
     raised.resize(m)
     unused.resize(m)
     root.resize(m)
     for i in range(m):
-        raised[i] = max(lit[i], DIM * level * row[i])
+        raised[i] = max(fitted[i], DIM * level * row[i])
     noise.evaluate(raised.data(), 0, unused.data(), root.data())
     cdef Regression sums = Regression(0, 0, 0, 0, 0, 0)
     for i in range(m):
-        observe(&sums, root[i], lit[i], row[i], noise.seen[i] - lit[i])
+        observe(&sums, root[i], fitted[i], row[i], noise.seen[i] - fitted[i])
     return coefficient(&sums, noise.count, level)
 
 
-def missing_beside_background(NoiseModel noise not None, light, double background, energy,
+def missing_beside_background(NoiseModel noise not None, intensity, double background, energy,
                               double photon, bint complex_fields):
     """The same where a fitted background has taken up that light. What remains of it is scatter in
     step with the fit, beyond that of counting photons."""
     cdef Py_ssize_t i, m = noise.m
-    cdef const double* lit = doubles(light, m)
+    cdef const double* fitted = doubles(intensity, m)
     cdef const double* row = doubles(energy, m)
     cdef Regression sums = Regression(0, 0, 0, 0, 0, 0)
     cdef double mean, miss
     for i in range(m):
-        mean = lit[i] + background
+        mean = fitted[i] + background
         miss = noise.seen[i] - mean
         observe(&sums, (noise.root[i] > 0) / ((row[i] + DIM_ROW) * (row[i] + DIM_ROW)), 1,
-                lit[i] * row[i], miss * miss - photon * mean)
-    return coefficient(&sums, noise.count, mean_light(noise, lit, row) * (4 - 2 * complex_fields))
+                fitted[i] * row[i], miss * miss - photon * mean)
+    return coefficient(&sums, noise.count, mean_intensity(noise, fitted, row) * (4 - 2 * complex_fields))
 
 
-def repeats(NoiseModel noise not None, light):
+def repeats(NoiseModel noise not None, intensity):
     """How many lit readings have the fitted light of an earlier one, and how many its y too."""
     cdef Py_ssize_t i, earlier, count = 0, copies = 0, bits = 2
-    cdef const double* lit = doubles(light, noise.m)
+    cdef const double* fitted = doubles(intensity, noise.m)
     while 1 << bits < 2 * noise.m:
         bits += 1
     cdef vector[Py_ssize_t] table
     table.assign(1 << bits, -1)
     cdef uint64_t slot, last = table.size() - 1
     for i in range(noise.m):
-        if noise.root[i] == 0 or not lit[i] > UNLIT:
+        if noise.root[i] == 0 or not fitted[i] > NEGLIGIBLE:
             continue
-        slot = leading_bits(lit[i]) * 0x9E3779B97F4A7C15ULL >> (64 - bits)
-        while table[slot] >= 0 and leading_bits(lit[table[slot]]) != leading_bits(lit[i]):
+        slot = leading_bits(fitted[i]) * 0x9E3779B97F4A7C15ULL >> (64 - bits)
+        while table[slot] >= 0 and leading_bits(fitted[table[slot]]) != leading_bits(fitted[i]):
             slot = (slot + 1) & last
         earlier, table[slot] = table[slot], i
         if earlier >= 0:
@@ -142,17 +142,17 @@ def repeats(NoiseModel noise not None, light):
     return count, copies
 
 
-def shared_by_repeats(NoiseModel noise not None, light, double background):
+def shared_by_repeats(NoiseModel noise not None, intensity, double background):
     """An analysis of variance of the residuals, in groups of equal fitted light: the sum of squares
     between the groups, the total, and the counts of groups and of readings."""
-    cdef const double* lit = doubles(light, noise.m)
-    cdef vector[double] residual = residuals(noise, lit, background)
+    cdef const double* fitted = doubles(intensity, noise.m)
+    cdef vector[double] residual = residuals(noise, fitted, background)
     cdef vector[pair[float, double]] ordered
     cdef Py_ssize_t i, first = 0, groups = 0
     cdef double shared = 0, total = TINY, within = 0
     for i in range(noise.m):
-        if noise.root[i] > 0 and lit[i] > ROUND_OFF and isfinite(residual[i]):
-            ordered.push_back(pair[float, double](lit[i], residual[i]))
+        if noise.root[i] > 0 and fitted[i] > ROUND_OFF and isfinite(residual[i]):
+            ordered.push_back(pair[float, double](fitted[i], residual[i]))
     sort(ordered.begin(), ordered.end())
     cdef Py_ssize_t count = ordered.size()
     for i in range(count):
@@ -163,19 +163,19 @@ def shared_by_repeats(NoiseModel noise not None, light, double background):
     return shared, total, groups, count
 
 
-def ties_and_levels(y, light, double background, double tied):
+def ties_and_levels(y, intensity, double background, double tied):
     """How many readings of distinct fitted light stand in the same ratio to it as another, to
     within `tied`, and how many distinct readings there are."""
     cdef Py_ssize_t i, m = len(y), ties = 0
     cdef const double* seen = doubles(y, m)
-    cdef const double* lit = doubles(light, m)
+    cdef const double* fitted = doubles(intensity, m)
     cdef vector[double] ratios
-    cdef vector[uint32_t] fitted, levels
+    cdef vector[uint32_t] distinct_fits, levels
     cdef Py_ssize_t distinct = 0
     for i in range(m):
         distinct += is_new(seen[i], levels, m)
-        if lit[i] > ROUND_OFF and is_new(lit[i], fitted, m) and isfinite(lit[i]):
-            ratios.push_back((seen[i] - background) / lit[i])
+        if fitted[i] > ROUND_OFF and is_new(fitted[i], distinct_fits, m) and isfinite(fitted[i]):
+            ratios.push_back((seen[i] - background) / fitted[i])
     sort(ratios.begin(), ratios.end())
     for i in range(1, <Py_ssize_t>ratios.size()):
         ties += ratios[i] - ratios[i - 1] < tied * ratios[i]
@@ -195,11 +195,11 @@ cdef int is_new(float value, vector[uint32_t]& table, Py_ssize_t most) except -1
     return vacant != key
 
 
-cdef vector[double] residuals(NoiseModel noise, const double* light, double background):
+cdef vector[double] residuals(NoiseModel noise, const double* intensity, double background):
     cdef vector[double] residual, slope
     residual.resize(noise.m)
     slope.resize(noise.m)
-    noise.evaluate(light, background, residual.data(), slope.data())
+    noise.evaluate(intensity, background, residual.data(), slope.data())
     return residual
 
 
@@ -216,12 +216,12 @@ cdef const double* optional(weights, Py_ssize_t m) except? NULL:
     return doubles(weights, m)
 
 
-cdef double mean_light(NoiseModel noise, const double* light, const double* energy) noexcept:
+cdef double mean_intensity(NoiseModel noise, const double* intensity, const double* energy) noexcept:
     cdef Py_ssize_t i
     cdef double total = TINY, rows = TINY
     for i in range(noise.m):
         if noise.root[i] > 0:
-            total, rows = total + light[i], rows + energy[i]
+            total, rows = total + intensity[i], rows + energy[i]
     return total / rows
 
 

@@ -15,8 +15,8 @@ MOST_PAIRED = 64  # entries
 
 def distance(problem: Problem, estimate: Estimate, other: Estimate) -> float:
     """The relative error of the other x, if this one were true."""
-    mirrored = not problem.instrument.given.is_complex
-    plain = problem.instrument.basis is None and problem.spectrum is None
+    mirrored = not problem.setup.given.is_complex
+    plain = problem.setup.basis is None and problem.spectrum is None
     if plain and estimate.support.tobytes() == other.support.tobytes():
         return _core.aligned_distance(estimate.values, other.values, mirrored)
     x, z = problem.signal(estimate), problem.signal(other)
@@ -31,12 +31,12 @@ def symmetries(problem: Problem, estimate: Estimate, x: Array, error: float) -> 
     names: list[str] = []
     if not len(estimate.support):
         return names
-    mirrors = not problem.instrument.given.is_complex and x.dtype.kind == "c"
+    mirrors = not problem.setup.given.is_complex and x.dtype.kind == "c"
     if mirrors and metrics.relative_error(x.conj(), x) > max(SAME, min(error, NEARLY_REAL)):
         names.append("conjugate")
     if problem.shows_points:
         names += _placements(problem, estimate)
-    elif problem.spectrum is not None and problem.instrument.support is None:
+    elif problem.spectrum is not None and problem.setup.support is None:
         names += _reversal_in_basis(problem, estimate, x)
     return names
 
@@ -46,9 +46,9 @@ def _placements(problem: Problem, estimate: Estimate) -> list[str]:
     diffraction = problem.A.traits.diffraction
     assert diffraction is not None and diffraction.pixels is not None
     places = np.unravel_index(diffraction.pixels, diffraction.shape)
-    allowed, lit = np.zeros((2, *diffraction.grid))
-    allowed[places] = lit[tuple(axis[estimate.support] for axis in places)] = 1
-    room, shape = fft.rfftn(allowed), fft.rfftn(lit)
+    allowed, nonzero = np.zeros((2, *diffraction.grid))
+    allowed[places] = nonzero[tuple(axis[estimate.support] for axis in places)] = 1
+    room, shape = fft.rfftn(allowed), fft.rfftn(nonzero)
     shifts, reversals = (
         np.count_nonzero(fft.irfftn(room * twin, diffraction.grid) > len(estimate.support) - 0.5)
         for twin in (shape.conj(), shape)
@@ -59,11 +59,11 @@ def _placements(problem: Problem, estimate: Estimate) -> list[str]:
 
 def _reversal_in_basis(problem: Problem, estimate: Estimate, x: Array) -> list[str]:
     """A Haar or cosine basis takes no more coefficients for the reversed object."""
-    assert problem.spectrum is not None and problem.instrument.basis is not None
+    assert problem.spectrum is not None and problem.setup.basis is not None
     twin = np.flip(x.reshape(problem.spectrum.shape)).conj().ravel()
-    sizes = abs(problem.instrument.basis.backward(twin))
+    sizes = abs(problem.setup.basis.backward(twin))
     as_sparse = np.count_nonzero(sizes > SAME * sizes.max()) <= len(estimate.support)
-    return ["reversal"] * bool(as_sparse and problem.instrument.basis.traits.orthonormal)
+    return ["reversal"] * bool(as_sparse and problem.setup.basis.traits.orthonormal)
 
 
 def may_be_homometric(problem: Problem, estimate: Estimate) -> bool:

@@ -21,7 +21,7 @@ from grahtp._fit.fit import Fit
 from grahtp._fit.remainder import Remainder
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
-from grahtp._types import PATCHY, TINY, Array, Estimate, power
+from grahtp._types import HEAVY_TAILED_KURTOSIS, TINY, Array, Estimate, power
 from grahtp.sensing.protocol import scatter
 
 OFFSET_BIAS = 1 / 3  # an offset rescales x by a quarter to a half of its share of the light
@@ -38,7 +38,7 @@ UNKNOWN = Uncertainty(math.inf)
 
 def uncertainty(problem: Problem, fit: Fit, left: Remainder, threshold: float) -> Uncertainty:
     assert fit.covariance is not None
-    (support, values), basis = fit.estimate, problem.instrument.basis
+    (support, values), basis = fit.estimate, problem.setup.basis
     room = math.inf if problem.limit is None else max(problem.limit - fit.size, 0)
     stderr, noise, made, faint = error_bars.of_fit(
         support, values, fit.covariance, left.level, _bluntness(problem, fit, left), threshold, room
@@ -74,20 +74,23 @@ def _tail(problem: Problem, fit: Fit, left: Remainder) -> float:
     """The share of x that would scatter the amplitudes as much, less what is known to be noise."""
     if fit.likelihood.kind in (Noise.INTENSITY, Noise.DECIBEL):  # a field scatters them otherwise
         return 0.0
-    energies, in_use = problem.structure.row_energies, fit.likelihood.in_use
-    miss = np.sqrt(fit.light) - np.sqrt(np.maximum(problem.y - fit.background, 0))
-    share = in_use(miss**2 / energies).sum() / in_use(fit.light / energies).mean()
+    energies, in_use = problem.diagnostics.row_energies, fit.likelihood.in_use
+    miss = np.sqrt(fit.intensity) - np.sqrt(np.maximum(problem.y - fit.background, 0))
+    share = in_use(miss**2 / energies).sum() / in_use(fit.intensity / energies).mean()
     beyond_noise = max(1 - 1 / left.chi_squared, 0) if left.chi_squared else 1
     return float((1 + problem.complex_fields) * share / fit.spare(problem.space) * beyond_noise)
 
 
 def _bluntness(problem: Problem, fit: Fit, left: Remainder) -> Array:
     """For each column, the standard error of an entry there, up to a common factor."""
-    if problem.similar_rows and fit.survey.kurtosis < PATCHY:
+    if (
+        problem.diagnostics.has_similar_rows
+        and fit.column_statistics.kurtosis < HEAVY_TAILED_KURTOSIS
+    ):
         return problem.A.column_scales
     # Then it matters which readings a column lights. Where the fit is dark, its own light shows it.
-    slope = fit.likelihood.linearise(fit.light, fit.background)[2]
-    weights = slope * (slope * fit.light + math.sqrt(left.level))
+    slope = fit.likelihood.linearise(fit.intensity, fit.background)[2]
+    weights = slope * (slope * fit.intensity + math.sqrt(left.level))
     information = problem.A.energies(weights / weights.max())[0]
     return _core.inverse_roots(np.ascontiguousarray(information), 0.0)
 

@@ -179,7 +179,7 @@ def _lacks_light(left: Remainder) -> bool:
 def _has_same_traces(before: Fit, fit: Fit) -> bool:
     """A conjugate rival is a doubt of its own, and a new covariance may lift one."""
     mirrored = before.rivals is not fit.rivals and any(rival.name for rival in fit.rivals)
-    same = before.light is fit.light and before.covariance is fit.covariance
+    same = before.intensity is fit.intensity and before.covariance is fit.covariance
     return same and not (mirrored or before.bias)
 
 
@@ -194,7 +194,11 @@ def _of_sound(
     """Of a fit that explains the readings."""
     known = known or uncertainty(problem, fit, left, _threshold(problem, fit.size))
     vague = known.error > MOST_ERROR / 2 and not doubt.typical  # it may be a blur of the signal
-    if found < WEAK_EVIDENCE or vague or (left.too_large and not problem.A.is_large_and_random):
+    if (
+        found < WEAK_EVIDENCE
+        or vague
+        or (left.too_large and not problem.diagnostics.is_large_and_random)
+    ):
         doubt = doubt._replace(open=True)
     status = Status.NOISE_FLOOR
     if left.too_large or fit.bias > MOST_ERROR:
@@ -214,7 +218,7 @@ def _beside(
     verdict, exact = assess(problem, best, earlier), answer.residual <= problem.exact
     too_small = not exact and _needs_more_entries(problem, answer, best, verdict)
     # In a basis, a signal that no larger fit makes exact is compressible: s is the user's choice.
-    compressible = problem.instrument.basis is not None and verdict.success and not verdict.exact
+    compressible = problem.setup.basis is not None and verdict.success and not verdict.exact
     if too_small:
         verdict = verdict._replace(status=Status.SPARSITY_LIMIT, success=False)
     if verdict.uncertainty is UNKNOWN:

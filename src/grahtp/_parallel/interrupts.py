@@ -26,7 +26,7 @@ HELPER = "grahtp-helper"
 _watcher: ContextVar[Watcher | None] = ContextVar("grahtp_watcher", default=None)
 
 
-class Overdue(BaseException):
+class Timeout(BaseException):
     """Unwinds a whole solve, whose workspaces must not be touched again. No engine catches it."""
 
     def __init__(self, status: Status) -> None:
@@ -53,7 +53,7 @@ class watched_by:
         _watcher.reset(self.token)
 
 
-def patiently(operations: float, work: Callable[..., T], *arguments: Any) -> T:
+def run_interruptibly(operations: float, work: Callable[..., T], *arguments: Any) -> T:
     """`work(*arguments)`, which must release the GIL. If the wait is cut short, a long one runs to
     its end unheeded."""
     if operations < LONG:

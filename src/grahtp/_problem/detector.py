@@ -10,7 +10,7 @@ PILE = 8  # equal counts, which chance would not leave without a neighbour
 NEGATIVE_SHARE = 0.05  # from this share of negative readings, they show the size of the noise
 NORMAL_MEDIAN = 0.6745  # of |N(0, 1)|
 DARKEST_SHARE = 0.02
-FEWEST_LIT = 20  # readings, for their quantiles to mean anything
+FEWEST_NONZERO_READINGS = 20  # readings, for their quantiles to mean anything
 BRIGHT_QUANTILE = 0.9
 # A hot pixel is this many times that quantile: the first factor that leaves few enough. Speckle
 # exceeds 8 once in 10^8 readings.
@@ -90,9 +90,9 @@ def hot_pixels(y: Array, row_energies: Array, peaked: bool) -> Array:
     even = y / np.where(row_energies > 0, row_energies, np.inf)
     if y.min() < -0.5 * len(y) ** 0.5:  # far below any noise, as an overflowed pixel is
         even = abs(even)
-    lit = even[even > 0]
-    if len(lit) >= FEWEST_LIT:
-        bright = quantile(lit, BRIGHT_QUANTILE)
+    nonzero = even[even > 0]
+    if len(nonzero) >= FEWEST_NONZERO_READINGS:
+        bright = quantile(nonzero, BRIGHT_QUANTILE)
         for factor in HOT_FACTORS[peaked:]:
             hot = even > factor * bright
             if hot.sum() <= most_outliers(len(y)):

@@ -8,34 +8,34 @@ import numpy as np
 
 from grahtp import _checks
 from grahtp._problem import readings
-from grahtp._problem.instrument import Instrument
 from grahtp._problem.problem import Problem
 from grahtp._problem.readings import Frame
+from grahtp._problem.setup import Setup
 
 
-def frames_of(instrument: Instrument, given: Frame) -> tuple[Iterator[Frame], int | None]:
+def frames_of(setup: Setup, given: Frame) -> tuple[Iterator[Frame], int | None]:
     """Return the frames, and their number if it is known.
 
     What they share is checked now, so that a fault there raises instead of spoiling each.
     """
-    Y, count = _stack(given.y, instrument)
+    Y, count = _stack(given.y, setup)
     shared, each = {}, {}
     for name, value in given._asdict().items():
         if name != "y" and value is not None:
             # An array that is stored in chunks, as by h5py or Dask, is read a frame at a time.
             array = value if getattr(value, "chunks", None) else _checks.maybe_masked(name, value)
-            if _is_for_each_frame(name, array, count, instrument):
+            if _is_for_each_frame(name, array, count, setup):
                 each[name] = array
             else:
                 shared[name] = array[0] if array.ndim > 1 and len(array) == 1 else array
     may_mask = any(map(np.ma.isMA, Y)) if isinstance(Y, Sequence) else np.ma.isMA(Y)
-    _check_shared(instrument, shared, may_mask or count is None or "weights" in each)
+    _check_shared(setup, shared, may_mask or count is None or "weights" in each)
     kept = enumerate(Y if isinstance(Y, np.ndarray) else map(_own, Y))
     return (Frame(y, **shared, **{name: v[k] for name, v in each.items()}) for k, y in kept), count
 
 
-def _stack(Y: Any, instrument: Instrument) -> tuple[Any, int | None]:
-    m = instrument.A.shape[0]
+def _stack(Y: Any, setup: Setup) -> tuple[Any, int | None]:
+    m = setup.A.shape[0]
     if isinstance(Y, str | bytes) or not isinstance(Y, Iterable):
         raise TypeError(f"Y must hold a frame in each row, got {type(Y).__name__}")
     Y = Y.to_numpy() if hasattr(Y, "to_numpy") else Y  # a data frame would give its column names
@@ -48,12 +48,12 @@ def _stack(Y: Any, instrument: Instrument) -> tuple[Any, int | None]:
                 f"Y needs a frame of {m} readings in each row, got shape {shape}{hint}"
             )
         if count and isinstance(Y, np.ndarray):
-            readings.per_reading("y", Y[0], instrument.given)
+            readings.per_reading("y", Y[0], setup.given)
     return Y, count
 
 
-def _is_for_each_frame(name: str, array: Any, count: int | None, instrument: Instrument) -> bool:
-    size = math.prod(instrument.signal_shape) if name == "x0" else instrument.A.shape[0]
+def _is_for_each_frame(name: str, array: Any, count: int | None, setup: Setup) -> bool:
+    size = math.prod(setup.signal_shape) if name == "x0" else setup.A.shape[0]
     sizes = (size, 1) if name in ("sigma", "background") else (size,)
     if array.size in sizes:
         return False
@@ -64,7 +64,7 @@ def _is_for_each_frame(name: str, array: Any, count: int | None, instrument: Ins
     return True
 
 
-def _check_shared(instrument: Instrument, shared: dict[str, Any], masks_vary: bool) -> None:
+def _check_shared(setup: Setup, shared: dict[str, Any], masks_vary: bool) -> None:
     """Raise if the options that all frames share are invalid, by trying them on a frame of ones.
 
     If the frames may leave out different readings, only the shapes of sigma and the background are
@@ -73,8 +73,8 @@ def _check_shared(instrument: Instrument, shared: dict[str, Any], masks_vary: bo
     tried = dict(shared)
     for name in shared.keys() & {"sigma", "background"}:
         if masks_vary and shared[name].size > 1:
-            tried[name] = np.ones_like(readings.per_reading(name, shared[name], instrument.given))
-    Problem(instrument, Frame(np.ones(instrument.A.shape[0]), **tried))
+            tried[name] = np.ones_like(readings.per_reading(name, shared[name], setup.given))
+    Problem(setup, Frame(np.ones(setup.A.shape[0]), **tried))
 
 
 def _own(y: Any) -> Any:

@@ -46,13 +46,13 @@ class Likelihood(NoiseModel):
         weights[aside] = 0
         return Likelihood(self.kind, self.y, weights, self.offset, self.level)
 
-    def amplitude_variance(self, light: Array) -> Array:
+    def amplitude_variance(self, intensity: Array) -> Array:
         """Of each reading, given its light. That is raised by half a standard deviation, since
         the variance of a dark one is finite."""
         if not self.level:
             return np.zeros(self.m)
-        light = np.maximum(light, 0) + np.sqrt(self.level) / 2
-        return self.level / (4 * light * self.linearise(light)[2] ** 2)
+        intensity = np.maximum(intensity, 0) + np.sqrt(self.level) / 2
+        return self.level / (4 * intensity * self.linearise(intensity)[2] ** 2)
 
     def posterior_score(self, guess: Array, variance: Array) -> Array:
         """(posterior mean - guess) / variance, for a stack of Gaussian guesses at the fields."""

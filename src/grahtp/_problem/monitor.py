@@ -11,7 +11,7 @@ import numpy as np
 from grahtp._parallel.interrupts import checkpoint, watched_by
 from grahtp._problem.problem import Problem
 from grahtp._problem.progress import Show
-from grahtp._problem.watch import Watch
+from grahtp._problem.watch import Deadline
 from grahtp._result import HISTORY, Iterate, Status
 from grahtp._types import Estimate, Seed
 
@@ -42,7 +42,7 @@ class Monitor:
         limits: Limits,
         began: float,
         show: Show | None = None,
-        watch: Watch | None = None,
+        watch: Deadline | None = None,
     ) -> None:
         self.problem, self.limits, self.began, self.show = problem, limits, began, show
         self.watch = watch
@@ -129,13 +129,13 @@ class Monitor:
         try:
             with watched_by(None):  # it may use operators, or solve something else
                 coef = self.problem.coef(estimate)
-                x = self.problem.instrument.signal(coef)
+                x = self.problem.setup.signal(coef)
                 return bool(callback(Iterate(x, coef, residual, self.iterations, elapsed)))
         except StopIteration:
             return True
         finally:
             if self.watch:
-                self.watch.hear()
+                self.watch.mark_reported()
 
     def _is_called_off(self) -> bool:
         return self.watch is not None and self.watch.status is Status.CALLBACK

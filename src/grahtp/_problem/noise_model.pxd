@@ -7,6 +7,6 @@ cdef class NoiseModel:
     cdef vector[double] seen, root, shift, target
     cdef double energy
 
-    cdef double evaluate(self, const double* light, double background, double* residual,
+    cdef double evaluate(self, const double* intensity, double background, double* residual,
                          double* slope) noexcept nogil
-    cdef double relative_residual(self, const double* light, double background) noexcept nogil
+    cdef double relative_residual(self, const double* intensity, double background) noexcept nogil

@@ -56,28 +56,28 @@ cdef class NoiseModel:
             self.count += self.root[i] > 0
             self.energy += self.seen[i] * self.seen[i]
 
-    def linearise(self, light, double background=0):
+    def linearise(self, intensity, double background=0):
         """At |u|^2 = light: the misfit, the residuals, and their derivatives by the light."""
         residual, slope = np.empty(self.m), np.empty(self.m)
-        misfit = self.evaluate(doubles(light, self.m), background,
+        misfit = self.evaluate(doubles(intensity, self.m), background,
                                <double*>doubles(residual, self.m), <double*>doubles(slope, self.m))
         return misfit, residual, slope
 
     def at_fields(self, fields, double background):
         """The light, norm(light + background - y) / norm(y), and what `linearise` gives."""
         cdef Py_ssize_t i, width = fields.itemsize // sizeof(double)
-        light, residual, slope = np.empty(self.m), np.empty(self.m), np.empty(self.m)
+        intensity, residual, slope = np.empty(self.m), np.empty(self.m), np.empty(self.m)
         cdef const double* u = doubles(fields, width * self.m)
-        cdef double* lit = <double*>doubles(light, self.m)
+        cdef double* lit = <double*>doubles(intensity, self.m)
         for i in range(self.m):
             lit[i] = squared(u, i, width)
         misfit = self.evaluate(lit, background, <double*>doubles(residual, self.m),
                                <double*>doubles(slope, self.m))
-        return light, self.relative_residual(lit, background), misfit, residual, slope
+        return intensity, self.relative_residual(lit, background), misfit, residual, slope
 
-    def negative_log_likelihood(self, light, double background=0):
+    def negative_log_likelihood(self, intensity, double background=0):
         """Of y, at the likeliest level of noise and up to a constant that all models share."""
-        cdef const double* lit = doubles(light, self.m)
+        cdef const double* lit = doubles(intensity, self.m)
         cdef Py_ssize_t i
         cdef double t, residual, stretch, total = 0, product = 1, logarithm = 0
         for i in range(self.m):
@@ -96,7 +96,7 @@ cdef class NoiseModel:
                 logarithm, product = logarithm + log(product), 1
         return self.count / 2.0 * log(total / self.count + TINY) - logarithm - log(product)
 
-    cdef double evaluate(self, const double* light, double background, double* residual,
+    cdef double evaluate(self, const double* intensity, double background, double* residual,
                          double* slope) noexcept nogil:
         cdef Py_ssize_t i
         cdef double t, misfit = 0
@@ -106,7 +106,7 @@ cdef class NoiseModel:
         cdef const double *target = self.target.data()
         if kind == POISSON:
             for i in range(self.m):
-                t = light[i] + (background + shift[i])
+                t = intensity[i] + (background + shift[i])
                 slope[i] = root[i] / sqrt(max(t, TINY))
                 residual[i] = slope[i] * (t - target[i])
                 misfit += root[i] * root[i] * deviance(max(t, TINY), max(target[i], TINY))
@@ -114,18 +114,18 @@ cdef class NoiseModel:
                     misfit -= root[i] * root[i] * 2 * target[i] * log(t / shift[i])
             return misfit
         for i in range(self.m):
-            t = light[i] + (background + shift[i])
+            t = intensity[i] + (background + shift[i])
             residual[i] = root[i] * difference(kind, t, target[i])
             slope[i] = root[i] * derivative(kind, t)
             misfit += residual[i] * residual[i]
         return misfit
 
-    cdef double relative_residual(self, const double* light, double background) noexcept nogil:
+    cdef double relative_residual(self, const double* intensity, double background) noexcept nogil:
         """Over the readings in use."""
         cdef Py_ssize_t i
         cdef double miss, total = 0
         for i in range(self.m):
-            miss = light[i] + background - self.seen[i] if self.root[i] > 0 else 0
+            miss = intensity[i] + background - self.seen[i] if self.root[i] > 0 else 0
             total += miss * miss
         return sqrt(total / (self.energy + TINY))
 

@@ -72,7 +72,7 @@ class Pattern:
     def beyond(self, objects: Array) -> Array:
         """On the whole grid, where the data show at half its size what a wall has cut off."""
         spectra = self.window.forward(objects)
-        return self.window.whole.backward(2 * self.fitted(spectra)[0] - spectra)
+        return self.window.full.backward(2 * self.fitted(spectra)[0] - spectra)
 
     def descend(self, objects: Array, project: Projection, rounds: int) -> tuple[Array, Array]:
         """Error reduction with Nesterov's momentum, towards the nearest least-squares fit."""

@@ -11,16 +11,16 @@ import numpy as np
 from grahtp import _core
 from grahtp._problem import detector, readings
 from grahtp._problem.equilibrated import Equilibrated
-from grahtp._problem.instrument import Instrument
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.readings import Frame
+from grahtp._problem.setup import Setup
 from grahtp._problem.spectrum import Spectrum
 from grahtp._problem.stated import stated_noise
 from grahtp._types import NO_ROWS, Array, Estimate, Indices, lazy
 from grahtp.priors import Prior, Space
+from grahtp.sensing.diagnostics import Diagnostics, diagnostics_of
 from grahtp.sensing.protocol import ROUND_OFF, Sensing
-from grahtp.sensing.structure import Structure, structure_of
 
 ROUNDING = 8  # times the precision of the input: what a residual may owe to it
 FINEST = 1e-15  # the precision of a sum of doubles
@@ -30,7 +30,6 @@ DROWNED = 2  # a dim row is drowned if its light is under so many standard devia
 # count yet (the gate's "row gains, 20 dB").
 MISFIT = 0.05
 DISTRUSTED = 1e-3  # a weight below this share of the median
-SIMILAR = 5  # the ratio of two rows' energies
 NEXT_TO_NOTHING = 1e-30  # a weight that does not count, yet leaves its reading in use
 
 
@@ -40,7 +39,7 @@ class Problem:
     It is frozen. `tol` is the residual at which to stop; None takes `default_tol`, or rounding.
     """
 
-    instrument: Instrument
+    setup: Setup
     frame: Frame
     A: Sensing
     y: Array
@@ -60,27 +59,27 @@ class Problem:
 
     def __init__(
         self,
-        instrument: Instrument,
+        setup: Setup,
         frame: Frame,
         tol: float | None = None,
         default_tol: float = 0.0,
     ) -> None:
-        A, stated, start = instrument.A, None, None
-        clean = readings.clean(frame, instrument.data, instrument.given)
+        A, stated, start = setup.A, None, None
+        clean = readings.clean(frame, setup.data, setup.given)
         y, unit, rows, weights, precision, pedestal = clean
-        if frame.sigma is not None or instrument.noise == "poisson":
-            stated = stated_noise(instrument, frame, clean)
+        if frame.sigma is not None or setup.noise == "poisson":
+            stated = stated_noise(setup, frame, clean)
             weights = weights if stated is None else stated.weights
         if frame.x0 is not None:
-            coef = instrument.coefficients("x0", frame.x0)
+            coef = setup.coefficients("x0", frame.x0)
             if coef.any() and unit:  # zero is a fixed point, so it is no start
                 start = coef / math.sqrt(unit)
         rounding = ROUNDING * max(precision, A.precision, FINEST)
         tol = max(default_tol, rounding) if tol is None else tol
         self.__dict__.update(
-            instrument=instrument,
+            setup=setup,
             frame=frame,
-            A=A if rows is None else instrument.through(rows),
+            A=A if rows is None else setup.through(rows),
             y=y,
             unit=unit,
             rows=rows,
@@ -88,10 +87,10 @@ class Problem:
             pedestal=pedestal,
             stated=stated,
             start=start,
-            prior=instrument.prior,
-            space=instrument.space,
-            real=instrument.real,
-            limit=instrument.s,
+            prior=setup.prior,
+            space=setup.space,
+            real=setup.real,
+            limit=setup.s,
             rounding=rounding,
             tol=tol,
             exact=max(tol, rounding, CANCELLATION),
@@ -105,26 +104,26 @@ class Problem:
 
     def coef(self, estimate: Estimate) -> Array:
         """The estimate in the user's units, with its largest entry real and positive."""
-        (support, values), instrument = estimate, self.instrument
-        support = support if instrument.support is None else instrument.support[support]
-        return _core.written_out(support, values, instrument.n, math.sqrt(self.unit))
+        (support, values), setup = estimate, self.setup
+        support = support if setup.support is None else setup.support[support]
+        return _core.written_out(support, values, setup.n, math.sqrt(self.unit))
 
     def signal(self, estimate: Estimate) -> Array:
         """x, up to a factor that is the same in size for every estimate."""
-        basis = self.instrument.basis
+        basis = self.setup.basis
         if basis is not None and basis.traits.in_memory:
             return _core.block_field(self.atoms(estimate.support), estimate.values)
-        return np.ascontiguousarray(self.instrument.signal(self.coef(estimate)))
+        return np.ascontiguousarray(self.setup.signal(self.coef(estimate)))
 
     def atoms(self, support: Indices) -> Array:
         """Those columns of the basis, as a block for values of the signal's kind."""
-        basis, within = self.instrument.basis, self.instrument.support
+        basis, within = self.setup.basis, self.setup.support
         assert basis is not None
         return self._block(basis.columns(support if within is None else within[support]))
 
-    def evened(self, support: Indices) -> Array:
+    def equilibrated_columns(self, support: Indices) -> Array:
         """Those of the equilibrated matrix, likewise."""
-        return self._block(self.structure.evened(support))
+        return self._block(self.diagnostics.equilibrated_columns(support))
 
     def _block(self, columns: Array) -> Array:
         return np.asfortranarray(columns, None if self.real else complex)
@@ -132,18 +131,8 @@ class Problem:
     # ---- What follows from A and y. An exact solve on the first engine needs none of it. ----
 
     @lazy
-    def even_rows(self) -> bool:
-        return _core.extremes(self.A.gains[0])[0] == 1
-
-    @lazy
-    def structure(self) -> Structure:
-        return structure_of(self.A)
-
-    @lazy
-    def similar_rows(self) -> bool:
-        """Whether their energies differ no more than those of a narrow Gaussian matrix."""
-        least, most = _core.extremes(self.A.gains[0])
-        return most <= SIMILAR * least
+    def diagnostics(self) -> Diagnostics:
+        return diagnostics_of(self.A)
 
     @lazy
     def complex_fields(self) -> bool:
@@ -162,7 +151,7 @@ class Problem:
     @lazy
     def photon(self) -> float:
         """One count in the units of y, if the readings are counts; else 0."""
-        counted = self.instrument.data == "intensity" and detector.are_counts(self.raw)
+        counted = self.setup.data == "intensity" and detector.are_counts(self.raw)
         return 1 / self.unit if counted else 0.0
 
     @lazy
@@ -172,14 +161,14 @@ class Problem:
     @lazy
     def sees_only_a_gap(self) -> bool:
         """Whether the readings in use are a few equal ones, and those left out are a pattern."""
-        if self.rows is None or 2 * len(self.rows) >= self.instrument.A.shape[0]:
+        if self.rows is None or 2 * len(self.rows) >= self.setup.A.shape[0]:
             return False
         others = np.delete(np.asarray(self.frame.y, float), self.rows)
         others = others[np.isfinite(others)]
         return bool(np.ptp(self.raw) == 0 and len(others) and np.ptp(others) > 0)
 
     @lazy
-    def believed(self) -> Array:
+    def inliers(self) -> Array:
         """All readings but the hot pixels."""
         diffraction = self.A.traits.diffraction
         peaked = diffraction is not None and diffraction.masks is None
@@ -188,7 +177,7 @@ class Problem:
     @lazy
     def background(self) -> float:
         """A first guess of it."""
-        return detector.darkest(self.y[self.believed]) if self.instrument.fit_background else 0.0
+        return detector.darkest(self.y[self.inliers]) if self.setup.fit_background else 0.0
 
     @lazy
     def likelihood(self) -> Likelihood:
@@ -212,26 +201,28 @@ class Problem:
     @lazy
     def informative(self) -> Array:
         """The readings that a search should use: not hot, dark, drowned in noise or distrusted."""
-        energy, believed = self.A.gains[0], self.believed
-        chosen = believed & (energy > ROUND_OFF)
+        energy, inliers = self.A.gains[0], self.inliers
+        chosen = inliers & (energy > ROUND_OFF)
         if self.weights is not None:
             chosen &= self.weights > DISTRUSTED * np.median(self.weights)
-        if not self.even_rows and (likelihood := self.likelihood).level:
-            light = energy * np.maximum(likelihood.y[believed], 0).sum() / energy[believed].sum()
+        if not self.diagnostics.has_equal_rows and (likelihood := self.likelihood).level:
+            intensity = energy * np.maximum(likelihood.y[inliers], 0).sum() / energy[inliers].sum()
             counting = likelihood.kind is Noise.POISSON
             noise = likelihood.level if counting else math.sqrt(likelihood.level)
-            chosen &= (light >= DROWNED * noise) | (energy >= detector.quantile(energy, 0.5) / 2)
+            chosen &= (intensity >= DROWNED * noise) | (
+                energy >= detector.quantile(energy, 0.5) / 2
+            )
         return chosen
 
     @lazy
     def amplitudes(self) -> Likelihood:
         """Least squares on the amplitudes of evened rows: far from the answer it has the fewest
         false minima, whatever the noise."""
-        energy = self.structure.row_energies
+        energy = self.diagnostics.row_energies
         weights = 1 / (energy + self.likelihood.amplitude_variance(energy) / MISFIT)
         if self.weights is not None:
             weights *= np.minimum(self.weights, np.median(self.weights))
-        weights = np.where(self.informative, weights, NEXT_TO_NOTHING) * self.believed
+        weights = np.where(self.informative, weights, NEXT_TO_NOTHING) * self.inliers
         return Likelihood(Noise.AMPLITUDE, self.y, weights, -self.background)
 
     @lazy

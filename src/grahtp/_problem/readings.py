@@ -119,7 +119,7 @@ def clean(frame: Frame, data: str, A: Sensing) -> Readings:
         weights = None if weights.min() == 1 else weights / weights.mean()
     pedestal: Array | float = 0.0
     if background is not None:
-        pedestal, whole = levels("background", background, A, rows), abs(y).mean()
+        pedestal, mean_size = levels("background", background, A, rows), abs(y).mean()
         y -= pedestal
     unit = _core.normalise(y)
     if not math.isfinite(unit):
@@ -128,7 +128,7 @@ def clean(frame: Frame, data: str, A: Sensing) -> Readings:
         fault = f" {'dB' if data == 'db' else data}, too large to use" * bool(np.isfinite(raw[at]))
         raise ValueError(f"y[{at}] is {raw[at]}{fault}; leave such readings out with weights")
     if background is not None:  # the difference keeps the rounding of the sum
-        if unit <= 4 * precision * whole:
+        if unit <= 4 * precision * mean_size:
             return Readings(0 * y, 0.0, rows, weights, precision)
-        precision, pedestal = precision * max(whole / unit, 1), pedestal / unit
+        precision, pedestal = precision * max(mean_size / unit, 1), pedestal / unit
     return Readings(y, unit, rows, weights, precision, pedestal)

@@ -32,22 +32,22 @@ class Stack:
     """The operator has every row that some frame uses."""
 
     def __init__(self, problems: Sequence[Problem]) -> None:
-        first, instrument = problems[0], problems[0].instrument
-        used = np.zeros(instrument.A.shape[0], bool)
+        first, setup = problems[0], problems[0].setup
+        used = np.zeros(setup.A.shape[0], bool)
         for problem in problems:
             used[... if problem.rows is None else problem.rows] = True
-        self.A = instrument.through(None if used.all() else np.flatnonzero(used))
+        self.A = setup.through(None if used.all() else np.flatnonzero(used))
         side = FACTORED_TO_FIT if first.prior.is_gaussian(first.space) else FACTORED
-        side = FACTORED_FOR_MANY if instrument.serves_many else side
+        side = FACTORED_FOR_MANY if setup.serves_many else side
         self.system = least_squares(self.A, first.real, not first.prior.spatial, side)
         places = np.cumsum(used) - 1
-        self.layers = [
-            Layer(problem, self.system, None if problem.A is self.A else places[problem.rows])
+        self.views = [
+            FrameView(problem, self.system, None if problem.A is self.A else places[problem.rows])
             for problem in problems
         ]
 
 
-class Layer:
+class FrameView:
     """One frame of a stack."""
 
     def __init__(self, problem: Problem, system: LeastSquares, places: Indices | None) -> None:
@@ -64,9 +64,9 @@ class Layer:
 
     def estimate(self, signal: Array) -> Estimate:
         """A signal of the least squares, in the scaling of the problem."""
-        return Estimate(self.problem.instrument.everywhere, signal * self.units)
+        return Estimate(self.problem.setup.everywhere, signal * self.units)
 
-    def light(self, fields: Array) -> Array:
+    def intensity(self, fields: Array) -> Array:
         """That of fields of the least squares, likewise."""
         return self.own(power(fields) * self.system.energies) * self.unit
 
@@ -80,8 +80,8 @@ class Layer:
     def unit(self) -> float:
         """The mean of the readings on even rows."""
         gain = self.row**2 * self.usable
-        light = np.maximum(self.problem.y - self.problem.background, 0) @ gain
-        return float(light) / max(int(np.count_nonzero(gain)), 1) or 1.0
+        intensity = np.maximum(self.problem.y - self.problem.background, 0) @ gain
+        return float(intensity) / max(int(np.count_nonzero(gain)), 1) or 1.0
 
     @lazy
     def units(self) -> Array:
@@ -95,17 +95,17 @@ class Layer:
 
     @lazy
     def usable(self) -> Array:
-        return self.believed & (self.problem.informative | ~self.problem.believed)
+        return self.inliers & (self.problem.informative | ~self.problem.inliers)
 
     @lazy
-    def believed(self) -> Array:
+    def inliers(self) -> Array:
         """All readings but the hot and the clipped. Behind a lens a spot is bright by nature."""
-        y, believed = self.problem.y, self.problem.believed.copy()
-        if not (believed.all() or self.system.is_random):
+        y, inliers = self.problem.y, self.problem.inliers.copy()
+        if not (inliers.all() or self.system.is_random):
             neighbour = np.maximum(np.roll(y, 1), np.roll(y, -1))
-            believed |= (y > 0) & (neighbour > BESIDE_A_SPOT * y)
-        believed[self.problem.at_ceiling] = False
-        return believed
+            inliers |= (y > 0) & (neighbour > BESIDE_A_SPOT * y)
+        inliers[self.problem.at_ceiling] = False
+        return inliers
 
     @lazy
     def amplitudes(self) -> Amplitudes:
@@ -127,4 +127,4 @@ class Layer:
     def squares(self) -> Likelihood:
         """Least squares on the amplitudes: far from the answer, it has the fewest false minima."""
         weights = self.row**2 / (1 + self.own(self.amplitudes.noise) / MISFIT)
-        return Likelihood(Noise.AMPLITUDE, self.problem.y, weights * self.believed)
+        return Likelihood(Noise.AMPLITUDE, self.problem.y, weights * self.inliers)

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from grahtp._problem import detector, readings
-from grahtp._problem.instrument import Instrument
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
+from grahtp._problem.setup import Setup
 from grahtp._types import Array
 
 NEPERS = math.log(10) / 10  # in one decibel
@@ -16,18 +16,18 @@ WIDEST = 1e100  # times the readings, or their reciprocal: a sigma that can stil
 
 
 def stated_noise(
-    instrument: Instrument, frame: readings.Frame, clean: readings.Readings
+    setup: Setup, frame: readings.Frame, clean: readings.Readings
 ) -> Likelihood | None:
     """None if its level is not known after all: for Poisson noise on readings that are scaled."""
     y, unit, rows, weights, _, pedestal = clean
-    data, counting = instrument.data, instrument.noise == "poisson"
+    data, counting = setup.data, setup.noise == "poisson"
     if frame.sigma is None:
         raw = np.asarray(frame.y, float).ravel()[slice(None) if rows is None else rows]
         if data != "intensity" or weights is not None or not detector.are_counts(raw):
             return None
         sigma = np.zeros(len(y))
     else:
-        sigma = readings.levels("sigma", frame.sigma, instrument.given, rows)
+        sigma = readings.levels("sigma", frame.sigma, setup.given, rows)
         _refuse_conflicts(sigma, data, counting, weights)
     if not unit:
         return None

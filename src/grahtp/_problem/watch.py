@@ -8,33 +8,35 @@ import math
 from collections.abc import Callable
 from time import monotonic
 
-from grahtp._parallel.interrupts import Overdue
+from grahtp._parallel.interrupts import Timeout
 from grahtp._result import Status
 
 LEAST_GRACE, MOST_GRACE = 0.1, 0.5  # seconds for the verdict; between them, half of max_time
 PULSE = 0.25  # seconds of silence, after which the user hears of the solve
 
 
-class Watch:
+class Deadline:
     def __init__(self, max_time: float | None, abandoned: Callable[[], bool] | None) -> None:
         self.abandoned, self.status = abandoned, Status.MAX_TIME
-        self.cutoff, self.heard = math.inf, monotonic()
+        self.cutoff, self.reported_at = math.inf, monotonic()
         if max_time is not None:
-            self.cutoff = self.heard + max_time + min(max(max_time / 2, LEAST_GRACE), MOST_GRACE)
+            self.cutoff = (
+                self.reported_at + max_time + min(max(max_time / 2, LEAST_GRACE), MOST_GRACE)
+            )
         self.pulse: Callable[[], None] | None = None
 
     def __call__(self) -> None:
         now = monotonic()
         if self.abandoned and self.abandoned():
-            raise Overdue(Status.CALLBACK)
+            raise Timeout(Status.CALLBACK)
         if now > self.cutoff:
-            raise Overdue(self.status)
-        if self.pulse and now > self.heard + PULSE:
+            raise Timeout(self.status)
+        if self.pulse and now > self.reported_at + PULSE:
             self.pulse()
-            self.hear()
+            self.mark_reported()
 
-    def hear(self) -> None:
-        self.heard = monotonic()
+    def mark_reported(self) -> None:
+        self.reported_at = monotonic()
 
     def call_off(self) -> None:
         """The callback has asked to stop."""

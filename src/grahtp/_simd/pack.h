@@ -26,12 +26,12 @@ template <class T, class Stored> inline Pack<T> widened(const Stored* from) {
         memcpy(&bytes, from, lanes<T>);
         if (is_boolean) bytes = _mm_min_epu8(bytes, _mm_set1_epi8(1));
         if constexpr (lanes<T> == 4) {
-            __m128i whole = is_signed ? _mm_cvtepi8_epi32(bytes) : _mm_cvtepu8_epi32(bytes);
-            return _mm256_cvtepi32_pd(whole);
+            __m128i integers = is_signed ? _mm_cvtepi8_epi32(bytes) : _mm_cvtepu8_epi32(bytes);
+            return _mm256_cvtepi32_pd(integers);
         } else if constexpr (lanes<T> == 8) {
-            __m256i whole = is_signed ? _mm256_cvtepi8_epi32(bytes) : _mm256_cvtepu8_epi32(bytes);
-            if constexpr (sizeof(T) == 4) return _mm256_cvtepi32_ps(whole);
-            else return _mm512_maskz_cvtepi32_pd(-1, whole);
+            __m256i integers = is_signed ? _mm256_cvtepi8_epi32(bytes) : _mm256_cvtepu8_epi32(bytes);
+            if constexpr (sizeof(T) == 4) return _mm256_cvtepi32_ps(integers);
+            else return _mm512_maskz_cvtepi32_pd(-1, integers);
         } else {
             return _mm512_maskz_cvtepi32_ps(-1, _mm512_maskz_cvtepi8_epi32(-1, bytes));
         }

@@ -6,10 +6,10 @@ inline float fast_exp(float x) {
     x = x > -30.0f ? x : -30.0f;
     x = x < 30.0f ? x : 30.0f;
     float exponent = x * 1.442695041f;
-    int32_t whole = int32_t(exponent + 127.5f);
-    float f = (exponent - float(whole - 127)) * 0.693147181f, power;
-    whole <<= 23;
-    memcpy(&power, &whole, sizeof power);
+    int32_t biased = int32_t(exponent + 127.5f);
+    float f = (exponent - float(biased - 127)) * 0.693147181f, power;
+    biased <<= 23;
+    memcpy(&power, &biased, sizeof power);
     return power * (1 + f * (1 + f * (0.5f + f * (1 / 6.f + f * (1 / 24.f + f * (1 / 120.f))))));
 }
 

@@ -31,7 +31,7 @@ def look_for_one(frame: Opinions, search: Callable[[Budget], Outcome]) -> None:
         if not (suspect.shown or suspect.of_signal or offset):
             continue
         try:
-            other = suspect.pose()
+            other = suspect.build()
         except ValueError:  # the readings cannot be meant that way
             continue
         if not other.unit:

@@ -15,13 +15,13 @@ from grahtp._fit.verdict import Verdict, assess
 from grahtp._fit.whole import criteria
 from grahtp._fit.whole.descent import CONVERGED
 from grahtp._problem.budget import Budget
-from grahtp._problem.stack import Layer
+from grahtp._problem.stack import FrameView
 from grahtp._result import Status
 from grahtp._search import AGREE, NOTHING, REMEMBERED
 from grahtp._types import Array, Estimate, power
 
 WIDEST = 0.4  # the distance up to which two uncertain fits may be the same one
-SAME_IF_EXACT, SAME_LIGHT = 1e-4, 1e-5
+SAME_IF_EXACT, SAME_INTENSITY = 1e-4, 1e-5
 HEARING = 6  # starts, for a fit that nothing but their agreement speaks for
 LONG_ENOUGH = 3e9  # operations, after which two will do
 RUGGED = 12  # at most so many readings to spare count towards the odds of a rival there
@@ -40,8 +40,8 @@ class Opinion(NamedTuple):
 
 
 class Opinions:
-    def __init__(self, layer: Layer, budget: Budget) -> None:
-        self.layer, self.problem, self.budget = layer, layer.problem, budget
+    def __init__(self, view: FrameView, budget: Budget) -> None:
+        self.view, self.problem, self.budget = view, view.problem, budget
         self.starts, self.done = 0, False
         self.best: Fit | None = None
         self.verdict = NOTHING
@@ -167,11 +167,13 @@ class Opinions:
         assert fit.whole is not None
         if problem.real or fit.whole.random or not problem.A.is_complex:
             return None
-        light = power(problem.A.forward(x.conj()))
-        if abs(light - fit.light).max() <= SAME_LIGHT * fit.light.max():
+        intensity = power(problem.A.forward(x.conj()))
+        if abs(intensity - fit.intensity).max() <= SAME_INTENSITY * fit.intensity.max():
             self.mirrored = _core.aligned_distance(x, x.conj(), False) > SAME_IF_EXACT
             return None
-        own, other = (np.median(abs(u + fit.background - problem.y)) for u in (fit.light, light))
+        own, other = (
+            np.median(abs(u + fit.background - problem.y)) for u in (fit.intensity, intensity)
+        )
         return x.conj() if other <= AS_GOOD * own + problem.exact else None
 
 

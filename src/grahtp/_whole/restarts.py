@@ -28,7 +28,7 @@ def solve(budgets: Sequence[Budget], brief: int | None = None) -> list[Outcome]:
     A `brief` search has at most so many starts, and looks for no fault in the readings.
     """
     stack, stop = Stack([budget.problem for budget in budgets]), None
-    frames = going = list(map(Opinions, stack.layers, budgets))
+    frames = going = list(map(Opinions, stack.views, budgets))
     most = brief or (_most_starts(frames[0]) if budgets[0].total < math.inf else math.inf)
     try:
         with np.errstate(all="ignore"):  # a run that overflows is merely of no use
@@ -51,8 +51,8 @@ def solve(budgets: Sequence[Budget], brief: int | None = None) -> list[Outcome]:
 
 
 def _most_starts(frame: Opinions) -> int:
-    system = frame.layer.system
-    if not (frame.layer.is_ample and system.is_random):
+    system = frame.view.system
+    if not (frame.view.is_ample and system.is_random):
         return MOST_STARTS
     return IF_AMPLE if system.real or system.is_complex else IF_AMPLE_BUT_REAL
 

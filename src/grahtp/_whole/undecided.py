@@ -26,7 +26,7 @@ class Undecided:
     def __init__(self, search: Search) -> None:
         problem, self.search = search.problem, search
         self.dense: Outcome | None = None
-        self.is_open = problem.instrument.may_be_dense and _has_readings_enough(problem)
+        self.is_open = problem.setup.may_be_dense and _has_readings_enough(problem)
         if self.is_open:
             self.most = search.fitter.most
             self.modest = min(max(int(SHARE * problem.space.n), FEWEST), MOST)
@@ -40,7 +40,7 @@ class Undecided:
         if not (stalled or search.best.size >= FULL * self.modest):
             return None
         self.is_open, search.fitter.most, search.offered = False, self.most, None
-        dense = Problem(problem.instrument.but(prior=Dense()), problem.frame, problem.tol)
+        dense = Problem(problem.setup.but(prior=Dense()), problem.frame, problem.tol)
         (found,) = restarts.solve([Budget(dense, search.budget.monitor)], STARTS)
         start: Candidate | None = Candidate(search.best.estimate)
         if found.verdict.explains:

@@ -34,7 +34,7 @@ class Wave:
         frames, problem = self.frames, self.problem
         if problem.prior.is_gaussian(problem.space):
             goal = TO_FIT.longer(
-                1 if frames[0].layer.is_ample else min(frames[0].starts + 1, LONGEST)
+                1 if frames[0].view.is_ample else min(frames[0].starts + 1, LONGEST)
             )
             goal = goal._replace(damping=RESTLESS) if frames[0].starts % 3 else goal
             ends = self._settle(frames, self._started(frames), goal)
@@ -54,19 +54,19 @@ class Wave:
 
     def _average(self, frame: Opinions, lead: Array | None = None) -> None:
         """The posterior mean, taken further if it shows other noise; and an exact fit near it."""
-        layer, problem, runs = frame.layer, frame.problem, self._started([frame], lead)
-        belief = posterior.first_belief(layer)
+        view, problem, runs = frame.view, frame.problem, self._started([frame], lead)
+        belief = posterior.first_belief(view)
         for _ in range(REVISIONS):
             (end,) = self._settle([frame], runs, TO_MEAN)
             if not end.is_sound:
                 frame.starts += lead is None
                 return
-            fit = posterior.of_run(layer, belief, *end)
+            fit = posterior.of_run(view, belief, *end)
             belief, changed = posterior.revised(problem, fit, belief)
             if not changed:
                 break
-            runs.amplitude[0], runs.noise[0] = posterior.amplitudes(layer, belief)
-        misfit = belief.likelihood.linearise(fit.light, fit.background)[0]
+            runs.amplitude[0], runs.noise[0] = posterior.amplitudes(view, belief)
+        misfit = belief.likelihood.linearise(fit.intensity, fit.background)[0]
         further = frame.hear(
             fit._replace(likelihood=belief.likelihood, misfit=misfit), lead is None
         )
@@ -78,16 +78,16 @@ class Wave:
             self._average(frame, further)
 
     def _started(self, frames: list[Opinions], lead: Array | None = None) -> Runs:
-        problem, layer = frames[0].problem, frames[0].layer
+        problem, view = frames[0].problem, frames[0].view
         if lead is None:
-            seeds = [flat.seed(frame.layer, frame.starts, frame.budget) for frame in frames]
+            seeds = [flat.seed(frame.view, frame.starts, frame.budget) for frame in frames]
         else:
-            seeds = [flat.given(layer, lead)]
-        amplitudes, noise = map(np.array, zip(*(f.layer.amplitudes for f in frames), strict=True))
+            seeds = [flat.given(view, lead)]
+        amplitudes, noise = map(np.array, zip(*(f.view.amplitudes for f in frames), strict=True))
         signals, doubts = map(np.array, zip(*seeds, strict=True))
-        space = problem.space._replace(unit=layer.user_unit)
+        space = problem.space._replace(unit=view.user_unit)
         return Runs(
-            layer.system, problem.prior, space, space.n, (amplitudes, noise), signals, doubts
+            view.system, problem.prior, space, space.n, (amplitudes, noise), signals, doubts
         )
 
     def _settle(self, frames: list[Opinions], runs: Runs, goal: Goal) -> list[End]:
@@ -100,12 +100,12 @@ class Wave:
         return runs.to(goal, after_round)
 
     def _finish(self, starts: dict[Opinions, Array], only_exact: bool = False) -> list[Fit]:
-        monitors = {frame.layer: frame.budget.monitor for frame in starts}
+        monitors = {frame.view: frame.budget.monitor for frame in starts}
 
         def record(one: Descent) -> None:
-            monitors[one.layer].record(one.estimate(), one.residual)
+            monitors[one.view].record(one.estimate(), one.residual)
 
-        signals = [(frame.layer, x) for frame, x in starts.items()]
+        signals = [(frame.view, x) for frame, x in starts.items()]
         return finished(self.stack, signals, self._spend, record, only_exact)
 
     def _spend(self, products: int) -> None:
@@ -114,11 +114,11 @@ class Wave:
 
 
 def _signal(frame: Opinions, end: End) -> Array:
-    return frame.layer.estimate(end.signal if end.is_sound else np.zeros_like(end.signal)).values
+    return frame.view.estimate(end.signal if end.is_sound else np.zeros_like(end.signal)).values
 
 
 def _record(frame: Opinions, signal: Array, fields: Array) -> None:
-    layer, y = frame.layer, frame.problem.y
-    residual = norm(layer.light(fields) + frame.problem.background - y) / norm(y)
+    view, y = frame.view, frame.problem.y
+    residual = norm(view.intensity(fields) + frame.problem.background - y) / norm(y)
     if math.isfinite(residual):
-        frame.budget.monitor.record(layer.estimate(signal), residual)
+        frame.budget.monitor.record(view.estimate(signal), residual)

@@ -5,8 +5,8 @@ import re
 from importlib.metadata import version
 from typing import NoReturn
 
-from grahtp._problem.instrument import NOISES, SIGNALS
 from grahtp._problem.readings import UNITS
+from grahtp._problem.setup import NOISES, SIGNALS
 from grahtp._solver import METHODS
 from grahtp.cli import demo, solve
 from grahtp.priors import NAMED

@@ -34,10 +34,10 @@ def resumable(
         with closing(batch.results(progress)) as results:
             yield results
         return
-    instrument = batch.solver.instrument
+    setup = batch.solver.setup
     for target in targets:
-        entries = len(Y) * math.prod(instrument.signal_shape)
-        check_size(target, "x", entries * (8 if instrument.real else 16))
+        entries = len(Y) * math.prod(setup.signal_shape)
+        check_size(target, "x", entries * (8 if setup.real else 16))
     path = targets[0].with_name(f"{targets[0].name}.{checksum.value:08x}.partial")
     with naming(str(path)):
         journal = Journal(path, partial(_tag, Y), targets)

@@ -90,9 +90,9 @@ def operator(flags: Namespace, y: Array) -> Sensing:
     if flags.shape is None or len(flags.shape) != 1:
         raise ValueError("--operator rows needs the length of the signal, as --shape N")
     rows = dense(flags.A, flags).squeeze()
-    whole = rows.dtype.kind == "f" and np.isfinite(rows).all() and (rows % 1 == 0).all()
+    is_integer = rows.dtype.kind == "f" and np.isfinite(rows).all() and (rows % 1 == 0).all()
     require_room("a signal of that --shape", 200 * flags.shape[0])
-    return PartialFourier(flags.shape[0], rows.astype(np.intp) if whole else rows)
+    return PartialFourier(flags.shape[0], rows.astype(np.intp) if is_integer else rows)
 
 
 def basis(flags: Namespace, A: Sensing) -> Any:

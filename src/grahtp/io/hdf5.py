@@ -34,7 +34,7 @@ class Walk:
     def below(
         self, group: Any, key: str, nested: bool, inherited: int
     ) -> Iterator[Variable | None]:
-        default = "" if self._leads_through(key) else text(group, "default")
+        default = "" if self._is_on_path(key) else text(group, "default")
         for part, opened, link in self._children(group):
             name = f"{key}/{part}".lstrip("/")
             if not on_the_way(name, self.wanted):
@@ -51,13 +51,13 @@ class Walk:
             entry = Variable(
                 name, (), None, nested or link is None, priority(group, part, node) - penalty
             )
-            if self._leads_through(name) or (node.id, entry.priority) not in self.seen:
+            if self._is_on_path(name) or (node.id, entry.priority) not in self.seen:
                 self.seen.add((node.id, entry.priority))
                 yield (variable := self._variable(node, group, entry))
                 if variable is None and text(node, "MATLAB_class") in ("", "struct", "cell"):
                     yield from self.below(node, name, entry.nested, penalty)
 
-    def _leads_through(self, key: str) -> bool:
+    def _is_on_path(self, key: str) -> bool:
         """Return whether the name that is wanted leads through this group."""
         return self.wanted.startswith(f"{key}/") if key else bool(self.wanted)
 

@@ -225,13 +225,13 @@ def _found(name: str, file: Any) -> Path | None:
     return next(filter(Path.is_file, [given] * given.is_absolute() + places), None)
 
 
-def _is_whole(space: Any) -> bool:
+def _selects_all(space: Any) -> bool:
     return bool(space.get_select_type() == _checks.optional("h5py", "hdf5").h5s.SEL_ALL)
 
 
 def _selected(space: Any, shape: Shape) -> int:
     """The entries of a selection that lie within a shape. It may go on without end."""
-    if _is_whole(space):
+    if _selects_all(space):
         return math.prod(shape)
     if not space.is_regular_hyperslab():
         inside = all(
@@ -242,13 +242,13 @@ def _selected(space: Any, shape: Shape) -> int:
     for start, stride, count, block, side in zip(
         *space.get_regular_hyperslab(), shape, strict=True
     ):
-        whole, rest = divmod(max(side - start, 0), max(stride, block))
-        total *= min(count * block, whole * block + min(rest, block))
+        blocks, rest = divmod(max(side - start, 0), max(stride, block))
+        total *= min(count * block, blocks * block + min(rest, block))
     return total
 
 
 def _bounds(space: Any, shape: Shape) -> tuple[Shape, Shape] | None:
-    if _is_whole(space):
+    if _selects_all(space):
         return None
     first, last = space.get_select_bounds()
     return first, tuple(min(at, side - 1) for at, side in zip(last, shape, strict=True))

@@ -70,10 +70,10 @@ def _is_a_numbering(cells: list[str], dialect: Dialect, lines: list[Line], at: i
     firsts = [dialect.value(row[0]) for row in below]
     if any(firsts == [step * (k + 1) for k in range(len(below))] for step in (1, len(cells))):
         return False  # the table itself counts, along its rows or down its first column
-    whole = [cell for row in below for cell in row if cell.lstrip("-").isdecimal()]
-    if len(cells) >= COUNTED or (len(cells) > 1 and not whole):  # pandas writes a float as 1.0
+    integers = [cell for row in below for cell in row if cell.lstrip("-").isdecimal()]
+    if len(cells) >= COUNTED or (len(cells) > 1 and not integers):  # pandas writes a float as 1.0
         return True
-    if "0" in whole or (len(cells) == 1 and whole):
+    if "0" in integers or (len(cells) == 1 and integers):
         return False
     raise ValueError(
         f"line {lines[at][0]} may be readings or the header that pandas writes; remove it, or "

@@ -19,8 +19,13 @@ from grahtp.io.text import decoded, text_of
 
 BANNER, GZIP = b"%%matrixmarket", b"\x1f\x8b"
 HEADER = re.compile(rb"(?:[ \t]*(?:%.*)?\r?\n)*+.*\n")  # the comments, and the line of sizes
-WHOLE, REAL = rb"[+-]?\d++", rb"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|nan|inf(?:inity)?)"
-VALUES = {"pattern": [], "integer": [WHOLE], "unsigned-integer": [WHOLE], "complex": [REAL, REAL]}
+INTEGER, REAL = rb"[+-]?\d++", rb"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|nan|inf(?:inity)?)"
+VALUES = {
+    "pattern": [],
+    "integer": [INTEGER],
+    "unsigned-integer": [INTEGER],
+    "complex": [REAL, REAL],
+}
 AS_ARRAY = {"spmatrix": False} if "spmatrix" in signature(mmread).parameters else {}
 FILLED = re.compile(rb"\n[ \t]*+(?=\S)")
 
@@ -40,7 +45,7 @@ def read_market(path: str, name: str | None) -> Any:
     require_room("its matrix", (16 if layout == "array" else 80) * entries)
     if layout == "array" and symmetry != "general":
         entries = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
-    _require_lines(text, entries, [WHOLE] * 2 * (layout != "array") + VALUES.get(field, [REAL]))
+    _require_lines(text, entries, [INTEGER] * 2 * (layout != "array") + VALUES.get(field, [REAL]))
     matrix = mmread(io.BytesIO(text), **AS_ARRAY)
     return sparse.coo_array(matrix) if sparse.issparse(matrix) else matrix
 

@@ -22,7 +22,7 @@ def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
     return shape, dtype
 
 
-def _require_whole(file: IO[bytes], length: int) -> int:
+def _require_complete(file: IO[bytes], length: int) -> int:
     """Checks the header against the length of the file, and returns the size of the data."""
     shape, dtype = _header(file)
     if dtype.hasobject:
@@ -40,7 +40,7 @@ def read_npy(path: str, name: str | None) -> Array:
     if name is not None:
         raise ValueError(f"a .npy file holds one array, so drop ':{name}'")
     with open(path, "rb") as file:
-        size = _require_whole(file, os.path.getsize(path))
+        size = _require_complete(file, os.path.getsize(path))
     return np.load(path, mmap_mode="r" if is_mapped(size) else None, allow_pickle=False)
 
 
@@ -80,4 +80,4 @@ def read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
 
 def _require_room(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
     with archive.open(member) as file:
-        require_room(member.filename[:-4], _require_whole(file, member.file_size))
+        require_room(member.filename[:-4], _require_complete(file, member.file_size))

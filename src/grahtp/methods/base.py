@@ -11,9 +11,9 @@ from grahtp import _checks
 from grahtp._fit.fit import Candidate
 from grahtp._fit.outcome import Outcome
 from grahtp._model import Model
-from grahtp._problem.instrument import Instrument
 from grahtp._problem.monitor import Monitor, Stopped
 from grahtp._problem.problem import Problem
+from grahtp._problem.setup import Setup
 from grahtp._result import Status
 from grahtp._types import Array, NotFinite, norm
 from grahtp.methods.review import reviewed
@@ -48,19 +48,19 @@ class Method:
         if hasattr(self, "step"):
             _checks.positive("step", self.step)
 
-    def accept(self, instrument: Instrument) -> None:
+    def accept(self, setup: Setup) -> None:
         """Raises for an option that the published method knows nothing of."""
-        if not isinstance(instrument.prior, Sparse):
-            self._refuse(f"prior={instrument.prior!r}")
-        if instrument.s is None:
+        if not isinstance(setup.prior, Sparse):
+            self._refuse(f"prior={setup.prior!r}")
+        if setup.s is None:
             self._refuse("s=None")
-        if instrument.nonnegative:
+        if setup.nonnegative:
             self._refuse("signal='nonnegative'")
-        if instrument.fit_background:
+        if setup.fit_background:
             self._refuse("fit_background=True")
-        own_noise = instrument.noise == "gaussian" and instrument.data == self.fits
-        if instrument.noise != "auto" and not own_noise:
-            self._refuse(f"noise={instrument.noise!r}")
+        own_noise = setup.noise == "gaussian" and setup.data == self.fits
+        if setup.noise != "auto" and not own_noise:
+            self._refuse(f"noise={setup.noise!r}")
 
     def run(self, problem: Problem, monitor: Monitor) -> Outcome:
         with np.errstate(all="ignore"):  # overflow on the way to divergence becomes a status

@@ -24,7 +24,7 @@ class CoPRAM(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.whole("inner_steps", self.inner_steps, 1, 1000)
+        _checks.integer("inner_steps", self.inner_steps, 1, 1000)
         _checks.positive("inner_tol", self.inner_tol, zero=True)
 
     def update(self, model: Model, z: Array, u: Array) -> Array:

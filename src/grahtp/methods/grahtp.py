@@ -37,9 +37,9 @@ class GraHTP(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.whole("inner_steps", self.inner_steps, 1, 1000)
+        _checks.integer("inner_steps", self.inner_steps, 1, 1000)
         if self.batches is not None:
-            _checks.whole("batches", self.batches, 1)
+            _checks.integer("batches", self.batches, 1)
 
     def update(self, model: Model, z: Array, u: Array) -> Array:
         gradient = model.back((power(u) - model.y) * u)

@@ -12,7 +12,7 @@ import numpy as np
 
 from grahtp import _core
 from grahtp._model import Model, solve_symmetric, top
-from grahtp._parallel.interrupts import patiently
+from grahtp._parallel.interrupts import run_interruptibly
 from grahtp._types import Array, phase, power
 from grahtp.methods.base import Method
 
@@ -44,6 +44,6 @@ class HTNewton(Method):
             # Each complex unknown is two real ones, and the global phase is held still.
             curvature = np.kron(curvature.real, np.eye(2)) + np.kron(curvature.imag, TIMES_I)
             curvature += np.outer(turn, turn)
-        squares = patiently(curvature.size * model.m, _core.gram, B, u, model.real, False)
+        squares = run_interruptibly(curvature.size * model.m, _core.gram, B, u, model.real, False)
         H = 2 / model.m * squares + curvature
         return model.vector(S, solve_symmetric(H, right.view(np.float64)).view(z.dtype))

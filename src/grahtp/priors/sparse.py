@@ -25,10 +25,10 @@ class Sparse(Prior):
 
     def __post_init__(self) -> None:
         if self.s is not None:
-            object.__setattr__(self, "s", _checks.whole("s", self.s, 0))
+            object.__setattr__(self, "s", _checks.integer("s", self.s, 0))
 
     def limit(self, space: Space) -> int | None:
-        return self.s if self.s is None else _checks.whole("s", self.s, 0, space.n)
+        return self.s if self.s is None else _checks.integer("s", self.s, 0, space.n)
 
     def typical_size(self, space: Space, readings: int) -> int:
         each = READINGS_PER_REAL if space.real else READINGS_PER_COMPLEX

@@ -58,7 +58,7 @@ class Wavelet(Orthonormal):
 
     def __init__(self, shape: ShapeLike, wavelet: str = "db1", levels: int = 4) -> None:
         super().__init__(shape)
-        self.levels = _checks.whole("levels", levels, 1, 30)
+        self.levels = _checks.integer("levels", levels, 1, 30)
         if wavelet not in pywt.wavelist(kind="discrete"):
             raise ValueError(
                 f"wavelet must name a discrete wavelet of PyWavelets, such as 'db1', 'db4', "

@@ -33,10 +33,10 @@ def as_selection(basis: Sensing) -> Sensing:
         return basis
     labels = np.random.default_rng(0).permutation(n) + 1.0
     placed = basis.forward(labels)
-    lit = np.flatnonzero(placed)
-    if len(lit) != n or not np.array_equal(np.sort(placed[lit]), np.arange(1, n + 1)):
+    nonzero = np.flatnonzero(placed)
+    if len(nonzero) != n or not np.array_equal(np.sort(placed[nonzero]), np.arange(1, n + 1)):
         return basis
-    selection = Selection(m, lit[np.argsort(placed[lit].real)][labels.astype(np.intp) - 1])
+    selection = Selection(m, nonzero[np.argsort(placed[nonzero].real)][labels.astype(np.intp) - 1])
     probe = np.random.default_rng(1).random(n, np.float32)
     return selection if np.array_equal(basis.forward(probe), selection.forward(probe)) else basis
 
@@ -54,8 +54,8 @@ class Composed(Sensing):
         outer, diffraction = A.traits, A.traits.diffraction
         if diffraction is not None:
             before = diffraction.basis
-            whole = Composed(before, basis) if isinstance(before, Sensing) else basis
-            diffraction = diffraction._replace(basis=whole)
+            combined = Composed(before, basis) if isinstance(before, Sensing) else basis
+            diffraction = diffraction._replace(basis=combined)
         picks_twice = outer.pixels is not None and self.picked is not None
         self.traits = Traits(
             fast=outer.fast and basis.traits.fast,

@@ -30,8 +30,8 @@ def shapes_of(operator: Any) -> list[Shape | None]:
     shapes: list[Shape | None] = [None, None]
     for k, name in enumerate(() if getattr(operator, "forceflat", None) else ("dims", "dimsd")):
         sides: Any = getattr(operator, name, None)
-        whole = isinstance(sides, tuple | list) and all(isinstance(s, Integral) for s in sides)
-        if whole and math.prod(sides) == operator.shape[1 - k]:
+        integers = isinstance(sides, tuple | list) and all(isinstance(s, Integral) for s in sides)
+        if integers and math.prod(sides) == operator.shape[1 - k]:
             shapes[k] = tuple(map(int, sides))
     return shapes
 

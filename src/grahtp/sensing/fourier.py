@@ -111,7 +111,7 @@ class PartialFourier(Fourier):
     """The given rows of the n-point transform. A negative row counts from the end."""
 
     def __init__(self, n: int, rows: ArrayLike) -> None:
-        super().__init__(_checks.whole("n", n, 1))
+        super().__init__(_checks.integer("n", n, 1))
         n, chosen = self.shape[1], _checks.numbers("rows", rows)
         if chosen.dtype.kind == "b" and chosen.shape == (n,):
             chosen = np.flatnonzero(chosen)

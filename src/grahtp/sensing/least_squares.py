@@ -18,13 +18,13 @@ from scipy import linalg
 
 from grahtp import _core
 from grahtp._parallel import cores
-from grahtp._parallel.interrupts import LONG, patiently
-from grahtp._types import FLAT, PATCHY, Array, lazy, power
+from grahtp._parallel.interrupts import LONG, run_interruptibly
+from grahtp._types import HEAVY_TAILED_KURTOSIS, UNIMODULAR_KURTOSIS, Array, lazy, power
 from grahtp.sensing.dense import Dense
+from grahtp.sensing.diagnostics import scattered
 from grahtp.sensing.equilibration import Scaled
 from grahtp.sensing.protocol import ROUND_OFF, Sensing, spans, units
 from grahtp.sensing.stacks import MOST_COPIED_OPERATOR, Stacks, dots, most_copied, squared_norms
-from grahtp.sensing.structure import scattered
 
 MOST_ENTRIES = 2**25  # of a matrix that is factored
 # Ratios of eigenvalues: from here single precision will do, and up to there one counts as zero.
@@ -59,12 +59,12 @@ class LeastSquares(ABC):
 
     def __init__(self, A: Sensing, real: bool, even_columns: bool) -> None:
         (self.m, self.n), self.real, (energy, gains) = A.shape, real, A.gains
-        self.is_complex, self.lit = A.is_complex, A.column_scales > 0
+        self.is_complex, self.nonzero_columns = A.is_complex, A.column_scales > 0
         self.row = np.where(energy > ROUND_OFF, np.maximum(energy, ROUND_OFF) ** -0.5, 0)
         self.energies, diffraction = energy, A.traits.diffraction
         self.is_coded = diffraction is not None and diffraction.masks is not None
         typical = 1 / math.sqrt(gains.mean() or 1)
-        self.column = np.where(self.lit & even_columns, A.column_scales, typical)
+        self.column = np.where(self.nonzero_columns & even_columns, A.column_scales, typical)
 
     @abstractmethod
     def signals(self, C: Array) -> Array:
@@ -89,10 +89,14 @@ class LeastSquares(ABC):
     @lazy
     def flat(self) -> tuple[Array, Array]:
         """The constant signal whose light has mean 1, and that light."""
-        signal = (self.lit * self.column.min() / self.column).astype(self.stacks.signal_type)
-        light = power(self.stacks.forward(self.coordinates(signal[None]))[0])
-        mean = max(float(light.mean()), 0.01 * float(power(signal).sum())) or 1  # A may ignore it
-        return signal / math.sqrt(mean), light / mean
+        signal = (self.nonzero_columns * self.column.min() / self.column).astype(
+            self.stacks.signal_type
+        )
+        intensity = power(self.stacks.forward(self.coordinates(signal[None]))[0])
+        mean = (
+            max(float(intensity.mean()), 0.01 * float(power(signal).sum())) or 1
+        )  # A may ignore it
+        return signal / math.sqrt(mean), intensity / mean
 
     @lazy
     def is_random(self) -> bool:
@@ -114,7 +118,10 @@ class LeastSquares(ABC):
             return False
         improper = np.mean(abs(np.sum(pairs**2, axis=1)) / power(pairs).sum(axis=1))
         kurtosis = np.mean(energies**2) / np.mean(energies) ** 2 / (2 if self.is_complex else 3)
-        return bool(FLAT < kurtosis < PATCHY and not (self.is_complex and improper > IMPROPER))
+        return bool(
+            UNIMODULAR_KURTOSIS < kurtosis < HEAVY_TAILED_KURTOSIS
+            and not (self.is_complex and improper > IMPROPER)
+        )
 
     def _spread(self, spikes: Array) -> Array:
         """With a ridge, or a wide matrix would fit them exactly."""
@@ -136,7 +143,7 @@ class Factored(LeastSquares):
         kept = values > max(SINGULAR, (10 * A.precision) ** 2) * values[-1]
         self.values, vectors = values[kept].astype(float), vectors[:, kept]
         self.counts, roots = np.ones(kept.sum()), np.sqrt(values[kept])[:, None]
-        self.has_full_rank = bool(kept.sum() >= self.lit.sum())
+        self.has_full_rank = bool(kept.sum() >= self.nonzero_columns.sum())
         if len(vectors) == self.n:
             right, left = vectors.T, cores.matmul(vectors.T / roots, lines)
         else:
@@ -178,7 +185,7 @@ def _eigenpairs(lines: Array) -> tuple[Array, Array]:
     for span in spans(length, side**2, int(LONG)):
         band = lines[:, span] if tall else lines[span]
         gram = square(1.0, band.T, 1.0, gram, tall * (1 + is_complex), lower=1, overwrite_c=1)
-    return patiently(20 * side**3, _core.eigenpairs, gram)
+    return run_interruptibly(20 * side**3, _core.eigenpairs, gram)
 
 
 class Iterative(LeastSquares):
@@ -187,8 +194,8 @@ class Iterative(LeastSquares):
     def __init__(self, A: Sensing, real: bool, even_columns: bool) -> None:
         super().__init__(A, real, even_columns)
         scales = A.column_scales / math.sqrt(self.m)
-        self.weights = np.where(self.lit, scales / self.column, 1).astype(np.float32)
-        self.variances = self.weights.astype(float) ** 2 * self.lit
+        self.weights = np.where(self.nonzero_columns, scales / self.column, 1).astype(np.float32)
+        self.variances = self.weights.astype(float) ** 2 * self.nonzero_columns
         kind = np.float32 if 1e-15 < self.column.min() <= self.column.max() < 1e15 else float
         even = Scaled(A, self.row.astype(kind), scales.astype(kind))
         self.stacks = Stacks(even, real, self.m * self.n <= most_copied(A.traits))
@@ -217,7 +224,7 @@ class Iterative(LeastSquares):
         return True
 
     def _probe(self) -> Array:
-        return (_signs(self.n) * self.lit).astype(self.stacks.signal_type)
+        return (_signs(self.n) * self.nonzero_columns).astype(self.stacks.signal_type)
 
     def signals(self, C: Array) -> Array:
         return C * self.weights
@@ -249,7 +256,7 @@ class Iterative(LeastSquares):
         """Nodes and counts for the spectrum of B^H B, or of B B^H if that is the smaller."""
         stacks, diagonal, beside = self.stacks, [], [0.0]
         steps = [self.coordinates, stacks.forward, stacks.backward, self.coordinates]
-        vector, size = self._probe(), float(self.lit.sum())
+        vector, size = self._probe(), float(self.nonzero_columns.sum())
         if (rank := self.m * (1 + (self.real and self.is_complex))) < size:
             steps, size = steps[2:] + steps[:2], rank
             floats = self.m * np.dtype(stacks.field_type).itemsize // 4

@@ -13,6 +13,7 @@ from grahtp._types import Array, Indices
 from grahtp.sensing.bases import Cosine, Wavelet
 from grahtp.sensing.composed import compose
 from grahtp.sensing.dense import Dense
+from grahtp.sensing.diagnostics import diagnostics_of
 from grahtp.sensing.protocol import Sensing, spans
 from grahtp.sensing.rounding import FEWEST, rounded
 
@@ -73,5 +74,5 @@ class Original:
 def prepared(A: Sensing) -> Sensing:
     with cores.using(cores.current()), np.errstate(all="ignore"):
         A = Prepared(A) if type(A) is Dense else A
-        _ = A.column_scales, A.is_large_and_random
+        _ = A.column_scales, diagnostics_of(A).is_large_and_random
     return A

@@ -20,8 +20,6 @@ SINGLE = float(np.finfo(np.float32).eps)
 EVEN_ROWS = 1.5  # row energies within this factor of each other count as equal
 ROUND_OFF = 1e-24  # a line with this share of the largest energy is a line of zeros
 MOST_ENERGY = 1e300
-# Columns are alike when a sample of rows shows this correlation, over five times that of chance.
-MOST_OVERLAP, SAMPLED_ROWS, SAMPLED_COLUMNS = 0.35, 256, 12
 
 
 def spans(count: int, width: int, most: int = BLOCK) -> Iterator[slice]:
@@ -156,25 +154,6 @@ class Sensing(LinearOperator):
         column = self.gains[1]
         return _core.inverse_roots(column, ROUND_OFF * _core.extremes(column)[1])
 
-    @lazy
-    def is_large_and_random(self) -> bool:
-        """Whether A is large, with equal rows, equal columns and no likeness between neighbours.
-
-        Smooth optics, fine dictionaries and 0/1 masks all show in a sample of neighbours.
-        """
-        m, n = self.shape
-        if min(m, n) < 2 * SAMPLED_ROWS or self.traits.fast:
-            return False
-        least, most = _core.extremes(self.gains[1])
-        if _core.extremes(self.gains[0])[0] < 1 or most >= 2 * least:
-            return False
-        sample = self.select(np.arange(0, m, m // SAMPLED_ROWS))
-        block = sample.columns(n // 2 + np.arange(SAMPLED_COLUMNS))
-        overlaps = abs(block.conj().T @ block)
-        energy = overlaps.trace() / SAMPLED_COLUMNS
-        overlaps.flat[:: SAMPLED_COLUMNS + 1] = 0
-        return bool(overlaps.max() <= MOST_OVERLAP * energy)
-
     def require_in_range(self, energies: Array) -> None:
         """Raises if these sums of squares have overflowed, or underflowed."""
         total = energies.sum()
@@ -260,37 +239,37 @@ def _on_columns(product: Callable[[Array], Array], given: Array) -> Array:
 class Rows(Sensing):
     """Some rows of another operator."""
 
-    def __init__(self, whole: Sensing, rows: Indices) -> None:
-        super().__init__((len(rows), whole.shape[1]), whole.is_complex, whole.signal_shape)
-        self.whole, self.rows = whole, rows
-        self.precision, self.takes_complex = whole.precision, whole.takes_complex
-        diffraction = whole.traits.diffraction
-        self.traits = whole.traits.wrapped(diffraction and diffraction.select(rows))
+    def __init__(self, parent: Sensing, rows: Indices) -> None:
+        super().__init__((len(rows), parent.shape[1]), parent.is_complex, parent.signal_shape)
+        self.parent, self.rows = parent, rows
+        self.precision, self.takes_complex = parent.precision, parent.takes_complex
+        diffraction = parent.traits.diffraction
+        self.traits = parent.traits.wrapped(diffraction and diffraction.select(rows))
 
     def forward(self, x: Array) -> Array:
-        return self.whole.forward(x)[..., self.rows]
+        return self.parent.forward(x)[..., self.rows]
 
     def backward(self, r: Array, real: bool = False) -> Array:
-        return self.whole.backward(scatter(r, self.rows, self.whole.shape[0]), real)
+        return self.parent.backward(scatter(r, self.rows, self.parent.shape[0]), real)
 
     def columns(self, support: Indices) -> Array:
-        return np.asfortranarray(self.whole.columns(support)[self.rows])
+        return np.asfortranarray(self.parent.columns(support)[self.rows])
 
     def energies(self, w: Array) -> tuple[Array, Array]:
-        length = self.whole.shape[0]
-        weighted = self.whole.energies(scatter(w, self.rows, length))[0]
+        length = self.parent.shape[0]
+        weighted = self.parent.energies(scatter(w, self.rows, length))[0]
         return weighted, self._plain
 
     def row_energies(self) -> Array:
-        return self.whole.row_energies()[self.rows]
+        return self.parent.row_energies()[self.rows]
 
     def looks_even(self) -> float | None:
-        return self.whole.looks_even()
+        return self.parent.looks_even()
 
     @lazy
     def _plain(self) -> Array:
-        in_use = scatter(np.ones(self.shape[0]), self.rows, self.whole.shape[0])
-        return self.whole.energies(in_use)[0]
+        in_use = scatter(np.ones(self.shape[0]), self.rows, self.parent.shape[0])
+        return self.parent.energies(in_use)[0]
 
 
 def scatter(values: Array, positions: Indices, length: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from grahtp._parallel.interrupts import patiently
+from grahtp._parallel.interrupts import run_interruptibly
 from grahtp._types import Array, Indices, power
 from grahtp.sensing.guards import BadEntry, guarded
 from grahtp.sensing.protocol import SINGLE, Sensing
@@ -35,7 +35,7 @@ class Sparse(Sensing):
         super().__init__(matrix.shape, matrix.dtype.kind == "c")
         if matrix.dtype.char in "fF":
             self.precision = SINGLE
-        self.matrix = patiently(SORTING * matrix.nnz, _by_columns, matrix, self.dtype)
+        self.matrix = run_interruptibly(SORTING * matrix.nnz, _by_columns, matrix, self.dtype)
         for at in np.flatnonzero(~np.isfinite(self.matrix.data))[:1]:
             column = np.searchsorted(self.matrix.indptr, at, side="right") - 1
             raise BadEntry(

@@ -62,9 +62,9 @@ class Diffraction(NamedTuple):
 
     def mask(self) -> Array:
         """Of those pixels, in the shape of the object."""
-        lit = np.zeros(self.shape, bool)
-        lit.ravel()[self.pixels] = True
-        return lit
+        nonzero = np.zeros(self.shape, bool)
+        nonzero.ravel()[self.pixels] = True
+        return nonzero
 
     def select(self, rows: Indices) -> "Diffraction":
         return self._replace(bins=self.bins[rows])

@@ -32,7 +32,7 @@ class Window:
         self.plain = shape == grid and not self.matrices
 
     @lazy
-    def whole(self) -> "Window":
+    def full(self) -> "Window":
         """The same for a box that fills the grid."""
         return Window(self.grid, self.grid, self.real, self.offset)
 
@@ -40,8 +40,8 @@ class Window:
         checkpoint()
         x = boxes if self.ramp is None else boxes * self.ramp
         if self.plain:
-            whole = fft.rfftn if self.halved else fft.fftn
-            return whole(x, axes=last_axes(self.grid), norm="ortho", workers=workers(x))
+            full = fft.rfftn if self.halved else fft.fftn
+            return full(x, axes=last_axes(self.grid), norm="ortho", workers=workers(x))
         for axis in reversed(last_axes(self.grid)):
             half = self.halved and axis == -1
             if axis in self.matrices:
@@ -55,8 +55,8 @@ class Window:
         checkpoint()
         x = spectra
         if self.plain:
-            whole = fft.irfftn if self.halved else fft.ifftn
-            x = whole(x, self.grid, last_axes(self.grid), "ortho", workers=workers(x))
+            full = fft.irfftn if self.halved else fft.ifftn
+            x = full(x, self.grid, last_axes(self.grid), "ortho", workers=workers(x))
         for axis in () if self.plain else last_axes(self.grid):
             half = self.halved and axis == -1
             if axis in self.matrices:

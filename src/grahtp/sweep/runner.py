@@ -62,9 +62,9 @@ def run(
     if isinstance(methods, str):
         raise TypeError(f"methods must be a list or a dict, such as [{methods!r}]")
     labelled = methods if isinstance(methods, Mapping) else {name: name for name in methods}
-    points, trials = list(points), _checks.whole("trials", trials, 0)
+    points, trials = list(points), _checks.integer("trials", trials, 0)
     if patience is not None:
-        patience = _checks.whole("patience", patience, 1)
+        patience = _checks.integer("patience", patience, 1)
     if not (until is None or callable(until)):
         raise TypeError(f"until must be a rule such as sweep.Within(0.1), got {until!r}")
     if executor is not None:

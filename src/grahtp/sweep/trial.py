@@ -103,7 +103,9 @@ class Experiment:
             listeners.append(own)
         if self.patience and method != "auto":
             listeners.append(stall_test(self.patience))
-        callback = (lambda step: any(hear(step) for hear in listeners)) if listeners else None
+        callback = (
+            (lambda step: any(listener(step) for listener in listeners)) if listeners else None
+        )
         settings = settings | {"callback": callback}
         began = perf_counter()
         if callable(method):
@@ -128,13 +130,13 @@ def _fingerprint(instance: Instance, settings: Record) -> str:
 
 def stall_test(patience: int) -> Callable[[Iterate], bool]:
     """A callback for one run. It stops it after `patience` iterations without progress."""
-    least, reached, heard = math.inf, 0, 0
+    least, reached, last_iteration = math.inf, 0, 0
 
     def has_stalled(step: Iterate) -> bool:
-        nonlocal least, reached, heard
-        if step.nit == heard:  # a call between iterations: these come by the clock
+        nonlocal least, reached, last_iteration
+        if step.nit == last_iteration:  # a call between iterations: these come by the clock
             return False
-        heard = step.nit
+        last_iteration = step.nit
         if step.residual < (1 - PROGRESS) * least:
             least, reached = step.residual, step.nit
         return step.nit - reached >= patience

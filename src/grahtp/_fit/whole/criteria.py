@@ -36,14 +36,14 @@ def roughness(problem: Problem, fit: Fit) -> float:
     assert fit.whole is not None
     if fit.whole.random:
         return 0.0
-    light, y = map(fit.likelihood.in_use, (fit.light, problem.y - fit.background))
+    intensity, y = map(fit.likelihood.in_use, (fit.intensity, problem.y - fit.background))
     # As an amplitude, but linear in y, so that noise on dark readings stays without bias.
-    amplitude = np.sqrt(light + DARK * light.mean() + TINY)
-    miss = (y - light) / (2 * amplitude)
+    amplitude = np.sqrt(intensity + DARK * intensity.mean() + TINY)
+    miss = (y - intensity) / (2 * amplitude)
     miss -= amplitude * (miss @ amplitude / (amplitude @ amplitude))  # a prior shrinks x
     pairs = miss[1:] * miss[:-1]
     shared = float(pairs.sum())
-    return shared / (float(light.sum()) + TINY) * (shared > SIGNIFICANT * norm(pairs))
+    return shared / (float(intensity.sum()) + TINY) * (shared > SIGNIFICANT * norm(pairs))
 
 
 def unseen(problem: Problem) -> float:
@@ -58,7 +58,7 @@ def is_left_open(problem: Problem, fit: Fit) -> bool:
         return False
     count = min(problem.A.independent_readings(problem.real), fit.likelihood.count)
     if not fit.whole.random and fit.size > 1:
-        count = min(count, problem.structure.distinct_readings(problem.real))
+        count = min(count, problem.diagnostics.distinct_readings(problem.real))
     return not fit.whole.full_rank or fit.whole.unknowns >= count or unseen(problem) > MOST_UNSEEN
 
 
@@ -83,8 +83,8 @@ def evidence_of(problem: Problem, fit: Fit, left: Remainder | None) -> float:
         return evidence(problem, fit, left)
     energy = problem.A.gains[0]
     unexplained = max(  # a run that has diverged may predict well, yet not fit
-        sums.unexplained(fit.likelihood, None, light, fit.background, energy, ROUND_OFF)[0]
-        for light in (fit.whole.predicted, fit.light)
+        sums.unexplained(fit.likelihood, None, intensity, fit.background, energy, ROUND_OFF)[0]
+        for intensity in (fit.whole.predicted, fit.intensity)
     )
     count = min(problem.A.independent_readings(problem.real), fit.likelihood.count)
     return -count / 2 * math.log(unexplained + TINY) - len(fit.likelihood.aside) * math.log(count)
@@ -98,7 +98,7 @@ def left_by(problem: Problem, fit: Fit) -> Remainder:
         own = left.level * fit.whole.variance  # the error that noise makes is missing light too
         left = left._replace(tied=left.tied and left.missing + left.offset > own)
     else:  # what a prediction lacks is the error of x, which is no fault
-        excess, error = remainder.missing_light(problem, fit._replace(light=predicted))
+        excess, error = remainder.missing_intensity(problem, fit._replace(intensity=predicted))
         missing = max(excess - CERTAIN * error, 0.0)
         too_large = problem.stated is not None and surprise > MOST_SURPRISE
         chi_squared = surprise if fit.likelihood.level else None
@@ -114,7 +114,11 @@ def is_known_noise(problem: Problem, fit: Fit, left: Remainder) -> bool:
 
 def is_drowned(problem: Problem, fit: Fit) -> bool:
     """Whether the known noise would leave even the right fit far off."""
-    if fit.whole is None or fit.whole.predicted is not None or not problem.similar_rows:
+    if (
+        fit.whole is None
+        or fit.whole.predicted is not None
+        or not problem.diagnostics.has_similar_rows
+    ):
         return False
     known = problem.stated or problem.likelihood
     noise = (1 + problem.complex_fields) * known.amplitude_variance(np.ones(known.m)).mean()
@@ -138,8 +142,8 @@ def uncertainty_of(problem: Problem, fit: Fit, left: Remainder) -> Uncertainty:
     if fit.bias:  # a fault explains the missing light, and its effect is known
         squared = max(noise, fit.bias**2) + bias
     if fit.whole.predicted is not None:  # a rigid prior may hold x at the wrong size
-        y, light = map(fit.likelihood.in_use, (problem.y - fit.background, fit.light))
-        squared = max(squared, ((y @ light / (light @ light + TINY) - 1) / 2) ** 2)
+        y, intensity = map(fit.likelihood.in_use, (problem.y - fit.background, fit.intensity))
+        squared = max(squared, ((y @ intensity / (intensity @ intensity + TINY) - 1) / 2) ** 2)
     squared = max(squared, fit.whole.scatter**2) + unseen(problem)
     stderr: Array = np.sqrt(fit.covariance * (squared / (fit.whole.variance + TINY)))
     return with_rivals(problem, fit, squared, stderr)

@@ -12,7 +12,7 @@ import numpy as np
 from grahtp import _core
 from grahtp._fit.fit import Fit, Whole
 from grahtp._problem.likelihood import Likelihood
-from grahtp._problem.stack import Layer, Stack
+from grahtp._problem.stack import FrameView, Stack
 from grahtp._types import Array, Estimate, norm
 from grahtp.sensing.stacks import squared_norms
 
@@ -26,22 +26,22 @@ Spend = Callable[[int], object]  # is told of products, and may raise
 class Descent:
     """One frame's fit on its way down."""
 
-    def __init__(self, layer: Layer, x: Array, fields: Array) -> None:
-        self.layer, self.problem, self.likelihood = layer, layer.problem, layer.squares
-        self.x, self.background = x, layer.problem.background
-        self.fields = np.ascontiguousarray(layer.own(fields))
+    def __init__(self, view: FrameView, x: Array, fields: Array) -> None:
+        self.view, self.problem, self.likelihood = view, view.problem, view.squares
+        self.x, self.background = x, view.problem.background
+        self.fields = np.ascontiguousarray(view.own(fields))
         self.evaluate()
 
     def evaluate(self, likelihood: Likelihood | None = None) -> None:
         self.likelihood = likelihood or self.likelihood
         found = self.likelihood.at_fields(self.fields, self.background)
-        self.light, self.residual, self.misfit, self.whitened, self.slope = found
+        self.intensity, self.residual, self.misfit, self.whitened, self.slope = found
 
     def advance(self, step: Array, change: Array, promised: float) -> bool:
         """Takes the step, halved until the misfit falls. Returns whether another may gain."""
         x, fields, background, misfit = self.x, self.fields, self.background, self.misfit
-        change, shift = self.layer.own(change), 0.0
-        if self.problem.instrument.fit_background:
+        change, shift = self.view.own(change), 0.0
+        if self.problem.setup.fit_background:
             left = self.whitened - 2 * self.slope * (fields.conj() * change).real
             shift = float(self.slope @ left / (self.slope @ self.slope))
         for _ in range(HALVINGS + 1):
@@ -58,12 +58,16 @@ class Descent:
         return gained > little and (gained > self.misfit or abs(gained - promised) > little)
 
     def estimate(self) -> Estimate:
-        return Estimate(self.problem.instrument.everywhere, self.x)
+        return Estimate(self.problem.setup.everywhere, self.x)
 
     def fit(self) -> Fit:
-        space, system = self.problem.space, self.layer.system
-        whole = Whole(space.unknowns(int(system.lit.sum())), system.is_random, system.has_full_rank)
-        state = self.residual, self.background, self.likelihood, self.light, self.misfit
+        space, system = self.problem.space, self.view.system
+        whole = Whole(
+            space.unknowns(int(system.nonzero_columns.sum())),
+            system.is_random,
+            system.has_full_rank,
+        )
+        state = self.residual, self.background, self.likelihood, self.intensity, self.misfit
         return Fit(self.estimate(), space.n, *state, whole=whole)
 
 
@@ -88,15 +92,15 @@ def linear_fits(
 ) -> tuple[Array, Array]:
     """For each frame, the change of x whose whitened residuals come nearest to its target, and by
     how much it lowers their squared distance."""
-    system, free = stack.system, descents[0].problem.instrument.fit_background
+    system, free = stack.system, descents[0].problem.setup.fit_background
     shape = len(descents), system.m
     q, residual = np.empty(shape, system.stacks.field_type), np.empty(shape, np.float32)
     flat, sizes = np.empty_like(residual) if free else None, np.empty((len(descents), 2))
     for k, (one, target) in enumerate(zip(descents, targets, strict=True)):
         if flat is not None:  # the background takes its part first
             along = one.slope / norm(one.slope)
-            flat[k], target = one.layer.spread(along), target - (along @ target) * along
-        fields, slope, target = map(one.layer.spread, (one.fields, one.slope, target))
+            flat[k], target = one.view.spread(along), target - (along @ target) * along
+        fields, slope, target = map(one.view.spread, (one.fields, one.slope, target))
         sizes[k] = _core.in_single(fields, slope, system.row, target, q[k], residual[k])
     C, gained = _conjugate_gradients(stack, q, flat, residual, close, spend)
     steepness, size = sizes.T

@@ -7,11 +7,11 @@ import numpy as np
 from grahtp._fit.evidence import evidence
 from grahtp._fit.finish import BETTER_MODEL, HOPELESS, MOST_TURNS
 from grahtp._fit.fit import Fit
-from grahtp._fit.noise import disbelieved, likeliest, presumed
+from grahtp._fit.noise import excluded_readings, likeliest, presumed
 from grahtp._fit.whole.criteria import roughness
 from grahtp._fit.whole.descent import Descent, Spend, descend
 from grahtp._fit.whole.variances import variances
-from grahtp._problem.stack import Layer, Stack
+from grahtp._problem.stack import FrameView, Stack
 from grahtp._types import Array
 
 NEAR = 0.15  # the residual below which the amplitudes' stage gains nothing
@@ -19,14 +19,14 @@ NEAR = 0.15  # the residual below which the amplitudes' stage gains nothing
 
 def finished(
     stack: Stack,
-    starts: Sequence[tuple[Layer, Array]],
+    starts: Sequence[tuple[FrameView, Array]],
     spend: Spend,
     record: Callable[[Descent], object],
     only_exact: bool = False,
 ) -> list[Fit]:
     """The likeliest fit near each start. With `only_exact`, no other is seen through."""
-    layers, signals = zip(*starts, strict=True)
-    descents = list(map(Descent, layers, signals, stack.A.forward(np.array(signals))))
+    views, signals = zip(*starts, strict=True)
+    descents = list(map(Descent, views, signals, stack.A.forward(np.array(signals))))
     for one in descents:
         if one.residual < NEAR and (model := presumed(one.problem, one.likelihood.aside)):
             one.evaluate(model)
@@ -54,15 +54,15 @@ def _changes_model(one: Descent) -> bool:
     rough = fit.residual > problem.exact and roughness(problem, fit) > 0
     if rough and not problem.has_negatives:
         return False  # what is left is no noise, and the amplitudes suffer least from that
-    aside = fit.likelihood.aside if rough else disbelieved(problem, fit)
+    aside = fit.likelihood.aside if rough else excluded_readings(problem, fit)
     same_readings = np.array_equal(aside, fit.likelihood.aside)
     if same_readings and fit.residual <= problem.exact and problem.stated is None:
         return False
     model, cost = likeliest(problem, fit, aside)
     if model is fit.likelihood:
         return False
-    current = fit.likelihood.negative_log_likelihood(fit.light, fit.background)
-    known = model.level != fit.likelihood.level or fit.likelihood is one.layer.squares
+    current = fit.likelihood.negative_log_likelihood(fit.intensity, fit.background)
+    known = model.level != fit.likelihood.level or fit.likelihood is one.view.squares
     if same_readings and not known and cost > current - BETTER_MODEL:
         return False
     one.evaluate(model)

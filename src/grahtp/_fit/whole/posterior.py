@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from grahtp._fit.fit import Fit, Whole
-from grahtp._fit.noise import disbelieved, likeliest, presumed
+from grahtp._fit.noise import excluded_readings, likeliest, presumed
 from grahtp._fit.verdict import assess
 from grahtp._fit.whole.criteria import DARK, roughness
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.problem import Problem
-from grahtp._problem.stack import Amplitudes, Layer
+from grahtp._problem.stack import Amplitudes, FrameView
 from grahtp._types import TINY, Array, Estimate, norm
 
 MOST_FREEDOM = 0.95  # of the readings
@@ -27,23 +27,23 @@ class Belief(NamedTuple):
     level: float  # of the noise, as fitted; with 0 the run takes any for even in the amplitudes
 
 
-def first_belief(layer: Layer) -> Belief:
-    problem = layer.problem
-    model = problem.stated or layer.squares
-    return Belief(model.without(np.flatnonzero(~layer.believed)), problem.background, 0.0)
+def first_belief(view: FrameView) -> Belief:
+    problem = view.problem
+    model = problem.stated or view.squares
+    return Belief(model.without(np.flatnonzero(~view.inliers)), problem.background, 0.0)
 
 
-def amplitudes(layer: Layer, belief: Belief) -> Amplitudes:
-    given, model = belief.likelihood, layer.problem.likelihood
+def amplitudes(view: FrameView, belief: Belief) -> Amplitudes:
+    given, model = belief.likelihood, view.problem.likelihood
     if level := given.level or belief.level:
         model = Likelihood(given.kind, given.y, given.weights, given.offset, level)
-    usable = layer.usable | ~layer.believed
+    usable = view.usable | ~view.inliers
     usable[given.aside] = False
-    return layer.under(model, usable, belief.background)
+    return view.under(model, usable, belief.background)
 
 
 def of_run(
-    layer: Layer,
+    view: FrameView,
     belief: Belief,
     signal: Array,
     variance: float,
@@ -52,13 +52,13 @@ def of_run(
     expected: float,
     observed: float,
 ) -> Fit:
-    problem, system, likelihood = layer.problem, layer.system, belief.likelihood
-    units, space = layer.units, problem.space
+    problem, system, likelihood = view.problem, view.system, belief.likelihood
+    units, space = view.units, problem.space
     x = signal * units
     fields = np.ascontiguousarray(problem.A.forward(x))
-    light, residual, misfit, *_ = likelihood.at_fields(fields, belief.background)
-    predicted = layer.light(guess)
-    noise = float(np.median(layer.amplitudes.noise))
+    intensity, residual, misfit, *_ = likelihood.at_fields(fields, belief.background)
+    predicted = view.intensity(guess)
+    noise = float(np.median(view.amplitudes.noise))
     surprise = (observed + noise) / (expected + noise)
     covariance = variance / space.n * units**2 * np.clip(surprise, LEAST_SURPRISE, 1)
     whole = Whole(
@@ -68,8 +68,8 @@ def of_run(
         predicted=predicted,
         surprise=surprise,
     )
-    state = residual, belief.background, likelihood, light, misfit, covariance
-    return Fit(Estimate(problem.instrument.everywhere, x), space.n, *state, whole=whole)
+    state = residual, belief.background, likelihood, intensity, misfit, covariance
+    return Fit(Estimate(problem.setup.everywhere, x), space.n, *state, whole=whole)
 
 
 def revised(problem: Problem, fit: Fit, belief: Belief) -> tuple[Belief, bool]:
@@ -78,19 +78,19 @@ def revised(problem: Problem, fit: Fit, belief: Belief) -> tuple[Belief, bool]:
     rough = roughness(problem, fit) > 0
     if rough and not problem.has_negatives:
         return belief, False
-    held_out, background = fit._replace(light=fit.whole.predicted), belief.background
-    aside = fit.likelihood.aside if rough else disbelieved(problem, held_out)
+    held_out, background = fit._replace(intensity=fit.whole.predicted), belief.background
+    aside = fit.likelihood.aside if rough else excluded_readings(problem, held_out)
     news = not np.array_equal(aside, fit.likelihood.aside)
     noisier = fit.whole.surprise > NOISIER  # if not, the fit has absorbed what would tell
     model = (None if noisier else presumed(problem, aside)) or likeliest(problem, fit, aside)[0]
     level = belief.level
     if (noisier or level) and not model.level:
-        level = model.linearise(fit.light, background)[0] / fit.spare(problem.space)
+        level = model.linearise(fit.intensity, background)[0] / fit.spare(problem.space)
         news |= not belief.level or model.kind is not fit.likelihood.kind
-    if problem.instrument.fit_background:
-        y, light = model.in_use(problem.y), model.in_use(fit.light)
-        weight = 1 / np.sqrt(light + DARK * light.mean() + TINY)
-        both = np.stack([light * weight, weight], axis=1)
+    if problem.setup.fit_background:
+        y, intensity = model.in_use(problem.y), model.in_use(fit.intensity)
+        weight = 1 / np.sqrt(intensity + DARK * intensity.mean() + TINY)
+        both = np.stack([intensity * weight, weight], axis=1)
         shift = np.linalg.lstsq(both, y * weight, rcond=None)[0][1] - background
         background += shift * fit.likelihood.count / fit.spare(problem.space)
         news |= abs(shift) > MOVED * fit.residual

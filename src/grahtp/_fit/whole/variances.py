@@ -27,7 +27,7 @@ def variances(stack: Stack, descents: list[Descent], spend: Spend) -> list[tuple
     system, problem = stack.system, descents[0].problem
     profile = system.variances * system.column**2
     circular = problem.real or system.is_complex  # a real A favours the phase of x's larger part
-    if system.is_random and system.is_tight and circular and problem.instrument.basis is None:
+    if system.is_random and system.is_tight and circular and problem.setup.basis is None:
         entries = [profile * _inflation(one) for one in descents]
         energies = [norm(one.x) ** 2 + TINY for one in descents]
         return [(own, own.sum() / energy) for own, energy in zip(entries, energies, strict=True)]
@@ -35,7 +35,7 @@ def variances(stack: Stack, descents: list[Descent], spend: Spend) -> list[tuple
     directions = problem.space.parts * softness.sum() ** 2 / (softness / system.values).sum()
     draws = min(math.ceil(DIRECTIONS / directions * (1 if system.is_random else 4)), MOST_DRAWS)
     pairs = [(one, signs) for one in descents for signs in _signs(draws, system.m)]
-    noise = [one.layer.own(signs) * (one.slope != 0) for one, signs in pairs]
+    noise = [one.view.own(signs) * (one.slope != 0) for one, signs in pairs]
     close = CLOSE_IF_RANDOM if system.is_random else CLOSE
     errors, _ = linear_fits(stack, [one for one, _ in pairs], noise, close, spend)
     sampled = map(_of_draws, descents, errors.reshape(len(descents), draws, -1))
@@ -48,8 +48,8 @@ def _inflation(one: Descent) -> float:
     Readings of information w have the leverages w t / (1 + w t), which must add up to the number of
     unknowns. The root t stands for the inverse of the normal matrix (Marchenko and Pastur).
     """
-    system, space = one.layer.system, one.problem.space
-    information = (2 * one.slope) ** 2 * one.light * one.layer.own(system.energies)
+    system, space = one.view.system, one.problem.space
+    information = (2 * one.slope) ** 2 * one.intensity * one.view.own(system.energies)
     unknowns = max(space.unknowns(round(system.counts.sum())), 1)
     t = unknowns / max(one.likelihood.count - unknowns, 1) / (information.mean() + TINY)
     for _ in range(NEWTON_STEPS):
@@ -68,7 +68,7 @@ def _of_draws(one: Descent, errors: Array) -> tuple[float, float]:
     if not problem.real:  # less the turn of the global phase
         errors = errors - 1j * np.outer((errors @ x.conj()).imag / (norm(x) ** 2 + TINY), x)
     total = norm(errors) ** 2 / len(errors)
-    if problem.instrument.basis is None:
+    if problem.setup.basis is None:
         return total, total / (norm(x) ** 2 + TINY)
     signals = (problem.signal(one.estimate()._replace(values=v)) for v in (x, *errors))
     own, *drawn = (power(signal).sum() for signal in signals)

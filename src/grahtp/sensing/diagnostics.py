@@ -1,25 +1,32 @@
-"""Ways in which A may be unlike a random matrix. Each is seen in a few columns or products."""
+"""How an operator differs from a Gaussian matrix. Each property is measured once, from a few
+columns or products, and is kept with the operator."""
 
 import math
 from functools import lru_cache
 
 import numpy as np
 
-from grahtp._types import ALIKE, PATCHY, Array, Indices, lazy, phase, power
+from grahtp import _core
+from grahtp._types import COHERENT, HEAVY_TAILED_KURTOSIS, Array, Indices, lazy, phase, power
 from grahtp.sensing.dense import Dense
 from grahtp.sensing.protocol import ROUND_OFF, Sensing
 
 SAMPLED_COLUMNS, FIRST_COLUMNS = 16, 64
-ECHOES = 8  # that are listened for; behind four masks of signs, each cancels three times in eight
+COLUMN_PRODUCTS = (
+    8  # that are listened for; behind four masks of signs, each cancels three times in eight
+)
 MOST_ROWS, SAMPLED_ROWS = 512, 64  # in a taller array, only a sample is searched for echoes
+SIMILAR_ROWS = 5  # the ratio of two rows' energies
+# A large matrix is not random if a sample shows this correlation, five times that of chance.
+MOST_OVERLAP, OVERLAP_ROWS, OVERLAP_COLUMNS = 0.35, 256, 12
 BY_CHANCE = 10  # a chi-squared, on top of the usual largest of n
 
 
-def structure_of(A: Sensing) -> "Structure":
-    return Structure(A, A.memo.setdefault(Structure, {}))
+def diagnostics_of(A: Sensing) -> "Diagnostics":
+    return Diagnostics(A, A.memo.setdefault(Diagnostics, {}))
 
 
-class Structure:
+class Diagnostics:
     __slots__ = "A", "__dict__"
 
     def __init__(self, A: Sensing, known: dict[str, object]) -> None:
@@ -31,18 +38,49 @@ class Structure:
         return np.maximum(self.A.gains[0], ROUND_OFF)
 
     @lazy
-    def is_patchy(self) -> bool:
+    def has_equal_rows(self) -> bool:
+        return _core.extremes(self.A.gains[0])[0] == 1
+
+    @lazy
+    def has_similar_rows(self) -> bool:
+        """Whether the energies of the rows differ no more than in a narrow Gaussian matrix."""
+        least, most = _core.extremes(self.A.gains[0])
+        return most <= SIMILAR_ROWS * least
+
+    @lazy
+    def is_large_and_random(self) -> bool:
+        """Whether A is large, with equal rows, equal columns and uncorrelated neighbours.
+
+        Smooth optics, fine dictionaries and 0/1 masks all show in a sample of neighbours.
+        """
+        A, (m, n) = self.A, self.A.shape
+        if min(m, n) < 2 * OVERLAP_ROWS or A.traits.fast:
+            return False
+        least, most = _core.extremes(A.gains[1])
+        if not self.has_equal_rows or most >= 2 * least:
+            return False
+        sample = A.select(np.arange(0, m, m // OVERLAP_ROWS))
+        block = sample.columns(n // 2 + np.arange(OVERLAP_COLUMNS))
+        overlaps = abs(block.conj().T @ block)
+        energy = overlaps.trace() / OVERLAP_COLUMNS
+        overlaps.flat[:: OVERLAP_COLUMNS + 1] = 0
+        return bool(overlaps.max() <= MOST_OVERLAP * energy)
+
+    @lazy
+    def is_heavy_tailed(self) -> bool:
         """Whether its columns light a few readings far more than the rest."""
         A = self.A
         if A.traits.diffraction:
             return False
         sample = np.unique(np.linspace(0, A.shape[1] - 1, SAMPLED_COLUMNS).astype(np.intp))
-        energies = power(self.evened(sample))
+        energies = power(self.equilibrated_columns(sample))
         gaussian = 2 if A.is_complex else 3
-        return bool(np.mean(energies**2) > PATCHY * gaussian * np.mean(energies) ** 2)
+        return bool(
+            np.mean(energies**2) > HEAVY_TAILED_KURTOSIS * gaussian * np.mean(energies) ** 2
+        )
 
     @lazy
-    def has_echoes(self) -> bool:
+    def has_shift_structure(self) -> bool:
         """Whether the product of two columns is much like that of two others, as in a Fourier or
         Hadamard matrix. A shifted copy of the signal then explains much of the readings."""
         A, (m, n), scales = self.A, self.A.shape, self.A.column_scales
@@ -52,26 +90,26 @@ class Structure:
             rows, m = scattered(m, SAMPLED_ROWS), SAMPLED_ROWS
             sample = arrays.array[rows if arrays.rows is None else arrays.rows[rows]]
             A = Dense(np.asarray(sample, A.dtype)) if np.isfinite(sample.sum()) else A.select(rows)
-        columns = A.columns(_listeners(n)).T
+        columns = A.columns(_product_columns(n)).T
         probes = phase(columns[2:] * (columns[0] * columns[1].conj()))
         largest = (power(A.backward(probes)).max(axis=0) * scales**2).max() / m
-        return bool(largest > 2 * math.log(ECHOES * n) + BY_CHANCE)
+        return bool(largest > 2 * math.log(COLUMN_PRODUCTS * n) + BY_CHANCE)
 
     @lazy
-    def has_like_columns(self) -> bool:
+    def has_coherent_columns(self) -> bool:
         """Whether a column may be taken for another, as in a fine dictionary."""
         A, (m, n) = self.A, self.A.shape
         column = A.columns(np.array([n // 2]))[:, 0] / self.row_energies
         correlations = abs(A.backward(column)) * A.column_scales
         correlations[n // 2] = 0
         largest = (correlations.max() * A.column_scales[n // 2] / m) ** 2
-        return bool(largest > max(ALIKE, (math.log(n) + BY_CHANCE) / m))
+        return bool(largest > max(COHERENT, (math.log(n) + BY_CHANCE) / m))
 
     def distinct_readings(self, real: bool) -> int:
         """How many rows are not multiples of another, as far as signals of this kind can tell."""
         return self._distinct_to_real if real else self._distinct_to_complex
 
-    def evened(self, support: Indices) -> Array:
+    def equilibrated_columns(self, support: Indices) -> Array:
         """These columns of the equilibrated matrix, in Fortran order."""
         scales = self._row_scales * self.A.column_scales[support, None]
         return np.multiply(self.A.columns(support).T, scales, order="C").T
@@ -101,8 +139,8 @@ class Structure:
 def _count_distinct(A: Sensing, real: bool) -> int:
     n = A.shape[1]
     first, second = power(A.forward(_probes(n) if real else _probes(2 * n).view(complex)))
-    lit = second > 0
-    ratios = np.sort(first[lit] / second[lit])
+    nonzero = second > 0
+    ratios = np.sort(first[nonzero] / second[nonzero])
     return 1 + int(np.count_nonzero(ratios[:-1] < (1 - 1e3 * A.precision) * ratios[1:]))
 
 
@@ -113,8 +151,8 @@ def scattered(m: int, count: int) -> Indices:
 
 
 @lru_cache(4)
-def _listeners(n: int) -> Indices:
-    return np.r_[:2, np.linspace(2, n - 1, ECHOES, dtype=np.intp)]
+def _product_columns(n: int) -> Indices:
+    return np.r_[:2, np.linspace(2, n - 1, COLUMN_PRODUCTS, dtype=np.intp)]
 
 
 @lru_cache(4)

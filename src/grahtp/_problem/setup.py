@@ -25,7 +25,7 @@ _sparse = lru_cache(Sparse)  # it is frozen, and making one shows in a small sol
 _all = lru_cache(2)(np.arange)
 
 
-class Instrument:
+class Setup:
     """`A` is `given` with the basis folded in, and only the columns of the `support` left."""
 
     serves_many = False  # whether there are frames enough to repay a long preparation
@@ -94,7 +94,7 @@ class Instrument:
             self.space = self.space._replace(n=len(support), pixels=support)
             self.s = self.s and min(self.s, len(support))
 
-    def but(self, **changes: object) -> "Instrument":
+    def but(self, **changes: object) -> "Setup":
         """With other `data`, `fit_background`, `real`, `nonnegative`, `prior` or no `support`."""
         other = copy.copy(self)
         vars(other).update(changes)
@@ -172,7 +172,7 @@ def _chosen_prior(prior: str | Prior | None, s: int | None, n: int) -> Prior:
             return chosen
         if chosen != Sparse():
             raise ValueError(f"s is short for prior=Sparse(s), so it cannot go with {prior!r}")
-    return _sparse(s if s is None else _checks.whole("s", s, 0, n))
+    return _sparse(s if s is None else _checks.integer("s", s, 0, n))
 
 
 def _columns(support: ArrayLike, shape: Shape) -> Indices:

@@ -12,7 +12,7 @@ from grahtp._buffers cimport dot, doubles, indices_below, require, rows_of, squa
 from grahtp._core cimport OK, Matrix, adjoint, block, block_adjoint, field, gather
 from grahtp._internal cimport IN_SINGLE, ROUNDED, linearise, newton_move, view_bytes_too, view_copy
 
-cdef Py_ssize_t SPARE_ROWS = 2, GROWTH = 4, LOOKS = 3, MOST_SUSPECTS = 64, COMPARED = 16
+cdef Py_ssize_t SPARE_ROWS = 2, GROWTH = 4, LOOKS = 3, MOST_DEPENDENT_COLUMNS = 64, COMPARED = 16
 cdef double SINGULAR = 1e-7, WEAK = 1e-2  # a pivot's share of its diagonal entry
 cdef double EQUAL = 1e-5  # of moduli and phases, which may be in single precision
 cdef double ZERO_DOUBLE = 1e-9, ZERO_SINGLE = 1e-6
@@ -64,7 +64,7 @@ cdef bint look(const Matrix* A, const Matrix* rough, const Py_ssize_t* rows, Py_
     cdef Py_ssize_t j, turn, parts = 2 - real, width = 1 + A.is_complex
     cdef Py_ssize_t count = parts * k + SPARE_ROWS
     cdef vector[double] store, r, g
-    cdef vector[Py_ssize_t] suspects, earlier
+    cdef vector[Py_ssize_t] dependent, earlier
     cdef Matrix B
     cdef bint blurred, swept = False
     cdef double least, zero = ZERO_SINGLE if A.is_single == IN_SINGLE else ZERO_DOUBLE
@@ -88,32 +88,32 @@ cdef bint look(const Matrix* A, const Matrix* rough, const Py_ssize_t* rows, Py_
                 g[parts * support[j]] = INFINITY
             for j in range(A.n):
                 if squared(g.data(), j, parts) < least:
-                    suspects.push_back(j)
+                    dependent.push_back(j)
             if blurred and real and null_probe(&B, v, real, 2, r.data()):
                 if adjoint(rough, rows, count, r.data(), real, g.data(), 1) != OK:
                     return False
                 least = BLUR * dot(r.data(), r.data(), width * count)
-                earlier.swap(suspects)
+                earlier.swap(dependent)
                 for j in earlier:
                     if g[j] * g[j] < least:
-                        suspects.push_back(j)
+                        dependent.push_back(j)
         else:
-            earlier.swap(suspects)
-            suspects.clear()
+            earlier.swap(dependent)
+            dependent.clear()
             for j in earlier:
                 gather(A, rows, count, &j, 1, store.data(), width * count)
                 B.n = 1
                 block_adjoint(&B, r.data(), real, g.data())
                 if squared(g.data(), 0, parts) < zero * zero:
-                    suspects.push_back(j)
+                    dependent.push_back(j)
         swept = True
-        if suspects.empty():
+        if dependent.empty():
             return True
     # A column of zeros is in every span, but stands in for no entry.
-    if not (swept and full) or <Py_ssize_t>suspects.size() > MOST_SUSPECTS:
+    if not (swept and full) or <Py_ssize_t>dependent.size() > MOST_DEPENDENT_COLUMNS:
         return False
     store.resize(width * m)
-    for j in suspects:
+    for j in dependent:
         gather(A, rows, m, &j, 1, store.data(), width * m)
         if dot(store.data(), store.data(), width * m) != 0:
             return False
