@@ -16,7 +16,7 @@ from grahtp import (
     sweep,
 )
 from grahtp._many import solve_each, solve_many
-from grahtp._result import Iterate, NoiseReport, Result, Status
+from grahtp._result import Check, Iterate, NoiseReport, Result, Status
 from grahtp._solve import solve
 from grahtp.methods import HTP, SPARTA, CoPRAM, GraHTP, HTNewton, ThWF
 from grahtp.sensing import Cosine, Wavelet, prepare
@@ -26,6 +26,7 @@ __version__ = version("grahtp")
 __all__ = [
     "HTP",
     "SPARTA",
+    "Check",
     "CoPRAM",
     "Cosine",
     "GraHTP",

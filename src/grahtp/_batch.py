@@ -221,4 +221,4 @@ def _built(solver: Solver, frame: Frame) -> Problem | Result:
     try:
         return solver.problem(frame)
     except (ValueError, TypeError) as error:
-        return unjudged(solver.setup, Status.BAD_FRAME, str(error))
+        return unjudged(solver.setup, solver.strategy, Status.BAD_FRAME, str(error))

@@ -1,15 +1,14 @@
-"""From an outcome to a `Result`, in the user's units."""
+"""Turns a finished search into a `Result`, in the user's units."""
 
 import math
 
 import numpy as np
 
 from grahtp._fit import error_bars
-from grahtp._fit.advice import message, turned_dense
-from grahtp._fit.finish import feasible, is_feasible
-from grahtp._fit.fit import Agreement, Candidate, Fit
-from grahtp._fit.outcome import Outcome
-from grahtp._fit.remainder import Remainder, reduced_chi_squared
+from grahtp._fit.fit import Fit
+from grahtp._fit.minima import DISTINCT
+from grahtp._fit.residuals import reduced_chi_squared
+from grahtp._fit.stepwise import feasible, is_feasible
 from grahtp._fit.symmetries import symmetries
 from grahtp._problem.monitor import Monitor
 from grahtp._problem.noise_model import Noise
@@ -17,103 +16,129 @@ from grahtp._problem.problem import Problem
 from grahtp._problem.setup import Setup
 from grahtp._problem.stated import NEPERS
 from grahtp._result import HISTORY, MESSAGES, NoiseReport, Result, Status
+from grahtp._search.loop import Search
 from grahtp._types import NO_ROWS, Array, norm
+from grahtp._verdict import messages
+from grahtp._verdict.checks import WITHOUT_A_FIT
+from grahtp._verdict.error_budget import standard_errors
+from grahtp.sensing.protocol import ROUND_OFF
 
-NO_NOISE, CONVERGED = NoiseReport("none"), MESSAGES[Status.CONVERGED]
+NO_NOISE = NoiseReport("none")
+SERIOUS_ODDS = 0.1  # from which a distinct rival is named as a twin
 
 
-def report(problem: Problem, outcome: Outcome, monitor: Monitor, published: bool) -> Result:
-    answer, verdict, status = outcome.answer, outcome.verdict, outcome.status
-    setup, (error, errors) = problem.setup, verdict.uncertainty
-    coef = problem.coef(answer.estimate)
-    x = setup.signal(coef)
+def report(search: Search, monitor: Monitor, more: str = "a longer max_time") -> Result:
+    """Return the result. `more` is the kind of further search that a failure should suggest."""
+    problem, minima, verdict = search.problem, search.minima, search.verdict
+    setup, fit, found = problem.setup, minima.answer, minima.answer.regression
+    coef = problem.coef(found.estimate)
+    x, error = setup.signal(coef), verdict.budget.error if verdict.explains else math.inf
     support, stderr = error_bars.of_exact(coef, error if error < math.inf else math.nan)
-    if errors is not None:
-        places, within = answer.estimate.support, setup.support
-        stderr[places if within is None else within[places]] = errors * math.sqrt(problem.unit)
-    background, aside, names = 0.0, NO_ROWS, []
-    noise = NO_NOISE if verdict.exact else None
-    if problem.A.traits.diffraction or not (setup.given.is_complex or x.dtype.kind == "f"):
-        names = symmetries(problem, answer.estimate, x, error)
-    if isinstance(answer, Fit):
-        background, aside = answer.background * problem.unit, answer.likelihood.aside
-        rivals = answer.freest.rivals
-        names += [rival.name or "twin" for rival in rivals if rival.name or rival.is_serious]
-        if verdict.explains and answer.size != problem.limit and not problem.A.column_scales.all():
-            names.append("unseen")
-        if not verdict.exact or problem.stated is not None:
-            noise = _noise(problem, answer, verdict.left)
-    ambiguities = tuple(dict.fromkeys(names)) if names else ()
-    said = CONVERGED
     if (
-        names
-        or len(aside)
-        or not (verdict.success and verdict.exact)
-        or turned_dense(problem, answer)
+        error < math.inf
+        and (errors := standard_errors(problem, minima, verdict.budget)) is not None
     ):
-        said = message(problem, outcome, noise, ambiguities, published)
+        stderr[_places(problem, fit)] = errors * math.sqrt(problem.unit)
+    status, aside = messages.shown_status(verdict, minima, search.stop), found.likelihood.aside
+    ambiguities = _ambiguities(search, x, error)
+    said = messages.message(problem, minima, verdict, status, more)
+    said += search.estimator.notes * (verdict.explains or status is Status.SPARSITY_LIMIT)
+    said += search.notes
+    if len(aside):
+        said += messages.of_readings(problem, found)
+    if ambiguities and verdict.explains:
+        said.append(f"Other signals fit as well: {', '.join(ambiguities)}.")
     fields = {
         "x": x,
         "coef": coef,
         "support": support,
-        "success": bool(verdict.success),
+        "success": verdict.success,
         "status": status,
-        "message": said,
-        "residual": float(answer.residual),
+        "message": " ".join(said),
+        "residual": float(found.residual),
         "nit": monitor.iterations,
         "history": monitor.table(),
-        "background": background,
+        "background": found.background * problem.unit,
         "outliers": aside if problem.rows is None else problem.rows[aside],
         "stderr": stderr,
         "expected_error": error,
-        "noise": noise,
+        "noise": _noise(problem, fit),
         "ambiguities": ambiguities,
-        "reconstructions": _reconstructions(problem, answer, coef),
+        "reconstructions": _reconstructions(search, coef),
+        "checks": verdict.checks,
+        "strategy": search.strategy.name,
     }
     result = object.__new__(Result)  # a frozen dataclass would set its fields slowly, one by one
     object.__setattr__(result, "__dict__", fields)
     return result
 
 
-def unjudged(setup: Setup, status: Status, detail: str, monitor: Monitor | None = None) -> Result:
-    """The result of a frame that came to no verdict: its best estimate, or zeros."""
+def unjudged(
+    setup: Setup, strategy: str, status: Status, detail: str, monitor: Monitor | None = None
+) -> Result:
+    """Return the result of a frame that came to no fit, with its best estimate or with zeros."""
     coef, residual = np.zeros(setup.n, float if setup.real else complex), math.inf
     if monitor is not None:
         problem, best, residual = monitor.problem, monitor.best, 1.0
         if best is not None and len(best.support):
-            as_it_is = not problem.prior.sparse or is_feasible(problem, best)
-            best, residual = (best, monitor.best_residual) if as_it_is else feasible(problem, best)
+            residual = monitor.best_residual
+            if problem.prior.sparse and not is_feasible(problem, best):
+                allowed = feasible(problem, best)
+                best, residual = allowed.estimate, allowed.residual
             coef = problem.coef(best)
     history = np.recarray(0, HISTORY) if monitor is None else monitor.table()
     support, stderr = error_bars.of_exact(coef, math.nan)
-    said = f"{MESSAGES[status]} {detail}"
+    said = f"{MESSAGES[status]} {detail.rstrip('.')}. Without a fit, the evidence check failed."
     found = setup.signal(coef), coef, support, False, status, said, float(residual)
-    return Result(*found, len(history), history, 0.0, NO_ROWS, stderr, math.inf)
+    rest = len(history), history, 0.0, NO_ROWS, stderr, math.inf
+    return Result(*found, *rest, checks=WITHOUT_A_FIT, strategy=strategy)
 
 
-def _reconstructions(problem: Problem, answer: Fit | Candidate, coef: Array) -> Array | None:
-    if not (isinstance(answer, Fit) and isinstance(answer.phasing, Agreement) and answer.size):
+def _places(problem: Problem, fit: Fit) -> Array:
+    """Return where the entries of a fit stand in `coef`."""
+    within = problem.setup.support
+    return fit.estimate.support if within is None else within[fit.estimate.support]
+
+
+def _ambiguities(search: Search, x: Array, error: float) -> tuple[str, ...]:
+    problem, fit = search.problem, search.minima.answer
+    names = symmetries(problem, fit.estimate, x, error)
+    for rival in search.minima.rivals():
+        if rival.name or (rival.odds > SERIOUS_ODDS and rival.distance > DISTINCT):
+            names.append(rival.name or "twin")
+    # An exact candidate that needed no regression was shown to be unique, without a scan of A.
+    if fit.regression.intensity is not problem.y and fit.size != problem.limit:
+        names += ["unseen"] * (search.verdict.explains and not problem.A.column_scales.all())
+    return tuple(dict.fromkeys(names))
+
+
+def _reconstructions(search: Search, coef: Array) -> Array | None:
+    problem, fit, values = search.problem, search.minima.answer, search.estimator.reconstructions
+    if values is None or not fit.size:
         return None
-    (support, values), within = answer.estimate, problem.setup.support
-    places = support if within is None else within[support]
-    copies = np.zeros((len(answer.phasing.copies), len(coef)), coef.dtype)
-    copies[:, places] = answer.phasing.copies * (np.vdot(values, coef[places]) / norm(values) ** 2)
+    places, mean = _places(problem, fit), fit.estimate.values
+    copies = np.zeros((len(values), len(coef)), coef.dtype)
+    copies[:, places] = values * (np.vdot(mean, coef[places]) / norm(mean) ** 2)
     return np.stack([problem.setup.signal(copy) for copy in copies])
 
 
-def _noise(problem: Problem, fit: Fit, left: Remainder | None) -> NoiseReport:
-    if problem.stated is not None and not fit.likelihood.level:  # it never came near
-        fit, left = fit._replace(likelihood=problem.stated.without(fit.likelihood.aside)), None
-    likelihood, unit, chi_squared = fit.likelihood, problem.unit, None
-    level = likelihood.level
-    if level:
-        own = left is not None and fit.relaxed is None
-        chi_squared = left.chi_squared if left and own else reduced_chi_squared(problem, fit)
-    else:
-        level = fit.misfit / fit.spare(problem.space)
+def _noise(problem: Problem, fit: Fit) -> NoiseReport | None:
+    """Return the noise model of the answer, in the user's units."""
+    found, chi_squared = fit.regression, None
+    if fit.is_exact and (problem.stated is None or fit.errors.variances is None):
+        return NO_NOISE
+    if found.misfit == math.inf:
+        return None
+    if problem.stated is not None and not found.likelihood.level:  # it never came near
+        found = found._replace(likelihood=problem.stated.without(found.likelihood.aside))
+    likelihood, unit = found.likelihood, problem.unit
+    level = likelihood.level or found.misfit / found.spare
+    if likelihood.level:
+        own = 0.0 if fit.errors.truncation else fit.residuals.chi_squared
+        chi_squared = own or reduced_chi_squared(problem, found)
     if likelihood.weights is not None:
-        used = likelihood.weights[likelihood.weights > 0]
-        level *= float(np.mean(1 / used[used > 1e-20 * used.max()]))
+        used = likelihood.weights[likelihood.weights > ROUND_OFF * likelihood.weights.max()]
+        level *= float(np.mean(1 / used))
     if likelihood.kind is Noise.POISSON:
         return NoiseReport("poisson", level * unit, "intensity", chi_squared)
     units, scale = "amplitude", math.sqrt(unit)

@@ -58,6 +58,41 @@ MESSAGES = {
 }
 
 
+CHECKS = (
+    "evidence",
+    "identifiability",
+    "noise",
+    "missing_signal",
+    "lack_of_fit",
+    "reproducibility",
+    "accuracy",
+)
+
+
+class Check(NamedTuple):
+    """One of the seven checks of the verdict. A result is a success if all have passed.
+
+    Attributes
+    ----------
+    name : what it checks; docs/verdict.md describes each one
+    passed : whether the statistic is on the right side of the limit
+    statistic, limit : what was measured, and the bound on it
+    applies : False if there was nothing to check. It then passes, and both numbers are 0.
+    """
+
+    name: str
+    passed: bool
+    statistic: float
+    limit: float
+    applies: bool = True
+
+    def __str__(self) -> str:
+        if not self.applies:
+            return f"{self.name}: does not apply"
+        outcome = "passed" if self.passed else "failed"
+        return f"{self.name}: {outcome}, {self.statistic:.3g} against a limit of {self.limit:.3g}"
+
+
 class NoiseReport(NamedTuple):
     """The noise that the last fit assumed.
 
@@ -89,7 +124,7 @@ class Result:
     ----------
     x : the signal, in the shape that the basis or the operator gives it, else (n,)
     coef, support : the flat sparse vector, and the sorted indices of its nonzeros
-    success : whether the estimate explains the data, and is certain enough
+    success : whether all the checks have passed
     status, message : why the solve stopped, and what to try next
     residual : norm(abs(A @ x)**2 + background - y) / norm(y) over the readings in use
     nit, history : outer iterations; `history.residual` and `history.time` after each
@@ -103,6 +138,8 @@ class Result:
         "reversal", "unseen" for entries on columns of zeros, or "twin" for any other
     reconstructions : for an extended object, the aligned results of the independent starts that
         agree, each in the shape of `x`, which is their mean; else None
+    checks : the seven `Check`s of the verdict, in order; empty if an earlier release saved this
+    strategy : what ran: "sparse", "dense", "image", "object", "crystal", or a method's name
     """
 
     x: Array
@@ -121,6 +158,8 @@ class Result:
     noise: NoiseReport | None = None
     ambiguities: tuple[str, ...] = ()
     reconstructions: Array | None = None
+    checks: tuple[Check, ...] = ()
+    strategy: str = ""
 
     def __repr__(self) -> str:
         shown = [

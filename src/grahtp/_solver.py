@@ -6,15 +6,10 @@ from operator import itemgetter
 
 import numpy as np
 
-from grahtp import _auto, _checks
-from grahtp._fit.causes import plain_fault
-from grahtp._fit.fit import Candidate
-from grahtp._fit.outcome import Outcome
-from grahtp._fit.verdict import assess
+from grahtp import _checks
 from grahtp._options import SharedOptions
 from grahtp._parallel import cores
 from grahtp._parallel.interrupts import Timeout, watched_by
-from grahtp._problem.budget import Budget
 from grahtp._problem.monitor import Limits, Monitor
 from grahtp._problem.problem import Problem
 from grahtp._problem.progress import Show
@@ -23,14 +18,14 @@ from grahtp._problem.setup import Setup
 from grahtp._problem.watch import Deadline
 from grahtp._report import report, unjudged
 from grahtp._result import Result
+from grahtp._search import selection
+from grahtp._search.trivial import without_search
 from grahtp._types import MatrixLike, Seed
-from grahtp._whole import restarts
 from grahtp.methods import PUBLISHED, Method
 from grahtp.sensing.convert import outline
 
 AUTO = "auto"
 METHODS = (AUTO, *PUBLISHED)
-UNSPLIT = 2**16  # entries of A, below which BLAS runs screening on one thread by itself
 UNJUDGED = "That came before any estimate had been judged."
 _OF_THE_INSTRUMENT = itemgetter(
     "prior", "support", "signal", "basis", "data", "noise", "fit_background"
@@ -102,19 +97,23 @@ class Solver:
             status = overdue.status
         finally:
             watch.pulse = None  # or the cycle would keep A until the next collection
-        return unjudged(self.setup, status, UNJUDGED, monitor)
+        return unjudged(self.setup, self.strategy, status, UNJUDGED, monitor)
 
     def _watch(self) -> Deadline:
         return Deadline(self.limits.max_time, self.limits.abandoned)
 
     def _run(self, monitor: Monitor) -> Result:
-        problem = monitor.problem
-        (m, n), method = problem.A.shape, self.published
-        run = _auto.solve if method is None else method.run
-        tiny = m * n <= UNSPLIT and not method and self.setup.basis is None
-        with cores.using(self.threads, tiny):
-            outcome = _zero(problem) or run(problem, monitor)
-            return report(problem, outcome, monitor, published=method is not None)
+        problem, method = monitor.problem, self.published
+        with cores.using(self.threads), np.errstate(all="ignore"):  # overflow only spoils a run
+            run = selection.solve if method is None else method.run
+            search = without_search(monitor, self.strategy) or run(problem, monitor)
+            return report(search, monitor, 'method="auto"' if method else "a longer max_time")
+
+    @property
+    def strategy(self) -> str:
+        """The name of the strategy, as far as it is known before any search."""
+        family = self.setup.prior.family
+        return self.published.name if self.published else family.replace("structured", "sparse")
 
     @property
     def stacks(self) -> bool:
@@ -124,12 +123,12 @@ class Solver:
 
     def together(self, problems: list[Problem], began: float) -> list[Result]:
         monitors = [Monitor(problem, self.limits, began) for problem in problems]
-        with cores.using(self.threads), watched_by(self.limits.abandoned and self._watch()):
-            outcomes = {k: known for k, known in enumerate(map(_zero, problems)) if known}
-            if rest := [k for k in range(len(problems)) if k not in outcomes]:
-                budgets = [Budget(problems[k], monitors[k]) for k in rest]
-                outcomes.update(zip(rest, restarts.solve(budgets), strict=True))
-            return [report(p, outcomes[k], monitors[k], False) for k, p in enumerate(problems)]
+        deadline = self.limits.abandoned and self._watch()
+        with cores.using(self.threads), watched_by(deadline), np.errstate(all="ignore"):
+            trivial = [without_search(monitor, self.strategy) for monitor in monitors]
+            rest = [monitor for monitor, done in zip(monitors, trivial, strict=True) if not done]
+            solved = iter(selection.solve_together(rest) if rest else ())
+            return list(map(report, [done or next(solved) for done in trivial], monitors))
 
 
 def _in_time(watch: Deadline, A: MatrixLike, s: int | None, options: SharedOptions) -> Setup:
@@ -147,16 +146,3 @@ def _seed(rng: Seed) -> Seed:
     if rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence)):
         return rng
     return _checks.integer("rng", rng, 0)
-
-
-def _zero(problem: Problem) -> Outcome | None:
-    """The cases in which there is nothing to search for."""
-    y = problem.y
-    dark = y.item(0) <= 0 and y.max() <= 0 and not problem.setup.fit_background
-    in_vain = problem.rows is not None and problem.sees_only_a_gap
-    if problem.unit and problem.limit != 0 and not (dark or in_vain):
-        return None
-    answer = Candidate(problem.empty(), 1.0 if problem.unit else 0.0)
-    verdict = assess(problem, answer)
-    faulty = not verdict.success and (in_vain or problem.limit != 0)
-    return Outcome(answer, verdict, None, plain_fault(problem) if faulty else "")

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from grahtp._fit.fit import Candidate
+from grahtp._fit.minima import Minima
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 
@@ -13,5 +14,7 @@ class Engine(Protocol):
 
     def applies(self, problem: Problem) -> bool: ...
 
-    def candidates(self, problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
+    def candidates(
+        self, problem: Problem, budget: Budget, minima: Minima
+    ) -> Iterator[Candidate | None]:
         """Each item ends the engine's turn; None offers nothing. The budget ends an endless one."""

@@ -14,6 +14,7 @@ from grahtp._engines import gamp, greedy
 from grahtp._engines._screen import spectral_weights
 from grahtp._engines.seeds import MOST_ENTRIES, Seeds
 from grahtp._fit.fit import Candidate
+from grahtp._fit.minima import Minima
 from grahtp._parallel import cores
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
@@ -40,7 +41,7 @@ def applies(problem: Problem) -> bool:
     return view.copies and worthwhile and view.y.var() > SINGLE
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
     beam, growth = Beam(problem, budget), greedy.Growth(problem, budget)
     for search in SEARCHES:
         seeds = beam.seeds(*search)

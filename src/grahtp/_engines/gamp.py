@@ -15,6 +15,7 @@ import numpy as np
 
 from grahtp._engines.seeds import Seeds
 from grahtp._fit.fit import Candidate
+from grahtp._fit.minima import Minima
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array
@@ -35,7 +36,7 @@ def applies(problem: Problem) -> bool:
     return not problem.shows_points
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
     seeds = Seeds(problem.equilibrated, budget.rng)
     for count in FIRST_BATCHES:
         yield best_of(seeds.draw(min(count, seeds.batch)), problem, budget)
@@ -75,4 +76,6 @@ def best_of(seeds: Array, problem: Problem, budget: Budget) -> Candidate | None:
     best = int(misfit.argmin())
     if not np.isfinite(mean[best]).all():
         return None
-    return Candidate(view.estimate(mean[best], int(SPARE * view.size) + 1))
+    return Candidate(
+        view.estimate(mean[best], int(SPARE * view.size) + 1), start=budget.new_start()
+    )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from grahtp import _core
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import most_entries
+from grahtp._fit.minima import Minima
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
@@ -14,7 +15,7 @@ def applies(problem: Problem) -> bool:
     return problem.start is not None
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate]:
     assert problem.start is not None
     start = Estimate.of(problem.start)
     intensity = abs(start.values) * problem.A.gains[1][start.support] ** 0.5

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from grahtp._engines.seeds import Seeds
-from grahtp._fit.finish import round_cost
-from grahtp._fit.fit import Candidate, Fit
+from grahtp._fit.fit import Candidate, Regression
 from grahtp._fit.fitter import Fitter
+from grahtp._fit.minima import Minima
+from grahtp._fit.stepwise import round_cost
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate
@@ -29,7 +30,7 @@ def applies(problem: Problem) -> bool:
     return not problem.shows_points and 2 * problem.typical_size <= most_stored(problem.A)
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
     view, growth = problem.equilibrated, Growth(problem, budget)
     seeds = Seeds(view, budget.rng)
     yield growth.best_of(seeds.draw(FEW_SEEDS))
@@ -54,12 +55,12 @@ class Growth:
             later = [size for size in stages[:-1] if size > len(start.support)]
             fit = self.grow(start, [*later, full])
             if fit.size and fit.misfit < least:
-                best, least = Candidate(fit.estimate), fit.misfit
+                best, least = Candidate(fit.estimate, start=self.budget.new_start()), fit.misfit
             if least < enough:
                 break
         return best
 
-    def grow(self, start: Estimate, sizes: list[int]) -> Fit:
+    def grow(self, start: Estimate, sizes: list[int]) -> Regression:
         """A round for each size, and more at the last while they gain."""
         problem, fitter, pursuit = self.problem, self.fitter, self.fitter.pursuit
         fitter.start(start, problem.amplitudes, STEPS, problem.background)
@@ -68,4 +69,4 @@ class Growth:
             pursuit.advance(size)
             if pursuit.finished and turn >= len(sizes) - 1:
                 break
-        return fitter.fit()
+        return fitter.regression()

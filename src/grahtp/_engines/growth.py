@@ -9,6 +9,7 @@ for Gaussian noise, which keeps a small support from explaining too much.
 import heapq
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, repeat
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from grahtp._engines import pairs, screening
 from grahtp._engines._even import EquilibratedMatrix
 from grahtp._engines._growth import FITS_WELL, Growth, most_held
 from grahtp._fit.fit import Candidate
+from grahtp._fit.minima import Minima
 from grahtp._fit.symmetries import distance
 from grahtp._fit.uniqueness import has_one_modulus
 from grahtp._problem.budget import Budget
@@ -55,23 +57,28 @@ def applies(problem: Problem) -> bool:
     return arrays.array.nbytes <= MOST_BYTES and unknowns**2 * len(problem.y) <= MOST_WORK
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
-    """Each turn offers the best minimum that it has not offered yet. If that is the best of all,
-    reached from another seed, it offers the very same candidate again."""
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
+    """Yield in each turn the best minimum that has not been offered yet.
+
+    If another seed has reached the best minimum of all, its estimate is offered again for that start.
+    """
     starts = Starts(problem, budget)
     best: tuple[Minimum, Candidate] | None = None
     for count in starts.turns():
         found = starts.best_of(count, best[0].misfit if best else math.inf)
-        if found is None or (best and found.is_like(best[0], problem)):
-            yield found and best and best[1]
-            continue
-        candidate = screening.polished(problem, found.estimate, budget)
-        if not best or found.misfit < best[0].misfit:
-            best = found, candidate
-        yield candidate
-        if best[0] is found and starts.minima and found.is_like(starts.minima[0], problem):
-            heapq.heappop(starts.minima)
+        if found is None:
+            yield None
+        elif best and found.is_like(best[0], problem):
+            yield replace(best[1], start=found.start)
+        else:
+            candidate = replace(
+                screening.polished(problem, found.estimate, budget), start=found.start
+            )
+            if not best or found.misfit < best[0].misfit:
+                best = found, candidate
             yield candidate
+            if best[0] is found and starts.minima and found.is_like(starts.minima[0], problem):
+                yield replace(candidate, start=heapq.heappop(starts.minima).start)
 
 
 class Starts:
@@ -111,10 +118,10 @@ class Starts:
         for _ in range(count):
             if budget.spent > began + longest or not growth.grow():
                 break
-            budget.starts += 1
+            start = budget.new_start()
             cost, misfit = self._pay(), growth.misfit
             if misfit < RIVAL * min(least, best if best < FITS_WELL else math.inf):
-                heapq.heappush(self.minima, Minimum(misfit, budget.starts, growth.estimate()))
+                heapq.heappush(self.minima, Minimum(misfit, start, growth.estimate()))
             least = min(misfit, least)
             may_end = best > FITS_WELL and (least < EXACT or budget.spent > began + TRIFLE)
             if may_end and (least < FITS_WELL or (least < best and self._is_found_twice())):

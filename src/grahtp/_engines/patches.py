@@ -9,8 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from grahtp._fit.fit import Candidate, Fit
+from grahtp._fit.fit import Candidate, Regression
 from grahtp._fit.fitter import Fitter
+from grahtp._fit.minima import Minima
 from grahtp._problem.budget import Budget
 from grahtp._problem.detector import quantile
 from grahtp._problem.likelihood import Likelihood
@@ -37,7 +38,7 @@ def applies(problem: Problem) -> bool:
     return m * n <= MOST_ENTRIES and not remote and problem.diagnostics.is_heavy_tailed
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate]:
     pool = Pool(problem, budget)
     for first in range(0, len(pool.support), SEEDS):
         fits = []
@@ -45,7 +46,7 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
             fits.append(pool.grow(seed))
             if fits[-1].residual <= problem.exact:
                 break
-        yield Candidate(min(fits, key=lambda fit: fit.misfit).estimate)
+        yield Candidate(min(fits, key=lambda fit: fit.misfit).estimate, start=budget.new_start())
 
 
 class Pool:
@@ -68,7 +69,7 @@ class Pool:
         turns = [1] if problem.space.nonnegative else [1, -1] if problem.real else [1, 1j, -1, -1j]
         self.trials = np.multiply.outer(SIZES, turns).ravel()
 
-    def grow(self, seed: int) -> Fit:
+    def grow(self, seed: int) -> Regression:
         problem, fitter, size = self.problem, self.fitter, self.problem.typical_size
         kind = float if problem.real else complex
         estimate = Estimate(self.support[[seed]], self.alone[[seed]].astype(kind))
@@ -80,7 +81,7 @@ class Pool:
             if fitter.pursuit.residual <= problem.exact or (turn > size and misfit >= least):
                 break
             least = misfit
-        return fitter.fit()
+        return fitter.regression()
 
     def _enlarged(self, estimate: Estimate) -> Estimate:
         """With the best further entry, or with the best new value for one that it has."""

@@ -11,10 +11,11 @@ from functools import partial
 import numpy as np
 
 from grahtp import _core
-from grahtp._fit.finish import round_cost
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import most_entries
+from grahtp._fit.minima import Minima
 from grahtp._fit.position import placement
+from grahtp._fit.stepwise import round_cost
 from grahtp._problem.budget import Budget
 from grahtp._problem.pattern import CALLS_PER_ROUND, Pattern, Projection, Rule
 from grahtp._problem.problem import Problem
@@ -41,8 +42,11 @@ def applies(problem: Problem) -> bool:
     return problem.spectrum is not None and (problem.shows_points or _is_orthogonal(problem))
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
-    """Takes turns among the walks that the evidence suggests."""
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
+    """Take turns among the walks that the autocorrelation suggests.
+
+    After an exact fit the walks start afresh, in case another signal has the same pattern.
+    """
     space = Points(problem) if problem.shows_points else Coefficients(problem)
     walks = space.walks(budget)
     scale = math.sqrt(space.spectrum.unit / space.spectrum.known.size)
@@ -51,7 +55,11 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
             if (found := walk.advance()) is not None:
                 z = space.offered(found, walk) * scale
                 estimate = Estimate.of(z.astype(float if problem.real else complex))
-                yield Candidate(estimate.keep(_core.top(abs(estimate.values), walk.size)))
+                largest = estimate.keep(_core.top(abs(estimate.values), walk.size))
+                yield Candidate(largest, start=budget.new_start())
+                if minima.ranked and minima.best.is_exact:
+                    walks = space.walks(budget)
+                    break
         yield None
 
 

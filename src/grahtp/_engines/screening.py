@@ -10,8 +10,9 @@ import numpy as np
 
 from grahtp import _core
 from grahtp._engines._screen import Screen
-from grahtp._fit.finish import NEAR
 from grahtp._fit.fit import Candidate
+from grahtp._fit.minima import Minima
+from grahtp._fit.stepwise import AMPLITUDE_STAGE_RESIDUAL
 from grahtp._fit.uniqueness import has_one_modulus
 from grahtp._parallel import cores
 from grahtp._parallel.interrupts import run_interruptibly
@@ -34,7 +35,7 @@ def applies(problem: Problem) -> bool:
     return readable and not setup.fit_background
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
     """Its best iterate. If an entry of A is at fault there is none, and the fit names the entry."""
     start, size = problem.start, _size(problem)
     if not size or (start is None and _is_blind(problem, size)):
@@ -50,8 +51,12 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
     hasty = _entries(problem) < SMALL  # another engine then costs no more than a few rounds
     best, least = state.run(budget.monitor.record, _has_plenty(problem, size), hasty=hasty)
     del state  # its columns are not needed while the candidate is fitted
-    if best is not None:
-        yield Candidate(best, least)
+    if best is None:
+        return
+    candidate = Candidate(best, least, budget.new_start() if start is None else 0)
+    if not is_promising(problem, candidate):
+        yield None  # it waits for the growth, which costs less than refining it would
+    yield candidate
 
 
 def is_promising(problem: Problem, candidate: Candidate) -> bool:
@@ -76,7 +81,10 @@ def polished(problem: Problem, estimate: Estimate, budget: Budget) -> Candidate:
         others = np.setdiff1d(np.arange(size), support, assume_unique=True)[:vacant]
         support, values = np.append(support, others), np.append(values, np.zeros(vacant))
     state = _screen(problem, len(support))
-    if not (run_interruptibly(state.work, state.resume, support, values) and state.residual < NEAR):
+    if not (
+        run_interruptibly(state.work, state.resume, support, values)
+        and state.residual < AMPLITUDE_STAGE_RESIDUAL
+    ):
         return Candidate(estimate)
     record, plenty = budget.monitor.record, _has_plenty(problem, len(support))
     best, least = state.run(record, plenty) if goes_on else state.run(record, plenty, 1)

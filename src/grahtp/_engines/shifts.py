@@ -14,6 +14,7 @@ from scipy import fft
 
 from grahtp import _core
 from grahtp._fit.fit import Candidate
+from grahtp._fit.minima import Minima
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import TINY, Array, Estimate, Indices, power
@@ -36,9 +37,10 @@ def applies(problem: Problem) -> bool:
     return _is_coded(problem) and problem.start is None and (problem.limit or 0) <= VERY_SPARSE
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate]:
     patterns = Patterns(problem, budget)
-    yield from islice(patterns.placed(patterns.strong_places(), 1.0), 1)
+    for placed in islice(patterns.placed(patterns.strong_places(), 1.0), 1):
+        yield Candidate(placed.estimate, start=budget.new_start())
 
 
 def around(estimate: Estimate, problem: Problem, budget: Budget) -> Iterator[Candidate]:

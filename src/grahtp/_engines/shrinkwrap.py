@@ -58,7 +58,7 @@ class ShrinkWrap:
     def outline(self) -> Array:
         return self.weights > 0.5
 
-    def shaken(self, x: Array, outline: Array, rounds: int) -> Array:
+    def perturbed(self, x: Array, outline: Array, rounds: int) -> Array:
         """RAAR can rest in a false minimum. Without its leak, only a solution is a fixed point."""
         self.weights, iterates = outline.astype(np.float32), self.pattern.window.forward(x[None])
         for _ in range(rounds):

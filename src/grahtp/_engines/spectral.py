@@ -12,6 +12,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from grahtp import _core
 from grahtp._engines._screen import spectral_weights
 from grahtp._fit.fit import Candidate
+from grahtp._fit.minima import Minima
 from grahtp._model import leading_direction
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
@@ -30,7 +31,7 @@ def applies(problem: Problem) -> bool:
     return not problem.shows_points
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate]:
     view = problem.equilibrated
     weights, size = spectral_weights(view.y), min(view.size, MOST_BY_MARGINALS)
     if 2 * size <= most_stored(problem.A) and np.ptp(view.marginals) > FLAT:
@@ -38,10 +39,14 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate]:
         values = leading_direction(
             view.A.columns(support), weights, problem.real, view.A.is_complex
         )
-        yield Candidate(view.estimate(scatter(values, support, view.n), size))
+        yield Candidate(
+            view.estimate(scatter(values, support, view.n), size), start=budget.new_start()
+        )
     if view.m >= OVERSAMPLED * view.n and view.n > 2:
         direction = _lanczos(problem, weights, budget)
-        yield Candidate(view.estimate(direction, min(view.size, MOST_BY_LANCZOS)))
+        yield Candidate(
+            view.estimate(direction, min(view.size, MOST_BY_LANCZOS)), start=budget.new_start()
+        )
 
 
 def _lanczos(problem: Problem, weights: Array, budget: Budget) -> Array:

@@ -19,6 +19,7 @@ import numpy as np
 from grahtp import _core
 from grahtp._engines.seeds import Seeds
 from grahtp._fit.fit import Candidate
+from grahtp._fit.minima import Minima
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, norm
@@ -97,7 +98,10 @@ class Runs:
             self.centre[:], self.r_variance = 0, np.full(len(seeds), 1 / space.n)
 
     def to(self, goal: Goal, after_round: Callable[[int], object]) -> list[End]:
-        """Runs that end together stay as they are, and can be taken further."""
+        """Return where the runs end. They all do if `after_round` returns True.
+
+        Runs that end together stay as they are, and can be taken further.
+        """
         ends: dict[int, End] = {}
         self.least, self.since = np.full(len(self.total), np.inf), np.zeros(len(self.total), int)
         self.moved = np.full(len(self.total), np.inf)
@@ -110,7 +114,7 @@ class Runs:
             self.since = np.where(gained, 0, self.since + 1)
             over = (self.total < goal.fitted) | ~(moved > goal.still) | ~(self.observed < DIVERGED)
             over |= (self.since >= goal.patience) | (turn == goal.rounds)
-            after_round(turn)
+            over |= bool(after_round(turn))
             if over.any():
                 ends.update(self._ends(over))
                 if over.all():
@@ -196,7 +200,7 @@ def applies(problem: Problem) -> bool:
     return factorable and (problem.limit or problem.typical_size) >= FEWEST
 
 
-def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
     view = problem.equilibrated
     budget.spend(min(view.A.shape) * budget.product)
     system, seeds = least_squares(view.A, problem.real, False, FACTORED), Seeds(view, budget.rng)
@@ -213,4 +217,5 @@ def candidates(problem: Problem, budget: Budget) -> Iterator[Candidate | None]:
         runs = Runs(system, problem.prior, view.space, size, readings, first, seed_variance)
         sound = [end for end in runs.to(SPARSE, charge) if end.is_sound]
         best = min(sound, key=lambda end: end.observed, default=None)
-        yield best and Candidate(view.estimate(best.signal, min(int(SPARE * size) + 1, view.n)))
+        estimate = best and view.estimate(best.signal, min(int(SPARE * size) + 1, view.n))
+        yield estimate and Candidate(estimate, start=budget.new_start())

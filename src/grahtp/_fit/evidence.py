@@ -1,69 +1,71 @@
-"""How much a fit says about the readings, beyond what it takes to state the fit."""
+"""How much a fit says about the readings, beyond what it takes to state the fit.
+
+If d unknowns leave a share r of the variance of m amplitudes for each degree of freedom, then
+
+    evidence = (m - d)/2 log(1/r) - d/2 log(m/d) - cost of the support - log(m) for each outlier
+"""
 
 import math
 
 from grahtp._fit import sums
-from grahtp._fit.fit import Fit
-from grahtp._fit.remainder import Remainder, share_in_repeats
+from grahtp._fit.fit import Errors, Fit, Landscape, Regression
+from grahtp._fit.residuals import Repeats
+from grahtp._fit.structure import share_in_repeats
 from grahtp._problem.detector import quantile
 from grahtp._problem.problem import Problem
 from grahtp.sensing.protocol import DOUBLE, ROUND_OFF
 
-LEAST_EVIDENCE, WEAK_EVIDENCE = 8.0, 30.0  # nats; set on the TUNED kinds of bench/kinds.py
-BRIGHTEST_SHARES = (1.0, 0.5, 0.25)  # of uneven rows; the dim ones may hold nothing but noise
-RESOLUTION = DOUBLE**2
+HOPELESS_NATS = -0.05  # for each reading
+BRIGHTEST_SHARES = (1.0, 0.5, 0.25)  # of unequal rows; the dim ones may hold nothing but noise
 
 
-def evidence(problem: Problem, fit: Fit, left: Remainder | None = None) -> float:
-    """From the amplitudes' misfit, relative to their scatter about what the rows alone predict."""
-    energy, likelihood, found = problem.A.gains[0], fit.likelihood, -math.inf
-    count = problem.A.independent_readings(problem.real)
-    averaged = 1.0
-    if left and left.repeats:  # repeated readings count once, but with less noise
+def evidence(problem: Problem, fit: Regression, repeats: Repeats | None = None) -> float:
+    """Return the evidence for a noisy fit, in nats. Repeats count once, but with less noise."""
+    energy, found = problem.A.gains[0], -math.inf
+    count, averaged = problem.A.independent_readings(problem.real), 1.0
+    if repeats and repeats.number:
         count = min(count, problem.diagnostics.distinct_readings(problem.real))
         if count < len(energy):
-            averaged = max(share_in_repeats(fit, left)[0], count / len(energy))
-    bounds = (
-        [0.0]
-        if problem.diagnostics.has_equal_rows
-        else [quantile(energy, 1 - s) for s in BRIGHTEST_SHARES]
-    )
-    for least in bounds:
-        unexplained, share = sums.unexplained(
-            likelihood,
-            problem.weights,
-            fit.intensity,
-            fit.background,
-            energy,
-            max(least, ROUND_OFF),
-        )
+            averaged = max(share_in_repeats(fit, repeats)[0], count / len(energy))
+    equal = problem.diagnostics.has_equal_rows
+    for least in [0.0] if equal else [quantile(energy, 1 - share) for share in BRIGHTEST_SHARES]:
+        state = fit.likelihood, problem.weights, fit.intensity, fit.background
+        unexplained, share = sums.unexplained(*state, energy, max(least, ROUND_OFF))
         unexplained *= averaged / (1 - min(unexplained, 1) * (1 - averaged))
-        found = max(found, net_evidence(problem, fit, fit.size, count, unexplained, share))
+        found = max(found, _net_evidence(problem, fit, share * count, unexplained))
     return found
 
 
-def net_evidence(
-    problem: Problem, fit: Fit | None, size: int, count: int, unexplained: float, share: float
-) -> float:
-    """The nats that a fit says about the readings, less those that it takes to state the fit.
-
-    It leaves `unexplained` of the variance of a `share` of `count` independent readings.
-    """
-    m, unknowns = len(problem.y), problem.space.unknowns(size)
-    cost = problem.prior.cost(problem.space, size)
-    if fit and (aside := m - fit.likelihood.count):
-        clipped = len(problem.at_ceiling)  # it costs nothing to say which those are
-        cost += (aside - clipped if aside >= clipped else aside) * math.log(m)
-        share *= 1 - aside / m
-    spare = share * count - unknowns
-    if spare <= 0 or not size:
-        return -math.inf
-    said = -spare / 2 * math.log(max(unexplained, RESOLUTION) * (spare + unknowns) / spare)
-    return said - cost - unknowns / 2 * math.log(m / unknowns)
+def is_hopeless(problem: Problem, fit: Regression) -> bool:
+    """Return whether a fit is so poor that no other noise model could give it evidence."""
+    return evidence(problem, fit) < HOPELESS_NATS * len(problem.y)
 
 
-def gains_by_chance(problem: Problem, fit: Fit, larger: Fit) -> bool:
-    """Further entries that only just passed their threshold were noise."""
+def exact_fit(problem: Problem, fit: Regression, landscape: Landscape) -> Fit:
+    """Return an exact regression as a fit. Exact fits of one size have the same score."""
+    count = problem.A.independent_readings(problem.real)
+    found = _net_evidence(problem, fit, count, (2 * fit.residual) ** 2)  # a bound, for speckle
+    score = _net_evidence(problem, fit, count, problem.exact**2)
+    errors = Errors(None, (fit.residual + DOUBLE) ** 2)
+    return Fit(fit, True, found, score, count - fit.unknowns, landscape, errors=errors)
+
+
+def gains_by_chance(problem: Problem, fit: Regression, larger: Regression) -> bool:
+    """Return whether the further entries of the larger fit only just passed their threshold."""
     threshold = problem.prior.thresholds(problem.space, 1).item(1)
     by_chance = (larger.size - fit.size + 1) * threshold / fit.likelihood.count
     return fit.misfit <= math.exp(min(by_chance, math.log(2))) * larger.misfit
+
+
+def _net_evidence(problem: Problem, fit: Regression, count: float, unexplained: float) -> float:
+    m, unknowns = len(problem.y), fit.unknowns
+    cost = problem.prior.cost(problem.space, fit.size)
+    if aside := m - fit.likelihood.count:
+        clipped = len(problem.at_ceiling)  # it costs nothing to say which those are
+        cost += (aside - clipped if aside >= clipped else aside) * math.log(m)
+        count *= 1 - aside / m
+    spare = count - unknowns
+    if spare <= 0 or not unknowns:
+        return -math.inf
+    gained = -spare / 2 * math.log(max(unexplained, DOUBLE**2) * count / spare)
+    return gained - cost - unknowns / 2 * math.log(m / unknowns)

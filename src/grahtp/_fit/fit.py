@@ -1,106 +1,104 @@
-"""What passes between the engines, the fit and the verdict."""
+"""The records that pass from the engines to the estimators, and from those to the verdict.
 
+An engine proposes a `Candidate`. An estimator refines it into a `Regression`, and adds the
+statistics that make it a `Fit`. Every prior gives the same kind of `Fit`.
+"""
+
+import enum
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from grahtp._problem.likelihood import Likelihood
 from grahtp._types import Array, Estimate
-from grahtp.priors import Space
+
+LEAST_EVIDENCE, STRONG_EVIDENCE = 8.0, 30.0  # nats: to count as a fit, and to stand on its own
 
 
-class Candidate(NamedTuple):
-    """An estimate as an engine or a method left it."""
-
-    estimate: Estimate
-    residual: float = math.inf  # if that is known
-
-
-class ColumnStatistics(NamedTuple):
-    """The columns of a fit beside the others. The defaults are those of a large random matrix."""
-
-    likeness: float = 0.0  # the largest squared correlation of another column with their sum
-    crowding: float = 0.0  # the variance of that correlation: about the fit's share of the rank
-    kurtosis: float = 1.0  # of their entries, over that of Gaussian ones
-
-
-class Rival(NamedTuple):
-    """Another signal that fits about as well."""
+@dataclass(slots=True, eq=False)
+class Candidate:
+    """A rough estimate. Candidates with different values of `start` were found independently."""
 
     estimate: Estimate
-    distance: float  # in x, relative to the fit
-    odds: float  # that it is the true one, and the fit is not
-    name: str = ""  # of the ambiguity, if it gives the very same light
-
-    @property
-    def is_serious(self) -> bool:
-        return self.odds > 0.1 and self.distance > 0.4
+    residual: float = math.inf  # infinite if it is not known
+    start: int = 0
 
 
-class Whole(NamedTuple):
-    """What a fit has beside the rest if its signal is not sparse."""
-
-    unknowns: float  # real ones; under a prior that smooths, as many as it leaves free in effect
-    random: bool  # whether the range of A is like a random one
-    full_rank: bool = True
-    variance: float = 0.0  # of x over its energy, in the units of the covariance
-    predicted: Array | None = None  # for a posterior mean: each reading's light, from the others
-    surprise: float = 1.0  # the squared miss of those, over what was expected
-    scatter: float = 0.0  # the relative error that the starts which agree with it show
-
-
-class Agreement(NamedTuple):
-    """What vouches for an extended object. Misfits are of the amplitudes, over their norm."""
-
-    copies: Array  # on the support, the values of each independent start that found it, aligned
-    starts: int  # all that were made
-    rivalled: bool  # whether one of them found another object that fits as well
-    noise: float  # the misfit that is noise
-    structured: float  # and the rest
-    displacement: Array  # of zero frequency from where A has it, in pixels
-
-
-class Settling(NamedTuple):
-    """What vouches for a crystal."""
-
-    gap: float  # between the projections, over that of a scrambled pattern
-    misfit: float
-    tails: float  # the share of the power that lies outside the support
-    cliff: float  # the largest ratio of a pixel to the next in size
-    displacement: Array
-
-
-class Fit(NamedTuple):
-    """Values on a support, under a likelihood."""
+class Regression(NamedTuple):
+    """An estimate with the readings that it predicts, under one model of the noise."""
 
     estimate: Estimate
-    size: int  # its nonzeros
     residual: float
     background: float
     likelihood: Likelihood
     intensity: Array  # |A x|^2
-    misfit: float
-    covariance: Array | None = None  # of a finished, noisy fit, for noise of unit level
-    column_statistics: ColumnStatistics = ColumnStatistics()
-    whole: Whole | None = None
-    phasing: Agreement | Settling | None = None
-    # What the search has learnt of it:
-    rivals: tuple[Rival, ...] = ()
-    one_of_many: bool = False  # a whole family of signals fits as well
-    upheld: bool = False  # by a second opinion
-    bias: float = 0.0  # the distance to the fit of a model that suits the readings far better
-    relaxed: "Fit | None" = None  # the best fit near an answer that is held to less
+    misfit: float  # the sum of the squared whitened residuals
+    unknowns: float  # the real numbers that were fitted; under a prior that smooths, in effect
 
     @property
-    def freest(self) -> "Fit":
-        """The fit that the search made, which this is or stands beside."""
-        return self if self.relaxed is None else self.relaxed.freest
+    def size(self) -> int:
+        return len(self.estimate.support)
 
-    def spare(self, space: Space) -> int:
-        """The degrees of freedom of its remainder: readings in use less unknowns, at least 1."""
-        unknowns = space.unknowns(self.size) if self.whole is None else round(self.whole.unknowns)
-        return max(self.likelihood.count - unknowns, 1)
+    @property
+    def spare(self) -> int:
+        """The degrees of freedom of the residuals, which are taken to be at least 1."""
+        return max(self.likelihood.count - round(self.unknowns), 1)
 
-    def with_bias(self, bias: float) -> "Fit":
-        if self.relaxed is None:
-            return self._replace(bias=bias)
-        return self._replace(relaxed=self.relaxed.with_bias(bias))
+
+class Residuals(NamedTuple):
+    """What the residuals of a fit show. The defaults say that they show nothing."""
+
+    chi_squared: float = 0.0  # reduced; 0 if the level of the noise is not known
+    are_noise: bool = False  # they have a level or a law that a missing signal would not give
+    are_correlated: bool = False  # with the fitted intensities, or from one reading to the next
+    missing: float = 0.0  # the energy of a further signal that they show, over that of the fit
+    predictable: float = 0.0  # the share of them that is a function of the fit's own columns
+    model_error: float = 0.0  # the relative error of x that their other structure implies
+
+
+class Errors(NamedTuple):
+    """The errors that an estimator knows of. All but the first are squared and relative to x."""
+
+    variances: Array | None  # of each entry; None for an exact fit, or if they are unknown
+    noise: float
+    undetected: float = 0.0  # from entries that are too faint to see, or that noise made
+    truncation: float = 0.0  # from the distance between an answer and the best fit
+
+
+class Rival(NamedTuple):
+    """Another signal that fits about as well as a given fit."""
+
+    estimate: Estimate
+    distance: float  # in x, relative to the fit
+    odds: float  # that it is the true signal and the fit is not
+    name: str = ""  # of the ambiguity, if both give the same intensities
+
+
+class Landscape(enum.Enum):
+    """How well a false minimum could pass for the answer, given the columns of A in the fit."""
+
+    BENIGN = enum.auto()  # they are random and oversampled, so it would leave signal missing
+    INCOHERENT = enum.auto()  # they are unlike the others, so its residuals would not be noise
+    RUGGED = enum.auto()  # it could pass for a noisy fit, and an exact fit could have a twin
+
+
+class Fit(NamedTuple):
+    """A regression with all the statistics that the verdict reads."""
+
+    regression: Regression
+    is_exact: bool
+    evidence: float  # the nats by which it explains the readings better than chance would
+    score: float  # the nats by which it is compared with other fits of the same problem
+    spare_readings: float  # independent readings less unknowns; 0 if a family of signals fits
+    landscape: Landscape
+    residuals: Residuals = Residuals()
+    errors: Errors = Errors(None, math.inf)
+    neighbours: tuple[Rival, ...] = ()  # the other minima that a local search found
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.regression.estimate
+
+    @property
+    def size(self) -> int:
+        return len(self.regression.estimate.support)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from grahtp._fit.columns import Columns
-from grahtp._fit.fit import ColumnStatistics, Fit
+from grahtp._fit.fit import Regression
 from grahtp._fit.pursuit import Pursuit
 from grahtp._parallel import cores
 from grahtp._problem.likelihood import Likelihood
@@ -16,7 +16,6 @@ from grahtp.sensing.cache import most_stored
 READINGS_PER_UNKNOWN = 1.5  # at least, or a fit would interpolate
 PAST_THE_LIMIT = 8  # entries at least, and up to twice the limit
 MOST_ROUNDS = 60
-RANDOM = ColumnStatistics()
 
 
 def most_entries(problem: Problem) -> int:
@@ -47,7 +46,7 @@ class Fitter:
         self.pursuit = Pursuit(
             columns,
             problem.rounding,
-            problem.exact,
+            max(problem.tol, problem.exact),
             space.nonnegative,
             even,
             problem.diagnostics.is_large_and_random,
@@ -67,9 +66,10 @@ class Fitter:
         self.likelihood = likelihood
         self.pursuit.start(*estimate, likelihood, background, free_background, steps)
 
-    def column_statistics(self, estimate: Estimate) -> ColumnStatistics:
-        self.start(estimate, self.problem.squares, 0)
-        return ColumnStatistics(*self.pursuit.column_statistics())
+    def resume(self, fit: Regression, steps: int = 0) -> None:
+        """Take up an earlier regression again."""
+        free = self.problem.setup.fit_background
+        self.start(fit.estimate, fit.likelihood, steps, fit.background, free)
 
     def stores(self, size: int) -> bool:
         return size <= most_stored(self.problem.A)
@@ -85,21 +85,9 @@ class Fitter:
             if pursuit.finished:
                 return
 
-    def fit(self, finished: bool = False) -> Fit:
-        """A copy of what the workspace holds."""
-        pursuit, problem = self.pursuit, self.problem
-        noisy = finished and (pursuit.residual > problem.exact or self.likelihood.level > 0)
-        estimate = pursuit.estimate()
-        return Fit(
-            estimate,
-            len(estimate.support),
-            pursuit.residual,
-            pursuit.background,
-            self.likelihood,
-            pursuit.intensities(),
-            pursuit.misfit,
-            pursuit.covariance() if noisy else None,
-            ColumnStatistics(*pursuit.column_statistics())
-            if noisy and not problem.diagnostics.is_large_and_random
-            else RANDOM,
-        )
+    def regression(self) -> Regression:
+        """Return a copy of what the workspace holds."""
+        pursuit, estimate = self.pursuit, self.pursuit.estimate()
+        state = pursuit.residual, pursuit.background, self.likelihood, pursuit.intensities()
+        unknowns = self.problem.space.unknowns(len(estimate.support))
+        return Regression(estimate, *state, pursuit.misfit, unknowns)

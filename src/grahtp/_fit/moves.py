@@ -7,7 +7,7 @@ import numpy as np
 
 from grahtp import _core
 from grahtp._fit import blocks
-from grahtp._fit.fit import Fit
+from grahtp._fit.fit import Regression
 from grahtp._problem.problem import Problem
 from grahtp._types import HEAVY_TAILED_KURTOSIS, TINY, Array, Estimate, Indices, phase, power
 from grahtp.sensing.diagnostics import scattered
@@ -25,7 +25,7 @@ MOST_SWAPS = 12
 HOPELESS = 60  # the chi-squared that a move would cost
 
 
-def on_support(problem: Problem, fit: Fit, uphill: bool = True) -> Iterator[Move]:
+def on_support(problem: Problem, fit: Regression, kurtosis: float) -> Iterator[Move]:
     """Other values on the same columns, and the same values on shifted ones."""
     (support, values), A, exact = fit.estimate, problem.A, fit.residual <= problem.exact
     if A.traits.diffraction and A.traits.diffraction.pixels is not None:
@@ -40,12 +40,12 @@ def on_support(problem: Problem, fit: Fit, uphill: bool = True) -> Iterator[Move
     mean, deviation = _core.moments(energies.ravel("K"))
     if mean**2 + deviation**2 < ONE_MODULUS * mean**2:
         yield from _behind_one_modulus(problem, fit.estimate, abs(coefficients))
-    elif fit.column_statistics.kurtosis > HEAVY_TAILED_KURTOSIS and 1 < fit.size <= MOST_GROUPED:
-        for turns in _flips(problem, columns * coefficients, exact, uphill):
+    elif kurtosis > HEAVY_TAILED_KURTOSIS and 1 < fit.size <= MOST_GROUPED:
+        for turns in _flips(problem, columns * coefficients, exact):
             yield "twin", Estimate(support, turns * values)
 
 
-def _flips(problem: Problem, fields: Array, exact: bool, uphill: bool) -> Array:
+def _flips(problem: Problem, fields: Array, exact: bool) -> Array:
     """Turns of one group of entries against the rest: those that suit the readings best."""
     energies = power(fields)
     groups = _groups((energies.T @ energies).tolist())
@@ -57,9 +57,6 @@ def _flips(problem: Problem, fields: Array, exact: bool, uphill: bool) -> Array:
     fields = fields * problem.inliers[:, None]
     misfits = blocks.turned_misfits(fields, groups, angles, seen).ravel()
     best = misfits.argsort()[:MOST_FLIPS]
-    if not uphill:
-        miss = abs(fields.sum(axis=1)) - seen
-        best = best[misfits[best] < miss @ miss * (1 + HOPELESS / len(miss))]
     angle, group = np.divmod(best, max(len(groups), 1))
     angles = angles.real if problem.real else angles
     return np.where(groups[group], angles[angle, None], 1)
@@ -171,7 +168,7 @@ def _groups(overlaps: list[list[float]]) -> Array:
     return (np.array(found)[:, None] >> np.arange(size) & 1).astype(bool)
 
 
-def swaps(problem: Problem, fit: Fit, others: Indices, strengths: Array) -> list[Move]:
+def swaps(problem: Problem, fit: Regression, others: Indices, strengths: Array) -> list[Move]:
     """One column exchanged for one of the others, where that changes the fields least."""
     both, values = np.concatenate([fit.estimate.support, others]), fit.estimate.values
     columns, scales = problem.equilibrated_columns(both), problem.A.column_scales[both]

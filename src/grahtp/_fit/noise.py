@@ -6,7 +6,7 @@ import numpy as np
 
 from grahtp import _core
 from grahtp._fit import sums
-from grahtp._fit.fit import Fit
+from grahtp._fit.fit import Fit, Regression
 from grahtp._problem.detector import FEWEST_NONZERO_READINGS, HOT_FACTORS, most_outliers, quantile
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
@@ -22,13 +22,17 @@ CLEARANCE = 1.5  # the floor is raised by this many times the most negative read
 SHOT_NOISE = 0.5, 1.6  # the scatter of counts, over that of a Poisson law
 MOST_REMEMBERED = 2**19  # readings; with more, the models are made one at a time, to save memory
 
+MOST_REVISIONS = 6  # of the noise model and the outliers, in one fit
+BETTER_MODEL = 3  # nats, for a change of the noise model to be worth a refit
+DROWNED_ERROR = 0.5  # a relative error of x
+
 OUTLIER_SIGMAS = 6.5  # a Gaussian reading is that far out once in 10^10
 ORDINARY_PEAK = 0.9 * OUTLIER_SIGMAS  # times the mean miss: a quick test that few fits fail
 UPPER_QUINTILE = 0.8, 1.28  # and its place in |N(0, 1)|; exact readings may fill the lower half
 FEWEST_PHOTONS, FEWEST_ROUNDINGS = 4, 1e3  # that an outlier is off by
 
 
-def is_shot_noise(problem: Problem, fit: Fit, aside: Indices) -> bool:
+def is_shot_noise(problem: Problem, fit: Regression, aside: Indices) -> bool:
     """Whether the readings are counts that scatter about the fit as photon counts do."""
     if not problem.photon:
         return False
@@ -36,12 +40,41 @@ def is_shot_noise(problem: Problem, fit: Fit, aside: Indices) -> bool:
     mean = fit.intensity + fit.background + problem.pedestal
     miss[aside] = mean[aside] = 0
     scatter = miss @ miss / (problem.photon * abs(mean).sum())
-    if fit.whole is not None:  # it has absorbed much of the noise
-        scatter *= fit.likelihood.count / fit.spare(problem.space)
+    scatter *= fit.likelihood.count / fit.spare  # the fit has absorbed some of the noise
     return bool(SHOT_NOISE[0] < scatter < SHOT_NOISE[1])
 
 
-def likeliest(problem: Problem, fit: Fit, aside: Indices) -> tuple[Likelihood, float]:
+def revised_likelihood(
+    problem: Problem, fit: Regression, aside: Indices, is_provisional: bool
+) -> Likelihood | None:
+    """Return the noise model that a fit shows, without those readings, if it is worth a refit.
+
+    A provisional model was chosen to avoid false minima, so it gives way even to an equal one.
+    """
+    current = fit.likelihood
+    same_readings = aside.tobytes() == current.aside.tobytes()
+    if same_readings and fit.residual <= problem.exact and problem.stated is None:
+        return None
+    model, cost = likeliest(problem, fit, aside)
+    if model is current:
+        return None
+    if is_provisional or not same_readings or model.level != current.level:
+        return model
+    gain = current.negative_log_likelihood(fit.intensity, fit.background) - cost
+    return model if gain > BETTER_MODEL else None
+
+
+def is_drowned(problem: Problem, fit: Fit) -> bool:
+    """Return whether the known noise would leave even the right dense fit far from the truth."""
+    likeliest_is_sought = problem.prior.is_gaussian(problem.space)
+    if not (likeliest_is_sought and problem.diagnostics.has_similar_rows):
+        return False
+    known, found = problem.stated or problem.likelihood, fit.regression
+    noise = (1 + problem.complex_fields) * known.amplitude_variance(np.ones(known.m)).mean()
+    return bool(noise * found.unknowns / found.spare > DROWNED_ERROR**2)
+
+
+def likeliest(problem: Problem, fit: Regression, aside: Indices) -> tuple[Likelihood, float]:
     """Of the noise models that the user allows, and its negative log likelihood."""
     shot_noise = problem.setup.noise == "auto" and is_shot_noise(problem, fit, aside)
     costs = (
@@ -119,7 +152,7 @@ def _intensity_dependent(
             yield Likelihood(Noise.DECIBEL, problem.y, fading, offset)
 
 
-def excluded_readings(problem: Problem, fit: Fit) -> Indices:
+def excluded_readings(problem: Problem, fit: Regression) -> Indices:
     """The readings to set aside: those that are clipped, and outliers."""
     top, weights = problem.at_ceiling, problem.weights
     if len(top):
@@ -130,7 +163,7 @@ def excluded_readings(problem: Problem, fit: Fit) -> Indices:
     return outliers(problem, fit, weights)
 
 
-def outliers(problem: Problem, fit: Fit, weights: Array | None) -> Indices:
+def outliers(problem: Problem, fit: Regression, weights: Array | None) -> Indices:
     """The readings that are far from the fit as intensities, as amplitudes and perhaps in dB."""
     y = problem.y
     if not fit.size or sums.peak_miss(y, weights, fit.intensity, fit.background) < ORDINARY_PEAK:

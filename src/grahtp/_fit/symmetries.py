@@ -6,16 +6,19 @@ import numpy as np
 from scipy import fft
 
 from grahtp import _core, metrics
+from grahtp._fit.fit import Regression
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate
+from grahtp.sensing.protocol import scatter
 
-SAME, NEARLY_REAL = 1e-4, 0.1  # relative distances
-MOST_PAIRED = 64  # entries
+SAME_IF_EXACT, SAME_MINIMUM, NEARLY_REAL = 1e-4, 0.02, 0.1  # relative distances
+SAME_INTENSITIES = 0.1, 0.01  # a chi-squared; and a share of the misfit, for a fit that stops short
+MOST_HOMOMETRIC = 64  # entries
 
 
 def distance(problem: Problem, estimate: Estimate, other: Estimate) -> float:
     """The relative error of the other x, if this one were true."""
-    mirrored = not problem.setup.given.is_complex
+    mirrored = _ignores_conjugation(problem)
     plain = problem.setup.basis is None and problem.spectrum is None
     if plain and estimate.support.tobytes() == other.support.tobytes():
         return _core.aligned_distance(estimate.values, other.values, mirrored)
@@ -26,13 +29,38 @@ def distance(problem: Problem, estimate: Estimate, other: Estimate) -> float:
     return _core.aligned_distance(x, z, mirrored)
 
 
+def departure(problem: Problem, estimate: Estimate, other: Estimate) -> Array:
+    """Return the other's value less its own for each entry of an estimate, with phases aligned."""
+    theirs = scatter(other.values, other.support, problem.space.n)[estimate.support]
+    overlap = np.vdot(theirs, estimate.values)
+    return theirs * (overlap / abs(overlap) if overlap else 1) - estimate.values
+
+
+def have_same_intensities(fit: Regression, other: Regression) -> bool:
+    """Return whether two noisy fits predict readings that no experiment could tell apart."""
+    change = fit.likelihood.linearise(fit.intensity, fit.background)[1]
+    change -= fit.likelihood.linearise(other.intensity, other.background)[1]
+    chi_squared, share = SAME_INTENSITIES
+    return bool(change @ change < fit.misfit * max(chi_squared / fit.likelihood.count, share))
+
+
+def _ignores_conjugation(problem: Problem) -> bool:
+    """A sparse fit finds a hidden conjugate by a move, which spares the products with A."""
+    if not problem.setup.given.is_complex:
+        return True
+    dense = not (problem.prior.sparse or problem.real or problem.spectrum)
+    return dense and problem.setup.basis is None and problem.diagnostics.ignores_conjugation
+
+
 def symmetries(problem: Problem, estimate: Estimate, x: Array, error: float) -> list[str]:
     """The names of those that turn x into another signal that the prior and the support allow."""
     names: list[str] = []
     if not len(estimate.support):
         return names
-    mirrors = not problem.setup.given.is_complex and x.dtype.kind == "c"
-    if mirrors and metrics.relative_error(x.conj(), x) > max(SAME, min(error, NEARLY_REAL)):
+    mirrors = x.dtype.kind == "c" and _ignores_conjugation(problem)
+    if mirrors and metrics.relative_error(x.conj(), x) > max(
+        SAME_IF_EXACT, min(error, NEARLY_REAL)
+    ):
         names.append("conjugate")
     if problem.shows_points:
         names += _placements(problem, estimate)
@@ -62,7 +90,7 @@ def _reversal_in_basis(problem: Problem, estimate: Estimate, x: Array) -> list[s
     assert problem.spectrum is not None and problem.setup.basis is not None
     twin = np.flip(x.reshape(problem.spectrum.shape)).conj().ravel()
     sizes = abs(problem.setup.basis.backward(twin))
-    as_sparse = np.count_nonzero(sizes > SAME * sizes.max()) <= len(estimate.support)
+    as_sparse = np.count_nonzero(sizes > SAME_IF_EXACT * sizes.max()) <= len(estimate.support)
     return ["reversal"] * bool(as_sparse and problem.setup.basis.traits.orthonormal)
 
 
@@ -70,7 +98,7 @@ def may_be_homometric(problem: Problem, estimate: Estimate) -> bool:
     """Whether other points may share the autocorrelation of these. Points of generic sizes have no
     such twin, unless they are evenly spaced; sets of equal points, and convolutions, may."""
     diffraction, size = problem.A.traits.diffraction, len(estimate.support)
-    if not (problem.shows_points and 2 < size <= MOST_PAIRED):
+    if not (problem.shows_points and 2 < size <= MOST_HOMOMETRIC):
         return False
     assert diffraction is not None and diffraction.pixels is not None
     first, second = np.triu_indices(size, 1)

@@ -25,7 +25,7 @@ class Budget:
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
         self.problem, self.monitor = problem, monitor
         self.spent, self.cutoff = 0.0, math.inf
-        self.starts = 0  # seeds that were grown
+        self.starts = 0  # the independent starts so far; number 0 is kept for a given guess
         self.call = REMOTE_CALL if problem.A.traits.remote else CALL
 
     @lazy
@@ -52,6 +52,11 @@ class Budget:
         enough = MOST_PRODUCTS * self.product + MOST_CALLS * self.call
         return max(min(enough, EFFORT), FEWEST_PRODUCTS * self.product)
 
+    def new_start(self) -> int:
+        """Return the number of a further independent start."""
+        self.starts += 1
+        return self.starts
+
     def charge(self, operations: float, calls: float = 1) -> None:
         """Counts work that must not be cut short."""
         self.spent += operations + calls * self.call
@@ -68,8 +73,12 @@ class Budget:
         return self.spent > share * self.usual or self.monitor.share_of_time() > share
 
     def aside(self, problem: Problem, share: float) -> "Budget":
-        """For a search on the side. With no share it allows only a fit, which nothing stops."""
-        monitor = self.monitor.quiet(problem) if share else Monitor(problem, Limits(), 0.0)
+        """Return a budget for another search. With no share, it allows only one refinement.
+
+        That is short for a sparse signal, so then no limit stops it.
+        """
+        unlimited = not share and problem.prior.sparse
+        monitor = Monitor(problem, Limits(), 0.0) if unlimited else self.monitor.quiet(problem)
         other = Budget(problem, monitor)
         other.cutoff = share * self.usual
         return other

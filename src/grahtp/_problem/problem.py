@@ -22,6 +22,7 @@ from grahtp.priors import Prior, Space
 from grahtp.sensing.diagnostics import Diagnostics, diagnostics_of
 from grahtp.sensing.protocol import ROUND_OFF, Sensing
 
+EXACT_ERROR = 1e-6  # the relative error that the paper calls recovery
 ROUNDING = 8  # times the precision of the input: what a residual may owe to it
 FINEST = 1e-15  # the precision of a sum of doubles
 CANCELLATION = 1e-12  # in A x, which can leave more than that of a double
@@ -93,7 +94,7 @@ class Problem:
             limit=setup.s,
             rounding=rounding,
             tol=tol,
-            exact=max(tol, rounding, CANCELLATION),
+            exact=max(min(tol, EXACT_ERROR), rounding, CANCELLATION),
         )
 
     def __setattr__(self, name: str, value: object) -> None:

@@ -16,7 +16,6 @@ from grahtp.sensing.protocol import scatter
 # The longest side that is factored, which takes as long as some hundred rounds of one frame. The
 # likeliest fit needs that many, a posterior mean fewer, and a batch has them for each frame.
 FACTORED, FACTORED_TO_FIT, FACTORED_FOR_MANY = 512, 1024, 4096
-AMPLE = 1.75  # readings for each real unknown
 BESIDE_A_SPOT = 0.05  # of its light, at least; the neighbours of a hot pixel have less
 UNREAD = 1e15  # the variance of a reading that is not used
 
@@ -69,12 +68,6 @@ class FrameView:
     def intensity(self, fields: Array) -> Array:
         """That of fields of the least squares, likewise."""
         return self.own(power(fields) * self.system.energies) * self.unit
-
-    @property
-    def is_ample(self) -> bool:
-        """Whether the readings are well above the least that could fix any signal."""
-        space = self.problem.space
-        return len(self.row) >= AMPLE * space.unknowns(space.n)
 
     @lazy
     def unit(self) -> float:

@@ -155,6 +155,11 @@ def _facts(result: Result) -> dict[str, Any]:
         "noise": result.noise and result.noise._asdict(),
         "ambiguities": list(result.ambiguities),
         "outliers": result.outliers.tolist(),
+        "strategy": result.strategy,
+        "checks": [
+            check._replace(statistic=_finite(check.statistic))._asdict()  # type: ignore[arg-type]
+            for check in result.checks
+        ],
     }
 
 

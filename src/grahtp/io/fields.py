@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from grahtp._result import HISTORY, NoiseReport, Result, Status
+from grahtp._result import CHECKS, HISTORY, Check, NoiseReport, Result, Status
 from grahtp._types import Array
 
 VERSION = 2  # the bare signal that `save` writes is 1
@@ -19,6 +19,7 @@ SINGLES = {
     "background": float,
     "expected_error": float,
     "ambiguities": str,
+    "strategy": str,
     "noise_model": str,
     "noise_level": float,
     "noise_units": str,
@@ -33,7 +34,10 @@ ARRAYS = (
     "reconstructions",
     "history_residual",
     "history_time",
+    "checks",
 )
+# A result need not have these. Those of release 0.2.0 have no checks and no strategy.
+OPTIONAL = {"stderr": None, "reconstructions": None, "checks": None, "strategy": ""}
 
 
 def flattened(result: Result) -> dict[str, Any]:
@@ -43,10 +47,12 @@ def flattened(result: Result) -> dict[str, Any]:
     flat |= {f"noise_{name}": value for name, value in noise._asdict().items()}
     flat |= {f"history_{name}": np.asarray(result.history)[name] for name in ("residual", "time")}
     flat["noise_chi_squared"] = math.nan if noise.chi_squared is None else noise.chi_squared
+    flat["checks"] = np.array([check[1:] for check in result.checks]) if result.checks else None
     return flat | {"status": result.status.value, "ambiguities": " ".join(result.ambiguities)}
 
 
 def restored(flat: Mapping[str, Any]) -> Result:
+    flat = {**OPTIONAL, **flat}
     fields = {name: kind(flat[name]) for name, kind in SINGLES.items()}
     fields |= {name: flat[name] for name in ARRAYS}
     model, level, units, chi_squared = (fields.pop(f"noise_{name}") for name in NoiseReport._fields)
@@ -56,6 +62,11 @@ def restored(flat: Mapping[str, Any]) -> Result:
     fields["status"], fields["ambiguities"] = (
         Status(fields["status"]),
         (*fields["ambiguities"].split(),),
+    )
+    rows = [] if fields["checks"] is None else zip(CHECKS, fields["checks"].tolist(), strict=True)
+    fields["checks"] = tuple(
+        Check(name, bool(passed), statistic, limit, bool(applies))
+        for name, (passed, statistic, limit, applies) in rows
     )
     return Result(**fields, history=history, noise=noise if model else None)
 
@@ -80,11 +91,9 @@ def as_arrays(results: Result | Sequence[Result]) -> dict[str, Array]:
 
 
 def from_arrays(arrays: Mapping[str, Array]) -> Result | list[Result]:
-    optional = {"stderr": None, "reconstructions": None}
     if arrays["success"].ndim == 0:
-        return restored({**optional, **arrays})
-    count = len(arrays["success"])
-    columns: dict[str, Any] = {name: [None] * count for name in optional}
+        return restored(arrays)
+    columns: dict[str, Any] = {}
     for name in filter(arrays.__contains__, (*SINGLES, *ARRAYS)):
         layouts = arrays.get(f"{name}_layout")
         columns[name] = arrays[name] if layouts is None else _split(arrays[name], layouts)

@@ -9,15 +9,14 @@ import numpy as np
 
 from grahtp import _checks
 from grahtp._fit.fit import Candidate
-from grahtp._fit.outcome import Outcome
 from grahtp._model import Model
 from grahtp._problem.monitor import Monitor, Stopped
 from grahtp._problem.problem import Problem
 from grahtp._problem.setup import Setup
 from grahtp._result import Status
+from grahtp._search.loop import Search
 from grahtp._types import Array, NotFinite, norm
 from grahtp.methods.review import reviewed
-from grahtp.priors import Sparse
 from grahtp.starts import STARTS
 
 Update = Callable[[Array, Array], Array]
@@ -35,6 +34,11 @@ class Method:
     default_tol: ClassVar[float] = 1e-10
     default_max_iter: ClassVar[int] = 100
 
+    @property
+    def name(self) -> str:
+        """The name by which `Result.strategy` reports this method."""
+        return type(self).__name__.lower()
+
     def update(self, model: Model, z: Array, u: Array) -> Array:
         """The next iterate after z, where u = A z."""
         raise NotImplementedError
@@ -50,7 +54,7 @@ class Method:
 
     def accept(self, setup: Setup) -> None:
         """Raises for an option that the published method knows nothing of."""
-        if not isinstance(setup.prior, Sparse):
+        if setup.prior.family != "sparse":
             self._refuse(f"prior={setup.prior!r}")
         if setup.s is None:
             self._refuse("s=None")
@@ -62,11 +66,7 @@ class Method:
         if setup.noise != "auto" and not own_noise:
             self._refuse(f"noise={setup.noise!r}")
 
-    def run(self, problem: Problem, monitor: Monitor) -> Outcome:
-        with np.errstate(all="ignore"):  # overflow on the way to divergence becomes a status
-            return self._run(problem, monitor)
-
-    def _run(self, problem: Problem, monitor: Monitor) -> Outcome:
+    def run(self, problem: Problem, monitor: Monitor) -> Search:
         if problem.weights is not None:
             self._refuse("weights, or a sigma, of different sizes (it can only leave readings out)")
         monitor.cap(self.default_max_iter)
@@ -79,7 +79,7 @@ class Method:
         answer = Candidate(problem.empty(), 1.0)
         if monitor.best is not None and len(monitor.best.support):
             answer = Candidate(monitor.best, monitor.best_residual)
-        return reviewed(problem, monitor, answer, status)
+        return reviewed(problem, monitor, self.name, answer, status)
 
     def _iterate(self, model: Model, monitor: Monitor) -> Status:
         given, tol = model.problem.start, model.problem.tol

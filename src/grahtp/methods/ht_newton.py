@@ -28,6 +28,10 @@ class HTNewton(Method):
 
     fits: ClassVar[str] = "intensity"
 
+    @property
+    def name(self) -> str:
+        return "ht-newton"
+
     def update(self, model: Model, z: Array, u: Array) -> Array:
         S = top(z - self.step * model.back(u - model.b * phase(u)), model.s)
         intensity = power(u)

@@ -1,74 +1,76 @@
-"""A published method's answer is reported as it left it. It is judged by its distance from the best
-fit near it, which must pass the same verdict as an answer of "auto"."""
+"""Gives a published method's answer the same verdict as an answer of "auto".
+
+The answer is reported as the method left it. It is the one candidate of a search, which finds the
+best fit near it. That fit must pass the checks, and the distance between the two counts as error.
+"""
 
 from contextlib import suppress
 
-from grahtp import _auto, _core
-from grahtp._fit import causes
+from grahtp import _core
+from grahtp._estimators.base import beside
+from grahtp._estimators.sparse import StepwiseRegression
 from grahtp._fit.evidence import evidence
-from grahtp._fit.finish import without_round_off
 from grahtp._fit.fit import Candidate
-from grahtp._fit.outcome import Outcome
-from grahtp._fit.rivals import looks_unique
+from grahtp._fit.minima import Diagnosis
+from grahtp._fit.stepwise import without_round_off
 from grahtp._fit.symmetries import distance
-from grahtp._fit.verdict import MOST_ERROR, assess
-from grahtp._inquiry import Inquiry
-from grahtp._problem.budget import Budget, Exhausted
-from grahtp._problem.monitor import Monitor, Stopped
+from grahtp._problem.budget import Budget
+from grahtp._problem.monitor import Monitor
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
-from grahtp._search import Search
+from grahtp._search import alternatives, diagnosis
+from grahtp._search.loop import Search
+from grahtp._search.strategies import strategy_for
 from grahtp._types import NotFinite
 
 AT_REST = Status.CONVERGED, Status.STALLED, Status.MAX_ITER
 
 
-def reviewed(problem: Problem, monitor: Monitor, answer: Candidate, stop: Status) -> Outcome:
-    size = len(answer.estimate.support)
-    exact = size > 0 and answer.residual <= problem.exact
-    answer = without_round_off(problem, answer) if exact else answer
-    if exact and problem.stated is None and looks_unique(problem, answer.estimate):
-        return Outcome(answer, assess(problem, answer), stop)
-    if exact or (stop in AT_REST and size):
-        search = Search(problem, Budget(problem, monitor.quiet(problem)))
+def reviewed(
+    problem: Problem, monitor: Monitor, name: str, answer: Candidate, stop: Status
+) -> Search:
+    """Return a finished search whose answer is that of the method called `name`."""
+    strategy = strategy_for(problem)._replace(name=name)
+    search = Search(problem, Budget(problem, monitor.quiet(problem)), strategy)
+    size, exact = len(answer.estimate.support), answer.residual <= problem.exact
+    if size and exact:
+        answer.estimate = without_round_off(problem, answer.estimate, answer.residual)
+    if size and (exact or stop in AT_REST):
         with suppress(NotFinite):
-            if outcome := _beside_best_fit(search, answer, stop):
-                return outcome
-    verdict = assess(problem, answer)
-    return Outcome(answer, verdict, stop, "" if verdict.success else causes.plain_fault(problem))
+            _fit_near(search, answer)
+    if not search.minima.ranked:
+        search.give_unfitted(answer)
+        search.minima.diagnosis = Diagnosis(alternatives.evident_fault(problem), float("inf"))
+    search.stop = stop
+    search.assess()
+    return search
 
 
-def _beside_best_fit(search: Search, answer: Candidate, stop: Status) -> Outcome | None:
-    problem, fitter, finished = search.problem, search.fitter, True
-    largest = answer.estimate.keep(_core.top(abs(answer.estimate.values), fitter.most))
-    fitter.start(largest, problem.squares.without(problem.at_ceiling), 0)
-    promising = answer.residual <= problem.exact or evidence(problem, fitter.fit()) > 0
-    if not (promising or any(suspect.shown for suspect in causes.suspects(problem))):
-        return None
-    inquiry = Inquiry(search, _auto.every_candidate)
-    try:
-        with suppress(Exhausted):
-            search.consider(Candidate(largest, answer.residual))
-            inquiry.finds_fault(thorough=False)
-            turns = _auto.schedule(problem, search.budget)
-            while _needs_opinion(search, answer):  # an answer that has failed is not worth one
-                search.ends_among([next(turns)])
-    except (Stopped, StopIteration):
-        finished = False
-    inquiry.check_the_fit()
-    if search.best is None:
-        return None
-    best = search.answer(finished)
-    if len(answer.estimate.support) > best.size:  # ThWF does not keep to s
-        best = best.freest
-    fitter.start(answer.estimate, best.likelihood, 0)
-    as_left = fitter.fit()._replace(
-        relaxed=best, size=len(answer.estimate.support), **answer._asdict()
-    )
-    return inquiry.added_to(Outcome(as_left, assess(problem, as_left), stop))
+def _fit_near(search: Search, answer: Candidate) -> None:
+    problem, minima, estimator = search.problem, search.minima, search.estimator
+    assert isinstance(estimator, StepwiseRegression)
+    largest = answer.estimate
+    if answer.residual > problem.exact or len(largest.support) > (problem.limit or 0):
+        fitter = estimator.fitter
+        largest = largest.keep(_core.top(abs(largest.values), fitter.most))
+        fitter.start(largest, problem.squares.without(problem.at_ceiling), 0)
+        promising = answer.residual <= problem.exact or evidence(problem, fitter.regression()) > 0
+        if not (promising or any(one.is_likely for one in alternatives.alternatives_to(problem))):
+            return
+    search.run([Candidate(largest, answer.residual)])
+    if not minima.ranked or minima.best.estimate is answer.estimate and search.is_over:
+        return
+    if not search.explains:
+        diagnosis.diagnose(search, thorough=False)
 
+    def is_decided() -> bool:  # other starts can only confirm an answer that is near the fit
+        away = distance(problem, minima.best.estimate, answer.estimate)
+        return search.verdict.failed != ("reproducibility",) or away > minima.criteria.most_error
 
-def _needs_opinion(search: Search, answer: Candidate) -> bool:
-    if search.best is None or not search.verdict.doubts.open or search.is_over():
-        return False
-    return distance(search.problem, search.best.estimate, answer.estimate) <= MOST_ERROR
+    search.run(search.until(is_decided))
+    if not minima.diagnosis.advice:
+        diagnosis.check_residuals(search)
+    estimator.fitter.start(answer.estimate, minima.best.regression.likelihood, 0)
+    as_left = estimator.fitter.regression()
+    as_left = as_left._replace(estimate=answer.estimate, residual=answer.residual)
+    minima.answer = beside(problem, minima.best, as_left)

@@ -53,6 +53,18 @@ class Prior(ABC):
         """Whether the search has to choose the nonzeros, for which it needs `thresholds`."""
         return type(self).thresholds is not Prior.thresholds
 
+    @property
+    def family(self) -> str:
+        """The name by which the solver chooses its strategy."""
+        return "structured" if self.sparse else "image" if self.spatial else "dense"
+
+    def overrides(self, base: type["Prior"], *methods: str) -> bool:
+        """Return whether this prior has its own version of any of these methods of `base`.
+
+        A strategy that is built for `base` need not call them, so such a prior cannot use it.
+        """
+        return any(getattr(type(self), name) is not getattr(base, name) for name in methods)
+
     def shape_of(self, natural: Shape) -> Shape:
         """Of the signal, if the operator gives it the `natural` one."""
         return natural

@@ -20,6 +20,10 @@ class Compact(Denoising):
 
     shape: ShapeLike | None = None
 
+    @property
+    def family(self) -> str:
+        return "image" if self.overrides(Compact, "posterior", "denoise") else "object"
+
     def denoise(self, image: Array, sigma: float, unit: float) -> Array:
         """Wiener's filter, with the variance that the neighbours of each pixel show."""
         noise = (1 + (image.dtype.kind == "c")) * sigma**2

@@ -14,7 +14,7 @@ class Dense(Prior):
     """Nothing is known of x: a row of a transmission matrix, or a pupil."""
 
     def is_gaussian(self, space: Space) -> bool:
-        return not space.nonnegative
+        return not (space.nonnegative or self.overrides(Dense, "posterior"))
 
     def posterior(self, space: Space, noisy: Array, noise: Array, size: int) -> Posterior:
         shrink = 1 / (1 + size * noise)

@@ -27,6 +27,11 @@ class Sparse(Prior):
         if self.s is not None:
             object.__setattr__(self, "s", _checks.integer("s", self.s, 0))
 
+    @property
+    def family(self) -> str:
+        changed = type(self) is not Sparse and self.overrides(Sparse, "posterior", "project")
+        return "structured" if changed else "sparse"
+
     def limit(self, space: Space) -> int | None:
         return self.s if self.s is None else _checks.integer("s", self.s, 0, space.n)
 

@@ -7,9 +7,19 @@ from functools import lru_cache
 import numpy as np
 
 from grahtp import _core
-from grahtp._types import COHERENT, HEAVY_TAILED_KURTOSIS, Array, Indices, lazy, phase, power
+from grahtp._types import (
+    COHERENT,
+    HEAVY_TAILED_KURTOSIS,
+    TINY,
+    UNIMODULAR_KURTOSIS,
+    Array,
+    Indices,
+    lazy,
+    phase,
+    power,
+)
 from grahtp.sensing.dense import Dense
-from grahtp.sensing.protocol import ROUND_OFF, Sensing
+from grahtp.sensing.protocol import ROUND_OFF, SINGLE, Sensing
 
 SAMPLED_COLUMNS, FIRST_COLUMNS = 16, 64
 COLUMN_PRODUCTS = (
@@ -67,17 +77,33 @@ class Diagnostics:
         return bool(overlaps.max() <= MOST_OVERLAP * energy)
 
     @lazy
+    def ignores_conjugation(self) -> bool:
+        """Whether a signal and its conjugate give the same intensities, as if A were real."""
+        if not self.A.is_complex:
+            return True
+        x = _probes(2 * self.A.shape[1])[0].view(complex)
+        own, other = power(self.A.forward(np.array([x, x.conj()])))
+        return bool(abs(own - other).max() <= 100 * SINGLE * own.max())
+
+    @lazy
     def is_heavy_tailed(self) -> bool:
-        """Whether its columns light a few readings far more than the rest."""
-        A = self.A
-        if A.traits.diffraction:
+        """Whether each column is far larger in a few rows than in the rest."""
+        return not self.A.traits.diffraction and self.kurtosis > HEAVY_TAILED_KURTOSIS
+
+    @lazy
+    def gives_speckle(self) -> bool:
+        """Whether the columns are like Gaussian ones, so that any signal gives Gaussian fields."""
+        if self.A.traits.diffraction or self.has_coherent_columns:
             return False
-        sample = np.unique(np.linspace(0, A.shape[1] - 1, SAMPLED_COLUMNS).astype(np.intp))
+        return UNIMODULAR_KURTOSIS < self.kurtosis < HEAVY_TAILED_KURTOSIS
+
+    @lazy
+    def kurtosis(self) -> float:
+        """The kurtosis of the entries of the equilibrated matrix, over that of Gaussian ones."""
+        sample = np.unique(np.linspace(0, self.A.shape[1] - 1, SAMPLED_COLUMNS).astype(np.intp))
         energies = power(self.equilibrated_columns(sample))
-        gaussian = 2 if A.is_complex else 3
-        return bool(
-            np.mean(energies**2) > HEAVY_TAILED_KURTOSIS * gaussian * np.mean(energies) ** 2
-        )
+        gaussian = 2 if self.A.is_complex else 3
+        return float(np.mean(energies**2) / (gaussian * np.mean(energies) ** 2 + TINY))
 
     @lazy
     def has_shift_structure(self) -> bool:

@@ -1,0 +1,1 @@
+"""The estimators, which refine the candidates of one search into fits and give its answer."""

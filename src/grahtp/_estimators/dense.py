@@ -1,0 +1,224 @@
+"""The estimator for a dense signal: vector AMP from a start, and then maximum likelihood.
+
+Frames that share an operator can be fitted together, which shares their products with A.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from grahtp._engines.restarts import is_ample
+from grahtp._engines.vamp import End, Goal, Runs
+from grahtp._estimators.base import Estimator
+from grahtp._fit.dense import seeds
+from grahtp._fit.dense.descent import Descent
+from grahtp._fit.dense.likeliest import likeliest_fits
+from grahtp._fit.dense.variances import errors_of
+from grahtp._fit.evidence import evidence, exact_fit
+from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression, Residuals
+from grahtp._fit.residuals import Repeats, noise_level, residuals_of
+from grahtp._fit.structure import serial_misfit
+from grahtp._problem.stack import FrameView, Stack
+from grahtp._types import Array, lazy, norm, power
+
+# These were set on the gate's "dense" cases and the TUNED kinds of bench/dense_kinds.py.
+TO_FIT = Goal(fitted=2e-3, still=1e-3, patience=25, rounds=600)
+MOST_PATIENT = 6  # with few readings, each start is more patient than the last, up to this factor
+LIGHT_DAMPING = 0.92  # of two restarts in three, which lets a run leave a false minimum
+ROUNDS_PER_ITERATION, PRODUCT_CALLS = 10, 5
+# The best of the false minima has this evidence for each unknown: among phases, and among signs.
+CHANCE_NATS = 0.3, 1.1
+MOST_UNSEEN = 0.1  # the share of the columns that may be zero
+ABSORBED_MISFIT = 2  # a fit takes in this many times the model error that it leaves
+CONJUGATE_MISS = 3  # times the median miss, up to which the conjugate of a fit is fitted too
+
+
+class MaximumLikelihood(Estimator):
+    prefitted: Fit | None = None  # the fit of the next candidate, if a batch has made it
+
+    @lazy
+    def stack(self) -> Stack:
+        return Stack([self.problem])
+
+    @lazy
+    def view(self) -> FrameView:
+        return self.stack.views[0]
+
+    @staticmethod
+    def share_stack(frames: Sequence[Any]) -> None:
+        """Lay the frames of a batch out in one stack."""
+        stack = Stack([frame.problem for frame in frames])
+        for frame, view in zip(frames, stack.views, strict=True):
+            frame.stack, frame.view = stack, view
+
+    @staticmethod
+    def prefit(turns: Mapping[Any, Candidate]) -> None:
+        """Fit one candidate for each of several frames at once."""
+        frames, lap = list(turns), max(next(iter(turns.values())).start - 1, 0)
+        goal = TO_FIT.longer(1 if is_ample(frames[0].problem) else min(lap + 1, MOST_PATIENT))
+        goal = goal._replace(damping=LIGHT_DAMPING) if lap % 3 else goal
+        ends = converged(frames, started(turns), goal)
+        signals = [end.signal if end.is_sound else np.zeros_like(end.signal) for end in ends]
+        starts = [frame.view.estimate(x).values for frame, x in zip(frames, signals, strict=True)]
+        for frame, fit in zip(frames, fits_near(frames, starts), strict=True):
+            frame.prefitted = fit
+
+    def refine(self, candidate: Candidate) -> Iterator[Fit]:
+        if self.prefitted is None:
+            self.prefit({self: candidate})
+        assert self.prefitted is not None
+        fit, self.prefitted = self.prefitted, None
+        yield fit
+        if (conjugate := self._likely_conjugate(fit)) is not None:
+            yield from fits_near([self], [conjugate])
+
+    def answer(self) -> Fit:
+        """Return the best fit, with an error no smaller than the scatter of the starts."""
+        best, others = self.minima.best, self.minima.agreeing()[1:]
+        scatter = max((self.minima.distance(other) ** 2 / 2 for other in others), default=0.0)
+        if scatter <= best.errors.noise + best.errors.undetected:
+            return best
+        return best._replace(errors=best.errors._replace(undetected=scatter - best.errors.noise))
+
+    @lazy
+    def landscape(self) -> Landscape:
+        return Landscape.BENIGN if self.view.system.is_random else Landscape.RUGGED
+
+    @lazy
+    def unseen(self) -> float:
+        """The share of x on columns of zeros, unless the prior fills those in."""
+        zero = self.problem.A.column_scales == 0
+        return 0.0 if self.problem.prior.spatial else float(zero.mean())
+
+    def with_statistics(self, found: Regression, errors: Errors | None) -> Fit:
+        """Return a regression as a fit. Its `errors` are those for noise of variance 1."""
+        problem, spare = self.problem, self._spare_readings(found)
+        if found.residual <= problem.exact:
+            fit = exact_fit(problem, found, self.landscape)._replace(spare_readings=spare)
+            errors = _scaled(errors, found.likelihood.level) if errors else fit.errors
+            return fit._replace(errors=errors._replace(undetected=self.unseen))
+        repeats = Repeats.of(found)
+        score = evidence(problem, found, repeats)
+        if errors is None:
+            return Fit(found, False, min(score, 0.0), score, spare, self.landscape)
+        residuals = residuals_of(problem, found)
+        errors = _scaled(errors, noise_level(problem, found, residuals.chi_squared, repeats))
+        residuals = self.with_model_error(found, residuals, errors)
+        # Behind a real A false minima differ in signs, and fit closely. Known noise exposes them.
+        signs = not problem.A.is_complex and (problem.real or not residuals.are_noise)
+        nats = score - CHANCE_NATS[signs] * found.unknowns
+        errors = errors._replace(undetected=self.unseen)
+        return Fit(found, False, nats, score, spare, self.landscape, residuals, errors)
+
+    def with_model_error(
+        self, found: Regression, residuals: Residuals, errors: Errors
+    ) -> Residuals:
+        """Add the serial misfit, and take off the missing intensity that noise in x accounts for."""
+        serial = 0.0 if self.landscape is Landscape.BENIGN else serial_misfit(self.problem, found)
+        beyond_noise = residuals.missing + residuals.model_error > errors.noise
+        correlated = serial > 0 or (residuals.are_correlated and beyond_noise)
+        known = residuals.are_noise and (
+            residuals.chi_squared or found.residual <= self.problem.tol
+        )
+        return residuals._replace(
+            are_noise=bool(known) and not correlated,
+            are_correlated=correlated,
+            missing=max(residuals.missing - errors.noise, 0.0),
+            model_error=math.sqrt(residuals.model_error**2 + ABSORBED_MISFIT * serial),
+        )
+
+    def spend(self, products: int) -> None:
+        self.budget.charge(products * self.budget.product, PRODUCT_CALLS * products)
+
+    def _spare_readings(self, found: Regression) -> float:
+        problem = self.problem
+        if not self.view.system.has_full_rank or self.unseen > MOST_UNSEEN:
+            return 0
+        count = min(problem.A.independent_readings(problem.real), found.likelihood.count)
+        if self.landscape is Landscape.RUGGED and found.size > 1:
+            count = min(count, problem.diagnostics.distinct_readings(problem.real))
+        return count - found.unknowns
+
+    def _likely_conjugate(self, fit: Fit) -> Array | None:
+        """Return the conjugate of a new best fit, if only a few readings speak against it.
+
+        If all patterns but a few are real, half of the starts end at the conjugate.
+        """
+        problem, found = self.problem, fit.regression
+        if fit is not self.minima.best or problem.real or self.landscape is Landscape.BENIGN:
+            return None
+        if problem.diagnostics.ignores_conjugation:
+            return None
+        x = found.estimate.values.conj()
+        both = found.intensity, power(problem.A.forward(x))
+        own, other = (np.median(abs(u + found.background - problem.y)) for u in both)
+        return x if other <= CONJUGATE_MISS * own + problem.exact else None
+
+
+def started(turns: Mapping[Any, Candidate]) -> Runs:
+    """Return a run of vector AMP for each frame, from its candidate or else from a random seed."""
+    problem, view = (first := next(iter(turns))).problem, first.view
+    first_guesses = [seeds.seed(frame.view, turn, frame.budget) for frame, turn in turns.items()]
+    signals, variances = map(np.array, zip(*first_guesses, strict=True))
+    amplitudes, noise = map(np.array, zip(*(frame.view.amplitudes for frame in turns), strict=True))
+    space = problem.space._replace(unit=view.user_unit)
+    return Runs(view.system, problem.prior, space, space.n, (amplitudes, noise), signals, variances)
+
+
+def converged(frames: Sequence[MaximumLikelihood], runs: Runs, goal: Goal) -> list[End]:
+    """Take the runs to their goal, charging the budgets and recording iterations on the way."""
+
+    def after_round(turn: int) -> bool:
+        going = [frames[k] for k in runs.numbers.tolist()]
+        _spend(going, runs.products)
+        if runs.gaussian and turn % ROUNDS_PER_ITERATION != 1:
+            return False
+        return sum(map(_record, going, runs.signals(), runs.z)) == len(going)
+
+    return runs.to(goal, after_round)
+
+
+def fits_near(
+    frames: Sequence[MaximumLikelihood], starts: Sequence[Array], only_exact: bool = False
+) -> list[Fit]:
+    """Return the likeliest fit near each start. With `only_exact`, no other gets error bars."""
+    stack, monitors = frames[0].stack, {frame.view: frame.budget.monitor for frame in frames}
+
+    def spend(products: int) -> None:
+        _spend(frames, products)
+
+    def record(one: Descent) -> None:
+        monitors[one.view].record(one.estimate(), one.residual)
+
+    def needs_errors(one: Descent) -> bool:
+        if one.residual <= one.problem.exact:
+            return one.problem.stated is not None
+        return not only_exact and evidence(one.problem, one.regression()) > 0
+
+    descents = likeliest_fits(stack, list(zip(monitors, starts, strict=True)), spend, record)
+    noisy = list(filter(needs_errors, descents))
+    errors = dict(zip(noisy, errors_of(stack, noisy, spend), strict=True))
+    pairs = zip(frames, descents, strict=True)
+    return [frame.with_statistics(one.regression(), errors.get(one)) for frame, one in pairs]
+
+
+def _scaled(errors: Errors, level: float) -> Errors:
+    assert errors.variances is not None
+    return Errors(level * errors.variances, level * errors.noise)
+
+
+def _spend(frames: Sequence[MaximumLikelihood], products: int) -> None:
+    for frame in frames:
+        frame.spend(products)
+    frames[0].budget.monitor.check()
+
+
+def _record(frame: MaximumLikelihood, signal: Array, fields: Array) -> bool:
+    """Record an iteration, and return whether its residual is within the tolerance."""
+    view, problem = frame.view, frame.problem
+    residual = norm(view.intensity(fields) + problem.background - problem.y) / norm(problem.y)
+    if math.isfinite(residual):
+        frame.budget.monitor.record(view.estimate(signal), residual)
+    return residual <= problem.tol

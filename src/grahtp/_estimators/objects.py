@@ -1,0 +1,117 @@
+"""The estimator for an extended object: the mean of the aligned starts that agree."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from grahtp import metrics
+from grahtp._engines.objects import unfinished
+from grahtp._estimators.base import Estimator
+from grahtp._fit.diffraction import SINGLE_MISFIT, DiffractionPattern, Misfit
+from grahtp._fit.evidence import evidence, exact_fit
+from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression, Residuals
+from grahtp._fit.fitter import Fitter
+from grahtp._fit.minima import Minimum
+from grahtp._fit.position import placement
+from grahtp._fit.reconstruction import Reconstruction
+from grahtp._fit.stepwise import ROUGH_STEPS, without_round_off
+from grahtp._problem.problem import Problem
+from grahtp._types import TINY, Array, norm, power
+
+# These were set on the TUNED objects of bench/objects.py.
+# A squared misfit brings this much squared error, since the phases that it moves cannot be seen.
+ERROR_OF_NOISE, ERROR_OF_STRUCTURE = 4.0, 3.0
+PLENTY_OF_HITS = 6  # fewer starts are enough to average if they scatter little:
+SMALL_SCATTER, SCATTER_PER_MISFIT = 0.12, 1.5
+
+
+class MeanOfStarts(Estimator):
+    def refine(self, candidate: Candidate) -> Iterator[Fit]:
+        if isinstance(candidate, Reconstruction):  # any other estimate has no outline
+            frame, misfit = candidate.recipe.frame, candidate.misfit
+            found = frame.regression(candidate.estimate, misfit)
+            yield self._with_statistics(frame, found, misfit, candidate.score)
+            self.budget.monitor.record(candidate.estimate, candidate.residual)
+
+    @staticmethod
+    def distance(problem: Problem, best: Minimum, other: Minimum) -> float:
+        x, z = Reconstruction.of(best).x, Reconstruction.of(other).x
+        return norm(metrics.align(z, x, "subpixel") - x) / (norm(x) + TINY)
+
+    def is_settled(self) -> bool:
+        """Return whether the starts have been taken as far as they go, and are enough to average."""
+        best, agreeing = Reconstruction.of(self.minima.ranked[0]), self.minima.agreeing()
+        if not best.is_relaxed or unfinished(self.minima):
+            return False
+        if len(agreeing) >= PLENTY_OF_HITS and best.history.retries > 0:
+            return True
+        stack = self._aligned()
+        scatter = norm(stack - stack.mean(axis=0)) / math.sqrt(max(len(stack) - 1, 1))
+        most = max(SMALL_SCATTER, SCATTER_PER_MISFIT * best.misfit.total)
+        return scatter < most * norm(stack.mean(axis=0))
+
+    def answer(self) -> Fit:
+        """Return the mean. The starts share the error that the misfit causes, and differ by the rest."""
+        problem, best = self.problem, Reconstruction.of(self.minima.ranked[0])
+        frame, stack = best.recipe.frame, self._aligned() * best.outline
+        if best.recipe.signal == "nonnegative":  # a shift by a fraction of a pixel rings
+            np.maximum(stack, 0, out=stack)
+        if problem.start is not None:
+            stack = _moved_to(frame.box(problem.start), stack, frame)
+        found = frame.fitted(stack.mean(axis=0))
+        if best.misfit.total < SINGLE_MISFIT and not frame.displacement.any():
+            found = _in_double_precision(problem, found)
+        self.reconstructions = copies = frame.entries(stack)[:, found.estimate.support]
+        self.notes = (
+            f"It is the mean of {len(copies)} of {len(self.minima.starts)} independent starts, "
+            f"which agree. Its amplitudes are {100 * best.misfit.total:.2g}% off.",
+            *frame.notes(),
+        )
+        fit = self._with_statistics(frame, found, best.misfit, best.score)
+        if found.residual <= problem.exact:
+            exact = exact_fit(problem, found, fit.landscape)
+            return fit._replace(is_exact=True, residuals=Residuals(), errors=exact.errors)
+        values = found.estimate.values
+        variances = power(copies - values).sum(axis=0) / max(len(copies) - 1, 1)
+        variances += fit.errors.noise * norm(values) ** 2 / max(len(values), 1)
+        return fit._replace(errors=Errors(variances, variances.sum() / (norm(values) ** 2 + TINY)))
+
+    def _with_statistics(
+        self, frame: DiffractionPattern, found: Regression, misfit: Misfit, score: float
+    ) -> Fit:
+        problem = self.problem
+        spare = problem.A.independent_readings(problem.real) - found.unknowns
+        # In one dimension most patterns have many objects (Hofstetter 1964).
+        spare *= sum(side > 1 for side in problem.space.shape) > 1
+        noise = ERROR_OF_NOISE * misfit.noise**2 * found.unknowns / max(spare, 1)
+        residuals = Residuals(
+            frame.chi_squared(found, misfit.noise),
+            are_noise=misfit.is_noise,
+            model_error=math.sqrt(ERROR_OF_STRUCTURE) * misfit.structured,
+        )
+        statistics = evidence(problem, found), score, spare, Landscape.RUGGED
+        return Fit(found, False, *statistics, residuals, Errors(None, noise))
+
+    def _aligned(self) -> Array:
+        best, *others = (Reconstruction.of(one).x for one in self.minima.agreeing())
+        return np.stack([best, *(metrics.align(x, best, "subpixel") for x in others)])
+
+
+def _moved_to(guess: Array, stack: Array, frame: DiffractionPattern) -> Array:
+    """Return the reconstructions where the guess has the object, if the support allows."""
+    move = placement(power(stack[0]), power(guess), frame.signal.shape)
+    box = tuple(map(slice, guess.shape))
+    moved = np.stack([move(x)[box] for x in stack]) * frame.allowed
+    return moved if norm(moved) > (1 - SINGLE_MISFIT) * norm(stack) else stack
+
+
+def _in_double_precision(problem: Problem, found: Regression) -> Regression:
+    """Return the exact fit near a close one, if there is one."""
+    fitter, free = Fitter(problem, selective=False), problem.setup.fit_background
+    if found.size > fitter.most:
+        return found
+    fitter.start(found.estimate, problem.amplitudes, ROUGH_STEPS, found.background, free)
+    if (better := fitter.regression()).residual > problem.exact:
+        return found
+    return better._replace(estimate=without_round_off(problem, better.estimate, better.residual))

@@ -1,0 +1,90 @@
+"""The estimator for an image, or any dense signal with an informative prior: its posterior mean."""
+
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from grahtp._engines.vamp import Goal
+from grahtp._estimators.dense import MaximumLikelihood, converged, fits_near, started
+from grahtp._fit import sums
+from grahtp._fit.dense.posterior import Hyperparameters, Mean, mean_of, revised
+from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Landscape, Residuals
+from grahtp._fit.residuals import ALLOWED_ERRORS, most_chi_squared, unexplained_intensity
+from grahtp._types import TINY, Estimate, lazy
+from grahtp.sensing.protocol import ROUND_OFF
+
+TO_MEAN = Goal(fitted=1e-6, still=1e-3, patience=12, rounds=150)  # set on the gate's "image" cases
+MEAN_REVISIONS = 3  # of the noise and the outliers
+NOISE_FREE = 1e-4  # a variance of the fields, below which the readings may be exact
+
+
+class PosteriorMean(MaximumLikelihood):
+    @lazy
+    def landscape(self) -> Landscape:
+        sees_phase = self.problem.real or self.problem.A.is_complex
+        return Landscape.BENIGN if self.view.system.is_random and sees_phase else Landscape.RUGGED
+
+    def refine(self, candidate: Candidate) -> Iterator[Fit]:
+        if (fit := (yield from self._means(candidate))) is None:
+            return
+        if (conjugate := self._likely_conjugate(fit)) is not None:
+            yield from self._means(Candidate(Estimate(fit.estimate.support, conjugate)))
+
+    def _means(self, candidate: Candidate) -> Generator[Fit, None, Fit | None]:
+        """Yield the posterior mean, and then an exact fit near it if there is one."""
+        problem, view, runs = self.problem, self.view, started({self: candidate})
+        assumed = Hyperparameters.first(view)
+        for _ in range(MEAN_REVISIONS):
+            (end,) = converged([self], runs, TO_MEAN)
+            if not end.is_sound:
+                return None
+            mean = mean_of(view, assumed, end)
+            assumed, is_new = revised(view, mean, assumed, self.landscape is Landscape.BENIGN)
+            if not is_new:
+                break
+            runs.amplitude[0], runs.noise[0] = assumed.amplitudes(view)
+        found = mean.regression
+        misfit = assumed.likelihood.linearise(found.intensity, found.background)[0]
+        found = found._replace(likelihood=assumed.likelihood, misfit=misfit)
+        yield (fit := self._of_mean(mean._replace(regression=found)))
+        if end.observed < NOISE_FREE and problem.space.unknowns(found.size) < len(problem.y):
+            (likeliest,) = fits_near([self], [found.estimate.values], only_exact=True)
+            if exact := self._if_exact(likeliest):
+                yield exact
+        return fit
+
+    def _of_mean(self, mean: Mean) -> Fit:
+        """Return a posterior mean as a fit, with statistics from its held-out predictions."""
+        problem, found, errors = self.problem, mean.regression, mean.errors
+        likelihood, energy = found.likelihood, problem.A.gains[0]
+        unexplained = max(  # a run that has diverged may predict well, yet not fit
+            sums.unexplained(likelihood, None, intensity, found.background, energy, ROUND_OFF)[0]
+            for intensity in (mean.predicted, found.intensity)
+        )
+        count = min(problem.A.independent_readings(problem.real), likelihood.count)
+        nats = -count / 2 * math.log(unexplained + TINY) - len(likelihood.aside) * math.log(count)
+        excess, error = unexplained_intensity(problem, mean.held_out)
+        chi_squared = mean.error_ratio if likelihood.level else 0.0
+        are_noise = 0 < chi_squared <= most_chi_squared(found)
+        residuals = Residuals(chi_squared, are_noise, missing=excess - ALLOWED_ERRORS * error)
+        residuals = self.with_model_error(found, residuals, errors)
+        # A rigid prior may hold x at the wrong size.
+        y, intensity = map(likelihood.in_use, (problem.y - found.background, found.intensity))
+        scale_error = ((y @ intensity / (intensity @ intensity + TINY) - 1) / 2) ** 2
+        beyond = max(scale_error - errors.noise - residuals.missing, 0.0)
+        errors = errors._replace(undetected=beyond + self.unseen)
+        return Fit(found, False, nats, nats, found.spare, self.landscape, residuals, errors)
+
+    def _if_exact(self, fit: Fit) -> Fit | None:
+        """Return the likeliest fit if it is exact, proves something, and has the right signs."""
+        problem, (support, x) = self.problem, fit.estimate
+        identified = fit.spare_readings > 0 and problem.A.column_scales.all()
+        if not (fit.is_exact and identified and fit.evidence > LEAST_EVIDENCE):
+            return None
+        if not problem.space.nonnegative:
+            return fit
+        if x.min() < -100 * problem.exact * x.max():
+            return None
+        clipped = fit.regression._replace(estimate=Estimate(support, np.maximum(x, 0)))
+        return fit._replace(regression=clipped)

@@ -1,0 +1,128 @@
+"""The likeliest signal near an estimate, where all its entries are unknown, for a stack of frames.
+
+These are the steps of ../newton.pyx, but no normal matrix is formed: conjugate gradients find each
+step in single precision, with products that the frames share. Fields and residuals stay in double
+precision, so an exact fit is still refined to rounding.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._fit.fit import Regression
+from grahtp._problem.likelihood import Likelihood
+from grahtp._problem.stack import FrameView, Stack
+from grahtp._types import Array, Estimate, norm
+from grahtp.sensing.stacks import squared_norms
+
+# Shares of the misfit. A step that gains less is the last: of conjugate gradients, and of the fit.
+CLOSE, CONVERGED = 1e-3, 5e-3
+RESOLVED = 1e-5  # the least share of it that a step in single precision aims to leave
+CG_STEPS, MOST_STEPS, HALVINGS = 200, 60, 7
+Spend = Callable[[int], object]  # is told of products, and may raise
+
+
+class Descent:
+    """One frame's fit on its way down."""
+
+    def __init__(self, view: FrameView, x: Array, fields: Array) -> None:
+        self.view, self.problem, self.likelihood = view, view.problem, view.squares
+        self.x, self.background = x, view.problem.background
+        self.fields = np.ascontiguousarray(view.own(fields))
+        self.evaluate()
+
+    def evaluate(self, likelihood: Likelihood | None = None) -> None:
+        self.likelihood = likelihood or self.likelihood
+        found = self.likelihood.at_fields(self.fields, self.background)
+        self.intensity, self.residual, self.misfit, self.whitened, self.slope = found
+
+    def advance(self, step: Array, change: Array, promised: float) -> bool:
+        """Takes the step, halved until the misfit falls. Returns whether another may gain."""
+        x, fields, background, misfit = self.x, self.fields, self.background, self.misfit
+        change, shift = self.view.own(change), 0.0
+        if self.problem.setup.fit_background:
+            left = self.whitened - 2 * self.slope * (fields.conj() * change).real
+            shift = float(self.slope @ left / (self.slope @ self.slope))
+        for _ in range(HALVINGS + 1):
+            self.x, self.fields, self.background = x - step, fields - change, background - shift
+            self.evaluate()
+            if self.misfit < misfit:
+                break
+            step, change, shift = step / 2, change / 2, shift / 2
+        else:
+            self.x, self.fields, self.background = x, fields, background
+            self.evaluate()
+        # A small step that gained what it promised has left no slope behind.
+        gained, little = misfit - self.misfit, CONVERGED * self.misfit
+        return gained > little and (gained > self.misfit or abs(gained - promised) > little)
+
+    def estimate(self) -> Estimate:
+        return Estimate(self.problem.setup.everywhere, self.x)
+
+    def regression(self) -> Regression:
+        unknowns = self.problem.space.unknowns(int(self.view.system.nonzero_columns.sum()))
+        state = self.residual, self.background, self.likelihood, self.intensity, self.misfit
+        return Regression(self.estimate(), *state, unknowns)
+
+
+def descend(
+    stack: Stack, descents: Sequence[Descent], spend: Spend, record: Callable[[Descent], object]
+) -> None:
+    for _ in range(MOST_STEPS):
+        descents = [one for one in descents if one.residual > one.problem.tol]
+        if not descents:
+            return
+        targets = [one.whitened for one in descents]
+        steps, gains = linear_fits(stack, descents, targets, CLOSE, spend)
+        changes = np.ascontiguousarray(stack.A.forward(steps))
+        going = list(map(Descent.advance, descents, steps, changes, gains))
+        for one in descents:
+            record(one)
+        descents = [one for one, goes in zip(descents, going, strict=True) if goes]
+
+
+def linear_fits(
+    stack: Stack, descents: Sequence[Descent], targets: Sequence[Array], close: float, spend: Spend
+) -> tuple[Array, Array]:
+    """For each frame, the change of x whose whitened residuals come nearest to its target, and by
+    how much it lowers their squared distance."""
+    system, free = stack.system, descents[0].problem.setup.fit_background
+    shape = len(descents), system.m
+    q, residual = np.empty(shape, system.stacks.field_type), np.empty(shape, np.float32)
+    flat, sizes = np.empty_like(residual) if free else None, np.empty((len(descents), 2))
+    for k, (one, target) in enumerate(zip(descents, targets, strict=True)):
+        if flat is not None:  # the background takes its part first
+            along = one.slope / norm(one.slope)
+            flat[k], target = one.view.spread(along), target - (along @ target) * along
+        fields, slope, target = map(one.view.spread, (one.fields, one.slope, target))
+        sizes[k] = _core.in_single(fields, slope, system.row, target, q[k], residual[k])
+    C, gained = _conjugate_gradients(stack, q, flat, residual, close, spend)
+    steepness, size = sizes.T
+    return system.signals(C) * np.outer(size / steepness, system.column), gained * size**2
+
+
+def _conjugate_gradients(
+    stack: Stack, q: Array, flat: Array | None, residual: Array, close: float, spend: Spend
+) -> tuple[Array, Array]:
+    """Least squares with J = Re(conj(q) T). From zero it never moves along the global phase."""
+    products, running = stack.system.stacks, np.arange(len(q))
+    direction = products.backward(q * residual)
+    found, gained, slope = np.zeros_like(direction), np.zeros(len(q)), squared_norms(direction)
+    for _ in range(CG_STEPS):
+        fields = products.forward(direction)
+        length = _core.radial_steps(fields.view("f"), q.view("f"), flat, slope, residual)
+        found[running] += length[:, None] * direction
+        gained[running] += length * slope
+        spend(2)
+        going = length * slope > close * np.maximum(squared_norms(residual), RESOLVED)
+        if not going.all():
+            if not going.any():
+                break
+            parts = running, fields, q, residual, direction, slope
+            running, fields, q, residual, direction, slope = (part[going] for part in parts)
+            flat = None if flat is None else flat[going]
+        gradient = products.backward(fields)
+        earlier, slope = slope, squared_norms(gradient)
+        direction = gradient + (slope / earlier)[:, None] * direction
+    return np.nan_to_num(found, copy=False, posinf=0, neginf=0), gained

@@ -1,0 +1,58 @@
+"""Starts for a signal that is not sparse: as flat as the readings suggest, and otherwise random.
+
+A photograph or a pupil is mostly its mean, so the flat start saves it the search.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from grahtp._fit.fit import Candidate
+from grahtp._problem.budget import Budget
+from grahtp._problem.stack import UNREAD, FrameView
+from grahtp._types import Array, norm
+from grahtp.sensing.protocol import scatter
+
+MOST_FLAT = 0.9  # of the light
+RANDOM = 0.01, 0.1  # the share of the light in the random part: at first, and in later starts
+TRUSTED = 1e-3  # the doubt about a given start, unless its misfit shows more
+
+
+class Seed(NamedTuple):
+    signal: Array  # in the scaling of the least squares
+    variance: float  # the variance of its fields
+
+
+def seed(view: FrameView, candidate: Candidate, budget: Budget) -> Seed:
+    """Return the candidate as a seed. For an empty one, return the random seed of its start."""
+    problem, system, (support, values) = view.problem, view.system, candidate.estimate
+    kind, number = system.stacks.signal_type, candidate.start - 1
+    if len(support):
+        return Seed((scatter(values, support, system.n) / view.units).astype(kind), TRUSTED)
+    # Every other restart forgets the flat part, in case that is what misleads.
+    share = 0.0 if number % 2 and not problem.prior.spatial else _flat_share(view)
+    random = budget.rng.standard_normal(problem.space.parts * system.n, np.float32).view(kind)
+    size = math.sqrt(RANDOM[number > 0] / (problem.space.parts * system.n))
+    if number and problem.prior.spatial:  # white noise would only be smoothed away
+        return Seed(math.sqrt(share / 2) * (system.flat[0] + _smooth(view, random)), 1 - share / 2)
+    return Seed(math.sqrt(share) * system.flat[0] + size * random, 1 - share)
+
+
+def _smooth(view: FrameView, white: Array) -> Array:
+    """What the prior makes of pure noise, as large as the flat signal."""
+    problem, flat = view.problem, view.system.flat[0]
+    space = problem.space._replace(nonnegative=False, unit=view.user_unit)
+    noisy, noise = white * abs(flat).max(), space.parts * abs(flat).max(keepdims=True) ** 2
+    smooth = problem.prior.posterior(space, noisy[None], noise, space.n).mean[0]
+    return smooth * (norm(flat) / (norm(smooth) + 1e-30))
+
+
+def _flat_share(view: FrameView) -> float:
+    """The slope of the readings against the light of a flat signal."""
+    values, noise = view.amplitudes
+    used = noise < UNREAD / 2
+    intensity = view.system.flat[1][used]
+    intensity = intensity - intensity.mean()
+    slope = float(intensity @ values[used] ** 2) / (float(intensity @ intensity) + 1e-20)
+    return min(max(slope, 0.0), MOST_FLAT)

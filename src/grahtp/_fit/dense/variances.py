@@ -1,0 +1,83 @@
+"""The variances of a likeliest fit that has no normal matrix to invert.
+
+For a random matrix they have a closed form. For any other, noise is drawn, and the linear fit to it
+is a sample of the error. Either way the entries share it as in least squares with A itself.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from grahtp._fit.dense.descent import Descent, Spend, linear_fits
+from grahtp._fit.fit import Errors
+from grahtp._problem.stack import Stack
+from grahtp._types import TINY, Array, norm, power
+
+# Random directions that the draws must have in all, which leaves an error bar 4% uncertain.
+DIRECTIONS, MOST_DRAWS = 256, 16
+# How closely a draw is fitted. A random matrix has no soft direction that would be found late.
+CLOSE_IF_RANDOM, CLOSE = 1e-3, 2e-5
+NEWTON_STEPS = 30
+
+
+def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
+    """Return the errors of each fit, for noise of variance 1."""
+    if not descents:
+        return []
+    system, problem = stack.system, descents[0].problem
+    profile = system.variances * system.column**2
+    circular = problem.real or system.is_complex  # a real A favours the phase of x's larger part
+    if system.is_random and system.is_tight and circular and problem.setup.basis is None:
+        entries = [profile * _inflation(one) for one in descents]
+        energies = [norm(one.x) ** 2 + TINY for one in descents]
+        return [
+            Errors(own, own.sum() / energy) for own, energy in zip(entries, energies, strict=True)
+        ]
+    softness = system.counts / system.values
+    directions = problem.space.parts * softness.sum() ** 2 / (softness / system.values).sum()
+    draws = min(math.ceil(DIRECTIONS / directions * (1 if system.is_random else 4)), MOST_DRAWS)
+    pairs = [(one, signs) for one in descents for signs in _signs(draws, system.m)]
+    noise = [one.view.own(signs) * (one.slope != 0) for one, signs in pairs]
+    close = CLOSE_IF_RANDOM if system.is_random else CLOSE
+    errors, _ = linear_fits(stack, [one for one, _ in pairs], noise, close, spend)
+    sampled = map(_of_draws, descents, errors.reshape(len(descents), draws, -1))
+    return [Errors(profile * (total / profile.sum()), relative) for total, relative in sampled]
+
+
+def _inflation(one: Descent) -> float:
+    """The variance over that of least squares on whole fields with unit noise in each part.
+
+    Readings of information w have the leverages w t / (1 + w t), which must add up to the number of
+    unknowns. The root t stands for the inverse of the normal matrix (Marchenko and Pastur).
+    """
+    system, space = one.view.system, one.problem.space
+    information = (2 * one.slope) ** 2 * one.intensity * one.view.own(system.energies)
+    unknowns = max(space.unknowns(round(system.counts.sum())), 1)
+    t = unknowns / max(one.likelihood.count - unknowns, 1) / (information.mean() + TINY)
+    for _ in range(NEWTON_STEPS):
+        rest = 1 / (1 + information * t)
+        step = (unknowns - (len(rest) - rest.sum())) / (information @ rest**2 + TINY)
+        t = max(t + step, t / 2)
+        if abs(step) < 0.01 * t:
+            break
+    rows = (1 + system.is_complex) * system.m
+    return float(space.parts * (rows - unknowns) * t / unknowns)
+
+
+def _of_draws(one: Descent, errors: Array) -> tuple[float, float]:
+    """Their mean energy, and that in x over x's own."""
+    x, problem = one.x, one.problem
+    if not problem.real:  # less the turn of the global phase
+        errors = errors - 1j * np.outer((errors @ x.conj()).imag / (norm(x) ** 2 + TINY), x)
+    total = norm(errors) ** 2 / len(errors)
+    if problem.setup.basis is None:
+        return total, total / (norm(x) ** 2 + TINY)
+    signals = (problem.signal(one.estimate()._replace(values=v)) for v in (x, *errors))
+    own, *drawn = (power(signal).sum() for signal in signals)
+    return total, float(np.mean(drawn) / (own + TINY))
+
+
+@lru_cache(2)
+def _signs(draws: int, m: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (draws, m))

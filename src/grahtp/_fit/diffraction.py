@@ -1,0 +1,245 @@
+"""A detector frame: its readings on their grid, its centre and its background."""
+
+import copy
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import maximum_filter, uniform_filter
+
+from grahtp._centre import found_centre
+from grahtp._fit.fit import Regression
+from grahtp._fit.noise import likeliest
+from grahtp._fit.residuals import reduced_chi_squared
+from grahtp._problem.detector import darkest
+from grahtp._problem.noise_model import Noise
+from grahtp._problem.pattern import DARK, Pattern
+from grahtp._problem.problem import Problem
+from grahtp._types import TINY, Array, Estimate, Indices, lines, phase, power
+from grahtp.sensing.window import Window, ramp
+
+SINGLE_MISFIT = 1e-4  # what a fit in single precision may leave
+HOT = 30  # times its neighbours; padded twofold, no speckle peaks above 2.5 times
+ANSCOMBE, READ_NOISE = 3 / 8, 2.0  # photons and deviations, added under the root to steady it
+LEFT_IN = 0.03  # the share of a background that a search leaves under the root
+ON_ITS_PIXEL = 0.03  # a centre that is closer is taken to be there
+SYMMETRIC = {True: 0.35, False: 0.12}  # the most asymmetry, by whether x is said to be real
+FARTHEST = 0.25  # the share of the grid in which a misfit is taken for noise
+ABSORBED = 2  # x takes up half of an error in the background, so the step is made longer
+SPECKLE = 5  # pixels, over which the first guess of a background is averaged
+
+
+class Misfit(NamedTuple):
+    """Of the amplitudes, relative to their norm."""
+
+    total: float
+    noise: float  # the part that is spread evenly over the object's plane, as noise is
+    residual: float  # of the intensities, as in a Result
+    intensity: Array  # for each reading
+
+    @property
+    def structured(self) -> float:
+        return math.sqrt(max(self.total**2 - self.noise**2, 0))
+
+    @property
+    def is_noise(self) -> bool:
+        return self.structured < max(self.noise / 2, SINGLE_MISFIT)
+
+
+class DiffractionPattern:
+    """Zero frequency is rolled into the corner, but for a fraction of a pixel, the `offset`."""
+
+    def __init__(self, problem: Problem) -> None:
+        diffraction = problem.A.traits.diffraction
+        assert diffraction is not None
+        self.problem, self.diffraction, self.allowed = problem, diffraction, diffraction.mask()
+        self.axes = tuple(range(len(diffraction.grid)))
+        self.aside = _excluded_readings(problem)
+        weights = np.ones(len(problem.y)) if problem.weights is None else problem.weights
+        used = np.minimum(weights / np.median(weights), 1)
+        used[self.aside] = 0
+        hits = diffraction.on_grid(used)
+
+        def mean(values: Array | float) -> Array:
+            return (diffraction.on_grid(used * values) / np.maximum(hits, TINY)).astype(np.float32)
+
+        signal = mean(problem.y)
+        centre = found_centre(signal, hits > 0, SYMMETRIC[problem.real])
+        self.shift = np.rint(centre.place).astype(int)
+        offset = centre.place - self.shift
+        self.is_off = bool(abs(offset).max() > ON_ITS_PIXEL)
+        self.offset = offset if self.is_off else None
+        self.signal, self.trust, self.floor = (
+            np.roll(values, -self.shift, self.axes)
+            for values in (
+                signal,
+                np.minimum(hits, 1, dtype=np.float32),
+                mean(sum(_floor(problem))),
+            )
+        )
+        self.background = self._darkest() if problem.setup.fit_background else 0.0
+        self.far = _far_from(self.allowed, diffraction.grid)
+        self.patterns: dict[tuple[bool, bool], Pattern] = {}
+        # A stricter kind of signal is far easier to find, so it is tried first.
+        self.signals = ["nonnegative", "real", "complex"]
+        if problem.real:
+            del self.signals[2 - problem.space.nonnegative :]
+        elif not centre.symmetric:
+            del self.signals[:2]
+
+    def pattern(self, real: bool, firm: bool = False) -> Pattern:
+        """A background weakens the pull of the readings below it, rightly for a fit. A search needs
+        them `firm`, so there most of the background is taken off."""
+        firm = firm and bool(self.background or np.any(self.problem.pedestal))
+        if (real, firm) not in self.patterns:
+            window = Window(self.allowed.shape, self.diffraction.grid, real, self.offset)
+            signal, trust, floor = self.pooled(window.halved)
+            floor = floor + self.background
+            if firm:
+                floor = LEFT_IN * floor + (1 - LEFT_IN) * _floor(self.problem)[1]
+            intensity = signal - self.background + floor
+            self.patterns[real, firm] = Pattern(window, intensity, trust, floor)
+        return self.patterns[real, firm]
+
+    def pooled(self, symmetric: bool) -> tuple[Array, Array, Array]:
+        """The signal, its trust and its floor. Friedel's law pools opposite readings."""
+        if not symmetric:
+            return self.signal, self.trust, self.floor
+        mirrored = self.diffraction.mirrored
+        both = self.trust + mirrored(self.trust)
+        share = self.trust / np.maximum(both, DARK)
+        signal, floor = (share * v + mirrored(share * v) for v in (self.signal, self.floor))
+        return signal, np.minimum(both, 1), floor
+
+    def misfit(self, x: Array) -> Misfit:
+        spectrum, _, miss = self._compared(x)
+        energy = max(float(np.vdot(self.trust, self.signal - self.background)), TINY)
+        everywhere = power(fft.ifftn(miss * phase(spectrum), norm="ortho"))
+        total = float(np.vdot(miss, miss)) / energy
+        noise = float(everywhere[self.far].mean()) * everywhere.size / energy
+        if self.problem.photon:  # a root of counts has a variance of a quarter at most
+            noise = min(noise, self.problem.photon / 4 * float(self.trust.sum()) / energy)
+        intensity = np.roll(power(spectrum), self.shift, self.axes).ravel()[self.diffraction.bins]
+        intensity, y = intensity.astype(float), np.delete(self.problem.y, self.aside)
+        residual = np.linalg.norm(np.delete(intensity, self.aside) + self.background - y)
+        relative = float(residual / np.linalg.norm(y))
+        return Misfit(math.sqrt(total), math.sqrt(min(noise, total)), relative, intensity)
+
+    def refitted(self, x: Array) -> "DiffractionPattern | None":
+        """With a step of Gauss-Newton on the offset and the background. None if both are fixed."""
+        spectrum, amplitude, miss = self._compared(x)
+        free, slopes = self.problem.setup.fit_background, []
+        for axis in self.axes * self.is_off:
+            turns = 2j * np.pi / spectrum.shape[axis] * lines(x.shape)[axis]
+            slopes.append((spectrum.conj() * self._spectrum(x * turns)).real)
+        slopes += [np.full(spectrum.shape, 0.5)] * free
+        if not slopes:
+            return None
+        columns = (slopes * self.trust / amplitude).reshape(len(slopes), -1)
+        step = np.linalg.lstsq(columns @ columns.T, columns @ miss.ravel(), rcond=None)[0]
+        offset = self.displacement - self.shift + step[: len(self.axes)] if self.is_off else None
+        return self._with(offset, max(self.background + free * ABSORBED * float(step[-1]), 0.0))
+
+    def on_its_pixel(self) -> "DiffractionPattern":
+        """Pooling opposite readings then cancels the offset to first order."""
+        return self._with(None, self.background) if self.is_off else self
+
+    def _with(self, offset: Array | None, background: float) -> "DiffractionPattern":
+        other = copy.copy(self)
+        other.offset, other.background, other.patterns = offset, background, {}
+        return other
+
+    @property
+    def displacement(self) -> Array:
+        """Of zero frequency, from where the operator expects it."""
+        return self.shift + (0.0 if self.offset is None else self.offset)
+
+    def entries(self, x: Array) -> Array:
+        """A box, or a stack of them, as vectors of the problem. A complex x takes up the shift."""
+        if not self.problem.real:
+            x = x * ramp(self.allowed.shape, self.diffraction.grid, self.displacement)
+        flat = x.reshape(*x.shape[: -len(self.axes)], -1)[..., self.diffraction.pixels]
+        return flat.astype(float if self.problem.real else complex) / math.sqrt(self.signal.size)
+
+    def estimate(self, x: Array) -> Estimate:
+        return Estimate.of(self.entries(x))
+
+    def regression(self, estimate: Estimate, misfit: Misfit) -> Regression:
+        """Return an estimate under the noise model that is known before any fit."""
+        problem, unknowns = self.problem, self.problem.space.unknowns(len(estimate.support))
+        model = (problem.stated or problem.squares).without(self.aside)
+        squares = model.linearise(misfit.intensity, self.background)[0]
+        state = misfit.residual, self.background, model, misfit.intensity, squares
+        return Regression(estimate, *state, unknowns)
+
+    def fitted(self, x: Array) -> Regression:
+        """Return a box under the noise model that its residuals show."""
+        found = self.regression(self.estimate(x), self.misfit(x))
+        model = likeliest(self.problem, found, self.aside)[0]
+        squares = model.linearise(found.intensity, self.background)[0]
+        return found._replace(likelihood=model, misfit=squares)
+
+    def chi_squared(self, found: Regression, misfit: float) -> float:
+        return reduced_chi_squared(self.problem, found) if found.likelihood.level else 0.0
+
+    def notes(self) -> list[str]:
+        """Return a sentence for the message, if zero frequency is not where A has it."""
+        place = ", ".join(f"{along:.2f}" for along in self.displacement)
+        said = f"Zero frequency is ({place}) pixels off, which was allowed for."
+        return [said] if self.displacement.any() else []
+
+    def box(self, vector: Array) -> Array:
+        """The inverse of `entries`."""
+        x = np.zeros(self.allowed.shape, vector.dtype)
+        x.ravel()[self.diffraction.pixels] = vector * math.sqrt(self.signal.size)
+        if self.problem.real:
+            return x.astype(np.float32)
+        return (x * ramp(x.shape, self.diffraction.grid, -self.displacement)).astype(np.complex64)
+
+    def _spectrum(self, x: Array) -> Array:
+        window = Window(x.shape, self.diffraction.grid, False, self.offset)
+        return window.forward(x.astype(np.complex64)[None])[0]
+
+    def _compared(self, x: Array) -> tuple[Array, Array, Array]:
+        """The spectrum of x, its amplitudes as the detector would see them, and what they miss."""
+        spectrum = self._spectrum(x)
+        amplitude = np.sqrt(power(spectrum) + self.floor + np.float32(self.background + DARK))
+        seen = np.sqrt(np.maximum(self.signal + self.floor, 0))
+        return spectrum, amplitude, self.trust * (seen - amplitude)
+
+    def _darkest(self) -> float:
+        sums, counts = (uniform_filter(v, SPECKLE) for v in (self.signal * self.trust, self.trust))
+        read = counts > counts.max() / 2
+        return max(darkest(sums[read] / counts[read]), 0.0)
+
+
+def _floor(problem: Problem) -> tuple[Array, float]:
+    """What is added to the light under the root: the known background, and what evens the noise."""
+    likelihood = problem.stated or problem.likelihood
+    if likelihood.kind is Noise.INTENSITY:
+        return np.maximum(problem.pedestal, 0), READ_NOISE * math.sqrt(likelihood.level)
+    known = problem.pedestal if problem.stated is None else likelihood.offset
+    return np.maximum(known, 0), ANSCOMBE * problem.photon
+
+
+def _excluded_readings(problem: Problem) -> Indices:
+    """Clipped readings, and hot ones. The centre is bright by nature, so neighbours must judge."""
+    diffraction = problem.A.traits.diffraction
+    assert diffraction is not None
+    intensity = abs(problem.y + problem.pedestal)
+    grid, around = diffraction.on_grid(intensity), np.ones((3,) * len(diffraction.grid), bool)
+    around.flat[around.size // 2] = False
+    brightest = maximum_filter(grid, footprint=around, mode="wrap").ravel()[diffraction.bins]
+    least = max(np.median(intensity), intensity[intensity > 0].min(initial=math.inf))
+    hot = np.flatnonzero(intensity > HOT * (brightest + least))
+    return np.union1d(hot, problem.at_ceiling)
+
+
+def _far_from(allowed: Array, grid: tuple[int, ...]) -> Array:
+    """A mask of the places on the grid that are farthest from the middle of the allowed ones."""
+    squared = np.zeros((), np.float32)
+    for places, length in zip(allowed.nonzero(), grid, strict=True):
+        away = (np.arange(length) - places.mean()) / length
+        squared = np.add.outer(squared, ((away - np.rint(away)) ** 2).astype(np.float32))
+    return squared >= np.quantile(squared, 1 - FARTHEST)

@@ -1,0 +1,215 @@
+"""A local search around a sparse fit, for other signals that fit as well or better."""
+
+import math
+from collections.abc import Iterable
+from itertools import chain
+
+import numpy as np
+
+from grahtp import _core
+from grahtp._fit import moves, uniqueness
+from grahtp._fit.fit import Candidate, Regression, Rival
+from grahtp._fit.fitter import Fitter
+from grahtp._fit.symmetries import SAME_IF_EXACT, SAME_MINIMUM, distance, have_same_intensities
+from grahtp._problem.likelihood import Likelihood
+from grahtp._problem.noise_model import Noise
+from grahtp._problem.problem import Problem
+from grahtp._types import COHERENT, TINY, Array, Estimate, NotFinite, norm, power
+from grahtp.sensing.protocol import ROUND_OFF
+
+MOVE_STEPS = 8  # of Gauss-Newton after a move
+MOST_RISE = 0.6  # a move that raises the residual by more is not followed up
+UNLIKELY_NATS, BETTER_NATS, SAME_NATS = 10, 1, 0.01
+COMPARED_PER_ENTRY, MOST_COMPARED = 16, 256  # columns
+LOOSE, MOST_LOOSE = 0.1, 8  # the relative error from which a direction is profiled; how many are
+PROFILE_STEPS = np.sinh(np.linspace(-4.5, 4.5, 19)) / 45  # relative, up to 1
+# An exact fit is studied under noise of this size. A column in the span of the Jacobian then scores
+# next to nothing, and a direction that the readings leave open has a vast variance.
+PROBE_NOISE, ZERO_SCORE, VAST_VARIANCE, STRIDE = 1e-6, 1e-7, 1e7, 0.3
+
+Rivals = tuple[Rival, ...]
+
+
+def looks_unique(problem: Problem, estimate: Estimate) -> bool:
+    """Return whether a few rows of A show that no twin is near. False means only "not shown"."""
+    arrays, full = problem.A.traits.in_memory, len(estimate.support) == problem.limit
+    if arrays is None:
+        return False
+    # With entries of one modulus, one or two nonzeros have twins, and more only by shifts.
+    unimodular = len(estimate.support) > 2 and uniqueness.has_one_modulus(arrays.array)
+    if unimodular and problem.diagnostics.has_shift_structure:
+        return False
+    return uniqueness.looks_unique(arrays, *estimate, problem.real, full, unimodular)
+
+
+def of_noisy(
+    fitter: Fitter, fit: Regression, covariance: Array, kurtosis: float
+) -> tuple[Array, Rivals, Candidate | None]:
+    """Return the profiled covariance of a noisy fit, its rivals, and any that fits better."""
+    if not fitter.stores(fit.size):
+        return covariance, (), None
+    try:
+        profiled, slides = _profiled(fitter, fit, covariance)
+        if fitter.problem.shows_points:  # symmetries.py names its twins
+            return profiled, (), None
+        swaps = _swaps(fitter, fit, covariance)
+    except (NotFinite, np.linalg.LinAlgError):
+        return covariance, (), None
+    starts = chain(moves.on_support(fitter.problem, fit, kurtosis), swaps, slides)
+    return profiled, *_among(fitter, fit, starts)
+
+
+def of_exact(fitter: Fitter, fit: Regression) -> tuple[bool, Rivals]:
+    """Return whether a whole family of signals fits exactly, and the twins that were found."""
+    problem, is_family, kurtosis = fitter.problem, False, 1.0
+    swaps: list[moves.Move] = []
+    if problem.shows_points or not fitter.stores(fit.size):
+        return False, ()
+    if not problem.A.traits.diffraction:  # whose independent readings are known
+        try:
+            is_family, kurtosis, swaps = _probed(fitter, fit)
+        except (NotFinite, np.linalg.LinAlgError):
+            return False, ()
+    return is_family, _among(fitter, fit, chain(moves.on_support(problem, fit, kurtosis), swaps))[0]
+
+
+def _among(
+    fitter: Fitter, fit: Regression, starts: Iterable[moves.Move]
+) -> tuple[Rivals, Candidate | None]:
+    """Fit each start on its support. One that ends elsewhere, and is about as likely, is a rival."""
+    problem, exact, found = fitter.problem, fit.residual <= fitter.problem.exact, []
+    apart = max(SAME_IF_EXACT, math.sqrt(fit.residual)) if exact else SAME_MINIMUM
+    for name, start in starts:
+        other = _refit(fitter, fit, start)
+        if other and (nats := _log_odds(problem, fit, other)) > -UNLIKELY_NATS:
+            away = distance(problem, fit.estimate, other.estimate)
+            if away > apart or nats > BETTER_NATS:
+                is_twin = away > apart and (exact or have_same_intensities(fit, other))
+                found.append((nats, away, name if is_twin else "", other))
+    if not found:
+        return (), None
+    rivals: list[Rival] = []
+    last = math.nan
+    found.sort(key=lambda entry: (not entry[2], entry[2] == "twin", -entry[0]))
+    for nats, away, name, other in found:
+        # The user is told of twins, so an error is taken from the nearest.
+        twins = (distance(problem, twin.estimate, other.estimate) for twin in rivals if twin.name)
+        away = min([away, *twins])
+        if away > apart and (name or not abs(nats - last) < SAME_NATS):
+            rivals.append(Rival(other.estimate, away, math.exp(min(nats, UNLIKELY_NATS)), name))
+        last = nats
+    nats, *_, best = max(found, key=lambda entry: entry[0])
+    return tuple(rivals), Candidate(best.estimate, best.residual) if nats > BETTER_NATS else None
+
+
+def _log_odds(problem: Problem, fit: Regression, other: Regression) -> float:
+    """Return the log odds of the other fit, by the information criterion of the regression."""
+    if fit.residual <= problem.exact:
+        return 0.0 if other.residual <= problem.exact and other.size <= fit.size else -math.inf
+    costs = problem.prior.thresholds(problem.space, max(fit.size, other.size))
+    extra = 0.0 if other.size == fit.size else costs[: other.size].sum() - costs[: fit.size].sum()
+    return -(fit.spare * math.log((other.misfit + TINY) / (fit.misfit + TINY)) + extra) / 2
+
+
+def _refit(fitter: Fitter, fit: Regression, start: Estimate) -> Regression | None:
+    problem = fitter.problem
+    fitter.start(start, fit.likelihood, 0, fit.background, problem.setup.fit_background)
+    if not fitter.pursuit.residual < fit.residual + MOST_RISE:
+        return None
+    try:
+        # Of a noisy fit, only what may come within UNLIKELY_NATS is of interest.
+        goal = fit.misfit * math.exp(min(4 * UNLIKELY_NATS / fit.spare, 2 * UNLIKELY_NATS))
+        alike = fit.residual > problem.exact and len(start.support) == fit.size
+        if not fitter.pursuit.converge(MOVE_STEPS, goal if alike else math.inf):
+            return None
+        if len(start.support) > max(problem.limit or problem.space.n, fit.size):
+            fitter.pursuit.trim(max(problem.limit or 0, fit.size))
+    except NotFinite:
+        return None
+    other = fitter.regression()
+    if not other.size:
+        return None
+    signed = problem.space.nonnegative and np.ptp(np.sign(other.estimate.values)) > 1
+    return None if signed else other
+
+
+def _swaps(fitter: Fitter, fit: Regression, covariance: Array) -> list[moves.Move]:
+    """Return swaps with the columns that resemble those of the fit."""
+    fitter.resume(fit)
+    resemblances = fitter.pursuit.resemblances()
+    others = _core.top(resemblances, min(COMPARED_PER_ENTRY * fit.size, MOST_COMPARED))
+    if not len(others := others[resemblances[others] > COHERENT / 2]):
+        return []
+    variances = covariance.diagonal().reshape(fit.size, -1).mean(axis=1)
+    strengths = power(fit.estimate.values) / (variances * fit.misfit / fit.likelihood.count + TINY)
+    return moves.swaps(fitter.problem, fit, others, strengths)
+
+
+def _profiled(fitter: Fitter, fit: Regression, covariance: Array) -> tuple[Array, list[moves.Move]]:
+    """Return the covariance with its loose directions profiled, and moves along those.
+
+    Where the Jacobian is nearly singular, the misfit may still rise with the fourth power, so the
+    variance is taken from the misfit itself. If the fit can slide along a curve instead, the moves
+    will find rivals.
+    """
+    (support, values), level = fit.estimate, fit.misfit / fit.likelihood.count + TINY
+    slides, size = [], norm(values)
+    if level * covariance.trace() < (LOOSE * size) ** 2:
+        return covariance, []
+    turn = (1j * values / size).view(np.float64) if values.dtype.kind == "c" else 0 * values
+    aligned = np.eye(len(turn)) - np.outer(turn, turn)
+    profiled = aligned @ covariance @ aligned
+    variances, directions = np.linalg.eigh(profiled)
+    for variance, direction in list(zip(variances, directions.T.copy(), strict=True))[-MOST_LOOSE:]:
+        if level * variance < (LOOSE * size) ** 2:
+            continue
+        line, misfits = size * direction.view(values.dtype), []
+        for step in PROFILE_STEPS:
+            fitter.start(Estimate(support, values + step * line), fit.likelihood, 0, fit.background)
+            misfits.append(fitter.pursuit.misfit)
+        densities = np.exp((min(misfits) - np.array(misfits)) / (2 * level))
+        weights = np.gradient(PROFILE_STEPS) * densities
+        found = size**2 * np.average(PROFILE_STEPS**2, weights=weights) / level
+        profiled -= max(variance - found, 0) * np.outer(direction, direction)
+        slides += [("twin", Estimate(support, values + step * line)) for step in (-STRIDE, STRIDE)]
+    return profiled if slides else covariance, slides
+
+
+def _probed(fitter: Fitter, fit: Regression) -> tuple[bool, float, list[moves.Move]]:
+    """Study an exact fit under faint noise.
+
+    Return whether it is one of a family, the kurtosis of its columns, and swaps with the columns
+    in the span of its Jacobian. If most columns are in that span, any readings would fit.
+    """
+    problem, pursuit = fitter.problem, fitter.pursuit
+    energy = problem.diagnostics.row_energies
+    noise = PROBE_NOISE * np.sqrt(energy) * np.random.default_rng(0).standard_normal(len(energy))
+    likelihood = Likelihood(Noise.AMPLITUDE, (np.sqrt(fit.intensity) + noise) ** 2, 1 / energy)
+    fitter.start(fit.estimate, likelihood.without(fit.likelihood.aside), MOVE_STEPS)
+    kurtosis = pursuit.column_statistics()[2]
+    scores, covariance = pursuit.column_scores(), pursuit.covariance()
+    scores[fit.estimate.support] = scores[problem.A.column_scales == 0] = np.inf
+    others = np.flatnonzero(scores < ZERO_SCORE)
+    many = len(others) > max(2, np.isfinite(scores).sum() / 2)
+    others = others[np.argsort(scores[others])[: moves.MOST_SWAPS]]
+    strengths = np.full(fit.size, 1 / PROBE_NOISE**2)
+    swaps = moves.swaps(problem, fit, others, strengths) if len(others) else []
+    if many and swaps:  # the atoms of a dictionary may differ, and yet make the same x
+        many = distance(problem, fit.estimate, swaps[0][1]) > SAME_IF_EXACT
+    many = many or int(np.sum(fit.intensity > ROUND_OFF)) <= fit.unknowns
+    return many or _slides(fitter, fit, covariance), kurtosis, swaps
+
+
+def _slides(fitter: Fitter, fit: Regression, covariance: Array) -> bool:
+    """Return whether the fit stays exact far along a direction where its Jacobian is singular."""
+    problem, (support, values) = fitter.problem, fit.estimate
+    scales = np.repeat(problem.A.column_scales[support], problem.space.parts)
+    variances = covariance.diagonal() / scales**2
+    if variances.max() * len(problem.y) < VAST_VARIANCE:
+        return False
+    direction = covariance[variances.argmax()].view(values.dtype)
+    stride = STRIDE * norm(values[abs(direction) > LOOSE * abs(direction).max()])
+    other = _refit(fitter, fit, Estimate(support, values + stride / norm(direction) * direction))
+    if other is None or other.residual > problem.exact:
+        return False
+    return distance(problem, fit.estimate, other.estimate) > LOOSE * stride / norm(values)

@@ -1,0 +1,122 @@
+"""The size of a fit's residuals, and whether they are correlated with its intensities."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.special import chdtri
+
+from grahtp._fit import sums
+from grahtp._fit.fit import Regression, Residuals
+from grahtp._problem.noise_model import Noise
+from grahtp._problem.problem import Problem
+from grahtp._types import TINY
+
+TEST_FALSE_ALARM = 1e-4  # the rate at which each significance test fails a right answer
+SIGNIFICANT = 3.9  # the standard errors of a normal statistic at that rate
+ALLOWED_ERRORS = 2  # standard errors, which are taken off the unexplained intensity
+MISSTATED = 1.25  # the variance of the noise may be this many times what was stated
+RESPONSE_TERMS = 4  # of a polynomial in the amplitude, for a detector that is not linear
+OFFSET_BIAS = 1 / 3  # an offset rescales x by a quarter to a half of its share of the intensity
+HEAVY_TAILS = 1.5  # times the kurtosis of Gaussian noise
+
+
+class Repeats(NamedTuple):
+    """The readings whose fitted intensity is that of another reading."""
+
+    number: int
+    copies: int  # those of them that were also read the same
+
+    @classmethod
+    def of(cls, fit: Regression) -> "Repeats":
+        return cls(*sums.repeats(fit.likelihood, fit.intensity))
+
+
+def residuals_of(problem: Problem, fit: Regression) -> Residuals:
+    """Return the statistics that every estimator takes from its residuals.
+
+    Intensity that the fit lacks is a missing signal as far as it also scatters the readings. The
+    rest is an offset, which is an error of the model.
+    """
+    chi_squared = reduced_chi_squared(problem, fit) if fit.likelihood.level else 0.0
+    excess, error = unexplained_intensity(problem, fit)
+    unexplained = max(abs(excess) - ALLOWED_ERRORS * error, 0.0)
+    missing = unexplained and min(unexplained, _interfering_intensity(problem, fit))
+    correlated = abs(excess) > SIGNIFICANT * error
+    are_noise = not correlated and _are_noise(problem, fit, chi_squared)
+    bias = OFFSET_BIAS * (unexplained - missing)
+    return Residuals(chi_squared, are_noise, correlated, missing, model_error=bias)
+
+
+def noise_level(problem: Problem, fit: Regression, chi_squared: float, repeats: Repeats) -> float:
+    """Return the variance of a whitened residual, as the error bars should assume it."""
+    likelihood, level = fit.likelihood, fit.misfit / fit.spare
+    if likelihood.level:
+        level = likelihood.level * (chi_squared if chi_squared > most_chi_squared(fit) else 1)
+    if repeats.copies and repeats.copies == repeats.number and not problem.photon:
+        distinct = problem.diagnostics.distinct_readings(problem.real)
+        level *= likelihood.count / min(distinct, likelihood.count)
+    return level
+
+
+def unexplained_intensity(problem: Problem, fit: Regression) -> tuple[float, float]:
+    """Return the intensity that a fit lacks, as a share of its own, with its standard error."""
+    likelihood, energy = fit.likelihood, problem.A.gains[0]
+    if not problem.setup.fit_background:
+        return sums.missing_intensity(likelihood, fit.intensity, energy)
+    excess, error = sums.missing_beside_background(
+        likelihood, fit.intensity, fit.background, energy, problem.photon, problem.complex_fields
+    )
+    return max(excess, 0.0), error
+
+
+def reduced_chi_squared(problem: Problem, fit: Regression) -> float:
+    """Return Pearson's statistic for each degree of freedom.
+
+    Counts that should be under one are weighted down, or a single photon would decide.
+    """
+    likelihood = fit.likelihood
+    if likelihood.kind is Noise.POISSON:
+        variance = np.maximum(fit.intensity + fit.background + likelihood.offset, 0)
+        weight = 1 if likelihood.weights is None else likelihood.weights
+        weight = weight / (variance + likelihood.level)
+        miss = problem.y - fit.intensity - fit.background
+        mean = weight @ miss**2 / (weight @ variance + TINY)
+    else:
+        mean = likelihood.linearise(fit.intensity, fit.background)[0] / likelihood.count
+    return float(mean / likelihood.level * likelihood.count / fit.spare)
+
+
+def most_chi_squared(fit: Regression) -> float:
+    """Return the largest reduced chi-squared that agrees with the level of the noise."""
+    return float(MISSTATED * chdtri(fit.spare, TEST_FALSE_ALARM) / fit.spare)
+
+
+def _are_noise(problem: Problem, fit: Regression, chi_squared: float) -> bool:
+    """Return whether the residuals have the known level, or a law that no missing signal has.
+
+    A missing signal scatters the intensities as shot noise does, and never makes one negative.
+    """
+    if fit.residual <= problem.tol:  # the user accepts this much
+        return True
+    if chi_squared:
+        return chi_squared <= most_chi_squared(fit)
+    if fit.likelihood.kind not in (Noise.INTENSITY, Noise.DECIBEL):
+        return False
+    if not (problem.complex_fields or problem.has_negatives or problem.setup.data == "db"):
+        return False
+    return sums.kurtosis(fit.likelihood, fit.intensity, fit.background) < HEAVY_TAILS
+
+
+def _interfering_intensity(problem: Problem, fit: Regression) -> float:
+    """Return the largest share of the intensity that a missing signal can have.
+
+    It would interfere with the fit and so scatter the readings. A smooth function of the fit is no
+    scatter, but the response of the detector.
+    """
+    energies, in_use = problem.diagnostics.row_energies, fit.likelihood.in_use
+    intensity, y = in_use(fit.intensity / energies), in_use((problem.y - fit.background) / energies)
+    curves = np.vander(np.sqrt(intensity / (intensity.mean() + TINY)), RESPONSE_TERMS)
+    scatter = y - curves @ linalg.lstsq(curves, y, check_finite=False)[0]
+    spare = max(fit.spare - RESPONSE_TERMS, 1)
+    return float(scatter @ scatter / spare / (2 * intensity.mean() ** 2 + TINY))

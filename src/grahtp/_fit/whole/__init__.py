@@ -1,1 +1,0 @@
-"""The fit of a signal that is not sparse, and its part in the verdict."""

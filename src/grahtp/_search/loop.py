@@ -1,0 +1,101 @@
+"""The one loop: take a candidate, refine it, add the fits to the minima, and ask the verdict."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+from grahtp._estimators.base import unfitted
+from grahtp._fit.fit import Candidate
+from grahtp._fit.minima import Minima
+from grahtp._fit.stepwise import feasible
+from grahtp._problem.budget import Budget, Exhausted
+from grahtp._problem.monitor import Stopped
+from grahtp._problem.problem import Problem
+from grahtp._result import Status
+from grahtp._search.strategies import Strategy
+from grahtp._verdict.checks import Verdict, assess
+
+
+class Search:
+    """The search of one problem under one strategy. It can be run in several stages."""
+
+    verdict: Verdict  # it exists once there is a fit
+    is_over = False
+    stop: Status | None = None  # the limit that ended it, or a published method's own reason
+    notes: tuple[str, ...] = ()  # sentences for the message
+
+    def __init__(self, problem: Problem, budget: Budget, strategy: Strategy) -> None:
+        self.problem, self.budget, self.strategy = problem, budget, strategy
+        self.minima = Minima(
+            problem, strategy.criteria, partial(strategy.estimator.distance, problem)
+        )
+        self.estimator = strategy.estimator(problem, budget, self.minima)
+        self.candidates = strategy.candidates(problem, budget, self.minima)
+
+    def run(self, candidates: Iterable[Candidate | None]) -> None:
+        """Refine candidates until more search could not help, or until a limit is reached."""
+        minima, budget = self.minima, self.budget
+        try:
+            for candidate in candidates:
+                if candidate is not None:
+                    for fit in self.estimator.refine(candidate):
+                        minima.add(fit, candidate, budget.spent)
+                minima.work = max(minima.work, budget.spent)
+                if self.assess() and self.estimator.is_settled():
+                    self.is_over = True
+                    return
+            return
+        except Exhausted:
+            minima.work = math.inf
+        except Stopped as stopped:
+            self.stop = stopped.status
+        self.is_over = True
+        self.assess()
+
+    def until(self, pause: Callable[[], bool] = bool) -> Iterator[Candidate | None]:
+        """Yield the strategy's candidates until `pause` returns True, which by default is never."""
+        while not (self.is_over or pause()):
+            try:
+                yield next(self.candidates)
+            except StopIteration:
+                raise Exhausted from None
+
+    def assess(self) -> bool:
+        """Renew the verdict, and return whether the search may end."""
+        if not self.minima.ranked:
+            return False
+        self.verdict = assess(self.problem, self.minima)
+        return not self.verdict.more_search_could_help
+
+    @property
+    def explains(self) -> bool:
+        """Whether the best fit so far accounts for the readings, with no large model error."""
+        if not self.minima.ranked:
+            return False
+        return self.verdict.explains and "lack_of_fit" not in self.verdict.failed
+
+    def finish(self) -> "Search":
+        """Make the answer and give it its verdict. Without a fit, it is the best rough estimate."""
+        problem, minima, monitor = self.problem, self.minima, self.budget.monitor
+        if minima.ranked and not self._was_cut_short():
+            answer = self.estimator.answer()
+            if answer is minima.answer:
+                return self
+            minima.answer = answer
+        else:
+            rough = Candidate(monitor.best or problem.empty(), min(monitor.best_residual, 1.0))
+            rough = feasible(problem, rough.estimate) if problem.prior.sparse else rough
+            self.give_unfitted(rough)
+        self.assess()
+        return self
+
+    def give_unfitted(self, candidate: Candidate) -> None:
+        """Make a candidate the answer as it is, without refining it."""
+        self.minima.ranked.clear()
+        self.minima.add(unfitted(self.problem, candidate), candidate)
+
+    def _was_cut_short(self) -> bool:
+        """Return whether a limit stopped a refinement that had come closer than any fit."""
+        if self.stop is None or "evidence" not in self.verdict.failed:
+            return False
+        return self.budget.monitor.best_residual < self.minima.best.regression.residual

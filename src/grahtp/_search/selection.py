@@ -1,0 +1,128 @@
+"""method="auto": choose a strategy, search, and try another prior where the user left it open."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from grahtp._engines import crystals
+from grahtp._estimators.crystals import SettledRun
+from grahtp._estimators.dense import MaximumLikelihood
+from grahtp._estimators.sparse import StepwiseRegression
+from grahtp._fit.fit import Candidate, Fit
+from grahtp._problem.budget import Budget
+from grahtp._problem.monitor import Monitor
+from grahtp._problem.problem import Problem
+from grahtp._search.diagnosis import completed
+from grahtp._search.loop import Search
+from grahtp._search.strategies import CRYSTAL, DENSE, EARLY, strategy_for
+from grahtp._types import power
+from grahtp.priors import Compact, Dense, Prior
+
+# A sparse fit is held to this size until a dense one has been tried, which then costs less.
+MODEST_SHARE, LEAST_MODEST, MOST_MODEST = 0.25, 16, 128
+NEARLY_FULL = 0.75  # of that size
+DENSE_STARTS = 8
+FAINT_ENTRY, STRONG_ENTRY = 2, 8  # squared standard errors
+EXACT_MARGIN = 1e3  # the entries of an exact fit are zero within this many times its error
+SPARSE_ZEROS, SURELY_SPARSE = 0.25, 0.7  # shares of faint entries: beyond chance, and outright
+
+IS_DENSE = 'x is not sparse, so it was solved as with prior="dense".'
+IS_OBJECT = 'x is an extended object, so it was solved as with prior="compact".'
+
+
+def solve(problem: Problem, monitor: Monitor) -> Search:
+    """Return the finished search whose answer the user gets."""
+    search = Search(problem, Budget(problem, monitor), strategy_for(problem))
+    if problem.prior.family == "sparse" and problem.shows_points:
+        return _points_object_or_crystal(search)
+    if problem.setup.may_be_dense and problem.spectrum is None:
+        return _sparse_or_dense(search)
+    return completed(search)
+
+
+def solve_together(monitors: Sequence[Monitor]) -> list[Search]:
+    """Solve dense frames in lockstep, so that they share their products with A."""
+    searches = [Search(each.problem, Budget(each.problem, each), DENSE) for each in monitors]
+    MaximumLikelihood.share_stack([search.estimator for search in searches])
+    while going := [search for search in searches if not search.is_over]:
+        turns = {search: next(search.candidates, None) for search in going}
+        if ready := {search.estimator: turn for search, turn in turns.items() if turn}:
+            MaximumLikelihood.prefit(ready)
+        for search, turn in turns.items():
+            search.run([turn] if turn else search.until())
+    return list(map(completed, searches))
+
+
+def _with_prior(search: Search, prior: Prior, note: str) -> Search:
+    problem = Problem(
+        search.problem.setup.but(prior=prior), search.problem.frame, search.problem.tol
+    )
+    other = Search(problem, Budget(problem, search.budget.monitor), strategy_for(problem))
+    other.notes = (note,)
+    return other
+
+
+def _points_object_or_crystal(points: Search) -> Search:
+    """Search as the pattern suggests, and take points instead if they fit where that does not."""
+    problem = points.problem
+    assert problem.spectrum is not None
+    if crystals.applies(problem):
+        first = completed(Search(problem, Budget(problem, points.budget.monitor), CRYSTAL))
+        assert isinstance(first.estimator, SettledRun)
+        if not (first.verdict.success and first.estimator.has_sharp_atoms):
+            return first
+        points.run([Candidate(first.minima.answer.estimate)])
+    elif problem.setup.may_be_dense and problem.spectrum.shows_an_object:
+        first = completed(_with_prior(points, Compact(), IS_OBJECT))
+        if first.stop or (first.explains and "reproducibility" not in first.verdict.failed):
+            return first
+    else:
+        return completed(points)
+    return points if completed(points).verdict.success else first
+
+
+def _sparse_or_dense(sparse: Search) -> Search:
+    """Try the dense prior once, when the sparse fit is nearly full or has found nothing."""
+    problem, minima, space = sparse.problem, sparse.minima, sparse.problem.space
+    if space.unknowns(space.n) >= problem.A.independent_readings(space.real):
+        return completed(sparse)
+    assert isinstance(sparse.estimator, StepwiseRegression)
+    modest = min(max(int(MODEST_SHARE * space.n), LEAST_MODEST), MOST_MODEST)
+
+    def looks_dense() -> bool:
+        if not minima.ranked or (minima.best.is_exact and sparse.explains):
+            return False
+        stalled = not sparse.explains and sparse.budget.has_used(EARLY)
+        return stalled or minima.best.size >= NEARLY_FULL * modest
+
+    sparse.estimator.hold_to(modest)
+    sparse.run(sparse.until(looks_dense))
+    sparse.estimator.hold_to(None)
+    if sparse.stop or not looks_dense():
+        return completed(sparse)
+    dense = _with_prior(sparse, Dense(), IS_DENSE)
+    dense.run(dense.until(lambda: len(dense.minima.starts) >= DENSE_STARTS))
+    estimate, origin = minima.best.estimate, minima.ranked[0].candidate.start
+    if dense.explains:
+        if (strong := _strong_entries(dense.minima.best, dense.verdict.budget.error)) is None:
+            return completed(dense)
+        estimate = dense.minima.best.estimate.keep(strong)
+    sparse.is_over = False
+    sparse.run([Candidate(estimate, start=origin)])
+    if not completed(sparse).verdict.success and dense.explains and dense.verdict.success:
+        return dense.finish()
+    return sparse
+
+
+def _strong_entries(dense: Fit, error: float) -> np.ndarray | None:
+    """Return the strong entries of a dense fit, or None if too few of the others could be zeros."""
+    energies, variances = power(dense.estimate.values), dense.errors.variances
+    if variances is None:
+        variances = (EXACT_MARGIN * error) ** 2 * energies.mean()
+    else:
+        variances = variances * (error**2 / dense.errors.noise)
+    is_complex = dense.estimate.values.dtype.kind == "c"
+    by_chance = -np.expm1(-FAINT_ENTRY * error**2) if is_complex else error
+    if np.mean(energies < FAINT_ENTRY * variances) < min(SPARSE_ZEROS + by_chance, SURELY_SPARSE):
+        return None
+    return energies > STRONG_ENTRY * variances

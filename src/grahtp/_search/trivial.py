@@ -1,0 +1,32 @@
+"""The problems in which there is nothing to search for."""
+
+import math
+
+from grahtp._estimators.base import unfitted
+from grahtp._fit.fit import Candidate, Errors, Fit, Landscape
+from grahtp._fit.minima import Diagnosis
+from grahtp._problem.budget import Budget
+from grahtp._problem.monitor import Monitor
+from grahtp._search.alternatives import evident_fault
+from grahtp._search.loop import Search
+from grahtp._search.strategies import SPARSE
+
+
+def without_search(monitor: Monitor, strategy: str) -> Search | None:
+    """Return a finished search with the answer zero, if no other answer is possible."""
+    problem, y = monitor.problem, monitor.problem.y
+    dark = y.item(0) <= 0 and y.max() <= 0 and not problem.setup.fit_background
+    in_gap = problem.rows is not None and problem.sees_only_a_gap
+    if problem.unit and problem.limit != 0 and not (dark or in_gap):
+        return None
+    search = Search(problem, Budget(problem, monitor), SPARSE._replace(name=strategy))
+    zero = Candidate(problem.empty(), 1.0 if problem.unit else 0.0)
+    fit = unfitted(problem, zero)
+    if not (problem.unit or in_gap):  # the readings are all zero
+        fit = Fit(fit.regression, True, math.inf, 0.0, len(y), Landscape.BENIGN)
+        fit = fit._replace(errors=Errors(None, 0.0))
+    elif in_gap or problem.limit != 0:
+        search.minima.diagnosis = Diagnosis(evident_fault(problem), math.inf)
+    search.minima.add(fit, zero)
+    search.assess()
+    return search

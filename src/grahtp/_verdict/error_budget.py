@@ -1,0 +1,56 @@
+"""How far the answer may be from the truth, judged from the data alone."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from grahtp._fit.minima import Minima
+from grahtp._fit.symmetries import departure
+from grahtp._problem.problem import Problem
+from grahtp._types import TINY, Array, power
+
+
+class ErrorBudget(NamedTuple):
+    """The squared relative error of x that each source is expected to cause."""
+
+    noise: float
+    competing: float  # other minima, each weighted by the probability that it is the truth
+    undetected: float  # entries that are too faint to see, and signal that the residuals show
+    model: float  # an error of the model
+    truncation: float  # the distance from the answer to the best fit
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(sum(self))
+
+
+def error_budget(problem: Problem, minima: Minima) -> ErrorBudget:
+    """Return the sources of the answer's error. Twins are named instead, and do not count."""
+    fit = minima.answer
+    (_, noise, undetected, truncation), residuals = fit.errors, fit.residuals
+    if not fit.is_exact and fit.regression.residual <= problem.tol:
+        # The fit stopped early, so all of its misfit may be an error of x.
+        noise *= max(fit.regression.likelihood.count / fit.regression.unknowns, 1)
+    rivals = [rival for rival in minima.rivals() if not rival.name]
+    competing = sum(rival.odds * rival.distance**2 for rival in rivals)
+    competing /= 1 + sum(rival.odds for rival in rivals)
+    missing, model = residuals.missing, residuals.model_error**2
+    if minima.diagnosis.advice:  # the fault explains what the residuals show
+        missing, model = 0.0, minima.diagnosis.bias**2
+    return ErrorBudget(noise, competing, undetected + missing, model, truncation)
+
+
+def standard_errors(problem: Problem, minima: Minima, budget: ErrorBudget) -> Array | None:
+    """Return the error of each entry of the answer, or None if the fit has no variances."""
+    fit, variances = minima.answer, minima.answer.errors.variances
+    if variances is None:
+        return None
+    if not problem.prior.sparse:  # every entry has its share of the other sources
+        variances = variances * ((sum(budget) - budget.competing) / (fit.errors.noise + TINY))
+    rivals = [rival for rival in minima.rivals() if not rival.name]
+    total = 1 + sum(rival.odds for rival in rivals)
+    for rival in rivals:
+        away = departure(problem, fit.estimate, rival.estimate)
+        variances = variances + rival.odds / total * power(away)
+    return np.sqrt(variances)

@@ -1,0 +1,138 @@
+"""The message of a result: what was found, which check failed, and what to try next."""
+
+from grahtp._fit.fit import Regression
+from grahtp._fit.minima import Minima
+from grahtp._fit.noise import is_drowned
+from grahtp._problem.problem import Problem
+from grahtp._result import MESSAGES, Check, Status
+from grahtp._verdict.checks import Verdict
+
+LIMITS = Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK
+PLENTY_OF_READINGS = 40  # for each unknown, from which a search hardly ever fails
+NEAR_CEILING = 0.8  # of the largest reading
+MANY_CLIPPED = 0.1  # of the readings
+
+
+def shown_status(verdict: Verdict, minima: Minima, stop: Status | None) -> Status:
+    """Return the reason for stopping, unless the verdict says more."""
+    status = verdict.status
+    if stop is None or stop is Status.CONVERGED or minima.answer.is_exact:
+        return status
+    if stop is Status.MAX_TIME and verdict.explains and status is not Status.NO_FIT:
+        return status
+    return status if status is Status.UNDERDETERMINED and stop not in LIMITS else stop
+
+
+def message(
+    problem: Problem, minima: Minima, verdict: Verdict, status: Status, more: str
+) -> list[str]:
+    """Return the sentences on the verdict. `more` is the kind of further search to suggest."""
+    said = [MESSAGES[status]] if status is not verdict.status else []
+    if verdict.success:
+        said.append(_of_success(problem, minima, verdict))
+    else:
+        check = next(check for check in verdict.checks if not check.passed)
+        said.append(f"The {check.name} check failed.")
+        if advice := minima.diagnosis.advice:
+            return [*said, MESSAGES[Status.MODEL_ERROR], advice]
+        said.append(_of_failure(problem, minima, verdict, check, more))
+    return [*said, minima.diagnosis.advice] if minima.diagnosis.advice else said
+
+
+def of_readings(problem: Problem, fit: Regression) -> list[str]:
+    """Return the sentences on the readings that were set aside."""
+    aside, top, said = fit.likelihood.aside, problem.at_ceiling, []
+    bright = fit.intensity[top] + fit.background > NEAR_CEILING * problem.y[top]
+    clipped = len(top) if len(aside) >= len(top) and 2 * bright.sum() > len(top) else 0
+    if clipped:
+        ceiling = problem.raw.max()
+        said.append(f"{clipped} readings are clipped at {ceiling:.6g}, and were set aside.")
+    if others := len(aside) - clipped:
+        said.append(f"{others} reading{' was' if others == 1 else 's were'} set aside as outliers.")
+    return said
+
+
+def _of_success(problem: Problem, minima: Minima, verdict: Verdict) -> str:
+    if verdict.status is Status.NOISE_FLOOR and minima.answer.residuals.are_correlated:
+        return "The estimate fits the data but for a small part that is not noise."
+    if verdict.status is Status.APPROXIMATION and problem.setup.basis is None:
+        return "A run has settled on a crystal."
+    return MESSAGES[verdict.status]
+
+
+def _of_failure(problem: Problem, minima: Minima, verdict: Verdict, check: Check, more: str) -> str:
+    fit, value, limit = minima.answer, check.statistic, check.limit
+    if verdict.status is Status.SPARSITY_LIMIT:
+        return MESSAGES[verdict.status]
+    if check.name == "identifiability":
+        return _what_is_open(problem)
+    if check.name == "noise":
+        if value * problem.exact**2 > fit.regression.residual**2:
+            return f"The stated noise demands an exact fit, but the residual is {fit.regression.residual:.2g}."
+        return (
+            f"The reduced chi-squared is {value:.3g}, so what is left is an error of the model and "
+            "not the stated noise."
+        )
+    if check.name == "reproducibility" and minima.best.is_exact:
+        return "The fit is exact, but the search for other exact fits was cut short."
+    if check.name == "reproducibility":
+        return (
+            f"The estimate may be a false minimum: {value:.0f} of {len(minima.starts)} starts "
+            f"reached it, and {limit:.0f} must. Try {more}."
+        )
+    if check.name == "accuracy" and verdict.budget.truncation > limit**2:
+        away = verdict.budget.truncation**0.5
+        return f"A better fit lies about {away:.2g} away, relative to x; try {more}."
+    if check.name == "accuracy":
+        cause = "Other fits are nearly as likely, which leaves"
+        cause = cause if verdict.budget.competing == max(verdict.budget) else "The noise leaves"
+        return (
+            f"{cause} x too uncertain: expect an error of about {value:.0%}. "
+            "More or cleaner readings would help."
+        )
+    if verdict.explains:
+        agreed = f" Independent starts agree on this x, which may be {value:.0%} off or more."
+        return MESSAGES[Status.MODEL_ERROR] + agreed * ("reproducibility" not in verdict.failed)
+    return f"{MESSAGES[Status.NO_FIT]} {_likeliest_cause(problem, minima, more)}"
+
+
+def _what_is_open(problem: Problem) -> str:
+    if problem.prior.sparse:
+        return MESSAGES[Status.UNDERDETERMINED]
+    unknowns, count = problem.space.unknowns(problem.space.n), len(problem.y)
+    why = f"{count} readings cannot fix {unknowns} real unknowns"
+    if problem.spectrum is not None and len(problem.spectrum.axes) == 1:
+        why = "in one dimension, many objects share a Fourier pattern"
+    elif count > unknowns:
+        why = "other signals fit as well, as when A has dependent rows or columns"
+    return f"The readings leave x open: {why}. Take more, or give a support or a stronger prior."
+
+
+def _likeliest_cause(problem: Problem, minima: Minima, more: str) -> str:
+    """Return a guess at why nothing fits, where no fault has been proved."""
+    m, spectrum = len(problem.y), problem.spectrum
+    if minima.criteria.inexact is Status.APPROXIMATION:
+        return "No run has settled on a crystal. A longer max_time may help, or another s."
+    if problem.prior.sparse and spectrum is not None and spectrum.shows_an_object:
+        return 'The pattern seems to be that of an extended object; try prior="compact".'
+    if minima.answer.residuals.predictable == 1:
+        return (
+            "The readings seem free of noise, so only an exact fit will do. If they were averaged "
+            f"or copied, state their noise with sigma or noise; if not, try {more}."
+        )
+    if is_drowned(problem, minima.answer):
+        return "The noise drowns the signal. More photons, or more readings, would help."
+    if len(problem.at_ceiling) > MANY_CLIPPED * m:
+        return f"{len(problem.at_ceiling)} readings are clipped; lower the exposure."
+    if problem.setup.support is not None:
+        return "Nothing within the support fits, so x may have entries outside the support."
+    unknowns = problem.space.unknowns(problem.limit or 0)
+    if unknowns and m >= PLENTY_OF_READINGS * unknowns and minima.work == float("inf"):
+        return (
+            f"{m} readings are plenty for {problem.limit} nonzeros, so either x has many more, the "
+            "noise is overwhelming, or y does not belong to this A."
+        )
+    return (
+        f"No fault was proved. More readings would help, and so may {more}. Check also that the "
+        "readings are in the order of the rows of A."
+    )
