@@ -6,7 +6,7 @@ import numpy as np
 import threadpoolctl
 
 from grahtp import problems, solve
-from grahtp._fit.finish import finish
+from grahtp._fit.stepwise import regress
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
 from grahtp._problem.budget import Budget, Exhausted
@@ -14,6 +14,8 @@ from grahtp._problem.monitor import Limits, Monitor
 from grahtp._problem.problem import Problem
 from grahtp._problem.readings import Frame
 from grahtp._problem.setup import Setup
+from grahtp._search.loop import Search
+from grahtp._search.strategies import strategy_for
 from grahtp._types import Estimate
 from grahtp.metrics import relative_error
 
@@ -28,6 +30,15 @@ def budget_for(problem):
     return Budget(problem, Monitor(problem, Limits(), 0.0))
 
 
+def search_of(problem):
+    return Search(problem, budget_for(problem), strategy_for(problem))
+
+
+def offers(engine, problem, budget=None):
+    """The candidates of one engine, which sees no minima."""
+    return engine.candidates(problem, budget or budget_for(problem), search_of(problem).minima)
+
+
 def scaled(problem, x):
     """A vector in the user's units as an estimate of the problem."""
     return Estimate.of(np.ravel(x) / np.sqrt(problem.unit))
@@ -36,7 +47,7 @@ def scaled(problem, x):
 def finished(problem, x):
     """The best fit near x."""
     with np.errstate(all="ignore"):
-        return finish(Fitter(problem), Candidate(scaled(problem, x)), budget_for(problem))
+        return regress(Fitter(problem), Candidate(scaled(problem, x)), budget_for(problem))
 
 
 def finds(engine, problem, x, turns, ambiguity="phase", error=1e-6):
@@ -44,8 +55,8 @@ def finds(engine, problem, x, turns, ambiguity="phase", error=1e-6):
     assert engine.applies(problem)
     budget, fitter = budget_for(problem), Fitter(problem)
     with np.errstate(all="ignore"), contextlib.suppress(Exhausted):
-        for _, candidate in zip(range(turns), engine.candidates(problem, budget), strict=False):
-            if fit := candidate and finish(fitter, candidate, budget):
+        for _, candidate in zip(range(turns), offers(engine, problem, budget), strict=False):
+            if fit := candidate and regress(fitter, candidate, budget):
                 signal = problem.setup.signal(problem.coef(fit.estimate))
                 if relative_error(signal, x, ambiguity) < error:
                     return True

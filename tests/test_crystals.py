@@ -5,7 +5,7 @@ import pytest
 from helpers import count, problem_of
 
 from grahtp import Status, problems, solve
-from grahtp._diffraction import crystals
+from grahtp._engines import crystals
 from grahtp.metrics import relative_error
 from grahtp.sensing import Fourier
 

@@ -30,8 +30,8 @@ def held(A, y, x, **options):
     problem = problem_of(A, y, signal="complex" if np.iscomplexobj(x) else "real", **options)
     fitter = Fitter(problem)
     fitter.start(scaled(problem, x), problem.squares, 10)
-    fitter.start(fitter.fit().estimate, likeliest(problem, fitter.fit(), NO_ROWS)[0], 10)
-    fit = fitter.fit(finished=True)
+    fitter.start(fitter.regression().estimate, likeliest(problem, fitter.regression(), NO_ROWS)[0], 10)
+    fit = fitter.regression()
     return problem, fit, remainder(problem, fit)
 
 
@@ -208,7 +208,7 @@ def test_a_wrong_sign_on_a_patchy_matrix_is_mended_by_a_move():
         wrong = np.where(np.arange(100) == np.flatnonzero(x)[0], -x, x)
         fitter = Fitter(problem := problem_of(A, add_noise(y, 30, rng)))
         fitter.start(scaled(problem, wrong), problem.squares, 0)
-        _, first = next(moves.on_support(problem, fitter.fit(finished=True)))
+        _, first = next(moves.on_support(problem, fitter.regression()))
         return relative_error(problem.coef(first), x) < 1e-9
 
     assert count(trial, 10) >= 9
@@ -345,7 +345,7 @@ def test_a_real_fit_points_to_the_imaginary_part_that_it_lacks(mean):
         fit = held(A, abs(A @ x) ** 2, x.real)[1]
         fitter = Fitter(freed := problem_of(A, abs(A @ x) ** 2, signal="complex"))
         fitter.start(_with_imaginary_part(fit.estimate, freed), freed.squares, 8)
-        return fitter.fit().residual < 1e-6
+        return fitter.regression().residual < 1e-6
 
     assert count(trial, 10) >= 9
 

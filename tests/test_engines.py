@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import budget_for, count, finds, on, problem_of, recovered
+from helpers import offers, budget_for, count, finds, on, problem_of, recovered
 from scipy import linalg
 from scipy.sparse.linalg import aslinearoperator
 
@@ -103,7 +103,7 @@ def test_the_budget_ends_an_engine(rng, engine):
     budget = budget_for(problem)
     budget.cutoff = 1e8
     with pytest.raises(Exhausted), np.errstate(all="ignore"):
-        list(engine.candidates(problem, budget))
+        list(offers(engine, problem, budget))
 
 
 # ---- What the whole search owes to each engine ----
@@ -242,7 +242,7 @@ def test_screening_ends_once_all_its_entries_stand_clear_of_the_noise():
         A, y, _ = problems.gaussian(256, 400, 4, equal=True, snr=30, rng=rng)
         problem = problem_of(A, y, 4, signal="real")
         budget = budget_for(problem)
-        list(screening.candidates(problem, budget))
+        list(offers(screening, problem, budget))
         return np.sum(budget.monitor.table().residual < 0.04) == 1
 
     assert count(trial, 20) >= 18

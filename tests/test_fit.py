@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from grahtp import problems, solve
 from grahtp._fit import sums
-from grahtp._fit.finish import finish
+from grahtp._fit.stepwise import regress
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
 from grahtp._problem.likelihood import Likelihood
@@ -54,7 +54,7 @@ def test_gauss_newton(instruction_set, rng, matrix, signal, noise, free):
     for steps, tolerance in ((1, 1e-9), (20, 1e-3)):
         fitter.start(start, model, steps, 0.2 * free, free)
         values, background = twin.newton(model, A[:, S], start.values, steps, 0.2 * free, free)
-        fit = fitter.fit()
+        fit = fitter.regression()
         assert relative_error(fit.estimate.values, values) < tolerance
         assert fit.background == pytest.approx(background, abs=tolerance)
     assert_allclose(fit.intensity, abs(A[:, S] @ fit.estimate.values) ** 2, atol=1e-12)
@@ -91,7 +91,7 @@ def test_a_step_that_would_overshoot_is_shortened(rng):
     fitter, misfits = Fitter(problem), []
     for steps in range(4):
         fitter.start(Estimate(S, 0.05 * truth), model, steps)
-        misfits.append(fitter.fit().misfit)
+        misfits.append(fitter.regression().misfit)
     assert (np.diff(misfits) < 0).all()
 
 
@@ -138,7 +138,7 @@ def test_the_pursuit(instruction_set, matrix, signal, noise, wrap):
         fitter.start(start, model, 6)
         list(fitter.rounds())
         found, expected = (
-            fitter.fit().estimate,
+            fitter.regression().estimate,
             Estimate(*twin.pursuit(model, A, *start, thresholds, 6)),
         )
         vectors = (scatter(values, support, 60) for support, values in (found, expected))
@@ -156,7 +156,7 @@ def test_of_two_like_columns_only_one_is_dropped(rng):
     fitter = Fitter(problem)
     fitter.start(scaled(problem, np.r_[0.5, 0.5, x[2:]]), problem.squares, 0)
     fitter.pursuit.trim(10)
-    assert sorted(fitter.fit().estimate.support) in ([0, 2], [1, 2])
+    assert sorted(fitter.regression().estimate.support) in ([0, 2], [1, 2])
 
 
 @every_kind
@@ -167,8 +167,8 @@ def test_conjugate_gradients_reach_the_same_fit(monkeypatch, rng, matrix, signal
     start, fitter = Estimate(S, problems.nearby(truth, 0.15, rng)), Fitter(problem)
     fitter.start(start, model, 20, 0.0, free)
     values, background = twin.newton(model, A[:, S], start.values, 20, 0.0, free)
-    assert relative_error(fitter.fit().estimate.values, values) < 1e-3
-    assert fitter.fit().background == pytest.approx(background, abs=1e-3)
+    assert relative_error(fitter.regression().estimate.values, values) < 1e-3
+    assert fitter.regression().background == pytest.approx(background, abs=1e-3)
     assert fitter.pursuit.covariance().ndim == 1
 
 
@@ -304,7 +304,7 @@ def test_on_a_large_random_matrix_only_the_worst_rows_are_read():
     problem, (S, values) = problem_of(A, y, signal="real"), Estimate.of(x)
     fitter = Fitter(problem)
     fitter.start(Estimate(S[1:], values[1:] / problem.unit**0.5), problem.squares, 0)
-    light = fitter.fit().intensity
+    light = fitter.regression().intensity
     unread = np.argsort(light * (light - problem.y) ** 2)[:300]
     A[np.ix_(unread, np.flatnonzero(x == 0)[:1])] = np.nan
     assert fitter.pursuit.advance(9) and S[0] in fitter.pursuit.estimate().support
@@ -316,13 +316,13 @@ def test_a_large_support_is_reached_by_doubling():
     fitter = Fitter(problem)
     fitter.start(scaled(problem, x * (abs(x) > 0.17)), problem.amplitudes, 6)
     rounds = len(list(fitter.rounds()))
-    assert fitter.fit().residual < 1e-10 and rounds <= 9
+    assert fitter.regression().residual < 1e-10 and rounds <= 9
 
 
 def test_a_near_candidate_goes_straight_to_the_intensities():
     A, y, x = problems.gaussian(256, 200, 5, snr=30)
     problem = problem_of(A, y, 5, signal="real")
-    fit = finish(Fitter(problem), Candidate(scaled(problem, x), 0.04), budget_for(problem))
+    fit = regress(Fitter(problem), Candidate(scaled(problem, x), 0.04), budget_for(problem))
     assert fit.size >= 4 and "amplitudes" not in vars(problem)
 
 

@@ -8,7 +8,7 @@ from scipy import linalg
 import grahtp
 from grahtp import _search, problems, solve
 from grahtp._engines import growth, spectral
-from grahtp._fit import rivals
+from grahtp._fit import neighbours
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
 from grahtp._problem import budget

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import budget_for, problem_of
+from helpers import offers, budget_for, problem_of
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -132,7 +132,7 @@ def test_screening_is_exact_on_every_path(instruction_set, rng, dtype, layout):
         y, used = abs(A @ x) ** 2, rng.random(601) > 0.1
         for weights in (None, used):
             problem = problem_of(A, y, 5, signal=signal, weights=weights, tol=1e-14)
-            (found,) = screening.candidates(problem, budget_for(problem))
+            (found,) = offers(screening, problem, budget_for(problem))
             assert grahtp.metrics.relative_error(problem.coef(found.estimate), x) < 1e-13
 
 

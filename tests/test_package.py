@@ -33,8 +33,9 @@ LAYERS = [
     "sensing priors",
     "_problem",
     "_fit _model _unstored",
-    "_engines starts",
-    "_search _inquiry _whole _diffraction _auto _report methods",
+    "_engines starts _verdict",
+    "_estimators",
+    "_search _report methods",
     "_options _solver _solve _batch _many kernels problems io plot",
     "sweep cli __main__ __init__",
 ]

@@ -64,7 +64,7 @@ def test_the_verdict_is_a_pure_function_of_frozen_things():
 def on_its_support(problem, x):
     fitter = Fitter(problem)
     fitter.start(scaled(problem, x), problem.squares, 10)
-    return fitter.fit(finished=True)
+    return fitter.regression()
 
 
 def test_missing_light_is_not_taken_for_noise():
