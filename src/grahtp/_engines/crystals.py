@@ -34,7 +34,8 @@ def applies(problem: Problem) -> bool:
     spectrum = problem.spectrum if problem.shows_points else None
     if spectrum is None or spectrum.shape != spectrum.grid or spectrum.noise_free:
         return False
-    if problem.start is not None or (problem.limit or FEWEST_PIXELS) < FEWEST_PIXELS:
+    size = problem.limit or spectrum.sizes(None, problem.space.n)[0]
+    if problem.start is not None or size < FEWEST_PIXELS:
         return False
     # The gap of an object in an empty field falls long before that is found.
     return spectrum.is_blurred and not spectrum.is_speckled

@@ -46,6 +46,7 @@ class Goal(NamedTuple):
     patience: int  # after so many rounds without progress
     rounds: int
     damping: float = DAMPING
+    stalled_damping: float | None = None  # from the first round without progress on
 
     def longer(self, times: int) -> "Goal":
         return self._replace(still=self.still / times**2, patience=times * self.patience)
@@ -104,14 +105,16 @@ class Runs:
         """
         ends: dict[int, End] = {}
         self.least, self.since = np.full(len(self.total), np.inf), np.zeros(len(self.total), int)
-        self.moved = np.full(len(self.total), np.inf)
+        self.moved, damping = np.full(len(self.total), np.inf), goal.damping
         for turn in range(1, goal.rounds + 1):
-            earlier, self.moved = self.moved, self.advance(goal.damping)
+            earlier, self.moved = self.moved, self.advance(damping)
             # Behind a unitary A, the news of each side reaches the other only every second round.
             moved = self.moved if self.gaussian else np.maximum(self.moved, earlier)
             gained = self.total < PROGRESS * self.least
             self.least = np.where(gained, self.total, self.least)
             self.since = np.where(gained, 0, self.since + 1)
+            if goal.stalled_damping and not gained.all():
+                damping = goal.stalled_damping
             over = (self.total < goal.fitted) | ~(moved > goal.still) | ~(self.observed < DIVERGED)
             over |= (self.since >= goal.patience) | (turn == goal.rounds)
             over |= bool(after_round(turn))
@@ -137,7 +140,7 @@ class Runs:
         self.c, self.z, self.products = system.solve(
             e.view(self.p.dtype), self.centre, ratio, self.c, self.z
         )
-        decided, undecided = system.freedom(ratio)
+        decided, from_centre = system.freedom(ratio)
         share = np.minimum(decided * parts / (system.m * width), MOST_SHARE)
         damping = ones if self.unmoved else usual_damping * ones
         _core.extrinsic(self.z.view(np.float32), e, share, damping, p)
@@ -145,20 +148,20 @@ class Runs:
         self.p_variance, self.unmoved = self.p_variance + damping * (fresh - self.p_variance), False
         self._observe()
         if not self.gaussian:
-            return self._denoise(np.minimum(undecided / system.n, 1 - 1e-4))
+            return self._denoise(np.minimum(from_centre / system.n, 1 - 1e-4))
         size = np.minimum(self.p_variance * system.m, squared_norms(self.c))
         return squared_norms(self.c - before) / size
 
     def signals(self, which: Array | slice = slice(None)) -> Array:
         return self.system.signals(self.c[which]) if self.gaussian else self.mean[which]
 
-    def _denoise(self, undecided: Array) -> Array:
+    def _denoise(self, from_centre: Array) -> Array:
         system, space, r, before = self.system, self.space, self.r.view(np.float32), self.mean
         noisy = self.r + system.signals(self.c - self.centre)
         floats = noisy.view(np.float32)
-        _core.extrinsic(floats, r, undecided, np.ones(len(r)), floats)
+        _core.extrinsic(floats, r, from_centre, np.ones(len(r)), floats)
         np.nan_to_num(floats, copy=False, posinf=0, neginf=0)
-        noise = self.r_variance * undecided / (1 - undecided)
+        noise = self.r_variance * from_centre / (1 - from_centre)
         noise = np.clip(np.nan_to_num(noise), LEAST_VARIANCE / space.n**2, DIVERGED)
         mean, variance = self.prior.posterior(space, noisy, noise.astype(np.float32), self.size)
         self.mean = np.ascontiguousarray(mean, noisy.dtype)
@@ -168,8 +171,8 @@ class Runs:
         damping = np.full(len(r), DAMPING)
         if self.prior.spatial:
             # What both sides are sure of, such as the mean behind 0/1 masks, comes back reversed
-            # and 1 / (1 - undecided) times as far.
-            damping = np.minimum(damping, STABLE * (1 - undecided))
+            # and 1 / (1 - from_centre) times as far.
+            damping = np.minimum(damping, STABLE * (1 - from_centre))
         _core.extrinsic(self.mean.view(np.float32), floats, share, damping, r)
         fresh = noise * share / (1 - share)
         self.r_variance = self.r_variance + damping * (fresh - self.r_variance)

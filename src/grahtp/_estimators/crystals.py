@@ -48,9 +48,10 @@ class SettledRun(Estimator):
             f"The tails of the atoms, {tails:.1%} of the energy, are left out.",
             *frame.notes(),
         )
-        found, squared = frame.fitted(x), ERROR_OF_STRUCTURE * float(misfit)
-        variances = np.full(found.size, squared * power(found.estimate.values).mean())
-        residuals = Residuals(frame.chi_squared(found, math.sqrt(misfit)), missing=tails)
-        return best._replace(
-            regression=found, residuals=residuals, errors=Errors(variances, squared)
-        )
+        found, noise = frame.fitted(x), frame.pure_error() if run.signal != "complex" else 0.0
+        # The misfit beyond the noise is due to atoms or tails that the fit lacks.
+        missing = tails + ERROR_OF_STRUCTURE * max(float(misfit) - noise**2, 0)
+        residuals = Residuals(frame.chi_squared(found, noise or math.sqrt(misfit)), missing=missing)
+        squared = ERROR_OF_STRUCTURE * min(float(misfit), noise**2) + TINY
+        errors = Errors(np.full(found.size, (squared + missing) * power(found.estimate.values).mean()), squared)
+        return best._replace(regression=found, residuals=residuals, errors=errors)

@@ -26,7 +26,7 @@ from grahtp._types import Array, lazy, norm, power
 # These were set on the gate's "dense" cases and the TUNED kinds of bench/dense_kinds.py.
 TO_FIT = Goal(fitted=2e-3, still=1e-3, patience=25, rounds=600)
 MOST_PATIENT = 6  # with few readings, each start is more patient than the last, up to this factor
-LIGHT_DAMPING = 0.92  # of two restarts in three, which lets a run leave a false minimum
+WEAK_DAMPING = 0.92  # of two restarts in three, which lets a run leave a false minimum
 ROUNDS_PER_ITERATION, PRODUCT_CALLS = 10, 5
 # The best of the false minima has this evidence for each unknown: among phases, and among signs.
 CHANCE_NATS = 0.3, 1.1
@@ -58,7 +58,7 @@ class MaximumLikelihood(Estimator):
         """Fit one candidate for each of several frames at once."""
         frames, lap = list(turns), max(next(iter(turns.values())).start - 1, 0)
         goal = TO_FIT.longer(1 if is_ample(frames[0].problem) else min(lap + 1, MOST_PATIENT))
-        goal = goal._replace(damping=LIGHT_DAMPING) if lap % 3 else goal
+        goal = goal._replace(damping=WEAK_DAMPING) if lap % 3 else goal
         ends = converged(frames, started(turns), goal)
         signals = [end.signal if end.is_sound else np.zeros_like(end.signal) for end in ends]
         starts = [frame.view.estimate(x).values for frame, x in zip(frames, signals, strict=True)]

@@ -14,7 +14,9 @@ from grahtp._fit.residuals import ALLOWED_ERRORS, most_chi_squared, unexplained_
 from grahtp._types import TINY, Estimate, lazy
 from grahtp.sensing.protocol import ROUND_OFF
 
-TO_MEAN = Goal(fitted=1e-6, still=1e-3, patience=12, rounds=150)  # set on the gate's "image" cases
+# These were set on the gate's "image" cases. Where the readings say far more than the prior, the
+# usual damping lets a run oscillate about the mean.
+TO_MEAN = Goal(fitted=1e-6, still=1e-3, patience=12, rounds=150, stalled_damping=0.5)
 MEAN_REVISIONS = 3  # of the noise and the outliers
 NOISE_FREE = 1e-4  # a variance of the fields, below which the readings may be exact
 

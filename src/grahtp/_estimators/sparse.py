@@ -21,6 +21,7 @@ from grahtp._types import HEAVY_TAILED_KURTOSIS, Array, Estimate, lazy, norm
 from grahtp.sensing.protocol import SINGLE, scatter
 
 SAME_RESIDUAL = 0.01  # a relative difference
+MOST_MOVED = 16  # nonzeros, up to which a truncated fit is improved by moves
 SPREAD_SHARE = 0.25  # of the pixels of a box
 
 
@@ -53,7 +54,8 @@ class StepwiseRegression(Estimator):
         """Return the best fit, cut down to the prior's limit and in its standard position."""
         problem, answer = self.problem, self.minima.best
         if problem.limit is not None and answer.size > problem.limit:
-            answer = beside(problem, answer, stepwise.truncated(self.fitter, answer.regression))
+            held = stepwise.truncated(self.fitter, answer.regression)
+            answer = beside(problem, answer, self._improved(held, answer.regression))
         if problem.shows_points:
             placed = standard_position(problem, answer.estimate)
             answer = answer._replace(regression=answer.regression._replace(estimate=placed))
@@ -84,10 +86,27 @@ class StepwiseRegression(Estimator):
         if found is None or found.size <= (problem.limit or found.size):
             return found
         held = stepwise.truncated(fitter, found)
-        if held.residual <= problem.exact or gains_by_chance(problem, held, found):
+        if self._is_enough(held, found):
             return held
-        fitter.resume(found)
-        return found
+        held = self._improved(held, found)
+        kept = held if self._is_enough(held, found) else found
+        fitter.resume(kept)
+        return kept
+
+    def _improved(self, held: Regression, larger: Regression) -> Regression:
+        problem = self.problem
+        if held.size > MOST_MOVED or not problem.diagnostics.has_coherent_columns:
+            return held
+        if evidence(problem, larger) <= LEAST_EVIDENCE:
+            return held
+        return neighbours.best_within_limit(self.fitter, larger, held)
+
+    def _is_enough(self, held: Regression, larger: Regression) -> bool:
+        """Return whether the further entries of the larger regression only fit noise."""
+        problem = self.problem
+        if held.residual <= problem.exact or gains_by_chance(problem, held, larger):
+            return True
+        return evidence(problem, held) >= evidence(problem, larger) > LEAST_EVIDENCE
 
     def _descend(self, candidate: Candidate) -> Iterator[Fit]:
         """Yield the fit near a candidate. From a new best fit, go on by moves and by shifts."""

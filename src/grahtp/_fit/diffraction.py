@@ -11,7 +11,6 @@ from scipy.ndimage import maximum_filter, uniform_filter
 from grahtp._centre import found_centre
 from grahtp._fit.fit import Regression
 from grahtp._fit.noise import likeliest
-from grahtp._fit.residuals import reduced_chi_squared
 from grahtp._problem.detector import darkest
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.pattern import DARK, Pattern
@@ -180,8 +179,23 @@ class DiffractionPattern:
         squares = model.linearise(found.intensity, self.background)[0]
         return found._replace(likelihood=model, misfit=squares)
 
+    def pure_error(self) -> float:
+        """Return the misfit that the scatter between opposite readings of a real object shows."""
+        mirrored = self.diffraction.mirrored
+        amplitude, both = np.sqrt(np.maximum(self.signal + self.floor, 0)), self.trust * mirrored(self.trust)
+        variance = np.vdot(both, (amplitude - mirrored(amplitude)) ** 2) / 2
+        relative = math.sqrt(variance / (np.vdot(both, self.signal - self.background) + TINY))
+        return relative * (relative > SINGLE_MISFIT / 100)
+
     def chi_squared(self, found: Regression, misfit: float) -> float:
-        return reduced_chi_squared(self.problem, found) if found.likelihood.level else 0.0
+        """Return a squared misfit of the amplitudes over what the known noise would give, or 0."""
+        model = found.likelihood
+        if not model.level:
+            return 0.0
+        slope = model.linearise(found.intensity, self.background)[2]
+        mean = found.intensity + self.background + sum(_floor(self.problem))
+        expected = model.in_use(model.level / (4 * mean * slope**2 + TINY)).sum()
+        return float(misfit**2 * model.in_use(found.intensity).sum() / expected)
 
     def notes(self) -> list[str]:
         """Return a sentence for the message, if zero frequency is not where A has it."""

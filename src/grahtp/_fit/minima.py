@@ -19,8 +19,10 @@ class Criteria(NamedTuple):
 
     most_error: float  # the relative error that a success may expect
     same_within: float  # the distance within which two noisy fits are always the same minimum
-    hits: int  # the starts that must reach the best fit in a rugged landscape
-    hits_if_unbeaten: int  # the same, once a long further search has found nothing better
+    # The starts that must reach the best fit in a rugged landscape:
+    hits: int  # if its residuals are plainly noise
+    hits_if_unclear: int  # if they could be a missing signal
+    hits_if_unbeaten: int  # once a long further search has found nothing better
     twin_starts: int = 0  # the starts that must look for a twin of an exact fit there
     same_nats: float = math.inf  # how far the score of a start that agrees may be below the best
     inexact: Status = Status.NOISE_FLOOR  # the status of a success that leaves more than noise
@@ -38,6 +40,7 @@ class Diagnosis(NamedTuple):
 
     advice: str = ""
     bias: float = 0.0  # the relative distance to the fit without the fault; infinite if unknown
+    misfit: float = 0.0  # the part of the residual that the fault causes
 
 
 class Minima:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import chain
 
 import numpy as np
@@ -18,6 +19,7 @@ from grahtp._types import COHERENT, TINY, Array, Estimate, NotFinite, norm, powe
 from grahtp.sensing.protocol import ROUND_OFF
 
 MOVE_STEPS = 8  # of Gauss-Newton after a move
+MOST_MOVES = 12  # in a row
 MOST_RISE = 0.6  # a move that raises the residual by more is not followed up
 UNLIKELY_NATS, BETTER_NATS, SAME_NATS = 10, 1, 0.01
 COMPARED_PER_ENTRY, MOST_COMPARED = 16, 256  # columns
@@ -71,6 +73,22 @@ def of_exact(fitter: Fitter, fit: Regression) -> tuple[bool, Rivals]:
         except (NotFinite, np.linalg.LinAlgError):
             return False, ()
     return is_family, _among(fitter, fit, chain(moves.on_support(problem, fit, kurtosis), swaps))[0]
+
+
+def best_within_limit(fitter: Fitter, larger: Regression, truncated: Regression) -> Regression:
+    """Improve a truncated fit by moves, since two alike columns may have stood in for a third."""
+    problem, found = fitter.problem, [truncated]
+    largest = larger.estimate.keep(_core.top(abs(larger.estimate.values), problem.limit or 1))
+    for start in (truncated.estimate, largest):
+        with suppress(NotFinite):
+            for _ in range(MOST_MOVES):
+                fitter.resume(truncated._replace(estimate=start), MOVE_STEPS)
+                found.append(fit := fitter.regression())
+                kurtosis, covariance = fitter.pursuit.column_statistics()[2], fitter.pursuit.covariance()
+                if (better := of_noisy(fitter, fit, covariance, kurtosis)[2]) is None:
+                    break
+                start = better.estimate
+    return min(found, key=lambda fit: fit.misfit)
 
 
 def _among(

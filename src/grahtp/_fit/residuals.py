@@ -101,9 +101,11 @@ def _are_noise(problem: Problem, fit: Regression, chi_squared: float) -> bool:
         return True
     if chi_squared:
         return chi_squared <= most_chi_squared(fit)
-    if fit.likelihood.kind not in (Noise.INTENSITY, Noise.DECIBEL):
-        return False
-    if not (problem.complex_fields or problem.has_negatives or problem.setup.data == "db"):
+    if fit.likelihood.kind is Noise.INTENSITY:
+        telling = problem.complex_fields or problem.has_negatives
+    else:
+        telling = fit.likelihood.kind is Noise.DECIBEL and problem.setup.data == "db"
+    if not telling:
         return False
     return sums.kurtosis(fit.likelihood, fit.intensity, fit.background) < HEAVY_TAILS
 

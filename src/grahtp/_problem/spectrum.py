@@ -67,8 +67,7 @@ class Spectrum:
         """Whether a lit pixel has lit neighbours, as in an extended object or a crystal."""
         lags = self.autocorrelation
         beside = (lags.take(1, axis).flat[0] for axis in self.axes)
-        touching = min(beside, default=0) > BLURRED * lags.flat[0]
-        return touching and self.sizes(None, lags.size)[0] >= FEWEST_PIXELS
+        return bool(min(beside, default=0) > BLURRED * lags.flat[0])
 
     @lazy
     def is_speckled(self) -> bool:
@@ -80,7 +79,9 @@ class Spectrum:
 
     @property
     def shows_an_object(self) -> bool:
-        return self.is_blurred and self.is_speckled and len(self.axes) > 1
+        if not (self.is_blurred and len(self.axes) > 1):
+            return False
+        return self.sizes(None, self.known.size)[0] >= FEWEST_PIXELS and self.is_speckled
 
     def possible_support(self) -> Array | None:
         """A mask of the places that hold the whole support, after some shift. None if unknown.

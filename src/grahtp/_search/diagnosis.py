@@ -32,7 +32,7 @@ def completed(search: Search) -> Search:
         search.run(search.until(partial(_has_fits_after, search, share)))
         if search.is_over:
             break
-        if not search.explains:
+        if not (search.explains or minima.best.is_exact):
             diagnose(search, thorough=share >= LATE)
     search.run(search.until())
     if minima.ranked and search.strategy.diagnosed_at and not minima.diagnosis.advice:
@@ -45,10 +45,7 @@ def _has_fits_after(search: Search, share: float) -> bool:
 
 
 def diagnose(search: Search, thorough: bool) -> None:
-    """Search the alternatives that the readings point to, or all if `thorough`.
-
-    A diagnosis ends the search.
-    """
+    """Search the alternatives that the readings point to, or all if `thorough`."""
     problem, share = search.problem, search.strategy.diagnosis_share
     if advice := alternatives.evident_fault(problem):
         _conclude(search, Diagnosis(advice, math.inf))
@@ -65,9 +62,9 @@ def check_residuals(search: Search) -> None:
     A fault may leave a fair fit. So that less time cannot hide it, a sparse refit has no limit.
     """
     problem, fit = search.problem, search.minima.best
-    if fit.is_exact or fit.spare_readings <= 0 or (fit.residuals.are_noise and search.explains):
-        return
     poor = fit.residuals.are_correlated or not search.verdict.success
+    if fit.is_exact or fit.spare_readings <= 0 or (fit.residuals.are_noise and not poor):
+        return
     if poor or fit.landscape is not Landscape.BENIGN:
         if poor and (advice := alternatives.evident_fault(problem)):
             _conclude(search, Diagnosis(advice, math.inf))
@@ -82,8 +79,10 @@ def check_residuals(search: Search) -> None:
 
 
 def _conclude(search: Search, diagnosis: Diagnosis) -> None:
-    search.minima.diagnosis, search.is_over = diagnosis, True
+    """Add the diagnosis to the minima. It ends the search unless its effect is small."""
+    search.minima.diagnosis = diagnosis
     search.assess()
+    search.is_over |= not search.explains
 
 
 def _try(search: Search, shares: list[tuple[Alternative, float]]) -> None:
@@ -106,7 +105,9 @@ def _try(search: Search, shares: list[tuple[Alternative, float]]) -> None:
         found = other.problem.coef(better.estimate)
         bias = metrics.relative_error(problem.coef(search.minima.best.estimate), found)
         advice = alternative.frees_signal and centre.tilt(problem, found) or alternative.advice
-        _conclude(search, Diagnosis(advice, math.inf if alternative.changes_units else bias))
+        residuals = search.minima.best.regression.residual, better.regression.residual
+        misfit = math.sqrt(max(residuals[0] ** 2 - residuals[1] ** 2, 0))
+        _conclude(search, Diagnosis(advice, math.inf if alternative.changes_units else bias, misfit))
 
 
 def _searched(search: Search, alternative: Alternative, share: float) -> Search | None:
@@ -134,7 +135,7 @@ def _is_far_better(search: Search, alternative: Alternative, other: Search) -> b
     halved = len(problem.y) / 2 * math.log(2)  # the nats for half the variance
     nested = alternative.frees_signal and problem.prior.family != "object"
     margin = halved if search.verdict.explains and not nested else LEAST_EVIDENCE
-    if (mine.is_exact and search.explains) or theirs.evidence <= max(mine.evidence, 0) + margin:
+    if mine.is_exact or theirs.evidence <= max(mine.evidence, 0) + margin:
         return False
     if alternative.changes_units:
         return _median_miss(other.problem, theirs) < _median_miss(problem, mine)

@@ -122,7 +122,8 @@ def lack_of_fit(minima: Minima) -> Check:
     """
     residuals, limit = minima.answer.residuals, minima.criteria.most_error
     residual = minima.best.regression.residual
-    size = minima.diagnosis.bias if minima.diagnosis.advice else residuals.model_error
+    advice, bias, misfit = minima.diagnosis
+    size = max(bias, misfit) if advice else residuals.model_error
     if residuals.predictable:  # a false minimum leaves little else, however small its residual
         size = max(size, math.sqrt(residuals.predictable) * residual)
         if residuals.predictable > MOST_PREDICTABLE:
@@ -140,9 +141,11 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
         required = criteria.twin_starts if rugged and not (unbeaten and starts > 1) else 1
         return Check("reproducibility", starts >= required, float(starts), float(required))
     if rugged:
-        required = criteria.hits_if_unbeaten if unbeaten else criteria.hits
+        required = criteria.hits if fit.residuals.are_noise else criteria.hits_if_unclear
+        required = criteria.hits_if_unbeaten if unbeaten else required
     else:
-        sharp = fit.landscape is Landscape.BENIGN and budget.error < criteria.most_error / 2
+        small = sum(budget) - budget.model - budget.truncation < (criteria.most_error / 2) ** 2
+        sharp = fit.landscape is Landscape.BENIGN and small
         clear = fit.evidence > STRONG_EVIDENCE and (sharp or fit.residuals.are_noise)
         required = 1 if clear or unbeaten else 2
     hits = minima.hits()

@@ -29,9 +29,9 @@ def error_budget(problem: Problem, minima: Minima) -> ErrorBudget:
     """Return the sources of the answer's error. Twins are named instead, and do not count."""
     fit = minima.answer
     (_, noise, undetected, truncation), residuals = fit.errors, fit.residuals
-    if not fit.is_exact and fit.regression.residual <= problem.tol:
+    if problem.exact < fit.regression.residual <= problem.tol:
         # The fit stopped early, so all of its misfit may be an error of x.
-        noise *= max(fit.regression.likelihood.count / fit.regression.unknowns, 1)
+        noise *= max(fit.regression.likelihood.count / max(fit.regression.unknowns, 1), 1)
     rivals = [rival for rival in minima.rivals() if not rival.name]
     competing = sum(rival.odds * rival.distance**2 for rival in rivals)
     competing /= 1 + sum(rival.odds for rival in rivals)

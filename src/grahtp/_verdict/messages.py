@@ -5,6 +5,7 @@ from grahtp._fit.minima import Minima
 from grahtp._fit.noise import is_drowned
 from grahtp._problem.problem import Problem
 from grahtp._result import MESSAGES, Check, Status
+from grahtp._types import squeezed
 from grahtp._verdict.checks import Verdict
 
 LIMITS = Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK
@@ -101,7 +102,7 @@ def _what_is_open(problem: Problem) -> str:
         return MESSAGES[Status.UNDERDETERMINED]
     unknowns, count = problem.space.unknowns(problem.space.n), len(problem.y)
     why = f"{count} readings cannot fix {unknowns} real unknowns"
-    if problem.spectrum is not None and len(problem.spectrum.axes) == 1:
+    if problem.spectrum is not None and len(squeezed(problem.space.shape)) == 1:
         why = "in one dimension, many objects share a Fourier pattern"
     elif count > unknowns:
         why = "other signals fit as well, as when A has dependent rows or columns"

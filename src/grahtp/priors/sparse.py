@@ -29,8 +29,7 @@ class Sparse(Prior):
 
     @property
     def family(self) -> str:
-        changed = type(self) is not Sparse and self.overrides(Sparse, "posterior", "project")
-        return "structured" if changed else "sparse"
+        return "structured" if self.overrides(Sparse, "posterior", "project") else "sparse"
 
     def limit(self, space: Space) -> int | None:
         return self.s if self.s is None else _checks.integer("s", self.s, 0, space.n)
