@@ -244,8 +244,8 @@ def test_scipys_wrapper_of_a_matrix_is_not_copied(rng):
     ids=["v2", "v2 in a container", "v1", "v1 in a container"],
 )
 def test_the_memory_limit_of_a_control_group(tmp_path, monkeypatch, groups, files):
-    monkeypatch.setattr(limits, "MEMBERSHIP", tmp_path / "cgroup")
-    monkeypatch.setattr(limits, "GROUPS", tmp_path)
+    monkeypatch.setattr(limits, "CGROUP_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(limits, "CGROUP_ROOT", tmp_path)
     limits.require_room("it", 2**30)
     for name, text in {"cgroup": groups, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

@@ -122,7 +122,7 @@ def test_an_input_may_be_saved_again_during_a_batch(monkeypatch):
 
 
 def test_a_mapped_input_that_changes_gives_no_output(monkeypatch, capsys):
-    monkeypatch.setattr(npy, "TRIFLE", 0)
+    monkeypatch.setattr(npy, "NEGLIGIBLE_BYTES", 0)
     monkeypatch.setattr(npy, "free_memory", lambda: 0)
     os.utime("Y.npy", (0, 0))
     during_the_batch(monkeypatch, lambda: np.save("Y.npy", np.tile(y, (8, 1))))

@@ -14,7 +14,7 @@ from grahtp.sensing.cache import ColumnCache, most_stored
 from grahtp.sensing.guards import indices, vector
 from grahtp.sensing.protocol import BLOCK, spans, units
 
-LANCZOS_FROM = 512  # columns; the leading eigenvector then takes far less time than all of them
+LANCZOS_FROM = 512  # columns; from this size Lanczos is far faster than a dense eigensolver
 GRAM_BAND = 192  # rows; fewer would slow BLAS down
 
 
@@ -49,12 +49,12 @@ class Model:
         return np.sqrt(np.maximum(self.y, 0))
 
     def columns(self, S: Indices) -> Array:
-        """A_S, the m x len(S) block of the columns in S."""
+        """Return A_S, the m x len(S) block of the columns in S."""
         block, places = self._placed(S)
         return block.T[places].T
 
     def field(self, z: Array) -> Array:
-        """A z, from the nonzero columns alone where they are few."""
+        """Return A z, using only the columns of z's nonzero entries if those are few."""
         z = vector("z", z, self.n)
         S = nonzeros(z)
         if len(S) > min(max(2 * self.s, self.n // 16), self._most_stored):
@@ -63,11 +63,11 @@ class Model:
         return _core.block_field(block, z[S])
 
     def back(self, r: Array) -> Array:
-        """P(A^H r) / m."""
+        """Return P(A^H r) / m."""
         return self.A.backward(r, self.real) / (self.m * self.sigma)
 
     def gram(self, S: Indices, w: Array | None = None) -> Array:
-        """P(A_S^H diag(w) A_S) / m."""
+        """Return P(A_S^H diag(w) A_S) / m."""
         if B := self.unstored(S):
             k, w = len(B.S), np.ones(self.m) if w is None else w
             bands = (units(np.arange(k)[span], k) for span in spans(k, self.m))
@@ -76,7 +76,7 @@ class Model:
         return _gram(block, w, self.real)[places][:, places]
 
     def fit(self, S: Indices, c: Array) -> Array:
-        """The least-squares solution of A z = c with z zero off S."""
+        """Return the least-squares solution of A z = c with z zero off S."""
         if B := self.unstored(S):
             return self.vector(B.S, B.solve(lambda u: u, B.back(c)))
         block, S = self._cache(S)
@@ -84,7 +84,7 @@ class Model:
         return self.vector(S, solve_symmetric(_gram(block, None, self.real), right))
 
     def lead(self, S: Indices, w: Array) -> Array:
-        """The leading eigenvector of gram(S, w), zero off S, with norm sqrt(nu)."""
+        """Return the leading eigenvector of gram(S, w), zero off S, with norm sqrt(nu)."""
         if B := self.unstored(S):
             v = _leading(B.gram(w), w, self.real, self.A.is_complex)
             return self.vector(B.S, v * np.sqrt(self.nu))
@@ -93,7 +93,7 @@ class Model:
         return self.vector(S, v * np.sqrt(self.nu))
 
     def gauss_newton(self, S: Indices, z: Array, steps: int) -> Array:
-        """Gauss-Newton steps on the intensity loss from z, over the entries in S."""
+        """Return z after Gauss-Newton steps on the intensity loss, over the entries in S."""
         z = vector("z", z, self.n)
         if B := self.unstored(S):
             values = z[B.S]
@@ -104,7 +104,7 @@ class Model:
         return self.vector(S, newton_steps(block, self.y, z[S], steps))
 
     def unstored(self, S: Indices) -> Unstored | None:
-        """A_S as an operator, if its columns would take too much memory."""
+        """Return A_S as an operator if its columns would take too much memory, or else None."""
         if len(S) <= self._most_stored:
             return None
         return Unstored(self.A, indices("S", S, self.n, distinct=True), self.sigma, self.real)
@@ -118,11 +118,11 @@ class Model:
         return norm(power(u) - self.y) / norm(self.y)
 
     def estimate(self, z: Array) -> Estimate:
-        """An iterate in the units of the problem."""
+        """Return an iterate as an estimate in the units of the problem."""
         return Estimate.of(z / self.sigma)
 
     def _placed(self, S: Indices) -> tuple[Array, Indices]:
-        """The cache's block for S, and where each of S stands in it."""
+        """Return the cached block of columns for S, and the position of each index of S in it."""
         block, held = self._cache(S)
         order = held.argsort()
         return block, order[held[order].searchsorted(S)]
@@ -150,7 +150,7 @@ def _weighted(B: Array, w: Array | None, real: bool) -> Array:
 
 
 def newton_steps(columns: Array, y: Array, values: Array, steps: int) -> Array:
-    """Gauss-Newton on the intensities, over columns in Fortran order."""
+    """Return the values after Gauss-Newton steps on the intensities, for Fortran-order columns."""
     unknowns = values.size * (1 + (values.dtype.kind == "c"))
     work = (unknowns**2 + 10 * unknowns + 100) * (len(y) + unknowns)
     if steps * work < LONG:
@@ -162,7 +162,7 @@ def newton_steps(columns: Array, y: Array, values: Array, steps: int) -> Array:
 
 
 def leading_direction(columns: Array, w: Array, real: bool, complex_matrix: bool) -> Array:
-    """The leading unit eigenvector of P(B^H diag(w) B), for columns B in Fortran order."""
+    """Return the leading unit eigenvector of P(B^H diag(w) B), for columns B in Fortran order."""
     Y = _gram(columns, w, real)
     if not np.isfinite(Y).all():
         raise NotFinite("no finite start")
@@ -178,21 +178,21 @@ def _leading(Y: Array | LinearOperator, w: Array, real: bool, complex_matrix: bo
         Y = Y @ np.eye(k)
     if isinstance(Y, np.ndarray) and k < LANCZOS_FROM:
         Y = Y.real if rank == 2 else Y
-        solver = lapack.zheevr if Y.dtype.kind == "c" else lapack.dsyevr  # eigh's checks are dear
+        solver = lapack.zheevr if Y.dtype.kind == "c" else lapack.dsyevr  # eigh's checks are slow
         strengths, vectors, *_ = solver(Y, range="I", lower=1, il=k - rank + 1, iu=k)
     else:
         strengths, vectors = _by_lanczos(Y, rank)
     v = vectors[:, rank - 1]
     if rank == 2:
-        # A real A sees the real and the imaginary part of the signal as two directions, and no
-        # step would ever leave the real line.
+        # With a real A, the real and the imaginary part of the signal are two eigenvectors. Both
+        # are needed, because the iterates from a real start would stay real.
         share = np.clip((strengths[0] - w.mean()) / abs(strengths[1] - w.mean()), 0.05, 1)
         v = v + 1j * np.sqrt(share) * vectors[:, 0]
     return v / norm(v)
 
 
 def _by_lanczos(Y: Array | LinearOperator, rank: int) -> tuple[Array, Array]:
-    """The largest eigenvalues, rising, and their vectors. Two are those of the real part."""
+    """Return the top `rank` eigenvalues, ascending, and their vectors. Rank 2 uses Re(Y)."""
 
     def product(v: Array) -> Array:
         checkpoint()
@@ -206,17 +206,17 @@ def _by_lanczos(Y: Array | LinearOperator, rank: int) -> tuple[Array, Array]:
 
 
 def top(v: Array, k: int) -> Indices:
-    """The sorted indices of the k entries of largest modulus."""
+    """Return the sorted indices of the k entries of largest modulus."""
     return _core.top(abs(v), k)
 
 
 def hard_threshold(v: Array, k: int) -> Array:
-    """v with all but its k entries of largest modulus zeroed."""
+    """Return v with all but its k entries of largest modulus set to zero."""
     return _core.thresholded(v, k)[0]
 
 
 def solve_symmetric(H: Array, right: Array) -> Array:
-    """Solves with a matrix that may be indefinite, or singular through equal or zero columns."""
+    """Solve H x = right, where H may be indefinite, or singular through equal or zero columns."""
     ridged = H + 1e-13 * abs(H.diagonal()).max() * np.eye(len(H))
     factor, solve = lapack.get_lapack_funcs(("getrf", "getrs"), (H, right))
     *lu, singular = run_interruptibly(4 * len(H) ** 3, factor, ridged)

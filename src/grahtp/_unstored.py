@@ -1,6 +1,6 @@
 """The papers' linear algebra on a support whose columns would not fit in memory.
 
-B is those columns, applied through A. Krylov's methods solve the same equations to rounding, in
+B is those columns, applied through A. Krylov methods solve the same equations to rounding, in
 some dozens of products.
 """
 
@@ -12,8 +12,8 @@ from scipy.sparse.linalg import LinearOperator, minres
 from grahtp._types import Array, Indices, power
 from grahtp.sensing.protocol import Sensing, scatter
 
-TOLERANCE, MOST_STEPS = 1e-14, 300
-Weigh = Callable[[Array], Array]  # of fields; linear over the reals, and symmetric
+MINRES_TOL, MINRES_STEPS = 1e-14, 300
+Weigh = Callable[[Array], Array]  # a map of fields that is linear over the reals, and symmetric
 
 
 class Unstored:
@@ -25,18 +25,18 @@ class Unstored:
         return self.A.forward(scatter(v, self.S, self.A.shape[1])) / self.sigma
 
     def back(self, r: Array) -> Array:
-        """P(B^H r) / m."""
+        """Return P(B^H r) / m."""
         return self.A.backward(r, self.real)[..., self.S] / (self.A.shape[0] * self.sigma)
 
     def gram(self, w: Array | float) -> LinearOperator:
-        """P(B^H diag(w) B) / m."""
+        """Return P(B^H diag(w) B) / m as an operator."""
         k = len(self.S)
         return LinearOperator(
             (k, k), lambda v: self.back(w * self.field(v.ravel())), None, None, self.kind
         )
 
     def solve(self, weigh: Weigh, right: Array, held: Array | None = None) -> Array:
-        """The v for which back(weigh(B v)) = right. A rank-one term may hold a direction still."""
+        """Solve back(weigh(B v)) = right for v. A rank-one term fixes the direction `held`."""
         right = np.ascontiguousarray(right, self.kind).view(np.float64)
         size = np.linalg.norm(right)
         if not 0 < size < np.inf:
@@ -48,10 +48,11 @@ class Unstored:
             return image if held is None else image + held * (held @ parts)
 
         H = LinearOperator((len(right),) * 2, product, dtype=np.float64)
-        return size * minres(H, right / size, rtol=TOLERANCE, maxiter=MOST_STEPS)[0].view(self.kind)
+        solution = minres(H, right / size, rtol=MINRES_TOL, maxiter=MINRES_STEPS)[0]
+        return size * solution.view(self.kind)
 
     def gauss_newton_step(self, v: Array, y: Array, w: Array | float = 1.0) -> Array:
-        """On the intensities, with weights w."""
+        """Return v after one Gauss-Newton step on the intensities, with weights w."""
         u = self.field(v)
         gradient = self.back(w * u * (power(u) - y)) / 2
         turn = None if self.real else (1j * v).view(np.float64)

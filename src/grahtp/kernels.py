@@ -36,7 +36,7 @@ __all__ = [
 
 
 def gradient(A: MatrixLike, y: ArrayLike, z: ArrayLike, *, threads: int | None = None) -> Array:
-    """The gradient of sum((|Az|^2 - y)^2) / 4m.
+    """Return the gradient of sum((|Az|^2 - y)^2) / 4m.
 
     That is A^H ((|Az|^2 - y) Az) / m, or its real part if z is real.
     """
@@ -58,7 +58,7 @@ def gradient(A: MatrixLike, y: ArrayLike, z: ArrayLike, *, threads: int | None =
 
 
 def hard_threshold(z: ArrayLike, s: int) -> Array:
-    """A copy of z with only its s entries of largest modulus. The lower index wins a tie."""
+    """Return a copy of z with only its s entries of largest modulus. The lower index wins a tie."""
     z = _checks.doubles("z", z)
     if z.ndim != 1 or not z.size:
         raise ValueError(f"z must be a vector that is not empty, got shape {z.shape}")
@@ -68,7 +68,7 @@ def hard_threshold(z: ArrayLike, s: int) -> Array:
 def gauss_newton_step(
     A: MatrixLike, y: ArrayLike, z: ArrayLike, support: ArrayLike | None = None, *, steps: int = 1
 ) -> Array:
-    """z after Gauss-Newton steps on |Az|^2 = y over `support` (by default its own), 0 off it.
+    """Return z after Gauss-Newton steps on |Az|^2 = y over `support` (by default z's), 0 off it.
 
     For complex z a step makes no move along the global phase. Where the normal equations have no
     solution, as at z = 0, the values stay as they are.
@@ -86,7 +86,7 @@ def gauss_newton_step(
 def start(
     A: MatrixLike, y: ArrayLike, s: int, kind: str = "spectral", *, signal: str | None = None
 ) -> Array:
-    """A first guess of x: "spectral", "modified", "orthogonality" (SPARTA's) or "thresholded"."""
+    """Return a start for x: "spectral", "modified", "orthogonality" (SPARTA's) or "thresholded"."""
     _checks.one_of("kind", kind, STARTS)
     _checks.one_of("signal", signal, (None, "real", "complex"))
     with cores.using(None), np.errstate(all="ignore"):
@@ -98,14 +98,14 @@ def start(
 
 
 def spectral_start(A: MatrixLike, y: ArrayLike, s: int, *, signal: str | None = None) -> Array:
-    """The sparse spectral start of the paper."""
+    """Return the sparse spectral start of the paper."""
     return start(A, y, s, "spectral", signal=signal)
 
 
 def modified_spectral_start(
     A: MatrixLike, y: ArrayLike, s: int, *, signal: str | None = None
 ) -> Array:
-    """The modified spectral start of Cai, Li and You."""
+    """Return the modified spectral start of Cai, Li and You."""
     return start(A, y, s, "modified", signal=signal)
 
 

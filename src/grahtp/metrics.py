@@ -1,4 +1,4 @@
-"""How good is an estimate? Beside the truth, up to what intensities cannot tell; or without it."""
+"""Measures of an estimate's quality: against the truth, up to ambiguities, or without the truth."""
 
 import math
 from typing import NamedTuple
@@ -13,9 +13,10 @@ from grahtp._result import Result
 from grahtp._types import Array, phase, power
 
 AMBIGUITIES = (None, "phase", "conjugate", "fourier", "subpixel")
-ZOOMS, TRIED = 4, np.linspace(-0.5, 0.5, 7)  # shifts along each axis; each zoom spans two of them
-RESOLVED = 1 / math.e  # the transfer down to which a frequency counts as recovered
-MOST_ASYMMETRY = 0.35  # of a pattern with a centre, where chance gives 1
+SUBPIXEL_ZOOMS = 4  # each refinement spans two steps of the previous grid of shifts
+SUBPIXEL_SHIFTS = np.linspace(-0.5, 0.5, 7)  # the first grid, in pixels along each axis
+PRTF_THRESHOLD = 1 / math.e  # the transfer down to which a frequency counts as recovered
+MOST_ASYMMETRY = 0.35  # for a pattern to count as centrosymmetric; a random one has 1
 
 
 class Transfer(NamedTuple):
@@ -34,7 +35,7 @@ class Transfer(NamedTuple):
 
 
 def align(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase") -> Array:
-    """The equivalent of `estimate` that is nearest to `truth`.
+    """Return the equivalent of `estimate` that is nearest to `truth`.
 
     The global phase is always free. "conjugate" adds complex conjugation, which a real A cannot
     see; "fourier" adds circular shifts and conjugate reversal; "subpixel" lets those shifts be
@@ -61,12 +62,15 @@ def _shifted_onto(z: Array, x: Array) -> Array:
 
 
 def _slid_onto(z: Array, x: Array) -> Array:
-    """Zooms in on the peak of the cross-correlation (Guizar-Sicairos, Thurman and Fienup 2008)."""
+    """Return z shifted onto x by fractions of a pixel.
+
+    It zooms in on the peak of the cross-correlation (Guizar-Sicairos, Thurman and Fienup 2008).
+    """
     z = _shifted_onto(z, x)
     spectrum, shift = fft.fftn(z), np.zeros(z.ndim)
     cross = fft.fftn(x) * spectrum.conj()
-    for zoom in range(ZOOMS):
-        tried, overlaps = shift[:, None] + TRIED / 3**zoom, cross
+    for zoom in range(SUBPIXEL_ZOOMS):
+        tried, overlaps = shift[:, None] + SUBPIXEL_SHIFTS / 3**zoom, cross
         for side, steps in zip(z.shape, tried, strict=True):
             overlaps = np.tensordot(overlaps, _phases(side, steps), (0, 0))
         shift = tried[range(z.ndim), np.unravel_index(abs(overlaps).argmax(), overlaps.shape)]
@@ -82,14 +86,14 @@ def _phases(side: int, shifts: Array) -> Array:
 
 
 def relative_error(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase") -> float:
-    """norm(aligned estimate - truth) / norm(truth)."""
+    """Return norm(aligned estimate - truth) / norm(truth)."""
     x = _checks.doubles("truth", truth)
     distance, size = np.linalg.norm(align(estimate, x, ambiguity) - x), np.linalg.norm(x)
     return float(distance / size) if size else np.inf if distance else 0.0
 
 
 def psnr(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase") -> float:
-    """10 log10(peak^2 / mean squared error) in dB, where peak is the largest |truth|."""
+    """Return 10 log10(peak^2 / mean squared error) in dB, where peak is the largest |truth|."""
     x = _checks.doubles("truth", truth)
     error = np.mean(abs(align(estimate, x, ambiguity) - x) ** 2)
     with np.errstate(divide="ignore"):
@@ -97,10 +101,10 @@ def psnr(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase")
 
 
 def prtf(reconstructions: Result | ArrayLike) -> Transfer:
-    """How well independent reconstructions agree in their phases, by frequency (Chapman 2006).
+    """Return how well independent reconstructions agree in phase, by frequency (Chapman 2006).
 
-    Takes a result of ``prior="compact"``, or a stack of reconstructions, which it aligns. What a
-    few of them would share by chance is taken off.
+    It takes a result of ``prior="compact"``, or a stack of reconstructions, which it aligns. The
+    agreement that a small number of them would show by chance is subtracted.
     """
     if isinstance(reconstructions, Result):
         stack = reconstructions.reconstructions
@@ -124,15 +128,15 @@ def prtf(reconstructions: Result | ArrayLike) -> Transfer:
 
 
 def _resolution(frequency: Array, transfer: Array) -> float:
-    lost = np.flatnonzero(transfer[1:] < RESOLVED) + 1
+    lost = np.flatnonzero(transfer[1:] < PRTF_THRESHOLD) + 1
     if not len(lost):
         return 1.0
     around = [lost[0], lost[0] - 1]
-    return float(0.5 / np.interp(RESOLVED, transfer[around], frequency[around]))
+    return float(0.5 / np.interp(PRTF_THRESHOLD, transfer[around], frequency[around]))
 
 
 def centre(pattern: ArrayLike) -> Array:
-    """Where zero frequency lies in the intensities of a real object, in fractional indices.
+    """Return where zero frequency lies in the intensities of a real object, in fractional indices.
 
     Mask a beam stop or a gap, with `numpy.ma`. Raises ValueError if the pattern has no centre.
     """

@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-VISIBLE = 1e-4  # a relative error
-DECADES = 7  # of a pattern that are drawn
+MIN_SHOWN_ERROR = 1e-4  # a smaller expected relative error is left out of the title
+PATTERN_DECADES = 7  # the dynamic range with which a pattern is drawn
 
 
 def figure(panels: int = 1) -> Figure:
-    """A row of axes that belongs to no window, so that it can be saved without a screen."""
+    """Return a figure with a row of axes and no window, which can be saved without a screen."""
     made = _checks.optional("matplotlib.figure", "plot").Figure(
         figsize=(3.6 * panels, 3.3), layout="constrained"
     )
@@ -32,7 +32,7 @@ def figure(panels: int = 1) -> Figure:
 
 
 def signal(x: Result | Array, ax: Axes | None = None, title: str = "Estimate") -> Axes:
-    """Stems for a sparse vector, a line for another, an image for more axes. Complex shows |x|.
+    """Draw a sparse vector as stems, a dense one as a line, or an image. Complex x shows as |x|.
 
     The stems of a result have bars of one `stderr`. A line has a band of the error to expect.
     """
@@ -58,14 +58,14 @@ def signal(x: Result | Array, ax: Axes | None = None, title: str = "Estimate") -
             if errors is not None:
                 ax.fill_between(range(len(values)), values - errors, values + errors, alpha=0.3)
         ax.set(xlim=(-1, len(values)), xlabel="index")
-    if isinstance(x, Result) and VISIBLE < x.expected_error < np.inf:
+    if isinstance(x, Result) and MIN_SHOWN_ERROR < x.expected_error < np.inf:
         title += f" ± {100 * x.expected_error:.2g}%"
     ax.set_title(title, parse_math=False, usetex=False)
     return ax
 
 
 def _errors(result: Result) -> Array | None:
-    """For each entry of x. With a basis, the expected error is shared evenly among them."""
+    """Return the standard error of each entry of x. With a basis, it is the same for all."""
     if result.stderr is None or not np.isfinite(result.expected_error):
         return None
     if np.array_equal(result.x.ravel(), result.coef):
@@ -83,7 +83,7 @@ def fit(
     weights: ArrayLike | None = None,
     background: ArrayLike | None = None,
 ) -> Axes:
-    """The intensities that the estimate predicts against those read. A good fit is the diagonal."""
+    """Plot the predicted intensities against the measured ones. A good fit lies on the diagonal."""
     ax, sensing = ax or figure().axes[0], as_sensing(A)
     intensity, rows = _intensities(sensing, y, data, weights, background)
     inliers = ~np.isin(rows, result.outliers)
@@ -97,7 +97,7 @@ def fit(
 
 
 def convergence(result: Result, ax: Axes | None = None) -> Axes:
-    """The residual after each iteration."""
+    """Plot the residual after each iteration."""
     ax = ax or figure().axes[0]
     residuals = np.maximum(result.history.residual if result.nit else [result.residual], 1e-17)
     ax.semilogy(np.arange(1, len(residuals) + 1), residuals, "o-", markersize=3)
@@ -107,10 +107,10 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def prtf(reconstructions: Result | ArrayLike, ax: Axes | None = None) -> Axes:
-    """The phase retrieval transfer function, and the resolution that it shows."""
+    """Plot the phase retrieval transfer function, and the resolution that it shows."""
     frequency, transfer, resolution = metrics.prtf(reconstructions)
     ax = ax or figure().axes[0]
-    ax.axhline(metrics.RESOLVED, color="0.6", linewidth=0.8)
+    ax.axhline(metrics.PRTF_THRESHOLD, color="0.6", linewidth=0.8)
     ax.plot(frequency, transfer)
     ax.set(xlim=(0, 0.5), ylim=(0, 1.05), xlabel="cycles a pixel", ylabel="PRTF")
     ax.set_title(f"Resolution {resolution:.1f} pixels")
@@ -126,8 +126,8 @@ def summary(
     weights: ArrayLike | None = None,
     background: ArrayLike | None = None,
 ) -> Figure:
-    """A figure of the signal, the fit and the convergence. Of an extended object, it is of the
-    frame, the object and the PRTF."""
+    """Return a figure of the signal, the fit and the convergence. For an extended object, it shows
+    the pattern, the object and the PRTF."""
     made = figure(3)
     if result.reconstructions is not None and len(result.reconstructions) > 1:
         intensity, rows = _intensities(as_sensing(A), y, data, weights, background)
@@ -144,19 +144,19 @@ def summary(
 def _intensities(
     A: Sensing, y: ArrayLike, data: str, weights: ArrayLike | None, background: ArrayLike | None
 ) -> tuple[Array, Indices]:
-    """Those in use, and their rows."""
+    """Return the intensities of the readings in use, and their row indices."""
     cleaned = readings.clean(readings.Frame(y, weights, background=background), data, A)
     return cleaned.y * cleaned.unit, np.arange(A.shape[0]) if cleaned.rows is None else cleaned.rows
 
 
 def _frame(intensity: Array, rows: Indices, shape: Shape, ax: Axes) -> None:
     decades = np.full(shape, np.nan)
-    decades.flat[rows] = np.log10(np.maximum(intensity, intensity.max() * 10.0**-DECADES))
+    decades.flat[rows] = np.log10(np.maximum(intensity, intensity.max() * 10.0**-PATTERN_DECADES))
     signal(np.fmax.reduce(decades, tuple(range(len(shape) - 2))), ax, "Pattern (logarithm)")
 
 
 def comparison(result: Result, truth: Array, ambiguity: str = "phase") -> Figure:
-    """A figure of the truth, the estimate and the convergence."""
+    """Return a figure of the truth, the estimate and the convergence."""
     made, estimate = figure(3), metrics.align(result.x, truth, ambiguity)
     signal(truth, made.axes[0], "Truth")
     signal(estimate, made.axes[1], f"Estimate, {metrics.psnr(estimate, truth):.1f} dB")

@@ -14,8 +14,9 @@ from grahtp._types import Array, Seed, ShapeLike, power
 from grahtp.sensing import CodedDiffraction, Fourier, PartialFourier, Sensing, Wavelet
 
 KINDS = ("real", "complex")
-WAVES, WAVINESS = 4, 0.4  # of an outline
-ATOM_SPACING, ATOM_BLUR = 3, 6.5  # pixels at least; the decay with the squared frequency
+RIPPLES, RIPPLE_DEPTH = 4, 0.4  # their number on an outline, and their relative amplitude
+ATOM_SPACING = 3  # the least distance between atoms, in pixels
+ATOM_BLUR = 6.5  # an atom's transform decays as exp(-ATOM_BLUR * frequency^2)
 
 
 class Instance(NamedTuple):
@@ -25,7 +26,7 @@ class Instance(NamedTuple):
 
 
 def normal(rng: np.random.Generator, shape: tuple[int, ...], kind: str = "complex") -> Array:
-    """Independent Gaussian entries of unit mean square."""
+    """Return independent Gaussian entries of unit mean square."""
     _checks.one_of("the kind of entry", kind, KINDS)
     if kind == "real":
         return rng.standard_normal(shape)
@@ -37,7 +38,7 @@ def normal(rng: np.random.Generator, shape: tuple[int, ...], kind: str = "comple
 def sparse_signal(
     n: int, s: int, rng: Seed = 0, signal: str = "real", equal: bool = False
 ) -> Array:
-    """A unit vector with s Gaussian nonzeros, or with `equal` ones of one size."""
+    """Return a unit vector with s Gaussian nonzeros, or with s of one modulus if `equal`."""
     rng, s = np.random.default_rng(rng), _checks.integer("s", s, 1, n)
     values = normal(rng, (s,), signal)
     values = values / abs(values) if equal else values
@@ -47,7 +48,7 @@ def sparse_signal(
 
 
 def add_noise(y: Array, snr: float, rng: Seed = 0) -> Array:
-    """y plus Gaussian noise, where snr = 20 log10(norm(y) / norm(noise)) in dB."""
+    """Return y plus Gaussian noise, where snr = 20 log10(norm(y) / norm(noise)) in dB."""
     noise = np.random.default_rng(rng).standard_normal(y.shape)
     return y + noise * (np.linalg.norm(y) / np.linalg.norm(noise) * 10 ** (-snr / 20))
 
@@ -63,7 +64,7 @@ def gaussian(
     snr: float | None = None,
     rng: Seed = 0,
 ) -> Instance:
-    """A Gaussian matrix and a sparse signal of unit norm."""
+    """Return a problem with a Gaussian matrix and a sparse signal of unit norm."""
     rng = np.random.default_rng(rng)
     A, x = normal(rng, (m, n), matrix), sparse_signal(n, s, rng, signal, equal)
     y = power(A[:, x != 0] @ x[x != 0])
@@ -71,20 +72,20 @@ def gaussian(
 
 
 def partial_fourier(n: int, m: int, s: int, *, rng: Seed = 0) -> Instance:
-    """m random rows of the DFT, and a real signal."""
+    """Return a problem with m random rows of the DFT and a real sparse signal."""
     rng = np.random.default_rng(rng)
     A, x = PartialFourier(n, np.sort(rng.choice(n, m, replace=False))), sparse_signal(n, s, rng)
     return Instance(A, power(A @ x), x)
 
 
 def nearby(x: Array, error: float, rng: Seed = 0) -> Array:
-    """A start at the relative distance `error` from x, in a random direction."""
+    """Return a start at the relative distance `error` from x, in a random direction."""
     step = normal(np.random.default_rng(rng), x.shape, KINDS[np.iscomplexobj(x)])
     return x + step * (error * np.linalg.norm(x) / np.linalg.norm(step))
 
 
 def fourier(shape: ShapeLike, s: int, *, rng: Seed = 0) -> Instance:
-    """The twofold padded transform of s nonzeros of size 3 to 4 with random signs."""
+    """Return a Fourier problem, padded twofold, with s nonzeros of size 3 to 4 and random sign."""
     rng, shape = np.random.default_rng(rng), _checks.dimensions("shape", shape)
     A, x = Fourier(shape, tuple(2 * side for side in shape)), np.zeros(shape)
     x.flat[rng.choice(x.size, s, replace=False)] = rng.uniform(3, 4, s) * rng.choice([-1, 1], s)
@@ -92,15 +93,17 @@ def fourier(shape: ShapeLike, s: int, *, rng: Seed = 0) -> Instance:
 
 
 def outlined(picture: ArrayLike, width: float, box: int, rng: Seed = 0) -> Array:
-    """The picture, resized and cut to a wavy outline about `width` across, in an empty box."""
+    """Return the picture in an empty box, resized and cut to a wavy outline about `width` wide."""
     rng, picture = np.random.default_rng(rng), _checks.doubles("picture", picture)
     width, box = _checks.positive("width", width), _checks.integer("box", box, 1)
     places = np.indices((box,) * picture.ndim) - (box - 1) / 2
     radius = np.sqrt(power(places).sum(axis=0))
-    waves = 1.7 * rng.standard_normal((WAVES, picture.ndim))
-    turns = np.tensordot(waves, places / np.maximum(radius, 1), 1).T + 2 * np.pi * rng.random(WAVES)
-    inside = radius < width / 2 * (1 + WAVINESS * np.cos(turns).mean(axis=-1).T)
-    steps = np.array(picture.shape) / (width * (1 + WAVINESS))
+    waves = 1.7 * rng.standard_normal((RIPPLES, picture.ndim))
+    turns = np.tensordot(waves, places / np.maximum(radius, 1), 1).T + 2 * np.pi * rng.random(
+        RIPPLES
+    )
+    inside = radius < width / 2 * (1 + RIPPLE_DEPTH * np.cos(turns).mean(axis=-1).T)
+    steps = np.array(picture.shape) / (width * (1 + RIPPLE_DEPTH))
     samples = (places.T * steps + (np.array(picture.shape) - 1) / 2).T
     smooth = ndimage.gaussian_filter(picture, np.maximum(steps - 1, 0) / 3)
     return inside * ndimage.map_coordinates(smooth, samples, order=1, mode="nearest")
@@ -109,9 +112,10 @@ def outlined(picture: ArrayLike, width: float, box: int, rng: Seed = 0) -> Array
 def diffraction(
     x: ArrayLike, *, photons: float | None = None, beam_stop: float = 0.0, rng: Seed = 0
 ) -> Instance:
-    """The centred pattern of x, padded twofold, as a masked array of counts or of exact values.
+    """Return a problem whose y is the centred pattern of x, padded twofold, as a masked array.
 
-    `beam_stop` is a radius in pixels. The truth is x, scaled to send so many `photons` past it.
+    `beam_stop` is a radius in pixels. With `photons`, y holds counts, and the truth is x scaled to
+    send so many photons past the stop. Otherwise y is exact.
     """
     x = _checks.doubles("x", x)
     A = Fourier(x.shape, tuple(2 * side for side in x.shape), centered=True)
@@ -129,7 +133,7 @@ def diffraction(
 def crystal(
     atoms: int, shape: ShapeLike = (128, 128), *, photons: float = 300, rng: Seed = 0
 ) -> Instance:
-    """A periodic cell of blurred atoms of two sizes, like those of Elser, Lan and Bendory (2018).
+    """Return a periodic cell of blurred atoms of two sizes, after Elser, Lan and Bendory (2018).
 
     y holds `photons` counts a reading on average, with zero frequency masked.
     """
@@ -154,7 +158,7 @@ def crystal(
 
 
 def coded_diffraction(shape: ShapeLike, masks: int, s: int, *, rng: Seed = 0) -> Instance:
-    """Random QPSK masks, and a complex signal."""
+    """Return a coded diffraction problem with random QPSK masks and a complex sparse signal."""
     rng, shape = np.random.default_rng(rng), _checks.dimensions("shape", shape)
     A = CodedDiffraction(rng.choice([1, 1j, -1, -1j], (masks, *shape)))
     x = sparse_signal(A.shape[1], s, rng, "complex").reshape(shape)
@@ -174,9 +178,10 @@ def _compressed(signal: Array, s: int | None, m: int, sigma: float, rng: Seed) -
 def photograph(
     side: int = 64, m: int = 3600, s: int | None = 400, *, sigma: float = 0.03, rng: Seed = 0
 ) -> Instance:
-    """PyWavelets' camera photograph, of unit norm, with s coefficients in `Wavelet(x.shape)`.
+    """Return a problem whose x is PyWavelets' camera photograph, s-sparse in `Wavelet(x.shape)`.
 
-    `side` divides 512. The noise has standard deviation `sigma`. s=None keeps every coefficient.
+    x has unit norm, and `side` divides 512. The noise has standard deviation `sigma`. s=None keeps
+    every coefficient.
     """
     image = pywt.data.camera().reshape(side, 512 // side, side, 512 // side).mean(axis=(1, 3))
     return _compressed(image, s, m, sigma, rng)
@@ -185,7 +190,7 @@ def photograph(
 def electrocardiogram(
     n: int = 8000, m: int = 2800, s: int | None = 80, *, sigma: float = 0.05, rng: Seed = 0
 ) -> Instance:
-    """PyWavelets' ECG less its baseline, resampled to n points and treated like `photograph`."""
+    """Return a problem like `photograph` for PyWavelets' ECG, less its baseline, at n points."""
     trace = pywt.data.ecg() - np.median(pywt.data.ecg())
     resampled = np.interp(np.linspace(0, len(trace) - 1, n), np.arange(len(trace)), trace)
     return _compressed(resampled, s, m, sigma, rng)

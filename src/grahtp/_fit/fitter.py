@@ -13,23 +13,23 @@ from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
 from grahtp.sensing.cache import most_stored
 
-READINGS_PER_UNKNOWN = 1.5  # at least, or a fit would interpolate
-PAST_THE_LIMIT = 8  # entries at least, and up to twice the limit
-MOST_ROUNDS = 60
+MIN_FIT_OVERSAMPLING = 1.5  # at least, or a fit would interpolate
+EXTRA_ENTRIES = 8  # a fit may exceed the sparsity limit by this, or by the limit if larger
+PURSUIT_ROUNDS = 60
 
 
 def most_entries(problem: Problem) -> int:
-    """The largest support that is fitted.
+    """Return the largest support that is fitted.
 
-    Going past the prior's limit shows whether that is too small, and helps out of false minima.
+    Exceeding the prior's limit shows whether that is too small, and helps to escape false minima.
     """
     space, limit = problem.space, problem.limit
-    unknowns = problem.A.independent_readings(space.real) / READINGS_PER_UNKNOWN
+    unknowns = problem.A.independent_readings(space.real) / MIN_FIT_OVERSAMPLING
     room = max(1, min(space.n, int(unknowns / space.parts)))
     if problem.start is not None:  # a start may be right, however few readings are to spare
         given = min(int(np.count_nonzero(problem.start)), limit or space.n)
-        room = max(room, given * (space.unknowns(given) < READINGS_PER_UNKNOWN * unknowns))
-    return room if limit is None else min(room, limit + max(limit, PAST_THE_LIMIT))
+        room = max(room, given * (space.unknowns(given) < MIN_FIT_OVERSAMPLING * unknowns))
+    return room if limit is None else min(room, limit + max(limit, EXTRA_ENTRIES))
 
 
 class Fitter:
@@ -62,12 +62,12 @@ class Fitter:
         background: float = 0.0,
         free_background: bool = False,
     ) -> None:
-        """At most `steps` of Gauss-Newton from the estimate, on its support."""
+        """Take at most `steps` Gauss-Newton steps from the estimate, on its support."""
         self.likelihood = likelihood
         self.pursuit.start(*estimate, likelihood, background, free_background, steps)
 
     def resume(self, fit: Regression, steps: int = 0) -> None:
-        """Take up an earlier regression again."""
+        """Load an earlier regression into the workspace, and take at most `steps` more steps."""
         free = self.problem.setup.fit_background
         self.start(fit.estimate, fit.likelihood, steps, fit.background, free)
 
@@ -75,11 +75,11 @@ class Fitter:
         return size <= most_stored(self.problem.A)
 
     def rounds(self) -> Iterator[None]:
-        """The pursuit, with a pause after the first pruning and after each round that stands."""
+        """Run the pursuit, and yield after the first pruning and after each accepted round."""
         pursuit, most = self.pursuit, self.most
         pursuit.trim(most)
         yield
-        for _ in range(MOST_ROUNDS):
+        for _ in range(PURSUIT_ROUNDS):
             if pursuit.advance(most):
                 yield
             if pursuit.finished:

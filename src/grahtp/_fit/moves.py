@@ -1,4 +1,4 @@
-"""Jumps from a fit to where a twin or a better minimum may lie. Gauss-Newton cannot make them."""
+"""Neighbourhood moves from a fit to possible twins or better minima that Gauss-Newton misses."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -14,19 +14,20 @@ from grahtp.sensing.diagnostics import scattered
 from grahtp.sensing.fourier import last_axes
 from grahtp.sensing.protocol import ROUND_OFF, scatter
 
-Move = tuple[str, Estimate]  # named as an ambiguity, should it give the same light
+Move = tuple[str, Estimate]  # the name is the ambiguity to report if the intensities are the same
 
-ONE_MODULUS = 1.05  # a kurtosis
-MOST_SHIFTS, MOST_FLIPS = 10, 4
-SHIFT_ROWS, MOST_SHIFT_COLUMNS = 64, 2048  # that are compared; columns
-ANCHORS, MOST_SURVIVORS = 6, 256  # points, and the shifts that they leave
-MOST_GROUPED, FIRM = 32, 2  # entries; shared readings, beyond which an exact phase is fixed
+UNIMODULAR_MOVES_KURTOSIS = 1.05  # columns with a lower kurtosis count as unimodular
+MOST_SHIFT_MOVES, MOST_FLIPS = 10, 4
+SHIFT_ROWS, MOST_SHIFT_COLUMNS = 64, 2048  # rows compared; the largest n that is searched
+MASK_TEST_POINTS, MOST_MASK_SHIFTS = 6, 256  # points that screen shifts; shifts kept
+MOST_GROUPED = 32  # the largest support for which flips and shifted copies are tried
+MOST_SHARED_READINGS = 2  # more exact readings than this fix the phase between two groups
 MOST_SWAPS = 12
-HOPELESS = 60  # the chi-squared that a move would cost
+MOST_SWAP_COST = 60  # in chi-squared; a swap that would cost more is not tried
 
 
 def on_support(problem: Problem, fit: Regression, kurtosis: float) -> Iterator[Move]:
-    """Other values on the same columns, and the same values on shifted ones."""
+    """Yield moves to other values on the same columns, and to the same values on shifted ones."""
     (support, values), A, exact = fit.estimate, problem.A, fit.residual <= problem.exact
     if A.traits.diffraction and A.traits.diffraction.pixels is not None:
         yield from _behind_masks(problem, fit.estimate)
@@ -34,11 +35,11 @@ def on_support(problem: Problem, fit: Regression, kurtosis: float) -> Iterator[M
             return
     columns = problem.equilibrated_columns(support)
     coefficients, energies = values / A.column_scales[support], power(columns)
-    if not problem.real and fit.size > 1:  # columns that are real, but for a phase of each line
+    if not problem.real and fit.size > 1:  # the columns may be real up to row and column phases
         turn = phase(columns[energies.min(axis=1).argmax()])
         yield "conjugate", Estimate(support, (values * turn).conj() * turn.conj())
     mean, deviation = _core.moments(energies.ravel("K"))
-    if mean**2 + deviation**2 < ONE_MODULUS * mean**2:
+    if mean**2 + deviation**2 < UNIMODULAR_MOVES_KURTOSIS * mean**2:
         yield from _behind_one_modulus(problem, fit.estimate, abs(coefficients))
     elif kurtosis > HEAVY_TAILED_KURTOSIS and 1 < fit.size <= MOST_GROUPED:
         for turns in _flips(problem, columns * coefficients, exact):
@@ -46,12 +47,14 @@ def on_support(problem: Problem, fit: Regression, kurtosis: float) -> Iterator[M
 
 
 def _flips(problem: Problem, fields: Array, exact: bool) -> Array:
-    """Turns of one group of entries against the rest: those that suit the readings best."""
+    """Return the phase factors, each rotating one group of entries, that fit the readings best."""
     energies = power(fields)
     groups = _groups((energies.T @ energies).tolist())
     if exact:
         nonzero = energies > ROUND_OFF
-        groups = groups[np.sum((groups @ nonzero.T) & (~groups @ nonzero.T), axis=1) <= FIRM]
+        groups = groups[
+            np.sum((groups @ nonzero.T) & (~groups @ nonzero.T), axis=1) <= MOST_SHARED_READINGS
+        ]
     angles = np.array([-1] if problem.real else [-1, 1j, -1j], fields.dtype)
     seen = np.sqrt(np.maximum(problem.y, 0) / problem.diagnostics.row_energies) * problem.inliers
     fields = fields * problem.inliers[:, None]
@@ -63,7 +66,10 @@ def _flips(problem: Problem, fields: Array, exact: bool) -> Array:
 
 
 def _behind_one_modulus(problem: Problem, estimate: Estimate, sizes: Array) -> Iterator[Move]:
-    """One entry may stand anywhere, and two show only the product and the sum of their energies."""
+    """Yield the moves for a unimodular matrix.
+
+    A single entry fits on any column, and two show only the product and the sum of their energies.
+    """
     (support, values), n = estimate, problem.space.n
     if len(support) == 1:
         yield "twin", Estimate((support + 1) % n, values)
@@ -80,9 +86,9 @@ def _behind_one_modulus(problem: Problem, estimate: Estimate, sizes: Array) -> I
 
 
 def _shifted_copies(problem: Problem, estimate: Estimate) -> Iterator[Move]:
-    """Other columns with the same products among them, as those of a shifted or reversed object.
+    """Yield moves to columns with the same mutual products, as of a shifted or reversed object.
 
-    The brightest entry is put on each column in turn, and the others go where the products agree.
+    The largest entry is put on each column in turn, and the others go where the products agree.
     """
     (support, values), (m, n) = estimate, problem.A.shape
     if n > MOST_SHIFT_COLUMNS:
@@ -102,7 +108,7 @@ def _shifted_copies(problem: Problem, estimate: Estimate) -> Iterator[Move]:
 def _matched(
     waves: Array, anchors: Indices, products: Array, weights: Array, real: bool
 ) -> tuple[Array, Array]:
-    """The sets of columns that best repeat the products, and the factor that each column needs."""
+    """Return the sets of columns that best match the products, and the factor for each column."""
     places, turns, scores = anchors[:, None], np.ones((len(anchors), 1)), np.zeros(len(anchors))
     for wanted, weight in zip(products.T[1:], weights[1:], strict=True):
         matches = (waves[:, places[:, 0]].T * wanted) @ waves.conj() / len(waves)
@@ -110,13 +116,13 @@ def _matched(
         best = abs(matches).argmax(axis=1)
         turn = matches[np.arange(len(best)), best]
         scores = scores + weight * power(turn)
-        kept = np.argsort(-scores)[: max(len(scores) // 2, MOST_SHIFTS)]
+        kept = np.argsort(-scores)[: max(len(scores) // 2, MOST_SHIFT_MOVES)]
         places, turns, scores = np.c_[places, best][kept], np.c_[turns, turn][kept], scores[kept]
-    return places[:MOST_SHIFTS], turns[:MOST_SHIFTS]
+    return places[:MOST_SHIFT_MOVES], turns[:MOST_SHIFT_MOVES]
 
 
 def _behind_masks(problem: Problem, estimate: Estimate) -> Iterator[Move]:
-    """Shifts and reversals to places where all masks happen to treat the points as they do here."""
+    """Yield the shifts and reversals under which every mask modulates the points as before."""
     diffraction = problem.A.traits.diffraction
     assert diffraction and diffraction.masks is not None and diffraction.pixels is not None
     shape, masks, pixels = diffraction.shape, diffraction.masks, diffraction.pixels
@@ -128,10 +134,10 @@ def _behind_masks(problem: Problem, estimate: Estimate) -> Iterator[Move]:
         wanted = phase(waves[0] * waves[-1].conj()).conj()
         first, *others = (
             np.roll(contrast, -sign * place, last_axes(shape)) * turn
-            for place, turn in zip(places.T[:ANCHORS], wanted, strict=False)
+            for place, turn in zip(places.T[:MASK_TEST_POINTS], wanted, strict=False)
         )
         alike = [abs((first * other.conj()).real - abs(first * other)) < 1e-6 for other in others]
-        shifts = np.argwhere(np.all([first != 0, *alike], axis=0))[:MOST_SURVIVORS]
+        shifts = np.argwhere(np.all([first != 0, *alike], axis=0))[:MOST_MASK_SHIFTS]
         moved = tuple(
             np.moveaxis((sign * places + shifts[:, :, None]) % np.array(shape)[:, None], 1, 0)
         )
@@ -141,13 +147,15 @@ def _behind_masks(problem: Problem, estimate: Estimate) -> Iterator[Move]:
         column = scatter(np.arange(1, len(pixels) + 1), pixels, contrast.size) - 1
         supports = column[np.ravel_multi_index(moved, shape)]
         same &= (supports >= 0).all(axis=1) & ~np.isin(supports, estimate.support).all(axis=1)
-        for support, twin in list(zip(supports[same], values[same], strict=True))[:MOST_SHIFTS]:
+        for support, twin in list(zip(supports[same], values[same], strict=True))[
+            :MOST_SHIFT_MOVES
+        ]:
             twin = (twin / phase(twin[:1])).real.copy() if problem.real else twin.astype(complex)
             yield name, Estimate(support, twin)
 
 
 def _groups(overlaps: list[list[float]]) -> Array:
-    """Single entries, and then ever larger groups of those that light the same readings, as masks.
+    """Return masks of single entries, then of ever larger groups that share nonzero rows.
 
     Only such overlaps fix the phase of one group against the rest.
     """
@@ -169,8 +177,8 @@ def _groups(overlaps: list[list[float]]) -> Array:
 
 
 def swaps(problem: Problem, fit: Regression, others: Indices, strengths: Array) -> list[Move]:
-    """One column exchanged for one of the others, where that changes the fields least."""
+    """Return the moves that exchange one column for one of `others` and change the fields least."""
     both, values = np.concatenate([fit.estimate.support, others]), fit.estimate.values
     columns, scales = problem.equilibrated_columns(both), problem.A.column_scales[both]
-    found = blocks.swaps(columns, both, values, scales, strengths, MOST_SWAPS, HOPELESS)
+    found = blocks.swaps(columns, both, values, scales, strengths, MOST_SWAPS, MOST_SWAP_COST)
     return [("twin", estimate) for estimate in found]

@@ -1,4 +1,4 @@
-"""Fourier intensities do not change under a shift or a conjugate reversal, so one is chosen."""
+"""The choice among shifts and conjugate reversals, which leave Fourier intensities unchanged."""
 
 import math
 from collections.abc import Callable
@@ -10,12 +10,12 @@ from scipy import fft
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate, Shape, lines, power
 
-MOST_SHIFTS = 16  # on one axis, and their square in all: a lattice has as many as it has points
+MOST_AXIS_SHIFTS = 16  # squared for all axes; a lattice has as many as it has points
 
 
 def standard_position(problem: Problem, estimate: Estimate) -> Estimate:
-    """The equivalent signal that starts at index 0 on every axis, is as compact as it can be, and
-    has its centre of energy nearest to that corner. A start or a support fixes the position."""
+    """Return the equivalent signal that starts at index 0 on every axis, is most compact, and has
+    its centre of energy nearest to that corner. A start or a support fixes the position."""
     diffraction = problem.A.traits.diffraction
     assert diffraction is not None and diffraction.pixels is not None
     shape, pixels = diffraction.shape, diffraction.pixels
@@ -27,7 +27,7 @@ def standard_position(problem: Problem, estimate: Estimate) -> Estimate:
         shifts = (
             _from_zero(line, length) for line, length in zip(twin, diffraction.grid, strict=True)
         )
-        for moved in islice(product(*shifts), MOST_SHIFTS**2):
+        for moved in islice(product(*shifts), MOST_AXIS_SHIFTS**2):
             support = np.ravel_multi_index(moved, shape)
             centre = round(float(np.average(support, weights=power(values))), 6)
             options.append(((centre, sorted(support.tolist())), Estimate(support, values)))
@@ -38,9 +38,9 @@ def standard_position(problem: Problem, estimate: Estimate) -> Estimate:
 def placement(
     energy: Array, allowed: Array, grid: Shape, slack: float = 1e-9
 ) -> Callable[[Array], Array]:
-    """The shift on the grid, reversed or not, that puts the most energy where a mask allows it.
+    """Return a function that shifts, and may reverse, a box to put most energy inside a mask.
 
-    Among those within a share `slack` of that the middle wins, since faint parts may be missing.
+    Within a share `slack` of the best, the most central wins, since faint parts may be missing.
     """
     axes, places = tuple(range(len(grid))), lines(allowed.shape)
     off_centre = sum(((line - line.mean()) / line.size) ** 2 for line in places)
@@ -58,7 +58,7 @@ def placement(
 
 
 def _from_zero(line: Array, length: int) -> list[Array]:
-    """The circular shifts that put a widest gap of the places at the end."""
+    """Return the coordinates under each circular shift that puts a widest gap at the end."""
     taken = np.unique(line % length)
     gaps = np.diff(taken, prepend=taken[-1] - length)
-    return [(line - first) % length for first in taken[gaps == gaps.max()][:MOST_SHIFTS]]
+    return [(line - first) % length for first in taken[gaps == gaps.max()][:MOST_AXIS_SHIFTS]]

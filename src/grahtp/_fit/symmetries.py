@@ -1,4 +1,4 @@
-"""What the operator cannot see by its nature, and the distance between signals apart from that."""
+"""The symmetries that leave the intensities unchanged, and distances between signals up to them."""
 
 import math
 
@@ -17,7 +17,7 @@ MOST_HOMOMETRIC = 64  # entries
 
 
 def distance(problem: Problem, estimate: Estimate, other: Estimate) -> float:
-    """The relative error of the other x, if this one were true."""
+    """Return the relative error of `other` against `estimate`, up to the operator's symmetries."""
     mirrored = _ignores_conjugation(problem)
     plain = problem.setup.basis is None and problem.spectrum is None
     if plain and estimate.support.tobytes() == other.support.tobytes():
@@ -30,7 +30,7 @@ def distance(problem: Problem, estimate: Estimate, other: Estimate) -> float:
 
 
 def departure(problem: Problem, estimate: Estimate, other: Estimate) -> Array:
-    """Return the other's value less its own for each entry of an estimate, with phases aligned."""
+    """Return `other` minus `estimate` on the support of `estimate`, with global phases aligned."""
     theirs = scatter(other.values, other.support, problem.space.n)[estimate.support]
     overlap = np.vdot(theirs, estimate.values)
     return theirs * (overlap / abs(overlap) if overlap else 1) - estimate.values
@@ -45,7 +45,10 @@ def have_same_intensities(fit: Regression, other: Regression) -> bool:
 
 
 def _ignores_conjugation(problem: Problem) -> bool:
-    """A sparse fit finds a hidden conjugate by a move, which spares the products with A."""
+    """Return whether the operator is known to give x and its conjugate the same intensities.
+
+    A sparse fit finds a less obvious conjugate twin by a move, which saves the products with A.
+    """
     if not problem.setup.given.is_complex:
         return True
     dense = not (problem.prior.sparse or problem.real or problem.spectrum)
@@ -53,7 +56,7 @@ def _ignores_conjugation(problem: Problem) -> bool:
 
 
 def symmetries(problem: Problem, estimate: Estimate, x: Array, error: float) -> list[str]:
-    """The names of those that turn x into another signal that the prior and the support allow."""
+    """Return the names of the symmetries that map x to another signal that is also allowed."""
     names: list[str] = []
     if not len(estimate.support):
         return names
@@ -70,7 +73,7 @@ def symmetries(problem: Problem, estimate: Estimate, x: Array, error: float) -> 
 
 
 def _placements(problem: Problem, estimate: Estimate) -> list[str]:
-    """Counts the places where the object fits among the pixels that it may use."""
+    """Return "shift" and "reversal", each if such a copy fits within the allowed pixels."""
     diffraction = problem.A.traits.diffraction
     assert diffraction is not None and diffraction.pixels is not None
     places = np.unravel_index(diffraction.pixels, diffraction.shape)
@@ -86,7 +89,7 @@ def _placements(problem: Problem, estimate: Estimate) -> list[str]:
 
 
 def _reversal_in_basis(problem: Problem, estimate: Estimate, x: Array) -> list[str]:
-    """A Haar or cosine basis takes no more coefficients for the reversed object."""
+    """Return ["reversal"] if the reversed object is as sparse, as in a Haar or cosine basis."""
     assert problem.spectrum is not None and problem.setup.basis is not None
     twin = np.flip(x.reshape(problem.spectrum.shape)).conj().ravel()
     sizes = abs(problem.setup.basis.backward(twin))
@@ -95,8 +98,9 @@ def _reversal_in_basis(problem: Problem, estimate: Estimate, x: Array) -> list[s
 
 
 def may_be_homometric(problem: Problem, estimate: Estimate) -> bool:
-    """Whether other points may share the autocorrelation of these. Points of generic sizes have no
-    such twin, unless they are evenly spaced; sets of equal points, and convolutions, may."""
+    """Return whether other points may share the autocorrelation of these. Points of generic sizes
+    have no such twin, unless they are evenly spaced; sets of equal points, and convolutions,
+    may."""
     diffraction, size = problem.A.traits.diffraction, len(estimate.support)
     if not (problem.shows_points and 2 < size <= MOST_HOMOMETRIC):
         return False

@@ -1,6 +1,6 @@
-"""Is zero frequency where the operator expects it? The pattern of a real object shows that.
+"""Checks that zero frequency lies where the operator expects it in the pattern of a real object.
 
-It is symmetric about zero frequency (Friedel's law), and also about the points half a grid away.
+The pattern is symmetric about zero frequency (Friedel's law), and about points half a grid away.
 Of those, the true one gives a nonnegative object an autocorrelation that is nowhere negative.
 """
 
@@ -13,13 +13,15 @@ from grahtp._centre import asymmetry, signed
 from grahtp._problem.problem import Problem
 from grahtp._types import Array
 
-FEWEST_POINTS, ALIGNED = 6, 0.98  # for a ramp that is not there by chance
-SKEWED = 0.9  # a beam stop makes some lags negative, so there half of this counts
-LOPSIDED, CLEARLY = 0.02, 0.25  # of the amplitudes' variance; the share of that left elsewhere
+MIN_RAMP_POINTS, MIN_RAMP_CORRELATION = 6, 0.98  # so that a phase ramp is not found by chance
+# The expected centre is accepted if its autocorrelation has this share of the largest skewness.
+SKEWNESS_SHARE = 0.9  # halved with a beam stop, which makes some lags negative
+MIN_ASYMMETRY = 0.02  # about the expected centre, relative to the amplitudes' variance
+ASYMMETRY_RATIO = 0.25  # another centre must leave less than this share of that asymmetry
 
 
 def misplaced_centre(problem: Problem) -> str:
-    """Advice, if the pattern is plainly centred elsewhere."""
+    """Return advice if the pattern is clearly centred elsewhere, or else an empty string."""
     diffraction = problem.A.traits.diffraction
     if (
         not diffraction
@@ -31,30 +33,31 @@ def misplaced_centre(problem: Problem) -> str:
     seen = np.maximum(problem.y - problem.background, 0) * problem.inliers
     pattern, known = diffraction.on_grid(seen) / np.maximum(hits, 1), 1.0 * (hits > 0)
     misses = asymmetry(np.sqrt(pattern), known)
-    lopsided = misses.flat[0] > max(LOPSIDED, misses.min() / CLEARLY)
+    lopsided = misses.flat[0] > max(MIN_ASYMMETRY, misses.min() / ASYMMETRY_RATIO)
     if not (lopsided or problem.space.nonnegative):
         return ""
     twice = np.array(np.unravel_index(misses.argmin() * lopsided, diffraction.grid))
     centres = [(twice + grid * half) / 2 for half in product((0, 1), repeat=len(grid))]
     if problem.space.nonnegative:
         skews = [_skewness(pattern, centre) for centre in centres]
-        if not lopsided and skews[0] >= max(skews) * (SKEWED if known.flat[0] else SKEWED / 2):
+        share = SKEWNESS_SHARE if known.flat[0] else SKEWNESS_SHARE / 2
+        if not lopsided and skews[0] >= max(skews) * share:
             return ""
         centre = centres[int(np.argmax(skews))]
-    else:  # they fit alike, so the likeliest slip is taken: whole pixels, and few
+    else:  # all fit equally, so take the likeliest mistake: a small shift by whole pixels
         centre = min(centres, key=lambda c: (np.sum(c % 1), abs(signed(c, grid)).sum()))
     return _advice(signed(centre, grid), grid)
 
 
 def tilt(problem: Problem, coef: Array) -> str:
-    """Advice, if a signal is of the stated kind but for a ramp of phase, which is a shift."""
+    """Return advice if x is of the stated kind up to a phase ramp, as a shifted pattern causes."""
     diffraction, x = problem.A.traits.diffraction, problem.setup.signal(coef)
-    if diffraction is None or np.count_nonzero(x) < FEWEST_POINTS:
+    if diffraction is None or np.count_nonzero(x) < MIN_RAMP_POINTS:
         return ""
     x, grid = x.reshape(diffraction.shape), np.array(diffraction.grid)
     folds = 1 if problem.space.nonnegative else 2  # squaring removes the signs
     peaks = abs(fft.fftn(x * (x if folds == 2 else abs(x)), diffraction.grid))
-    if peaks.max() < ALIGNED * np.vdot(x, x).real or not peaks.argmax():
+    if peaks.max() < MIN_RAMP_CORRELATION * np.vdot(x, x).real or not peaks.argmax():
         return ""
     return _advice(
         signed(np.array(np.unravel_index(peaks.argmax(), peaks.shape)), grid) / folds, grid
@@ -62,7 +65,7 @@ def tilt(problem: Problem, coef: Array) -> str:
 
 
 def _skewness(pattern: Array, centre: Array) -> float:
-    """Of the autocorrelation, were zero frequency at this place."""
+    """Return the unnormalised skewness of the autocorrelation if zero frequency is at `centre`."""
     lags = fft.ifftn(pattern)
     for axis, place in enumerate(centre):
         turn = np.exp(-2j * np.pi * place * fft.fftfreq(lags.shape[axis]))

@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def script() -> NoReturn:
-    """The process. After Ctrl-C it does not wait for a factorisation that is under way."""
+    """Run the command and exit. After Ctrl-C, do not wait for a factorisation that is under way."""
     status = main()
     if status == INTERRUPTED:
         sys.stdout.flush()

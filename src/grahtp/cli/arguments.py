@@ -1,4 +1,4 @@
-"""The flags."""
+"""The command-line arguments of `grahtp`."""
 
 import argparse
 import re

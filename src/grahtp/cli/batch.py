@@ -1,4 +1,4 @@
-"""A batch that can be stopped at any moment, and that the same command takes up again."""
+"""A batch that can be stopped at any moment, and that the same command resumes."""
 
 import math
 import pickle
@@ -24,8 +24,11 @@ from grahtp.sensing import Sensing
 def resumable(
     A: Sensing, Y: Array, s: int | None, options: Any, targets: list[Path], progress: bool
 ) -> Iterator[Iterator[Result]]:
-    """The result of each frame. A journal beside the first target keeps them until the block ends
-    well. Its name holds a checksum of the problem, so that no other command can take it up."""
+    """Yield an iterator over each frame's result, journalled until the block ends without error.
+
+    The journal lies beside the first target. Its name holds a checksum of the problem, so that no
+    other command can resume from it.
+    """
     checksum = _Checksum()
     if targets:
         pickle.dump((A, s, {**options, "threads": None}, _tag(Y, 0)), checksum, protocol=5)

@@ -1,4 +1,4 @@
-"""From the files and flags of `grahtp solve` to the arguments of the solver."""
+"""Conversion of the files and flags of `grahtp solve` to the arguments of the solver."""
 
 import dataclasses
 import math
@@ -20,7 +20,7 @@ from grahtp.methods import PUBLISHED
 from grahtp.sensing import CodedDiffraction, Cosine, Fourier, PartialFourier, Sensing, Wavelet
 from grahtp.sensing.convert import as_sensing, cleared, outline
 
-SETTINGS = ("step", "inner_steps", "start", "batches")
+METHOD_SETTINGS = ("step", "inner_steps", "start", "batches")
 
 
 def dense(source: str, flags: Namespace, gaps: bool = False) -> Array:
@@ -32,7 +32,7 @@ def dense(source: str, flags: Namespace, gaps: bool = False) -> Array:
 
 
 def one_each(values: Array, source: str, flags: Namespace, A: Sensing) -> Array:
-    """The readings, or values for them, with their frames first and in the order of A's rows."""
+    """Return the readings, or values for them, with frames first and in the order of A's rows."""
     m = A.shape[0]
     if values.size != m and values.shape[1:] in ((), (1,)) and np.isnan(values).any():
         without_gaps = dense(source, flags)  # only the count tells empty lines from empty cells
@@ -46,7 +46,7 @@ def one_each(values: Array, source: str, flags: Namespace, A: Sensing) -> Array:
 
 
 def per_reading(flags: Namespace, A: Sensing) -> dict[str, Any]:
-    """The weights, sigma and background. Several frames of them lie as those of y do."""
+    """Return the weights, sigma and background. Their frames are laid out like those of y."""
     given: dict[str, Any] = {}
     for name in ("weights", "sigma", "background"):
         source = getattr(flags, name)
@@ -121,7 +121,9 @@ def support(flags: Namespace) -> Array | None:
 
 
 def method(flags: Namespace) -> Any:
-    settings = {key: getattr(flags, key) for key in SETTINGS if getattr(flags, key) is not None}
+    settings = {
+        key: getattr(flags, key) for key in METHOD_SETTINGS if getattr(flags, key) is not None
+    }
     published: Any = PUBLISHED.get(flags.method)
     for key in settings:
         if not hasattr(published, key):
@@ -141,7 +143,7 @@ def readings(flags: Namespace) -> Array:
 
 
 def has_frames(y: Array, source: str, m: int, along: str | None) -> bool:
-    """Whether y holds several along its first axis."""
+    """Return whether y holds several frames along its first axis."""
     if y.size == m or y.ndim < 2:
         return False
     if y.ndim == 2 and along is None and (y.shape[0] == m) != (y.shape[1] == m):

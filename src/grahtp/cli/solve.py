@@ -28,10 +28,10 @@ from grahtp.io.writing import check_target, replacing, save
 from grahtp.priors import Compact, Image
 from grahtp.sensing import Sensing
 
-PICTURES = (".png", ".pdf", ".svg")
-FILES = ("A", "y", "weights", "sigma", "background", "x0", "basis", "support")
-SHAPED = {"image": Image, "compact": Compact}
-PASSED_ON = (
+PLOT_FORMATS = (".png", ".pdf", ".svg")
+FILE_FLAGS = ("A", "y", "weights", "sigma", "background", "x0", "basis", "support")
+SHAPED_PRIORS = {"image": Image, "compact": Compact}
+FORWARDED_FLAGS = (
     "signal",
     "data",
     "noise",
@@ -45,7 +45,7 @@ PASSED_ON = (
 
 
 def run(flags: Namespace) -> int:
-    named = filter(None, (getattr(flags, name) for name in FILES))
+    named = filter(None, (getattr(flags, name) for name in FILE_FLAGS))
     sources = {path: os.stat(path) for path, _ in map(split_name, named) if os.path.isfile(path)}
     targets = _check_outputs(flags, sources)
     y = inputs.readings(flags)
@@ -80,9 +80,11 @@ def run(flags: Namespace) -> int:
 
 
 def _options(flags: Namespace, A: Sensing) -> dict[str, Any]:
-    options = {key: getattr(flags, key) for key in PASSED_ON}
+    options = {key: getattr(flags, key) for key in FORWARDED_FLAGS}
     options |= {"method": inputs.method(flags), "basis": inputs.basis(flags, A)}
-    options["prior"] = SHAPED[flags.prior](flags.shape) if flags.prior in SHAPED else flags.prior
+    options["prior"] = (
+        SHAPED_PRIORS[flags.prior](flags.shape) if flags.prior in SHAPED_PRIORS else flags.prior
+    )
     options["support"] = inputs.support(flags)
     x0 = flags.x0 if flags.x0 in (None, "previous") else inputs.dense(flags.x0, flags)
     options["x0"] = np.ravel(x0) if flags.shape and np.squeeze(x0).shape == flags.shape else x0
@@ -90,12 +92,12 @@ def _options(flags: Namespace, A: Sensing) -> dict[str, Any]:
 
 
 def _check_outputs(flags: Namespace, sources: Iterable[str]) -> list[Path]:
-    """Before any work, so that none is lost to a fault that could be seen coming."""
+    """Check the output paths before any work is done, and return those of -o and --result."""
     targets = [check_target(flags.output)] if flags.output else []
     targets += [check_target(flags.result, RESULT_FORMATS)] if flags.result else []
     if len({target.resolve() for target in targets}) < len(targets):
         raise ValueError("-o and --result name the same file")
-    pictures = [check_target(flags.plot, PICTURES)] if flags.plot else []
+    pictures = [check_target(flags.plot, PLOT_FORMATS)] if flags.plot else []
     if pictures:
         plot.figure()
     existing = [target for target in targets + pictures if target.exists()]
@@ -130,14 +132,14 @@ def _write(flags: Namespace, found: Result | list[Result], A: Any, Y: Any, optio
 
 
 def _draw(flags: Namespace, results: list[Result], A: Any, Y: Any, options: Any) -> None:
-    """Of several frames, the first that was solved."""
+    """Save the summary figure. Of several frames, draw the first that has a finite residual."""
     k = next((k for k, result in enumerate(results) if math.isfinite(result.residual)), None)
     if k is None:
         return
     given = {name: options[name] for name in ("weights", "background")}
     own = {name: v if np.size(v) in (1, A.shape[0]) else v[k] for name, v in given.items()}
     figure = plot.summary(results[k], A, Y[k], data=flags.data, **own)
-    target = check_target(flags.plot, PICTURES)
+    target = check_target(flags.plot, PLOT_FORMATS)
     with replacing(target) as file:
         figure.savefig(file, format=target.suffix[1:].lower(), dpi=100)
 
@@ -164,7 +166,7 @@ def _facts(result: Result) -> dict[str, Any]:
 
 
 def _finite(number: float) -> float | None:
-    """JSON has no NaN."""
+    """Return the number, or None if it is not finite, because JSON has no NaN."""
     return number if math.isfinite(number) else None
 
 
@@ -177,7 +179,7 @@ def _summary(result: Result) -> str:
 
 
 def _in_flags(message: str) -> str:
-    """The library's advice, in the words of the command line."""
+    """Return a message of the library with its keyword arguments rewritten as flags."""
     message = message.replace("pass s=None", "leave -s out").replace("=True", "")
     message = message.replace("as background", "as --background")
     message = message.replace("with sigma or noise", "with --sigma or --noise")

@@ -1,4 +1,4 @@
-"""Reading arrays from the files that people have, and writing arrays and results."""
+"""Functions that read arrays from common file formats, and write arrays and results."""
 
 from grahtp.io.reading import load
 from grahtp.io.results import load_result, save_result

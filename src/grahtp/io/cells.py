@@ -11,7 +11,7 @@ NUMBER = re.compile(
     re.ASCII,
 )
 SPACED_SIGN = re.compile(r"\s*([+-])\s*")
-# "1 + 2i", and "1 +2i" or "1+ 2i", where blanks also part the cells.
+# "1 + 2i", and "1 +2i" or "1+ 2i", where blanks also separate the cells.
 SPACED_COMPLEX = re.compile(
     r"(?<=[\d.])(?: +([+-]) +|([+-]) +)(?=[\d.,]+(?:[eE][+-]?\d+)?\*?(?:im|[ij])\b)"
 )
@@ -22,7 +22,7 @@ def is_missing(cell: str) -> bool:
 
 
 def number(cell: str) -> complex | None:
-    """The value of a cell with a decimal point: a float if it is real, None if it is no number."""
+    """Parse a cell whose decimal mark is ".". Return a float if real, and None if not a number."""
     text = cell.strip().lower()
     if text.isascii() and "_" not in text:
         try:

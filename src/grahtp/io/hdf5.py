@@ -13,10 +13,10 @@ from grahtp.io.hdf5_storage import complex_fields, values
 from grahtp.io.limits import require_room
 from grahtp.io.variables import Variable, choose, counted, on_the_way
 
-INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
-MATLAB_NUMBERS = {"double", "single", "logical", *INTEGERS}
-PENALTY = 3  # is taken from the priority of all that lies off the path of NeXus's @default
-ODD = (KeyError, OSError, TypeError, ValueError, RuntimeError)  # what h5py raises for an odd node
+MATLAB_INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+MATLAB_NUMBERS = {"double", "single", "logical", *MATLAB_INTEGERS}
+OFF_DEFAULT_PENALTY = 3  # lowers the priority of all nodes off the path of NeXus's @default
+NODE_ERRORS = (KeyError, OSError, TypeError, ValueError, RuntimeError)  # from h5py, for a bad node
 
 
 def read_hdf5(path: str, name: str | None) -> Any:
@@ -25,7 +25,7 @@ def read_hdf5(path: str, name: str | None) -> Any:
 
 
 class Walk:
-    """Lists each array once for each priority, by its first name, even if links form a cycle."""
+    """A traversal that lists each array once per priority, by its first name, despite cycles."""
 
     def __init__(self, wanted: str | None) -> None:
         self.wanted, self.h5py = (wanted or "").strip("/"), _checks.optional("h5py", "hdf5")
@@ -39,10 +39,10 @@ class Walk:
             name = f"{key}/{part}".lstrip("/")
             if not on_the_way(name, self.wanted):
                 continue
-            penalty = inherited or PENALTY * (bool(default) and default != part)
+            penalty = inherited or OFF_DEFAULT_PENALTY * (bool(default) and default != part)
             try:
                 node = opened()
-            except ODD as error:
+            except NODE_ERRORS as error:
                 own = priority(group, part, None)
                 if self.wanted or own > 0 or not isinstance(link, self.h5py.SoftLink):
                     unknown = partial(_missing, name, link, error)
@@ -75,7 +75,7 @@ class Walk:
             return None
         try:
             dtype = node.dtype
-        except ODD:  # a type that NumPy does not have
+        except NODE_ERRORS:  # a type that NumPy does not have
             return entry._replace(shape=node.shape)
         if not (dtype.base.kind in "biufc" or complex_fields(dtype)):
             if self.h5py.check_string_dtype(dtype):
@@ -89,7 +89,7 @@ class Walk:
         )
 
     def _children(self, node: Any) -> Iterator[tuple[str, Callable[[], Any], Any]]:
-        """Each one's name, how to open it, and its link, which is None for a reference."""
+        """Yield each child's name, a function that opens it, and its link (None if a reference)."""
         if not isinstance(node, self.h5py.Group):
             if text(node, "MATLAB_class") == "cell" and "MATLAB_empty" not in node.attrs:
                 yield from _referred(node, "{}")
@@ -109,7 +109,7 @@ class Walk:
 
 
 def _holds_references(node: Any) -> bool:
-    """As a field of a struct array does."""
+    """Return whether a node holds object references, as a field of a struct array does."""
     return "MATLAB_class" not in node.attrs and getattr(node, "dtype", None) == np.dtype(object)
 
 

@@ -1,4 +1,4 @@
-"""The stored values of an HDF5 dataset. They must all be there, for HDF5 gives zeros otherwise."""
+"""Reading of HDF5 datasets, with checks for missing data, which HDF5 would return as zeros."""
 
 import itertools
 import math
@@ -15,14 +15,14 @@ from grahtp import _checks
 from grahtp._types import Array, Shape
 from grahtp.io.limits import require_room
 
-DEEPEST = 8  # virtual datasets, each made of the next
-LONGEST_GAP = 1000  # numbered sources that are looked for after the first one that is missing
+MAX_VIRTUAL_DEPTH = 8  # levels of virtual datasets that have virtual sources
+MAX_SOURCE_GAP = 1000  # numbered sources that are looked for after the first missing one
 COMPLEX_FIELDS = (("real", "imag"), ("real", "imaginary"), ("r", "i"), ("re", "im"))
 SCALES = "scale_factor", "add_offset", "scaling_factor"  # attributes of netCDF and NeXus
 
 
 def values(dataset: Any) -> Array:
-    """Return all of a dataset, or raise an error that says what is in the way."""
+    """Return all values of a dataset, or raise an error that says why they cannot be read."""
     require_room(dataset.name.lstrip("/"), dataset.size * dataset.dtype.itemsize)
     if sources := _checked(dataset, None, 0):
         _require_open_at_once(sources)
@@ -74,7 +74,7 @@ def _checked(dataset: Any, needed: tuple[Shape, Shape] | None, depth: int) -> se
     """
     label = dataset.name + f" in {dataset.file.filename}" * (depth > 0)
     if dataset.is_virtual:
-        if depth == DEEPEST:
+        if depth == MAX_VIRTUAL_DEPTH:
             raise ValueError(f"the virtual dataset {label} is made of itself")
         return _checked_sources(dataset, label, depth)
     if dataset.external:
@@ -96,7 +96,7 @@ def _is_filled(dataset: Any) -> bool:
 
 
 def _require_open_at_once(sources: set[Path]) -> None:
-    """HDF5 keeps every source open, and gives the fill value for those that it cannot open."""
+    """Raise unless all sources can be open at once. HDF5 would return fill values for the rest."""
     if sys.platform != "win32":
         import resource
 
@@ -160,7 +160,10 @@ def _raw_file(dataset: Any, name: str) -> Path:
 
 
 def _checked_sources(dataset: Any, label: str, depth: int) -> set[Path]:
-    """A gap in the layout, as between a detector's modules, needs a fill value that shows it."""
+    """Raise unless the sources of a virtual dataset are complete, and return their files.
+
+    A gap in the layout, as between a detector's modules, needs a fill value that marks it.
+    """
     h5py, mapped, files = _checks.optional("h5py", "hdf5"), 0, set()
     for target, file_name, name, selection in dataset.virtual_sources():
         lacking = count = _selected(target, dataset.shape)
@@ -187,7 +190,7 @@ def _checked_sources(dataset: Any, label: str, depth: int) -> set[Path]:
                 break
         if lacking > 0:
             raise ValueError(f"{label} takes data from {place}, where {lacking:,} are missing")
-        for later_file, later_name in itertools.islice(blocks, LONGEST_GAP):
+        for later_file, later_name in itertools.islice(blocks, MAX_SOURCE_GAP):
             if path := _found(later_file, dataset.file):
                 with h5py.File(path, "r") as file:
                     if later_name in file:
@@ -202,7 +205,7 @@ def _checked_sources(dataset: Any, label: str, depth: int) -> set[Path]:
 
 
 def _blocks(*names: str) -> Iterator[list[str]]:
-    """In the name of a source, %b stands for 0, 1, 2 and so on."""
+    """Yield the names of each block of a source, with %b replaced by 0, 1, 2 and so on."""
     numbered = any("%b" in name.replace("%%", "") for name in names)
     for block in itertools.count() if numbered else [0]:
         parts = (name.split("%%") for name in names)
@@ -230,7 +233,7 @@ def _selects_all(space: Any) -> bool:
 
 
 def _selected(space: Any, shape: Shape) -> int:
-    """The entries of a selection that lie within a shape. It may go on without end."""
+    """Return how many entries of a selection, which may be unlimited, lie within a shape."""
     if _selects_all(space):
         return math.prod(shape)
     if not space.is_regular_hyperslab():

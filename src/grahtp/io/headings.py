@@ -1,4 +1,4 @@
-"""What stands around the readings in a text table: a title, a header, an index and axes."""
+"""Detection of the title, header, index and axes around the readings in a text table."""
 
 import re
 
@@ -9,13 +9,13 @@ from grahtp.io.cells import is_missing
 from grahtp.io.dialect import BLANKS, Dialect, Line
 from grahtp.io.variables import is_axis
 
-# A number with a slip, as "41O.3"; one with words, as "~410", "ca. 12" or "410.3 mW".
+# A number with a typo, as "41O.3"; one with words, as "~410", "ca. 12" or "410.3 mW".
 MISTYPED = re.compile(r"[-+(]?[\d.,]*\d[^a-zA-Z\s/:-]*[a-zA-Z]?[\d.]*")
 WITH_WORDS = re.compile(
     r"(?:(?P<hedge>[~<>=\u2248\u2264\u2265*?]{1,2} ?|[a-z]{2,9}\. )|(?P<word>[^\W\d]{1,20}\.? ?)|)"
     r"(?P<number>[+-]?\d{1,30}(?:[.,]\d{1,30})?(?:[eE][+-]?\d{1,3})?)(?P<after>\D{0,30})"
 )
-COUNTED = 5  # so many numbers do not count upwards by chance
+MIN_INDEX_LENGTH = 5  # fewer numbers could be consecutive by chance
 
 
 def first_row(dialect: Dialect, lines: list[Line]) -> int:
@@ -71,7 +71,8 @@ def _is_a_numbering(cells: list[str], dialect: Dialect, lines: list[Line], at: i
     if any(firsts == [step * (k + 1) for k in range(len(below))] for step in (1, len(cells))):
         return False  # the table itself counts, along its rows or down its first column
     integers = [cell for row in below for cell in row if cell.lstrip("-").isdecimal()]
-    if len(cells) >= COUNTED or (len(cells) > 1 and not integers):  # pandas writes a float as 1.0
+    # pandas writes a float as 1.0
+    if len(cells) >= MIN_INDEX_LENGTH or (len(cells) > 1 and not integers):
         return True
     if "0" in integers or (len(cells) == 1 and integers):
         return False
@@ -83,7 +84,7 @@ def _is_a_numbering(cells: list[str], dialect: Dialect, lines: list[Line], at: i
 
 def is_index(line: Array) -> bool:
     """Return whether the numbers count from 0 or 1, and are too many for that to be chance."""
-    return len(line) >= COUNTED and line[0] in (0, 1) and bool((np.diff(line) == 1).all())
+    return len(line) >= MIN_INDEX_LENGTH and line[0] in (0, 1) and bool((np.diff(line) == 1).all())
 
 
 def without_axes(table: Array, cornered: bool) -> Array:

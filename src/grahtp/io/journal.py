@@ -1,7 +1,7 @@
 """The finished frames of a batch, in a file that grows by one record for each.
 
 After the first line, a record is its length and CRC-32, a line of JSON, and its arrays' bytes.
-One that a kill has cut short fails its checksum, and is dropped.
+A record that was cut short when the process was killed fails its checksum, and is dropped.
 """
 
 import json
@@ -25,12 +25,12 @@ from grahtp.io.writing import open_like, writing_to
 
 MARK = b"grahtp journal "
 FIRST_LINE = MARK + b"%d\n" % fields.VERSION
-PREFIX = struct.Struct("<QI")
-SYNC_EVERY = 5.0  # seconds. A kill loses nothing that was written, but a power cut could.
+RECORD_PREFIX = struct.Struct("<QI")
+SYNC_INTERVAL = 5.0  # seconds. A kill loses nothing that was written, but a power cut could.
 
 
 class Record(NamedTuple):
-    tag: str  # what the frame was
+    tag: str  # identifies the frame's data
     result: Result
     end: int
 
@@ -41,8 +41,8 @@ def records(file: IO[bytes]) -> Iterator[Record]:
     if not line.endswith(b"\n"):
         return
     fields.require_version(int(line.removeprefix(MARK)))
-    while len(prefix := file.read(PREFIX.size)) == PREFIX.size:
-        length, checksum = PREFIX.unpack(prefix)
+    while len(prefix := file.read(RECORD_PREFIX.size)) == RECORD_PREFIX.size:
+        length, checksum = RECORD_PREFIX.unpack(prefix)
         if not 0 < length <= size - file.tell():
             return
         require_room("a frame", 3 * length)
@@ -52,7 +52,7 @@ def records(file: IO[bytes]) -> Iterator[Record]:
 
 
 class Journal:
-    """Keeps the records that it finds for as long as they are of the same frames, by their tags."""
+    """An open journal. Existing records are kept up to the first whose tag is not its frame's."""
 
     def __init__(
         self, path: Path, tag_of: Callable[[int], str | None], outputs: Sequence[Path] = ()
@@ -74,9 +74,9 @@ class Journal:
     def kept(self, result: Result) -> Result:
         payload = _packed(self.tag_of(len(self.results)), result)
         with writing_to(self.path):
-            self.file.write(PREFIX.pack(len(payload), zlib.crc32(payload)) + payload)
+            self.file.write(RECORD_PREFIX.pack(len(payload), zlib.crc32(payload)) + payload)
             self.file.flush()
-            if monotonic() > self.synced + SYNC_EVERY:
+            if monotonic() > self.synced + SYNC_INTERVAL:
                 os.fsync(self.file.fileno())
                 self.synced = monotonic()
         self.results.append(result)

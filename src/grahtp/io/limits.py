@@ -1,4 +1,4 @@
-"""How large a file may be. A size is checked from the header, before any memory is taken."""
+"""Limits on the size of a file. A size is checked from the header, before memory is allocated."""
 
 import math
 import os
@@ -8,14 +8,14 @@ from pathlib import Path
 
 MAX_TEXT_BYTES = 2**30
 MAX_ARRAY_BYTES = 2**36
-MAX_VARIABLES = 200_000  # that are walked through in search of an array
-TRIFLE = 2**20  # bytes, for which the system is not asked
-MEMBERSHIP, GROUPS = "/proc/self/cgroup", "/sys/fs/cgroup"
-LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # of versions 2 and 1
+MAX_VARIABLES = 200_000  # the most that are visited in search of an array
+NEGLIGIBLE_BYTES = 2**20  # up to this size, free memory is not checked
+CGROUP_MEMBERSHIP, CGROUP_ROOT = "/proc/self/cgroup", "/sys/fs/cgroup"
+LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # cgroup v2 and v1
 
 
 def free_memory() -> float:
-    """What this process may still allocate, as far as the system tells."""
+    """Return how many bytes this process may still allocate, as far as the system reports it."""
     if sys.platform == "win32":
         return math.inf
     import resource
@@ -33,16 +33,22 @@ def free_memory() -> float:
 def _quotas() -> list[float]:
     """Return the memory limits that a container or a batch queue has set in control groups."""
     limits = [math.inf]
-    for line in Path(MEMBERSHIP).read_text().splitlines() if os.path.exists(MEMBERSHIP) else ():
+    for line in (
+        Path(CGROUP_MEMBERSHIP).read_text().splitlines()
+        if os.path.exists(CGROUP_MEMBERSHIP)
+        else ()
+    ):
         _, kind, group = line.split(":", 2)
         for folder in (group, *Path(group).parents) if kind in LIMIT_FILES else ():
             with suppress(OSError, ValueError):  # "max" means no limit
-                limits.append(int(Path(f"{GROUPS}/{kind}{folder}", LIMIT_FILES[kind]).read_text()))
+                limits.append(
+                    int(Path(f"{CGROUP_ROOT}/{kind}{folder}", LIMIT_FILES[kind]).read_text())
+                )
     return limits
 
 
 def require_room(what: str, size: float) -> None:
-    if size > TRIFLE and size > (limit := min(MAX_ARRAY_BYTES, free_memory())):
+    if size > NEGLIGIBLE_BYTES and size > (limit := min(MAX_ARRAY_BYTES, free_memory())):
         raise ValueError(
             f"{what} needs {size / 2**30:,.1f} GiB of memory, and the limit is "
             f"{limit / 2**30:.1f} GiB; a .npy file may be larger"

@@ -27,7 +27,7 @@ VALUES = {
     "complex": [REAL, REAL],
 }
 AS_ARRAY = {"spmatrix": False} if "spmatrix" in signature(mmread).parameters else {}
-FILLED = re.compile(rb"\n[ \t]*+(?=\S)")
+NONBLANK_LINE = re.compile(rb"\n[ \t]*+(?=\S)")
 
 
 def read_market(path: str, name: str | None) -> Any:
@@ -37,7 +37,7 @@ def read_market(path: str, name: str | None) -> Any:
         text = (decoded(_inflated(file)) if file.read(2) == GZIP else text_of(path)).encode()
     if not text or b"\0" in text:
         raise ValueError("it is damaged: it is not all text")
-    # SciPy's parser reads past a last line that has no end.
+    # SciPy's parser reads past a last line that has no newline.
     text = b"%%MatrixMarket" + text.lstrip()[len(BANNER) :] + b"\n"
     rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(text))
     if not (rows and columns) or (symmetry != "general" and rows != columns):
@@ -57,7 +57,7 @@ def _require_lines(text: bytes, count: int, cells: list[bytes]) -> None:
     if line := odd.search(text, start):
         position, shown = text.count(b"\n", 0, line.start()) + 2, line[1][:40].decode("latin-1")
         raise ValueError(f"line {position}: {shown!r} is not an entry of this kind of matrix")
-    if (found := sum(1 for _ in FILLED.finditer(text, start))) != count:
+    if (found := sum(1 for _ in NONBLANK_LINE.finditer(text, start))) != count:
         raise ValueError(f"it is truncated or damaged: it has {found:,} of {count:,} entries")
 
 

@@ -20,7 +20,8 @@ from scipy import io, sparse
 from grahtp.io.limits import MAX_VARIABLES, require_room
 from grahtp.io.variables import Variable, choose, counted, on_the_way
 
-HEADER, PIECE, PEEK = 128, 2**20, 2**9  # bytes; PEEK covers the flags, shape and name of an array
+HEADER_BYTES, PIECE_BYTES = 128, 2**20
+PEEK_BYTES = 2**9  # covers the flags, shape and name of an array
 MATRIX, COMPRESSED, PLAIN = 14, 15, {*range(1, 8), 9, 12, 13, 16, 17, 18}  # types of elements
 CHAR, SPARSE, OPAQUE, IS_COMPLEX = 4, 5, 17, 0x800  # classes of arrays, and one of their flags
 ENTRY_BYTES = dict(enumerate((8, 4, 1, 1, 2, 2, 4, 4, 8, 8), 6))  # of each class of numbers
@@ -35,8 +36,8 @@ def read_mat(path: str, name: str | None) -> Any:
 def _variables(file: IO[bytes], wanted: str | None) -> Iterator[Variable | None]:
     """List each variable by itself, because SciPy cannot list a file that holds an object."""
     file.seek(0)
-    head, at, end = file.read(HEADER), HEADER, os.fstat(file.fileno()).st_size
-    if head[HEADER - 4 :] not in (b"\0\1IM", b"\1\0MI"):
+    head, at, end = file.read(HEADER_BYTES), HEADER_BYTES, os.fstat(file.fileno()).st_size
+    if head[HEADER_BYTES - 4 :] not in (b"\0\1IM", b"\1\0MI"):
         raise ValueError("it is truncated, or of an unknown version of MATLAB")
     order = "<" if head.endswith(b"IM") else ">"
     while file.seek(at) + 8 <= end and any(tag := file.read(8)):  # zeros are padding
@@ -44,7 +45,7 @@ def _variables(file: IO[bytes], wanted: str | None) -> Iterator[Variable | None]
         if kind not in (MATRIX, COMPRESSED) or at + 8 + size > end:
             raise ValueError(f"it is truncated or damaged at byte {at:,}")
         pieces, at = partial(_pieces, file, at, at + 8 + size, kind == COMPRESSED), at + 8 + size
-        start = next(pieces(8 * PEEK))
+        start = next(pieces(8 * PEEK_BYTES))
         if struct.unpack_from(order + "I", start, 16)[0] & 0xFF == OPAQUE:
             yield Variable("an object", (), None)
             continue
@@ -60,7 +61,7 @@ def _variables(file: IO[bytes], wanted: str | None) -> Iterator[Variable | None]
 
 
 def _pieces(file: IO[bytes], at: int, end: int, compressed: bool, most: int) -> Iterator[bytes]:
-    """Yield the inflated bytes of one variable, at most so many at a time."""
+    """Yield the inflated bytes of one variable, at most `most` at a time."""
     inflater = zlib.decompressobj()
     for start in range(at + 8 * compressed, end, most):
         file.seek(start)
@@ -76,10 +77,10 @@ def _tags(pieces: Iterator[bytes], order: str) -> Iterator[tuple[int, int, bytes
     data, at = b"", 0
     for piece in chain(pieces, [None]):
         data, at = data[at:] + (piece or b""), max(at - len(data), 0)
-        while at + (8 if piece is None else PEEK) <= len(data):
+        while at + (8 if piece is None else PEEK_BYTES) <= len(data):
             kind, size = struct.unpack_from(order + "II", data, at)
             kind, size = (kind & 0xFFFF, 0) if kind >> 16 else (kind, size)  # data within the tag
-            yield kind, size, data[at + 8 : at + PEEK]
+            yield kind, size, data[at + 8 : at + PEEK_BYTES]
             at += 8 if kind == MATRIX else 8 + size + -size % 8
     if at > len(data) + 8:
         raise ValueError("it is truncated: a variable is shorter than it says")
@@ -87,7 +88,7 @@ def _tags(pieces: Iterator[bytes], order: str) -> Iterator[tuple[int, int, bytes
 
 def _loaded(file: IO[bytes], key: str, pieces: Any, order: str) -> Any:
     memory, lacking, any_complex = 0, 0, False  # SciPy expects `lacking` more plain elements
-    for count, (kind, size, start) in enumerate(_tags(pieces(PIECE), order)):
+    for count, (kind, size, start) in enumerate(_tags(pieces(PIECE_BYTES), order)):
         if count > 5 * MAX_VARIABLES:
             raise ValueError(f"{key} has over {MAX_VARIABLES:,} parts; save the array by itself")
         if kind == MATRIX and size and lacking <= 0:
@@ -108,13 +109,13 @@ def _loaded(file: IO[bytes], key: str, pieces: Any, order: str) -> Any:
             raise ValueError(f"it is damaged: a part of {key} is missing from its place")
     if lacking > 0:
         raise ValueError(f"it is damaged: the end of {key} is missing")
-    # MATLAB stores whole numbers in a narrow type. SciPy widens them, but drops imaginary parts.
+    # MATLAB stores integers in a narrow type. SciPy widens them, but drops imaginary parts.
     options = {"mat_dtype": not any_complex, "chars_as_strings": False}
     return io.loadmat(file, variable_names=[key], **options)[key]
 
 
 def _within(value: Any, key: str, wanted: str | None) -> Iterator[Variable | None]:
-    """Cells and the elements of a struct array count from 1, down the columns."""
+    """Yield the arrays in a value. Cells and struct elements count from 1, down the columns."""
     if type(value) in (io.matlab.MatlabObject, io.matlab.MatlabOpaque):
         yield Variable(key, (), None, True)
     elif sparse.issparse(value) or type(value) is np.ndarray and value.dtype.kind in "biufc":

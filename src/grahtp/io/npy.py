@@ -11,7 +11,7 @@ from numpy.lib import format as npy_format
 from scipy import sparse
 
 from grahtp._types import Array, Shape
-from grahtp.io.limits import TRIFLE, free_memory, require_room
+from grahtp.io.limits import NEGLIGIBLE_BYTES, free_memory, require_room
 from grahtp.io.variables import Variable, choose
 
 
@@ -23,7 +23,7 @@ def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
 
 
 def _require_complete(file: IO[bytes], length: int) -> int:
-    """Checks the header against the length of the file, and returns the size of the data."""
+    """Check the header against the length of the file, and return the size of the data in bytes."""
     shape, dtype = _header(file)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are not loaded; save a numeric array")
@@ -49,7 +49,7 @@ def is_mapped(size: int) -> bool:
 
     A mapped array changes with its file, so only one over half the free memory is mapped.
     """
-    return size > TRIFLE and 2 * size > free_memory()
+    return size > NEGLIGIBLE_BYTES and 2 * size > free_memory()
 
 
 def read_npz(path: str, name: str | None) -> Any:

@@ -16,12 +16,14 @@ from grahtp.io.text import text_of
 from grahtp.io.variables import Variable, choose, counted
 
 START = re.compile(rb"^[#%] name: (.*?)[ \t\r]*+\n[#%] type: (?:global )?(.*?)[ \t\r]*+\n", re.M)
-KNOWN = re.compile(rb"(\w+ )*(matrix|scalar|bool|\w*range|\w*string|struct|cell|handle|lazy_index)")
+KNOWN_TYPE = re.compile(
+    rb"(\w+ )*(matrix|scalar|bool|\w*range|\w*string|struct|cell|handle|lazy_index)"
+)
 SETTING = re.compile(rb"[#%] (?:ndims: \d+[ \t\r]*\n([\d ]+)|(\w+): (\w+)|base, limit.*)[ \t\r]*\n")
 LENGTH = re.compile(rb"^[#%] length: (\d+)[ \t\r]*\n", re.M)
 COMMENT = re.compile(rb"^[#%].*\n", re.M)
 NUMERIC = re.compile(r"((?!null)\w+ )*(matrix|scalar|bool)|(double_)?range")
-BLANKED = bytes.maketrans(b"(),", b"   ")
+PUNCTUATION_TO_BLANKS = bytes.maketrans(b"(),", b"   ")
 
 
 class Record(NamedTuple):
@@ -33,8 +35,8 @@ class Record(NamedTuple):
 
 
 def is_octave(head: bytes) -> bool:
-    """The comments above a table may give a name and a type too."""
-    return any(KNOWN.fullmatch(start[2]) for start in START.finditer(head))
+    """Return whether a file declares an Octave type. A table's comments may name other types."""
+    return any(KNOWN_TYPE.fullmatch(start[2]) for start in START.finditer(head))
 
 
 def read_octave(path: str, name: str | None) -> Any:
@@ -47,7 +49,7 @@ def read_octave(path: str, name: str | None) -> Any:
 
     if not (name and name.isdecimal()):
         return choose(variables, name, path)
-    table = choose(variables, None, path)  # a number picks a column, as of any table
+    table = choose(variables, None, path)  # a number picks a column, as for any table
     if sparse.issparse(table) or table.ndim != 2 or not 1 <= int(name) <= table.shape[1]:
         raise ValueError(f"its array of shape {table.shape} has no column {name}")
     return table[:, int(name) - 1]
@@ -66,7 +68,7 @@ def _records(text: bytes) -> Iterator[Record]:
             settings.update({key.decode(): value.decode()} if key else {})
             at = setting.end()
         sides = (settings.get(key, settings.get("size", 1)) for key in ("rows", "columns"))
-        if kind.endswith("string"):  # whose text may look like anything
+        if kind.endswith("string"):  # skip its text, which may look like a record
             at += math.prod(shape) if shape else 0
             for _ in range(int(settings.get("elements", 0))):
                 if not (line := LENGTH.search(text, at)):
@@ -80,7 +82,7 @@ def _records(text: bytes) -> Iterator[Record]:
 def _walk(
     record: Record, key: str, rest: Iterator[Record], nested: bool
 ) -> Iterator[Variable | None]:
-    """What a struct, a cell or an object holds are the records that follow it."""
+    """Yield the arrays of a record. A struct, cell or object holds the records that follow it."""
     kind, count = record.kind, int(record.settings.get("length", 0))
     if NUMERIC.fullmatch(kind):
         shape = (1, _steps(record)[2]) if kind.endswith("range") else record.shape
@@ -105,7 +107,7 @@ def _walk(
 
 
 def _of_field(found: Variable, key: str, field: Record) -> Variable:
-    """A struct array keeps each field as a cell, with an entry for each element."""
+    """Return the variable named by element and field. Struct arrays store fields as cells."""
     number, slash, below = found.name[1:].partition("/")
     element = f"/{number}" * (math.prod(field.shape) > 1)
     return found._replace(name=f"{key}{element}/{field.name}{slash}{below}")
@@ -150,8 +152,8 @@ def _joined(parts_in_turn: Array, parts: int) -> Array:
 
 
 def _numbers(record: Record, count: int, kind: str = "f8") -> Array:
-    text = COMMENT.sub(b"", record.body).translate(BLANKED).replace(b"NA", b"NaN")
-    with warnings.catch_warnings(action="error"):  # older NumPy only warns of a word
+    text = COMMENT.sub(b"", record.body).translate(PUNCTUATION_TO_BLANKS).replace(b"NA", b"NaN")
+    with warnings.catch_warnings(action="error"):  # older NumPy only warns of a non-number
         try:
             found = np.fromstring(text, kind, sep=" ") if text.strip() else np.empty(0, kind)
         except (ValueError, DeprecationWarning):

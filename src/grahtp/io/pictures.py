@@ -1,4 +1,4 @@
-"""What TIFF and PNG share: colours and orientation."""
+"""Handling of colour channels and orientation, shared by the TIFF and PNG readers."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def grey(picture: Array, name: str | None) -> Array:
 
 
 def one_channel(picture: Array, name: str | None, path: str) -> Array:
-    """Return the colour of that name, or the grey. A mix of the colours would be a guess."""
+    """Return the named channel, or the grey values. Channels are never mixed by guesswork."""
     colours = picture[..., : 3 if picture.shape[-1] > 2 else 1]
     if picture.shape[-1] in (2, 4) and picture[..., -1].min() != picture[..., -1].max():
         raise ValueError("it is partly transparent; save it without its alpha channel")

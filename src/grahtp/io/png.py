@@ -1,4 +1,4 @@
-"""Frames in PNG, with every bit that the camera wrote. A stack has them in front."""
+"""Reading of PNG frames at their full bit depth. The first axis of a stack counts the frames."""
 
 import struct
 import zlib
@@ -43,7 +43,7 @@ def read_png(path: str, name: str | None) -> Array:
 
 
 def _require_rows(path: str, size: int) -> None:
-    """Pillow leaves zeros where the compressed rows end early."""
+    """Raise if the compressed rows end early, where Pillow would leave zeros."""
     inflater = zlib.decompressobj()
     with open(path, "rb") as file:
         file.seek(8)

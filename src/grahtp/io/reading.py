@@ -1,4 +1,4 @@
-"""`load`: tell the format from the first bytes, and turn any fault into one clear error."""
+"""`load`, which detects the format from the first bytes and turns any failure into one error."""
 
 import gzip
 import os
@@ -23,14 +23,14 @@ from grahtp.io.tiff import read_tiff
 
 Reader = Callable[[str, str | None], Any]
 
-HDF5, HEAD = b"\x89HDF\r\n\x1a\n", 4096
+HDF5, HEAD_BYTES = b"\x89HDF\r\n\x1a\n", 4096
 SIGNATURES: dict[tuple[bytes, ...], Reader] = {
     (b"\x93NUMPY",): read_npy,
     (b"PK\x03\x04", b"PK\x05\x06"): read_npz,
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): read_tiff,
     (b"\x89PNG",): read_png,
 }
-REFUSED = {
+REFUSED_FORMATS = {
     tuple(bytes([0x80, protocol]) for protocol in range(2, 6)): (
         "a pickle, which is not loaded; save it with numpy.save"
     ),
@@ -39,11 +39,11 @@ REFUSED = {
     (b"CDF\1", b"CDF\2", b"CDF\5"): "classic netCDF; convert it with nccopy -k nc4",
     (market.GZIP,): "compressed; unpack it with gunzip",
 }
-BINARY = (".npy", ".npz", ".h5", ".hdf5", ".nxs", ".cxi", ".tif", ".tiff", ".png")
+BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".nxs", ".cxi", ".tif", ".tiff", ".png")
 
 
 def split_name(source: str | os.PathLike[str]) -> tuple[str, str | None]:
-    """ "file.mat:name" as the path and the name. A file that exists is never split."""
+    """Split "file.mat:name" into path and name. The path of an existing file is never split."""
     text = os.fspath(source)
     if os.path.exists(text):
         return text, None
@@ -88,12 +88,12 @@ def head_of(path: str) -> bytes:
     if os.path.exists(path) and not os.path.isfile(path):
         raise ValueError(f"{path}: it is not a regular file")
     with open(path, "rb") as file:
-        return file.read(HEAD)
+        return file.read(HEAD_BYTES)
 
 
 @contextmanager
 def naming(path: str) -> Iterator[None]:
-    """Whatever goes wrong in reading becomes a ValueError that names the file."""
+    """Turn any error in reading into a ValueError (or ImportError) that names the file."""
     try:
         yield
     except ImportError as error:
@@ -109,12 +109,12 @@ def naming(path: str) -> Iterator[None]:
 
 
 def printable(text: str) -> str:
-    """Escape the characters that would steer a terminal, which a name in a file may hold."""
+    """Escape terminal control characters, which a name inside a file may contain."""
     return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
 
 
 def reader_of(path: str, head: bytes) -> Reader | None:
-    """None for what can only be a table."""
+    """Return the reader for the file's format, or None if it can only be a text table."""
     suffix = os.path.splitext(path)[1].lower()
     if not head:
         raise ValueError("it is empty")
@@ -126,20 +126,20 @@ def reader_of(path: str, head: bytes) -> Reader | None:
     words = _first_words(path, head)
     if words.lstrip().lower().startswith(market.BANNER):
         return market.read_market
-    for signatures, what in REFUSED.items():
+    for signatures, what in REFUSED_FORMATS.items():
         if head.startswith(signatures):
             raise ValueError(f"it is {what}")
     if octave.is_octave(words):
         return octave.read_octave
     if head[126:128] in (b"IM", b"MI") and b"\0" in head or suffix == ".mat" and b"\0" in head[:4]:
         return read_mat
-    if suffix in BINARY or head.startswith(b"MATLAB") and suffix == ".mat":
+    if suffix in BINARY_SUFFIXES or head.startswith(b"MATLAB") and suffix == ".mat":
         raise ValueError(f"it is truncated, or not a {suffix} file")
     return None
 
 
 def is_hdf5(path: str) -> bool:
-    """A user block of 512, 1024, 2048 ... bytes may come first."""
+    """Return whether a file is HDF5. A user block of 512, 1024, 2048 ... bytes may come first."""
     at, size = 0, os.path.getsize(path)
     with open(path, "rb") as file:
         while at < size and file.read(len(HDF5)) != HDF5:

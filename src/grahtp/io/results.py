@@ -1,4 +1,4 @@
-"""`save_result` and `load_result`: every field of one result, or of a list."""
+"""`save_result` and `load_result`, which store every field of a result or of a list of results."""
 
 import os
 import zipfile
@@ -17,13 +17,13 @@ from grahtp.io.reading import head_of, naming, reader_of
 from grahtp.io.writing import check_target, write_variables
 
 FORMATS = (".npz", ".h5", ".hdf5", ".mat")
-INDICES = "support", "outliers"
+INDEX_FIELDS = "support", "outliers"
 
 
 def save_result(path: str | os.PathLike[str], result_or_results: Result | Iterable[Result]) -> None:
-    """Writes .npz or .h5, which `load_result` reads, or .mat, in which indices count from 1.
+    """Write results as .npz or .h5, which `load_result` reads, or as .mat, with indices from 1.
 
-    Each field is a variable of the file. The file is written whole or not at all.
+    Each field is a variable of the file. The file is written completely or not at all.
     """
     target, results = check_target(path, FORMATS), _checked(result_or_results)
     for_matlab = target.suffix.lower() == ".mat"
@@ -31,7 +31,7 @@ def save_result(path: str | os.PathLike[str], result_or_results: Result | Iterab
 
 
 def load_result(path: str | os.PathLike[str]) -> Result | list[Result]:
-    """What `save_result` was given, or the finished frames in the journal of a stopped batch."""
+    """Return what `save_result` wrote, or the finished frames in the journal of a stopped batch."""
     path = os.fspath(path)
     head = head_of(path)
     with naming(path):
@@ -79,7 +79,7 @@ def _checked(given: Any) -> Result | list[Result]:
 
 
 def _for_matlab(results: Result | list[Result]) -> dict[str, Any]:
-    """For a list, what differs in size from one result to the next is a cell."""
+    """Return the variables of a .mat file. Fields that vary in size across results become cells."""
     rows = [
         _in_matlab(result) for result in ([results] if isinstance(results, Result) else results)
     ]
@@ -100,5 +100,5 @@ def _for_matlab(results: Result | list[Result]) -> dict[str, Any]:
 
 def _in_matlab(result: Result) -> dict[str, Any]:
     flat = fields.flattened(result)
-    flat |= {name: flat[name] + 1.0 for name in INDICES} | {"nit": float(result.nit)}
+    flat |= {name: flat[name] + 1.0 for name in INDEX_FIELDS} | {"nit": float(result.nit)}
     return {name: np.empty(0) if value is None else value for name, value in flat.items()}

@@ -32,7 +32,7 @@ def text_of(path: str) -> str:
 
 
 def read_text(path: str, name: str | None, decimal: str | None = None, gaps: bool = True) -> Array:
-    """The table, or its column `name`: a name in the header, or a number from 1.
+    """Return the table, or its column `name`, which is a name in the header or a number from 1.
 
     Without `gaps`, the empty lines of a single column are only layout.
     """
@@ -61,7 +61,7 @@ def read_text(path: str, name: str | None, decimal: str | None = None, gaps: boo
 
 
 def _lines(text: str) -> tuple[list[Line], list[Line]]:
-    """Those that hold something, and the empty ones. Comments and blanks are neither."""
+    """Return the lines with content, and the empty ones. Comments and whitespace are in neither."""
     filled, empty = [], []
     text = text if text.isascii() else text.translate(SPELLINGS)
     for position, line in enumerate(re.split(r"\r?\n", text.rstrip("\x1a")), 1):
@@ -74,7 +74,7 @@ def _lines(text: str) -> tuple[list[Line], list[Line]]:
 
 
 def _empty_cells(rows: list[int], empties: list[Line], top: int) -> Indices:
-    """Before which rows of a single column they stand, by the numbers of the lines.
+    """Return the indices of the rows of a single column before which an empty cell belongs.
 
     Empty lines around the column, or after every row, are layout. An empty pair of quotes is not.
     """
@@ -87,7 +87,7 @@ def _empty_cells(rows: list[int], empties: list[Line], top: int) -> Indices:
 
 
 def _columns(dialect: Dialect, body: list[Line], headers: list[list[str]]) -> list[int]:
-    """The positions of the table's columns: all but empty margins."""
+    """Return the positions of the table's columns, without any empty margins."""
     left, right, shortest, longest = np.inf, 0, (np.inf, 0), 0
     for position, line in body:
         cells = dialect.cells(line)

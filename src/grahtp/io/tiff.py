@@ -1,4 +1,4 @@
-"""Frames in TIFF, as its tags and ImageJ's calibration define them. A stack has them in front."""
+"""Reading of TIFF frames, with their tags and ImageJ's calibration. Stacks have frames first."""
 
 import logging
 import math
@@ -18,7 +18,7 @@ PHOTOMETRIC, PAGE_NUMBER = 262, 297  # tags
 WHITE_IS_ZERO, RGB, PALETTE, OTHER_COLOURS = 0, 2, 3, (5, 6, 8, 9, 10)  # photometric codes
 LOSSY = re.compile("JPEG|JP2000|WEBP|JETRAW|PIXARLOG")
 
-# Its complaints become errors here, and would otherwise be printed as well.
+# The problems that tifffile logs are raised as errors here, and would otherwise be printed as well.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
@@ -47,7 +47,7 @@ def read_tiff(path: str, name: str | None) -> Array:
 
 
 def _require_all_pages(tiff: Any) -> None:
-    """Where a file is cut short, tifffile gives the pages that it finds."""
+    """Raise if the file is truncated, where tifffile would return the pages that it finds."""
     count, layout = len(tiff.pages), tiff.tiff
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     if not count or tiff.filehandle.read(layout.offsetsize) != bytes(layout.offsetsize):
@@ -84,7 +84,7 @@ def _readings(series: Any, colour: str | None, path: str) -> Array:
         if "imagecodecs" in str(error):
             _checks.optional("imagecodecs", "images")
         raise
-    if page.photometric == PALETTE and not tiff.is_imagej:  # whose table is only for display
+    if page.photometric == PALETTE and not tiff.is_imagej:  # ImageJ's is only for display
         require_room("the picture", 12 * picture.size)
         table = page.colormap.T
         in_bytes = not (table % 256).any() or not (table % 257).any()

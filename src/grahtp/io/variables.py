@@ -10,8 +10,8 @@ import numpy as np
 from grahtp._types import Shape
 from grahtp.io.limits import MAX_VARIABLES
 
-LISTED = 40
-IN_ORDER = 8  # so many values are not in order by chance
+MAX_LISTED = 40
+MIN_AXIS_LENGTH = 8  # unless evenly spaced; fewer values could be monotonic by chance
 
 
 class Variable(NamedTuple):
@@ -59,7 +59,9 @@ def is_axis(line: Any) -> bool:
         return False
     steps = np.diff(line.astype(float))
     in_order = (steps > 0).all() or (steps < 0).all()
-    return bool(in_order and (len(line) >= IN_ORDER or np.allclose(steps, steps[0], 0.01, 0)))
+    return bool(
+        in_order and (len(line) >= MIN_AXIS_LENGTH or np.allclose(steps, steps[0], 0.01, 0))
+    )
 
 
 def on_the_way(key: str, name: str | None) -> bool:
@@ -67,7 +69,7 @@ def on_the_way(key: str, name: str | None) -> bool:
 
 
 def counted(visits: Iterable[Variable | None]) -> Iterable[Variable]:
-    """The arrays among all that a walk through a file meets, which must not be endless."""
+    """Yield the arrays among the nodes of a traversal, and raise if there are too many nodes."""
     for count, visit in enumerate(visits):
         if count == MAX_VARIABLES:
             raise ValueError(f"it has over {MAX_VARIABLES:,} parts; name the one that is wanted")
@@ -76,7 +78,7 @@ def counted(visits: Iterable[Variable | None]) -> Iterable[Variable]:
 
 
 def _spelt(name: str | None) -> tuple[str, ...]:
-    """As given, and as MATLAB would mean it: `s(2).A` and `c{2}`."""
+    """Return the name as given, and as the path that MATLAB's `s(2).A` or `c{2}` stands for."""
     bare = (name or "").strip("/")
     return bare, re.sub(r"[.({]", "/", re.sub(r"[)}]", "", bare))
 
@@ -98,6 +100,6 @@ def _size(variable: Variable) -> float:
 def _listing(found: list[Variable]) -> str:
     shown = [
         f"{name} {'(missing)' if shape is None else shape if read else '(unreadable)'}"
-        for name, shape, read, *_ in found[:LISTED]
+        for name, shape, read, *_ in found[:MAX_LISTED]
     ]
-    return ", ".join(shown) + f", and {len(found) - LISTED} more" * (len(found) > LISTED)
+    return ", ".join(shown) + f", and {len(found) - MAX_LISTED} more" * (len(found) > MAX_LISTED)

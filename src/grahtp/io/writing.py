@@ -1,4 +1,4 @@
-"""`save`: a file is written whole or not at all."""
+"""`save` and its helpers, which write a file completely or not at all."""
 
 import os
 import uuid
@@ -21,7 +21,7 @@ MAX_MAT_BYTES = 2**31 - 2**10  # of one variable, less its header
 
 
 def check_target(path: str | os.PathLike[str], formats: tuple[str, ...] = FORMATS) -> Path:
-    """Raises now for what would stop the writing later."""
+    """Return the path, or raise now for anything that would prevent writing to it later."""
     target = Path(path)
     if target.suffix.lower() not in formats:
         raise ValueError(f"{path}: the name must end in one of {', '.join(formats)}")
@@ -86,7 +86,7 @@ def open_like(outputs: Sequence[Path], path: Path, mode: str) -> IO[bytes]:
 
 
 def save(path: str | os.PathLike[str], x: Result | ArrayLike, name: str = "x") -> None:
-    """Writes an array, or the signal of a Result, as .npy, .npz, .mat, .h5 or .csv.
+    """Write an array, or the signal of a Result, as .npy, .npz, .mat, .h5 or .csv.
 
     The formats that hold variables call it `name`. MATLAB and CSV show a vector as a column; in
     CSV, axes after the first are flattened into the row. Masked entries become NaN.
@@ -106,7 +106,7 @@ def save(path: str | os.PathLike[str], x: Result | ArrayLike, name: str = "x") -
 
 
 def write_variables(target: Path, variables: dict[str, Any]) -> None:
-    """As .npz, .mat or HDF5."""
+    """Write named arrays to a .npz, .mat or HDF5 file."""
     suffix = target.suffix.lower()
     for name, value in variables.items():
         check_size(target, name, _bytes_in(value))
@@ -138,7 +138,7 @@ def _encoded(array: Array) -> Array:
 
 
 def _write_csv(file: IO[bytes], array: Array) -> None:
-    """Every digit is kept, and complex numbers read 1.0+2.0j, which NumPy and MATLAB both take."""
+    """Write CSV with every digit. Complex numbers are 1.0+2.0j, which NumPy and MATLAB read."""
     is_complex = array.dtype.kind == "c"
     for row in np.atleast_1d(array):
         values = np.ravel(row).astype(complex if is_complex else float).tolist()

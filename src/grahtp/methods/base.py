@@ -23,14 +23,14 @@ Update = Callable[[Array, Array], Array]
 
 
 class Method:
-    """A method is its `update`. Subclass this as a frozen dataclass whose fields are its settings.
+    """An iterative method, defined by its `update`. Subclass it as a frozen dataclass of settings.
 
     The loop stops when the residual is at most `tol`, when an iterate moves by at most `tol` of
-    its norm or comes round again, or when it is not finite or grows a millionfold.
+    its norm or enters a cycle, or when it is not finite or grows a millionfold.
     """
 
     start: str = "spectral"
-    fits: ClassVar[str] = "amplitude"  # what its least squares are taken on
+    fits: ClassVar[str] = "amplitude"  # the quantity whose squared error it minimises
     default_tol: ClassVar[float] = 1e-10
     default_max_iter: ClassVar[int] = 100
 
@@ -40,11 +40,11 @@ class Method:
         return type(self).__name__.lower()
 
     def update(self, model: Model, z: Array, u: Array) -> Array:
-        """The next iterate after z, where u = A z."""
+        """Return the next iterate after z, where u = A z."""
         raise NotImplementedError
 
     def updater(self, model: Model) -> Update:
-        """`update` for one run. A method that carries state between updates overrides this."""
+        """Return the update function for one run. Override this to keep state between updates."""
         return partial(self.update, model)
 
     def __post_init__(self) -> None:
@@ -53,7 +53,7 @@ class Method:
             _checks.positive("step", self.step)
 
     def accept(self, setup: Setup) -> None:
-        """Raises for an option that the published method knows nothing of."""
+        """Raise for an option that the published method does not support."""
         if setup.prior.family != "sparse":
             self._refuse(f"prior={setup.prior!r}")
         if setup.s is None:

@@ -16,7 +16,10 @@ from grahtp.methods.base import Method
 
 @dataclass(frozen=True)
 class CoPRAM(Method):
-    """CoSaMP repeats from twice to `inner_steps` times, until z moves by less than `inner_tol`."""
+    """Alternating minimisation, with CoSaMP as the inner solver.
+
+    CoSaMP repeats from twice to `inner_steps` times, until z moves by less than `inner_tol`.
+    """
 
     inner_steps: int = 10
     inner_tol: float = 0.01

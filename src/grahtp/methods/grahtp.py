@@ -20,7 +20,7 @@ from grahtp.sensing.protocol import scatter
 
 @dataclass(frozen=True)
 class GraHTP(Method):
-    """The paper's method.
+    """Gradient hard thresholding pursuit, the method of Dai, Lu and You.
 
     With `batches=k` it is the resampled variant of the theory: row i belongs to batch i mod k, and
     every gradient step and every Gauss-Newton step takes the next batch, starting again after the

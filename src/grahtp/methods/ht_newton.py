@@ -21,7 +21,7 @@ TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 @dataclass(frozen=True)
 class HTNewton(Method):
-    """The support from the amplitude loss, the values from Newton on the intensity loss."""
+    """Hard thresholding on the amplitude loss, followed by a Newton step on the intensity loss."""
 
     step: float = 0.95
     start: str = "spectral"
@@ -45,7 +45,7 @@ class HTNewton(Method):
         B, curvature = model.columns(S), model.gram(S, excess)
         right = 2 / model.m * _core.block_backward(B, u * intensity, model.real)
         if turn is not None:
-            # Each complex unknown is two real ones, and the global phase is held still.
+            # Each complex unknown is two real ones, and the global phase is held fixed.
             curvature = np.kron(curvature.real, np.eye(2)) + np.kron(curvature.imag, TIMES_I)
             curvature += np.outer(turn, turn)
         squares = run_interruptibly(curvature.size * model.m, _core.gram, B, u, model.real, False)

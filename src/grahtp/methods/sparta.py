@@ -14,7 +14,7 @@ from grahtp.methods.base import Method
 
 @dataclass(frozen=True)
 class SPARTA(Method):
-    """Gradient descent on the amplitudes, without the readings whose phase is in doubt."""
+    """Gradient descent on the amplitudes, without the readings whose phase is unreliable."""
 
     step: float = 1.0
     truncation: float = 0.7

@@ -17,7 +17,7 @@ from grahtp.methods.base import Method
 
 @dataclass(frozen=True)
 class ThWF(Method):
-    """Only the start uses s, so the result may have more than s nonzeros."""
+    """Thresholded Wirtinger flow. Only the start uses s, so the result may have more nonzeros."""
 
     step: float = 0.23
     beta: float = 0.3

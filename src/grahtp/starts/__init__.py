@@ -1,4 +1,4 @@
-"""First guesses. `grahtp.kernels.start` calls one on its own."""
+"""Initial estimates for the published methods. `grahtp.kernels.start` computes one on its own."""
 
 from collections.abc import Callable
 

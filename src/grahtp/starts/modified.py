@@ -1,7 +1,7 @@
 """The modified spectral start (Cai, Li and You 2023).
 
 j = the largest marginal,  S = the s largest entries of column j of P(A^H diag(y) A),
-z = the leading eigenvector on S, from the readings that are neither dim nor very bright
+z = the leading eigenvector on S, from the readings with amplitudes of 0.5 to 10 times their RMS
 """
 
 import numpy as np

@@ -8,15 +8,15 @@ import scipy
 
 from grahtp import _checks
 from grahtp.sweep.log import name_of
-from grahtp.sweep.records import RECOVERY, Record, cell
+from grahtp.sweep.records import RECOVERY_ERROR, Record, cell
 
 Group = list[Record]  # the trials of one method at one point
-REACH = 2  # steps of the grid along each axis, within which points count as neighbours
+NEIGHBOUR_STEPS = 2  # steps of the grid along each axis, within which points count as neighbours
 
 
 @dataclass(frozen=True)
 class Within:
-    """Go on until both ends of a success rate's 95% Wilson interval are within `margin` of it.
+    """A rule that runs trials until a success rate's 95% Wilson interval is within `margin` of it.
 
     A success is a relative error of at most `error`. `rises_with` and `falls_with` name axes along
     which the rate is known to be monotone, such as "m" and "s". A rate is then at least that of its
@@ -26,7 +26,7 @@ class Within:
 
     margin: float
     _: KW_ONLY
-    error: float = RECOVERY
+    error: float = RECOVERY_ERROR
     rises_with: Sequence[str] = ()
     falls_with: Sequence[str] = ()
 
@@ -44,7 +44,7 @@ class Within:
         return max(rate - low, high - rate) <= self.margin
 
     def rates(self, records: Iterable[Record]) -> list[Record]:
-        """For each point and method: "trials", the share "recovered", and its "low" and "high"."""
+        """Return "trials", the rate "recovered", its "low" and "high", by point and method."""
         cells: dict[str, Group] = {}
         for record in records:
             cells.setdefault(name_of(cell(record)), []).append(record)
@@ -60,7 +60,7 @@ class Within:
         if self.rises_with or self.falls_with:
             at_least = self._wilson(self._neighbours(own, groups, easier=False))[1]
             at_most = self._wilson(self._neighbours(own, groups, easier=True))[2]
-            if at_least <= rate <= at_most:  # else they contradict it, and settle nothing
+            if at_least <= rate <= at_most:  # ignore bounds that contradict the observed rate
                 low, high = max(low, at_least), min(high, at_most)
         return rate, low, high
 
@@ -69,7 +69,7 @@ class Within:
         return wilson(sum(outcomes), len(outcomes))
 
     def _neighbours(self, own: Group, groups: Sequence[Group], easier: bool) -> list[Group]:
-        """The block of the grid that has `own` at one corner."""
+        """Return the groups in the easier, or harder, block of the grid with `own` at a corner."""
         here, axes = cell(own[0]), (*self.rises_with, *self.falls_with)
         if unknown := set(axes) - set(here):
             raise ValueError(f"the points have no axis {unknown.pop()!r}")
@@ -79,7 +79,7 @@ class Within:
         for axis in axes:
             upwards = easier == (axis in self.rises_with)
             values = sorted({group[0][axis] for group in block}, reverse=not upwards)
-            near = values[values.index(here[axis]) :][: REACH + 1]
+            near = values[values.index(here[axis]) :][: NEIGHBOUR_STEPS + 1]
             block = [group for group in block if group[0][axis] in near]
         return block
 

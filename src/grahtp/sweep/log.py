@@ -9,13 +9,16 @@ from grahtp.sweep.records import Record, cell
 
 
 def name_of(point: Record) -> str:
-    """The same for equal points. It also seeds their problems."""
+    """Return a string that is the same for equal points. It also seeds their problems."""
     return json.dumps(point, sort_keys=True, default=_plain)
 
 
 class Log:
-    """A line holds a key, a record, and the fingerprints of the source of its problem, the problem
-    and the method. The logs of earlier releases have no fingerprints."""
+    """The records of a sweep, in memory and optionally in a file.
+
+    A line holds a key, a record, and the fingerprints of the source of its problem, the problem and
+    the method. The logs of earlier releases have no fingerprints.
+    """
 
     def __init__(self, path: str | os.PathLike[str] | None, trace: bool) -> None:
         self.path = None if path is None else Path(path)
@@ -40,7 +43,7 @@ class Log:
         return _key(point, trial, label) in self.records
 
     def get(self, point: Record, trial: int, label: str) -> Record:
-        """With the point's own values, for JSON turns a tuple into a list."""
+        """Return a record, with the point's own values because JSON turns a tuple into a list."""
         return self.records[_key(point, trial, label)] | cell(point) | {"method": label}
 
     def add(self, point: Record, record: Record) -> None:
@@ -57,7 +60,7 @@ def _key(point: Record, trial: int, label: str) -> str:
 
 
 def _plain(value: Any) -> float:
-    """One of NumPy's numbers, as JSON can hold it."""
+    """Return a NumPy number as an int or a float, which JSON can hold."""
     try:
         return int(value) if value == int(value) else float(value)
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""Which trials are run, and where."""
+"""The scheduling of a sweep's trials, in this process or on an executor."""
 
 import math
 import os
@@ -13,12 +13,12 @@ from grahtp._parallel import executors
 from grahtp.sweep.fingerprints import fingerprint
 from grahtp.sweep.intervals import Group
 from grahtp.sweep.log import Log
-from grahtp.sweep.records import FINDINGS, Record
+from grahtp.sweep.records import OUTCOME_FIELDS, Record
 from grahtp.sweep.trial import Contender, Experiment, Make, Options, Trial
 
 Rule = Callable[[Group, Sequence[Group]], bool]
 Wanted = tuple[int, int, str]  # the number of a trial, the index of its point, and a method's label
-QUEUED = 8  # trials for each worker, so that a slow one at the head leaves no worker idle
+QUEUED_PER_WORKER = 8  # trials, so that a slow one at the head leaves no worker idle
 
 
 def run(
@@ -36,7 +36,7 @@ def run(
     patience: int | None = None,
     executor: executors.Submits | None = None,
 ) -> list[Record]:
-    """One record for each point, trial and method.
+    """Run a sweep, and return one record for each point, trial and method.
 
     Parameters
     ----------
@@ -69,7 +69,7 @@ def run(
         raise TypeError(f"until must be a rule such as sweep.Within(0.1), got {until!r}")
     if executor is not None:
         executors.check(executor)
-    for axis in {axis for point in points for axis in point} & {*FINDINGS, "method"}:
+    for axis in {axis for point in points for axis in point} & {*OUTCOME_FIELDS, "method"}:
         raise ValueError(f"an axis cannot be named {axis!r}, because a record has such a field")
     threads = None if executor is None else 1
     fingerprints = {
@@ -106,7 +106,7 @@ def run(
 
 
 def _wanted(curves: dict[str, list[Group]], trials: int, until: Rule | None) -> list[Wanted]:
-    """Without a rule, all that are left. With one, the next trial of each case still in doubt."""
+    """Return all remaining trials or, with a rule, the next trial of each case that needs more."""
     wanted = []
     for label, groups in curves.items():
         for place, own in enumerate(groups):
@@ -118,7 +118,7 @@ def _wanted(curves: dict[str, list[Group]], trials: int, until: Rule | None) -> 
 
 
 def _missing(wanted: Iterable[Wanted], points: Sequence[Record], done: Log) -> list[Trial]:
-    """Methods that lack the same trial share the making of its problem."""
+    """Return the wanted trials that are not logged, grouped so that methods share each problem."""
     missing: dict[tuple[int, int], Trial] = {}
     for number, place, label in wanted:
         if not done.has(points[place], number, label):
@@ -131,10 +131,10 @@ def _missing(wanted: Iterable[Wanted], points: Sequence[Record], done: Log) -> l
 def _carried_out(
     experiment: Experiment, executor: executors.Submits | None
 ) -> Iterator[Callable[[list[Trial]], Iterator[Record]]]:
-    """Yields a function from trials to their records, in order."""
+    """Yield a function from trials to their records, in order."""
     if executor is None:
         yield lambda trials: chain.from_iterable(map(experiment.records, trials))
         return
     with executors.mapping(executor, experiment) as in_order:
-        most = QUEUED * executors.workers(executor)
+        most = QUEUED_PER_WORKER * executors.workers(executor)
         yield lambda trials: chain.from_iterable(in_order(trials, most))

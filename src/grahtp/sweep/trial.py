@@ -1,4 +1,4 @@
-"""One trial: a seeded problem, and what each method makes of it."""
+"""One trial of a sweep: a seeded problem, and the record of each method on it."""
 
 import math
 import zlib
@@ -26,7 +26,7 @@ from grahtp.sweep.records import Record
 Make = Callable[..., tuple[Array | Sensing, Array, Array]]
 Contender = str | Method | Callable[[Array | Sensing, Array, int | None], ArrayLike]
 Options = Record | Callable[[Instance, np.random.Generator], Record] | None
-PROGRESS = 0.01  # the share by which the least residual must fall for `patience` to begin anew
+MIN_RESIDUAL_DECREASE = 0.01  # the relative fall in the least residual that resets `patience`
 
 
 class Trial(NamedTuple):
@@ -129,15 +129,15 @@ def _fingerprint(instance: Instance, settings: Record) -> str:
 
 
 def stall_test(patience: int) -> Callable[[Iterate], bool]:
-    """A callback for one run. It stops it after `patience` iterations without progress."""
+    """Return a callback that stops one run after `patience` iterations without progress."""
     least, reached, last_iteration = math.inf, 0, 0
 
     def has_stalled(step: Iterate) -> bool:
         nonlocal least, reached, last_iteration
-        if step.nit == last_iteration:  # a call between iterations: these come by the clock
+        if step.nit == last_iteration:  # a call between iterations: these are triggered by time
             return False
         last_iteration = step.nit
-        if step.residual < (1 - PROGRESS) * least:
+        if step.residual < (1 - MIN_RESIDUAL_DECREASE) * least:
             least, reached = step.residual, step.nit
         return step.nit - reached >= patience
 

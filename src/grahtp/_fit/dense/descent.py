@@ -1,4 +1,4 @@
-"""The likeliest signal near an estimate, where all its entries are unknown, for a stack of frames.
+"""Maximum-likelihood refinement of dense signals by Gauss-Newton, for a stack of frames.
 
 These are the steps of ../newton.pyx, but no normal matrix is formed: conjugate gradients find each
 step in single precision, with products that the frames share. Fields and residuals stay in double
@@ -16,15 +16,15 @@ from grahtp._problem.stack import FrameView, Stack
 from grahtp._types import Array, Estimate, norm
 from grahtp.sensing.stacks import squared_norms
 
-# Shares of the misfit. A step that gains less is the last: of conjugate gradients, and of the fit.
-CLOSE, CONVERGED = 1e-3, 5e-3
-RESOLVED = 1e-5  # the least share of it that a step in single precision aims to leave
-CG_STEPS, MOST_STEPS, HALVINGS = 200, 60, 7
-Spend = Callable[[int], object]  # is told of products, and may raise
+# Conjugate gradients, and the fit, stop after a step that gains less than this share of the misfit.
+DESCENT_CG_TOLERANCE, DESCENT_TOLERANCE = 1e-3, 5e-3
+SINGLE_PRECISION_FLOOR = 1e-5  # the least share of the misfit that a step aims to leave
+DESCENT_CG_STEPS, DESCENT_STEPS, HALVINGS = 200, 60, 7
+Spend = Callable[[int], object]  # is called with the number of products with A, and may raise
 
 
 class Descent:
-    """One frame's fit on its way down."""
+    """The state of one frame's fit during the Gauss-Newton iteration."""
 
     def __init__(self, view: FrameView, x: Array, fields: Array) -> None:
         self.view, self.problem, self.likelihood = view, view.problem, view.squares
@@ -38,7 +38,7 @@ class Descent:
         self.intensity, self.residual, self.misfit, self.whitened, self.slope = found
 
     def advance(self, step: Array, change: Array, promised: float) -> bool:
-        """Takes the step, halved until the misfit falls. Returns whether another may gain."""
+        """Take the step, halved until the misfit falls, and return whether another may gain."""
         x, fields, background, misfit = self.x, self.fields, self.background, self.misfit
         change, shift = self.view.own(change), 0.0
         if self.problem.setup.fit_background:
@@ -53,8 +53,8 @@ class Descent:
         else:
             self.x, self.fields, self.background = x, fields, background
             self.evaluate()
-        # A small step that gained what it promised has left no slope behind.
-        gained, little = misfit - self.misfit, CONVERGED * self.misfit
+        # After a small step whose gain was as predicted, the gradient is negligible.
+        gained, little = misfit - self.misfit, DESCENT_TOLERANCE * self.misfit
         return gained > little and (gained > self.misfit or abs(gained - promised) > little)
 
     def estimate(self) -> Estimate:
@@ -69,12 +69,12 @@ class Descent:
 def descend(
     stack: Stack, descents: Sequence[Descent], spend: Spend, record: Callable[[Descent], object]
 ) -> None:
-    for _ in range(MOST_STEPS):
+    for _ in range(DESCENT_STEPS):
         descents = [one for one in descents if one.residual > one.problem.tol]
         if not descents:
             return
         targets = [one.whitened for one in descents]
-        steps, gains = linear_fits(stack, descents, targets, CLOSE, spend)
+        steps, gains = linear_fits(stack, descents, targets, DESCENT_CG_TOLERANCE, spend)
         changes = np.ascontiguousarray(stack.A.forward(steps))
         going = list(map(Descent.advance, descents, steps, changes, gains))
         for one in descents:
@@ -85,14 +85,14 @@ def descend(
 def linear_fits(
     stack: Stack, descents: Sequence[Descent], targets: Sequence[Array], close: float, spend: Spend
 ) -> tuple[Array, Array]:
-    """For each frame, the change of x whose whitened residuals come nearest to its target, and by
-    how much it lowers their squared distance."""
+    """Return, for each frame, the change of x whose whitened residuals come nearest to its target,
+    and by how much it lowers their squared distance."""
     system, free = stack.system, descents[0].problem.setup.fit_background
     shape = len(descents), system.m
     q, residual = np.empty(shape, system.stacks.field_type), np.empty(shape, np.float32)
     flat, sizes = np.empty_like(residual) if free else None, np.empty((len(descents), 2))
     for k, (one, target) in enumerate(zip(descents, targets, strict=True)):
-        if flat is not None:  # the background takes its part first
+        if flat is not None:  # project out the direction of the background first
             along = one.slope / norm(one.slope)
             flat[k], target = one.view.spread(along), target - (along @ target) * along
         fields, slope, target = map(one.view.spread, (one.fields, one.slope, target))
@@ -105,17 +105,17 @@ def linear_fits(
 def _conjugate_gradients(
     stack: Stack, q: Array, flat: Array | None, residual: Array, close: float, spend: Spend
 ) -> tuple[Array, Array]:
-    """Least squares with J = Re(conj(q) T). From zero it never moves along the global phase."""
+    """Solve least squares with J = Re(conj(q) T), from zero, so the global phase never moves."""
     products, running = stack.system.stacks, np.arange(len(q))
     direction = products.backward(q * residual)
     found, gained, slope = np.zeros_like(direction), np.zeros(len(q)), squared_norms(direction)
-    for _ in range(CG_STEPS):
+    for _ in range(DESCENT_CG_STEPS):
         fields = products.forward(direction)
         length = _core.radial_steps(fields.view("f"), q.view("f"), flat, slope, residual)
         found[running] += length[:, None] * direction
         gained[running] += length * slope
         spend(2)
-        going = length * slope > close * np.maximum(squared_norms(residual), RESOLVED)
+        going = length * slope > close * np.maximum(squared_norms(residual), SINGLE_PRECISION_FLOOR)
         if not going.all():
             if not going.any():
                 break

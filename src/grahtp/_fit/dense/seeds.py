@@ -1,6 +1,6 @@
-"""Starts for a signal that is not sparse: as flat as the readings suggest, and otherwise random.
+"""Starts for a dense signal: a constant as large as the readings suggest, plus a random part.
 
-A photograph or a pupil is mostly its mean, so the flat start saves it the search.
+A photograph or a pupil is mostly its mean, so the constant start shortens its search.
 """
 
 import math
@@ -14,9 +14,9 @@ from grahtp._problem.stack import UNREAD, FrameView
 from grahtp._types import Array, norm
 from grahtp.sensing.protocol import scatter
 
-MOST_FLAT = 0.9  # of the light
-RANDOM = 0.01, 0.1  # the share of the light in the random part: at first, and in later starts
-TRUSTED = 1e-3  # the doubt about a given start, unless its misfit shows more
+MOST_CONSTANT_SHARE = 0.9  # of the intensity
+RANDOM_SHARES = 0.01, 0.1  # of the intensity: in the first start, and in later ones
+START_VARIANCE = 1e-3  # of a given start, unless its misfit shows more
 
 
 class Seed(NamedTuple):
@@ -29,18 +29,18 @@ def seed(view: FrameView, candidate: Candidate, budget: Budget) -> Seed:
     problem, system, (support, values) = view.problem, view.system, candidate.estimate
     kind, number = system.stacks.signal_type, candidate.start - 1
     if len(support):
-        return Seed((scatter(values, support, system.n) / view.units).astype(kind), TRUSTED)
-    # Every other restart forgets the flat part, in case that is what misleads.
+        return Seed((scatter(values, support, system.n) / view.units).astype(kind), START_VARIANCE)
+    # Every other restart omits the constant part, in case it leads to a false minimum.
     share = 0.0 if number % 2 and not problem.prior.spatial else _flat_share(view)
     random = budget.rng.standard_normal(problem.space.parts * system.n, np.float32).view(kind)
-    size = math.sqrt(RANDOM[number > 0] / (problem.space.parts * system.n))
+    size = math.sqrt(RANDOM_SHARES[number > 0] / (problem.space.parts * system.n))
     if number and problem.prior.spatial:  # white noise would only be smoothed away
         return Seed(math.sqrt(share / 2) * (system.flat[0] + _smooth(view, random)), 1 - share / 2)
     return Seed(math.sqrt(share) * system.flat[0] + size * random, 1 - share)
 
 
 def _smooth(view: FrameView, white: Array) -> Array:
-    """What the prior makes of pure noise, as large as the flat signal."""
+    """Return white noise denoised by the prior, scaled to the norm of the constant signal."""
     problem, flat = view.problem, view.system.flat[0]
     space = problem.space._replace(nonnegative=False, unit=view.user_unit)
     noisy, noise = white * abs(flat).max(), space.parts * abs(flat).max(keepdims=True) ** 2
@@ -49,10 +49,10 @@ def _smooth(view: FrameView, white: Array) -> Array:
 
 
 def _flat_share(view: FrameView) -> float:
-    """The slope of the readings against the light of a flat signal."""
+    """Return the slope of the readings against the intensities of a constant signal, clipped."""
     values, noise = view.amplitudes
     used = noise < UNREAD / 2
     intensity = view.system.flat[1][used]
     intensity = intensity - intensity.mean()
     slope = float(intensity @ values[used] ** 2) / (float(intensity @ intensity) + 1e-20)
-    return min(max(slope, 0.0), MOST_FLAT)
+    return min(max(slope, 0.0), MOST_CONSTANT_SHARE)

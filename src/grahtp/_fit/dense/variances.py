@@ -1,7 +1,7 @@
-"""The variances of a likeliest fit that has no normal matrix to invert.
+"""The variances of a maximum-likelihood fit whose normal matrix is never formed.
 
 For a random matrix they have a closed form. For any other, noise is drawn, and the linear fit to it
-is a sample of the error. Either way the entries share it as in least squares with A itself.
+is a sample of the error. Either way it is split among entries as in least squares with A itself.
 """
 
 import math
@@ -14,11 +14,11 @@ from grahtp._fit.fit import Errors
 from grahtp._problem.stack import Stack
 from grahtp._types import TINY, Array, norm, power
 
-# Random directions that the draws must have in all, which leaves an error bar 4% uncertain.
-DIRECTIONS, MOST_DRAWS = 256, 16
-# How closely a draw is fitted. A random matrix has no soft direction that would be found late.
-CLOSE_IF_RANDOM, CLOSE = 1e-3, 2e-5
-NEWTON_STEPS = 30
+# The draws need this many degrees of freedom in all, which leaves an error bar 4% uncertain.
+DRAW_DEGREES, MOST_DRAWS = 256, 16
+# Tolerances for fitting a draw. A random matrix has no small singular values that converge late.
+DRAW_TOLERANCE_IF_RANDOM, DRAW_TOLERANCE = 1e-3, 2e-5
+LEVERAGE_NEWTON_STEPS = 30
 
 
 def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
@@ -36,17 +36,18 @@ def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Error
         ]
     softness = system.counts / system.values
     directions = problem.space.parts * softness.sum() ** 2 / (softness / system.values).sum()
-    draws = min(math.ceil(DIRECTIONS / directions * (1 if system.is_random else 4)), MOST_DRAWS)
+    draws = min(math.ceil(DRAW_DEGREES / directions * (1 if system.is_random else 4)), MOST_DRAWS)
     pairs = [(one, signs) for one in descents for signs in _signs(draws, system.m)]
     noise = [one.view.own(signs) * (one.slope != 0) for one, signs in pairs]
-    close = CLOSE_IF_RANDOM if system.is_random else CLOSE
+    close = DRAW_TOLERANCE_IF_RANDOM if system.is_random else DRAW_TOLERANCE
     errors, _ = linear_fits(stack, [one for one, _ in pairs], noise, close, spend)
     sampled = map(_of_draws, descents, errors.reshape(len(descents), draws, -1))
     return [Errors(profile * (total / profile.sum()), relative) for total, relative in sampled]
 
 
 def _inflation(one: Descent) -> float:
-    """The variance over that of least squares on whole fields with unit noise in each part.
+    """Return the variance relative to least squares on fields of known phase, with unit noise in
+    each real or imaginary part.
 
     Readings of information w have the leverages w t / (1 + w t), which must add up to the number of
     unknowns. The root t stands for the inverse of the normal matrix (Marchenko and Pastur).
@@ -55,7 +56,7 @@ def _inflation(one: Descent) -> float:
     information = (2 * one.slope) ** 2 * one.intensity * one.view.own(system.energies)
     unknowns = max(space.unknowns(round(system.counts.sum())), 1)
     t = unknowns / max(one.likelihood.count - unknowns, 1) / (information.mean() + TINY)
-    for _ in range(NEWTON_STEPS):
+    for _ in range(LEVERAGE_NEWTON_STEPS):
         rest = 1 / (1 + information * t)
         step = (unknowns - (len(rest) - rest.sum())) / (information @ rest**2 + TINY)
         t = max(t + step, t / 2)
@@ -66,9 +67,9 @@ def _inflation(one: Descent) -> float:
 
 
 def _of_draws(one: Descent, errors: Array) -> tuple[float, float]:
-    """Their mean energy, and that in x over x's own."""
+    """Return the mean energy of the drawn errors, and their relative energy in the signal."""
     x, problem = one.x, one.problem
-    if not problem.real:  # less the turn of the global phase
+    if not problem.real:  # remove the component along the global phase
         errors = errors - 1j * np.outer((errors @ x.conj()).imag / (norm(x) ** 2 + TINY), x)
     total = norm(errors) ** 2 / len(errors)
     if problem.setup.basis is None:
