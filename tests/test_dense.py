@@ -77,7 +77,7 @@ def test_a_few_complex_patterns_settle_it(rng, photons):
 @pytest.mark.parametrize("name", [name for name in OPERATORS if "Fourier" not in name])
 @pytest.mark.parametrize("factored", [True, False])
 def test_every_kind_of_matrix(rng, monkeypatch, name, factored):
-    monkeypatch.setattr(least_squares, "MOST_ENTRIES", 2**25 * factored)
+    monkeypatch.setattr(least_squares, "MOST_FACTORED_ENTRIES", 2**25 * factored)
     A, x = OPERATORS[name](rng), normal(rng, (64,)) * (np.arange(64) % 3 > 0)
     result = solve(A, abs(np.asarray(A @ x)) ** 2, support=x != 0)
     assert result.success and relative_error(result.coef, x) < (1e-5 if "single" in name else 1e-11)
@@ -214,7 +214,7 @@ def test_readings_that_leave_x_open(rng, name):
 
 
 def test_the_null_space_of_an_operator(rng, monkeypatch):
-    monkeypatch.setattr(least_squares, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(least_squares, "MOST_FACTORED_ENTRIES", 0)
     A = aslinearoperator(OPEN["low rank"](rng)[:, :30] @ normal(rng, (30, 40)))
     assert solve(A, abs(A @ normal(rng, (40,))) ** 2).status is Status.UNDERDETERMINED
 

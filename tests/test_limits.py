@@ -127,7 +127,7 @@ def test_a_callback_may_solve_another_problem(small, monkeypatch):
 @pytest.mark.parametrize("cause", ["Ctrl-C", "max_time"])
 def test_a_long_factorisation_need_not_be_waited_for(rng, monkeypatch, cause):
     A, released, eigenpairs = problems.normal(rng, (60, 20)), threading.Event(), _core.eigenpairs
-    monkeypatch.setattr(interrupts, "LONG", 0)
+    monkeypatch.setattr(interrupts, "LONG_CALL_OPERATIONS", 0)
 
     def endless(gram):
         if cause == "Ctrl-C":
@@ -152,8 +152,8 @@ def test_a_long_factorisation_need_not_be_waited_for(rng, monkeypatch, cause):
 def test_work_on_a_helper_gives_the_same_answer(small, monkeypatch, method):
     A, y, _ = small
     expected = solve(A, y, 2, method=method).x
-    monkeypatch.setattr(interrupts, "LONG", 0)
-    monkeypatch.setattr(_model, "LONG", 1)
+    monkeypatch.setattr(interrupts, "LONG_CALL_OPERATIONS", 0)
+    monkeypatch.setattr(_model, "LONG_CALL_OPERATIONS", 1)
     monkeypatch.setattr(_model, "LANCZOS_FROM", 4)
     assert_allclose(solve(A, y, 2, method=method).x, expected, atol=1e-8)
 
@@ -161,7 +161,7 @@ def test_work_on_a_helper_gives_the_same_answer(small, monkeypatch, method):
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_large_gram_matrix_is_made_from_one_triangle(rng, monkeypatch, real, weighted):
-    monkeypatch.setattr(_model, "LONG", 1)
+    monkeypatch.setattr(_model, "LONG_CALL_OPERATIONS", 1)
     monkeypatch.setattr(_model, "GRAM_BAND", 3)
     B, w = np.asfortranarray(problems.normal(rng, (20, 8))), rng.standard_normal(20)
     expected = B.conj().T * (w if weighted else 1) @ B / 20
@@ -171,7 +171,7 @@ def test_a_large_gram_matrix_is_made_from_one_triangle(rng, monkeypatch, real, w
 
 def test_a_large_product_goes_in_bands(rng, monkeypatch):
     left, right, seen = rng.random((100, 500)), rng.random((500, 400)), []
-    monkeypatch.setattr(cores, "LONG", 1e7)
+    monkeypatch.setattr(cores, "LONG_CALL_OPERATIONS", 1e7)
     for threads in (1, 2):
         with cores.using(threads), interrupts.watched_by(lambda: seen.append(1)):
             assert_allclose(cores.matmul(left, right), left @ right)

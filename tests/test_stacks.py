@@ -99,7 +99,11 @@ def shrunk_plainly(planes):
         block = (..., *(slice(at, at + 4) for at in corner))
         coefs = fft.dctn(padded[block], axes=axes, norm="ortho")
         energy = np.mean(coefs**2, axis=0)
-        odds = energy**2 * min(energy.flat[1:].mean(), image.BUSY) / image.STRICTNESS[len(planes)]
+        odds = (
+            energy**2
+            * min(energy.flat[1:].mean(), image.BLOCK_ENERGY_CAP)
+            / image.SHRINKAGE_STRICTNESS[len(planes)]
+        )
         gain = odds / (1 + odds)
         gain.flat[0] = 1
         sums[block] += fft.idctn(gain * coefs, axes=axes, norm="ortho") / np.sum(gain**2)
@@ -127,7 +131,7 @@ def test_the_denoiser_keeps_a_constant_and_ignores_the_phase(shape, level):
 def test_wider_blocks_smooth_a_line(rng, monkeypatch):
     noise = single(rng.standard_normal((1, 2000)))
     assert image.shrunk(noise).var() < 0.12
-    monkeypatch.setattr(image, "WIDEST", 4)
+    monkeypatch.setattr(image, "MOST_BLOCK_PIXELS", 4)
     assert image.shrunk(noise).var() > 0.17
 
 

@@ -1,4 +1,4 @@
-"""How the frames of a batch are grouped into tasks, and who solves them."""
+"""The grouping of a batch's frames into tasks, and their distribution among workers."""
 
 import copy
 import math
@@ -30,17 +30,17 @@ from grahtp.priors import Denoiser
 from grahtp.sensing.convert import cleared
 from grahtp.sensing.prepared import prepared
 
-PREPARE_FROM = 16  # frames; with fewer, the copies that `prepare` makes do not pay
-PENDING = 64  # tasks that may be out at once, which bounds the memory in flight
-MOST_STACKED, MOST_READINGS = 64, 2**18  # frames that are solved together, and their readings
-SLOW_SOURCE = 0.2  # seconds, after which a stream's stack goes out with the frames that it has
+PREPARE_FROM_FRAMES = 16  # with fewer, the copies that `prepare` makes cost more than they save
+MOST_PENDING_TASKS = 64  # this bounds the memory in flight
+MOST_STACKED, MOST_STACKED_READINGS = 64, 2**18  # frames solved together, and their readings
+STREAM_WAIT_SECONDS = 0.2  # after this long, an incomplete task from a stream is sent as it is
 
 Task = list[Frame]
 _USERS_CODE = threading.RLock()  # for the threads of a Dask worker
 
 
 class Batch:
-    """It checks its arguments at once. A `lazy` one hands each result over as soon as it can."""
+    """A batch whose arguments are checked at once. A `lazy` one yields each result promptly."""
 
     def __init__(
         self, A: MatrixLike, Y: Any, s: int | None, executor: Any, options: Options, lazy: bool
@@ -66,7 +66,7 @@ class Batch:
         setup.require_unchanged()
         given = Frame(Y, weights, None if self.tracking else x0, *noise)
         self.frames, self.count = frames_of(setup, given)
-        setup.serves_many = self.count is None or self.count >= PREPARE_FROM
+        setup.serves_many = self.count is None or self.count >= PREPARE_FROM_FRAMES
         # A remote A keeps the workers busy with its products. Frames there would wait for ever.
         elsewhere = executor is not None and not isinstance(executor, ThreadPoolExecutor)
         unfit = setup.A.traits.remote if elsewhere else _runs_users_code(self.solver)
@@ -75,7 +75,7 @@ class Batch:
     def results(
         self, progress: bool = False, done: Sequence[Result] = ()
     ) -> Generator[Result, None, None]:
-        """Those that follow the ones already `done`, in order."""
+        """Yield the results that follow those already `done`, in order."""
         faults: list[Exception] = []
         frames = _until_a_fault(islice(self.frames, len(done), None), faults)
         with closing(self._solved(frames, done)) as results:
@@ -116,9 +116,9 @@ class Batch:
         if not self.elsewhere:
             if solver.stacks and setup.A.traits.in_memory:
                 work.turn = threading.Lock()
-            # So that Ctrl-C need not wait for the frames in hand.
+            # This lets Ctrl-C return without waiting for the frames in progress.
             work.solver.limits = solver.limits._replace(abandoned=over.is_set)
-        most = PENDING if sparse and not self.lazy else 2 * workers + 1
+        most = MOST_PENDING_TASKS if sparse and not self.lazy else 2 * workers + 1
         try:
             with closing(executors.in_order(executor, work, tasks, most)) as solved:
                 yield from chain.from_iterable(solved)
@@ -126,12 +126,12 @@ class Batch:
             over.set()
 
     def _tasks(self, frames: Iterator[Frame], workers: int, single: bool) -> Iterator[Task]:
-        """Frames that go to a worker together. A is factored for the first before they go out."""
+        """Return the frames grouped into tasks. If A is to be factored, that is done here."""
         solver, count = self.solver, self.count
         size = 1 if single else min(max((count or 0) // 64, 1), 16)
         if solver.stacks and not single:
-            size = min(max(MOST_READINGS // solver.setup.A.shape[0], 1), MOST_STACKED)
-            if count:  # they come out even, so that no worker is left idle
+            size = min(max(MOST_STACKED_READINGS // solver.setup.A.shape[0], 1), MOST_STACKED)
+            if count:  # equal task sizes, so that no worker is left idle
                 size = math.ceil(count / (workers * math.ceil(count / (workers * size))))
         streaming = self.lazy and count is None
         tasks = _streamed(frames, size) if streaming else iter(lambda: [*islice(frames, size)], [])
@@ -163,11 +163,11 @@ def _until_a_fault(frames: Iterable[Frame], faults: list[Exception]) -> Iterator
 
 
 def _streamed(frames: Iterator[Frame], most: int) -> Iterator[Task]:
-    """The tasks double in size, so that the first result comes soon."""
+    """Yield tasks that double in size up to `most`, so that the first result comes soon."""
     task, size, began = [], 1, perf_counter()
     for frame in frames:
         task.append(frame)
-        if len(task) == size or perf_counter() > began + SLOW_SOURCE:
+        if len(task) == size or perf_counter() > began + STREAM_WAIT_SECONDS:
             yield task
             task, size, began = [], min(2 * size, most), perf_counter()
     if task:
@@ -186,7 +186,7 @@ def _tracked(solver: Solver, frames: Iterator[Frame], done: Sequence[Result]) ->
 
 
 class _Work:
-    """What a worker runs: some frames, each on one thread."""
+    """The function that a worker runs. It solves a list of frames, using one thread."""
 
     turn: "threading.Lock | None" = None
 
@@ -217,7 +217,7 @@ def _solve_frames(solver: Solver, frames: Task) -> list[Result]:
 
 
 def _built(solver: Solver, frame: Frame) -> Problem | Result:
-    """The problem, or the result of a bad frame."""
+    """Return the frame's problem, or a BAD_FRAME result if the frame is invalid."""
     try:
         return solver.problem(frame)
     except (ValueError, TypeError) as error:

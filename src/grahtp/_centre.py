@@ -1,4 +1,4 @@
-"""Where is zero frequency? The pattern of a real object is symmetric about it (Friedel's law)."""
+"""Locating zero frequency, about which a real object's pattern is symmetric (Friedel's law)."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,9 +9,9 @@ from scipy import fft
 from grahtp._parallel.interrupts import checkpoint
 from grahtp._types import TINY, Array
 
-FEWEST_PAIRS = 0.25  # of the readings, and this many:
-FEWEST = 12
-OPPOSITE = -0.1  # the mean cosine of the bright pixels, from which they lie half a grid away
+# A centre is tested only if it pairs up this share of the readings, and at least this many.
+LEAST_PAIRED_SHARE, FEWEST_SYMMETRIC_PAIRS = 0.25, 12
+OPPOSITE_COSINE = -0.1  # below this amplitude-weighted mean cosine, the centre is half a grid away
 
 
 class Centre(NamedTuple):
@@ -20,7 +20,7 @@ class Centre(NamedTuple):
 
 
 def found_centre(pattern: Array, known: Array, most_asymmetry: float) -> Centre:
-    """Without a symmetry it is only the corner or the middle, whichever is the brighter."""
+    """Return the centre of symmetry, or without one the brighter of the corner and the middle."""
     grid, amplitudes = np.array(pattern.shape), np.sqrt(np.maximum(pattern, 0), dtype=float) * known
     misses = asymmetry(amplitudes, known * 1.0)
     twice = np.array(np.unravel_index(misses.argmin(), misses.shape))
@@ -29,11 +29,11 @@ def found_centre(pattern: Array, known: Array, most_asymmetry: float) -> Centre:
         place = (
             signed(twice + [_vertex(misses, twice, axis) for axis in range(len(grid))], grid) / 2
         )
-    # The points half a grid away are centres too, but an object's light gathers round the true one.
+    # Points half a grid away are centres too, but the intensity is concentrated at the true one.
     for axis, length in enumerate(grid):
         profile = np.moveaxis(amplitudes, axis, 0).reshape(length, -1).sum(axis=1)
         cosines = np.cos(2 * np.pi * (np.arange(length) - place[axis]) / length)
-        if profile @ cosines < OPPOSITE * profile.sum():
+        if profile @ cosines < OPPOSITE_COSINE * profile.sum():
             place[axis] += length / 2
     return Centre(signed(place, grid), symmetric)
 
@@ -43,14 +43,14 @@ def signed(place: Array, grid: Array) -> Array:
 
 
 def asymmetry(amplitudes: Array, known: Array) -> Array:
-    """For each t, the mean of (a[k] - a[t - k])^2 over the pairs that were read, over chance."""
+    """Return for each t the mean of (a[k] - a[t - k])^2 over measured pairs, relative to chance."""
     centred = known * (amplitudes - amplitudes.sum() / known.sum())
     read, values, squares = (_transformed(fft.rfftn, part) for part in (known, centred, centred**2))
     pairs, energy, products = (
         _transformed(fft.irfftn, product, known.shape)
         for product in (read**2, squares * read, values**2)
     )
-    enough = pairs >= max(FEWEST, FEWEST_PAIRS * known.sum())
+    enough = pairs >= max(FEWEST_SYMMETRIC_PAIRS, LEAST_PAIRED_SHARE * known.sum())
     misses = np.where(enough, 1 - products / (abs(energy) + TINY), np.inf)
     misses.flat[0] = misses.flat[0] if enough.flat[0] else 0
     return misses
@@ -62,7 +62,7 @@ def _transformed(transform: Callable[..., Array], *arguments: object) -> Array:
 
 
 def _vertex(values: Array, least: Array, axis: int) -> float:
-    """Of the parabola through the least value and its neighbours along an axis."""
+    """Return the offset from `least` of the vertex of a three-point parabola along `axis`."""
     steps = np.outer([-1, 0, 1], np.arange(len(least)) == axis)
     before, at, after = values[tuple(((least + steps) % values.shape).T)]
     curved = np.isfinite(before + after) and before + after > 2 * at

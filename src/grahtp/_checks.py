@@ -1,4 +1,4 @@
-"""Small checks that name the argument, what came and what is needed."""
+"""Argument checks whose errors name the argument, what was given and what is needed."""
 
 import importlib
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from grahtp._types import Array, Shape
 
-WORDS = (str, bool, type(None), np.bool_)
+CHOICE_TYPES = (str, bool, type(None), np.bool_)
 MAX_LENGTH = 2**30 - 1  # BLAS counts in 32 bits, and a complex line holds twice as many reals
 
 
@@ -44,7 +44,7 @@ def numbers(name: str, value: Any) -> Array:
 
 
 def doubles(name: str, value: Any) -> Array:
-    """`value` as a finite array in double precision."""
+    """Return `value` as a finite array in double precision."""
     array = numbers(name, value)
     array = np.asarray(array, np.complex128 if array.dtype.kind == "c" else np.float64)
     require_finite(name, array)
@@ -84,12 +84,12 @@ def positive(name: str, value: Any, zero: bool = False) -> float:
 
 
 def one_of(name: str, value: Any, allowed: Collection[Any]) -> None:
-    if not isinstance(value, WORDS) or value not in allowed:
+    if not isinstance(value, CHOICE_TYPES) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
 
 
 def dimensions(name: str, value: Any) -> Shape:
-    """A length, or a sequence of lengths, as a shape."""
+    """Return a length, or a sequence of lengths, as a checked shape."""
     shape = tuple(integer(name, side, 1) for side in (value if np.ndim(value) else [value]))
     if not shape or math.prod(shape) > MAX_LENGTH:
         raise ValueError(f"{name} must hold from 1 to {MAX_LENGTH} entries, got {value!r}")
@@ -102,7 +102,7 @@ def is_users(thing: object) -> bool:
 
 
 def optional(module: str, extra: str, package: str | None = None) -> ModuleType:
-    """Imports a dependency that comes with one of the extras."""
+    """Import an optional dependency, or raise an ImportError that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:

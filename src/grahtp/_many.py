@@ -1,4 +1,4 @@
-"""Many frames with one A."""
+"""The functions that solve many frames with one A."""
 
 from collections.abc import Iterable, Iterator
 from typing import Unpack
@@ -53,7 +53,7 @@ def solve_each(
     progress: bool = False,
     **options: Unpack[Options],
 ) -> Iterator[Result]:
-    """As `solve_many`, but it yields each result in turn and keeps none. The source may be endless.
+    """Yield the results of `solve_many` one by one, keeping none. The source may be endless.
 
     It reads a few frames ahead, to keep the workers busy. With ``threads=1`` it reads a sparse
     signal's frame only once the last result has been taken. If the source raises, the frames that

@@ -6,13 +6,13 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from grahtp import _core
 from grahtp._parallel import cores
-from grahtp._parallel.interrupts import LONG, checkpoint, run_interruptibly
+from grahtp._parallel.interrupts import LONG_CALL_OPERATIONS, checkpoint, run_interruptibly
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate, Indices, NotFinite, lazy, nonzeros, norm, power
 from grahtp._unstored import Unstored
 from grahtp.sensing.cache import ColumnCache, most_stored
 from grahtp.sensing.guards import indices, vector
-from grahtp.sensing.protocol import BLOCK, spans, units
+from grahtp.sensing.protocol import BLOCK_ENTRIES, spans, units
 
 LANCZOS_FROM = 512  # columns; from this size Lanczos is far faster than a dense eigensolver
 GRAM_BAND = 192  # rows; fewer would slow BLAS down
@@ -132,10 +132,10 @@ def _gram(columns: Array, w: Array | None, real: bool) -> Array:
     B = columns.T
     if real and B.dtype.kind == "c":  # the real part alone takes half the work
         B, w = B.view(np.float64), w if w is None else np.repeat(w, 2)
-    if B.size * len(B) < LONG / 8:
+    if B.size * len(B) < LONG_CALL_OPERATIONS / 8:
         return _weighted(B, w, real) @ B.T / len(columns)
     Y = np.zeros((len(B), len(B)), B.dtype)
-    for span in spans(B.shape[1], len(B), 4 * BLOCK):
+    for span in spans(B.shape[1], len(B), 4 * BLOCK_ENTRIES):
         for first in range(0, len(B), GRAM_BAND):  # the upper triangle alone
             checkpoint()
             rows = slice(first, first + GRAM_BAND)
@@ -153,7 +153,7 @@ def newton_steps(columns: Array, y: Array, values: Array, steps: int) -> Array:
     """Return the values after Gauss-Newton steps on the intensities, for Fortran-order columns."""
     unknowns = values.size * (1 + (values.dtype.kind == "c"))
     work = (unknowns**2 + 10 * unknowns + 100) * (len(y) + unknowns)
-    if steps * work < LONG:
+    if steps * work < LONG_CALL_OPERATIONS:
         return _core.newton_steps(columns, y, values, steps)
     for _ in range(steps):
         checkpoint()

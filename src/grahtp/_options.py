@@ -1,4 +1,4 @@
-"""The one set of options. `solve` spells them out with their defaults and says what they mean."""
+"""The options of all solving functions. `solve` gives their defaults and their meanings."""
 
 from collections.abc import Iterable
 from typing import TypedDict
@@ -12,7 +12,7 @@ from grahtp.priors import Prior
 
 
 class SharedOptions(TypedDict, total=False):
-    """Those that are the same for all frames."""
+    """The options that are the same for all frames."""
 
     method: str | Method
     prior: str | Prior | None

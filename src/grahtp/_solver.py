@@ -1,4 +1,4 @@
-"""Checks the options once, runs a method on a frame within its limits, and reports."""
+"""The solver, which checks the options once, runs a method on a frame within limits and reports."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,8 +26,8 @@ from grahtp.sensing.convert import outline
 
 AUTO = "auto"
 METHODS = (AUTO, *PUBLISHED)
-UNJUDGED = "That came before any estimate had been judged."
-_OF_THE_INSTRUMENT = itemgetter(
+UNJUDGED_MESSAGE = "That came before any estimate had been judged."
+_SETUP_OPTIONS = itemgetter(
     "prior", "support", "signal", "basis", "data", "noise", "fit_background"
 )
 
@@ -37,7 +37,7 @@ Build = Callable[[Frame], Problem | Result]
 class Solver:
     """Everything about a solve but the frame. `solve_many` makes one and sends it to workers.
 
-    One that serves a frame `alone` counts its own making against that frame's time.
+    With `alone`, it serves one frame, and the time to build it counts towards `max_time`.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Solver:
         self.watch = self._watch() if alone and max_time is not None else None
         with cores.using(self.threads, tiny=options["basis"] is None):
             if self.watch is None:
-                self.setup = Setup(A, s, *_OF_THE_INSTRUMENT(options))
+                self.setup = Setup(A, s, *_SETUP_OPTIONS(options))
             else:
                 self.setup = _in_time(self.watch, A, s, options)
         self.published = None
@@ -79,7 +79,7 @@ class Solver:
     def __call__(
         self, frame: Frame, began: float, show: Show | None = None, build: Build | None = None
     ) -> Result:
-        """`build` stands in for `problem`, and may give the result of a frame that it refuses."""
+        """Solve one frame. `build` replaces `problem`, and may return a Result for a bad frame."""
         limits, monitor, build = self.limits, None, build or self.problem
         if limits.max_time is limits.callback is limits.abandoned is show is None:
             built = build(frame)
@@ -91,13 +91,13 @@ class Solver:
                     return built
                 monitor = Monitor(built, limits, began, show, watch)
                 watch.pulse = partial(monitor.pulse, call_back=self.published is None)
-                watch()  # the time may be gone, and A a mere outline
+                watch()  # the time may have run out, leaving A only a placeholder
                 return self._run(monitor)
         except Timeout as overdue:
             status = overdue.status
         finally:
             watch.pulse = None  # or the cycle would keep A until the next collection
-        return unjudged(self.setup, self.strategy, status, UNJUDGED, monitor)
+        return unjudged(self.setup, self.strategy, status, UNJUDGED_MESSAGE, monitor)
 
     def _watch(self) -> Deadline:
         return Deadline(self.limits.max_time, self.limits.abandoned)
@@ -117,7 +117,7 @@ class Solver:
 
     @property
     def stacks(self) -> bool:
-        """Whether frames are solved together. A limit, being for one frame, bars that."""
+        """Whether frames are solved together. Limits apply to single frames, so any prevents it."""
         setup = self.setup
         return setup.prior.is_gaussian(setup.space) and self.limits[:3] == (None,) * 3
 
@@ -132,12 +132,12 @@ class Solver:
 
 
 def _in_time(watch: Deadline, A: MatrixLike, s: int | None, options: SharedOptions) -> Setup:
-    """If the time runs out, its outline is enough to shape a result."""
+    """Return the setup. On a timeout it has a placeholder for A, enough to shape a result."""
     try:
         with watched_by(watch):
-            return Setup(A, s, *_OF_THE_INSTRUMENT(options))
+            return Setup(A, s, *_SETUP_OPTIONS(options))
     except Timeout:
-        return Setup(outline(A), s, *_OF_THE_INSTRUMENT(options))
+        return Setup(outline(A), s, *_SETUP_OPTIONS(options))
 
 
 def _seed(rng: Seed) -> Seed:

@@ -13,12 +13,10 @@ ShapeLike: TypeAlias = int | Sequence[int]
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 
 NO_ROWS = np.empty(0, np.intp)
-COHERENT = 0.3  # the squared correlation from which two columns may be taken for each other
-UNIMODULAR_KURTOSIS, HEAVY_TAILED_KURTOSIS = (
-    0.7,
-    1.4,
-)  # the range of a Gaussian sample's kurtosis, over that of its law
-TINY = 1e-100  # stands in for zero under a root, a logarithm or a fraction bar
+COHERENT_SQUARED_CORRELATION = 0.3  # from this value, two columns may be confused
+# The range of the kurtosis of a Gaussian sample, relative to that of the Gaussian distribution.
+UNIMODULAR_KURTOSIS, HEAVY_TAILED_KURTOSIS = 0.7, 1.4
+TINY = 1e-100  # replaces zero in a root, a logarithm or a denominator
 
 
 class NotFinite(FloatingPointError):
@@ -68,17 +66,17 @@ class Estimate(NamedTuple):
 
 
 def nonzeros(v: Array) -> Indices:
-    """np.flatnonzero, which is slow on anything but booleans."""
+    """Return np.flatnonzero(v), avoiding its slowness on anything but booleans."""
     return (v != 0).ravel().nonzero()[0]
 
 
 def norm(v: Array) -> float:
-    """np.linalg.norm, without its checks."""
+    """Return the Euclidean norm, without the checks of np.linalg.norm."""
     return float(np.vdot(v, v).real ** 0.5)
 
 
 def power(u: Array) -> Array:
-    """|u|^2, without a square root."""
+    """Return |u|^2, without taking a square root."""
     return (u * u.conj()).real.copy() if u.dtype.kind == "c" else u * u
 
 
@@ -87,10 +85,10 @@ def squeezed(shape: Shape) -> Shape:
 
 
 def lines(shape: Shape) -> tuple[Array, ...]:
-    """The indices along each axis, shaped to broadcast."""
+    """Return the indices along each axis, shaped to broadcast."""
     return np.indices(shape, sparse=True)
 
 
 def phase(u: Array) -> Array:
-    """u / |u|, and 0 where u is 0."""
+    """Return u / |u|, and 0 where u is 0."""
     return u * (1 / np.maximum(abs(u), np.finfo(u.dtype).tiny))

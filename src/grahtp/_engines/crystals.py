@@ -15,7 +15,7 @@ from grahtp._fit.diffraction import DiffractionPattern, Misfit
 from grahtp._fit.fit import Candidate
 from grahtp._fit.minima import Minima
 from grahtp._problem.budget import Budget
-from grahtp._problem.pattern import CALLS_PER_ROUND, Pattern, Projection
+from grahtp._problem.pattern import CALLS_PER_PROJECTION_ROUND, Pattern, Projection
 from grahtp._problem.problem import Problem
 from grahtp._problem.spectrum import FEWEST_PIXELS, envelope
 from grahtp._types import Array
@@ -109,7 +109,9 @@ class Run:
             atoms, gaps = self.pattern.advance(self.iterates, self.project, RRR)
             totals += gaps
         self.atoms = atoms[[totals.argmin()]]
-        self.budget.spend(STRETCH * len(totals) * self.pattern.cost, STRETCH * CALLS_PER_ROUND)
+        self.budget.spend(
+            STRETCH * len(totals) * self.pattern.cost, STRETCH * CALLS_PER_PROJECTION_ROUND
+        )
         return float(totals.min())
 
     def keeping(self, size: int) -> Projection:

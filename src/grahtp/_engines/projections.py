@@ -17,7 +17,7 @@ from grahtp._fit.minima import Minima
 from grahtp._fit.position import placement
 from grahtp._fit.stepwise import round_cost
 from grahtp._problem.budget import Budget
-from grahtp._problem.pattern import CALLS_PER_ROUND, Pattern, Projection, Rule
+from grahtp._problem.pattern import CALLS_PER_PROJECTION_ROUND, Pattern, Projection, Rule
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate, Shape, power
 from grahtp.priors import Prior, Space
@@ -101,7 +101,7 @@ class Walk:
                 break
         else:
             gaps = np.mean(recent[-AVERAGED:], axis=0)
-        self.budget.spend(self.cost, STRETCH * CALLS_PER_ROUND)
+        self.budget.spend(self.cost, STRETCH * CALLS_PER_PROJECTION_ROUND)
         # A nonnegative run can sink below zero for good.
         if (dead := ~allowed.reshape(len(gaps), -1).any(axis=1)).any():
             self.iterates[dead], gaps[dead] = self.pattern.random(self.budget.rng, dead.sum()), 1

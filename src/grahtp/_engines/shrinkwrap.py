@@ -11,7 +11,7 @@ import numpy as np
 
 from grahtp._fit.position import placement
 from grahtp._problem.budget import Budget
-from grahtp._problem.pattern import CALLS_PER_ROUND, DARK, Pattern, Rule
+from grahtp._problem.pattern import CALLS_PER_PROJECTION_ROUND, DENOMINATOR_FLOOR, Pattern, Rule
 from grahtp._types import Array, power
 from grahtp.priors.compact import blurred
 
@@ -70,7 +70,7 @@ class ShrinkWrap:
         """The best fit near x within an outline."""
         self.weights = outline.astype(np.float32)
         (x,), _ = self.pattern.descend(self._project(x[None].copy()), self._project, DESCENT)
-        self.budget.charge(DESCENT * self.pattern.cost, DESCENT * CALLS_PER_ROUND)
+        self.budget.charge(DESCENT * self.pattern.cost, DESCENT * CALLS_PER_PROJECTION_ROUND)
         return x
 
     def _project(self, boxes: Array) -> Array:
@@ -83,8 +83,8 @@ class ShrinkWrap:
         first, last = BLURS[self.nonnegative]
         density = blurred(seen, last * max(first * width / last, 1) ** (1 - done))
         # Unlike the peak, this level is not set by one bright spot, nor by the empty field.
-        level = np.vdot(density, density) / (density.sum() + DARK)
-        above = density * (1 / (threshold * level + DARK))
+        level = np.vdot(density, density) / (density.sum() + DENOMINATOR_FLOOR)
+        above = density * (1 / (threshold * level + DENOMINATOR_FLOOR))
         inside = 1 - 1 / (1 + np.square(above * above * above)) if soft else np.float32(above > 1)
         self.weights = inside * self.allowed
 
@@ -99,4 +99,4 @@ class ShrinkWrap:
         return full.forward(move(full.backward(iterates)[0])[None]), move(x[0])[box][None].copy()
 
     def _spend(self, rounds: int, calls: int) -> None:
-        self.budget.spend(rounds * self.pattern.cost, rounds * CALLS_PER_ROUND + calls)
+        self.budget.spend(rounds * self.pattern.cost, rounds * CALLS_PER_PROJECTION_ROUND + calls)

@@ -13,7 +13,7 @@ from grahtp._fit.fit import Regression
 from grahtp._fit.noise import likeliest
 from grahtp._problem.detector import darkest
 from grahtp._problem.noise_model import Noise
-from grahtp._problem.pattern import DARK, Pattern
+from grahtp._problem.pattern import DENOMINATOR_FLOOR, Pattern
 from grahtp._problem.problem import Problem
 from grahtp._types import TINY, Array, Estimate, Indices, lines, phase, power
 from grahtp.sensing.window import Window, ramp
@@ -107,7 +107,7 @@ class DiffractionPattern:
             return self.signal, self.trust, self.floor
         mirrored = self.diffraction.mirrored
         both = self.trust + mirrored(self.trust)
-        share = self.trust / np.maximum(both, DARK)
+        share = self.trust / np.maximum(both, DENOMINATOR_FLOOR)
         signal, floor = (share * v + mirrored(share * v) for v in (self.signal, self.floor))
         return signal, np.minimum(both, 1), floor
 
@@ -218,7 +218,9 @@ class DiffractionPattern:
     def _compared(self, x: Array) -> tuple[Array, Array, Array]:
         """The spectrum of x, its amplitudes as the detector would see them, and what they miss."""
         spectrum = self._spectrum(x)
-        amplitude = np.sqrt(power(spectrum) + self.floor + np.float32(self.background + DARK))
+        amplitude = np.sqrt(
+            power(spectrum) + self.floor + np.float32(self.background + DENOMINATOR_FLOOR)
+        )
         seen = np.sqrt(np.maximum(self.signal + self.floor, 0))
         return spectrum, amplitude, self.trust * (seen - amplitude)
 

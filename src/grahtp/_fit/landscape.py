@@ -6,7 +6,7 @@ from grahtp._fit import neighbours
 from grahtp._fit.fit import Landscape, Regression
 from grahtp._fit.fitter import Fitter
 from grahtp._problem.problem import Problem
-from grahtp._types import COHERENT, HEAVY_TAILED_KURTOSIS, UNIMODULAR_KURTOSIS
+from grahtp._types import COHERENT_SQUARED_CORRELATION, HEAVY_TAILED_KURTOSIS, UNIMODULAR_KURTOSIS
 
 # These were set on the TUNED kinds of bench/kinds.py.
 OVERSAMPLING = 4  # readings for each unknown
@@ -56,8 +56,11 @@ def landscape_of(problem: Problem, fit: Regression, columns: ColumnStatistics) -
 
 def _are_coherent(problem: Problem, columns: ColumnStatistics, chance: float) -> bool:
     """Return whether the columns are more like the others than chance would make them."""
-    if columns.coherence > max(COHERENT, CHANCE_COHERENCE * chance):
+    if columns.coherence > max(COHERENT_SQUARED_CORRELATION, CHANCE_COHERENCE * chance):
         return True
     if columns.rank_share > max(MOST_RANK_SHARE, 2 * chance):
         return True
-    return columns.coherence > COHERENT and problem.diagnostics.has_coherent_columns
+    return (
+        columns.coherence > COHERENT_SQUARED_CORRELATION
+        and problem.diagnostics.has_coherent_columns
+    )

@@ -15,7 +15,15 @@ from grahtp._fit.symmetries import SAME_IF_EXACT, SAME_MINIMUM, distance, have_s
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
-from grahtp._types import COHERENT, TINY, Array, Estimate, NotFinite, norm, power
+from grahtp._types import (
+    COHERENT_SQUARED_CORRELATION,
+    TINY,
+    Array,
+    Estimate,
+    NotFinite,
+    norm,
+    power,
+)
 from grahtp.sensing.protocol import ROUND_OFF
 
 MOVE_STEPS = 8  # of Gauss-Newton after a move
@@ -156,7 +164,7 @@ def _swaps(fitter: Fitter, fit: Regression, covariance: Array) -> list[moves.Mov
     fitter.resume(fit)
     resemblances = fitter.pursuit.resemblances()
     others = _core.top(resemblances, min(COMPARED_PER_ENTRY * fit.size, MOST_COMPARED))
-    if not len(others := others[resemblances[others] > COHERENT / 2]):
+    if not len(others := others[resemblances[others] > COHERENT_SQUARED_CORRELATION / 2]):
         return []
     variances = covariance.diagonal().reshape(fit.size, -1).mean(axis=1)
     strengths = power(fit.estimate.values) / (variances * fit.misfit / fit.likelihood.count + TINY)

@@ -32,7 +32,7 @@ cdef double STILL_FRESH = 0.95  # a step that leaves this much of the misfit kee
 cdef double CG_TOLERANCE = 1e-3
 cdef int CG_STEPS = 40
 
-cdef double LONG = interrupts.LONG
+cdef double LONG = interrupts.LONG_CALL_OPERATIONS
 
 cdef object empty = np.empty
 

@@ -11,7 +11,7 @@ from grahtp._problem.detector import FEWEST_NONZERO_READINGS, HOT_FACTORS, most_
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
-from grahtp._problem.stated import DARK, FAINT
+from grahtp._problem.stated import COUNT_FLOOR, DECIBEL_FLOOR
 from grahtp._types import NO_ROWS, Array, Indices
 
 # The floors that are tried under noise that grows with the light, as shares of the mean reading.
@@ -113,14 +113,14 @@ def _models(problem: Problem, shot_noise: bool, aside: Indices) -> Iterator[Like
         seen, mean = np.delete(seen, aside), float(abs(np.delete(y, aside)).mean())
     weights, deficit = squares.weights, max(0.0, -_core.extremes(seen)[0])
     if noise == "gaussian" and data == "db":
-        yield Likelihood(Noise.DECIBEL, y, weights, pedestal + DARK * mean)
+        yield Likelihood(Noise.DECIBEL, y, weights, pedestal + DECIBEL_FLOOR * mean)
     elif noise == "gaussian" and data == "intensity":
         yield squares
     elif noise == "poisson":
-        yield Likelihood(Noise.POISSON, y, weights, pedestal + deficit + FAINT * mean)
+        yield Likelihood(Noise.POISSON, y, weights, pedestal + deficit + COUNT_FLOOR * mean)
     elif shot_noise and not deficit:
         level = problem.photon if problem.weights is None else 0.0
-        yield Likelihood(Noise.POISSON, y, weights, pedestal + FAINT * mean, level)
+        yield Likelihood(Noise.POISSON, y, weights, pedestal + COUNT_FLOOR * mean, level)
     else:
         if data == "amplitude":
             yield Likelihood(Noise.SIGNED_AMPLITUDE, y, weights, pedestal)
@@ -130,7 +130,7 @@ def _models(problem: Problem, shot_noise: bool, aside: Indices) -> Iterator[Like
         if (
             noise == "auto" and not problem.diagnostics.has_equal_rows
         ):  # it may also follow each row's energy
-            energy = np.maximum(problem.A.gains[0], DARK)
+            energy = np.maximum(problem.A.gains[0], DECIBEL_FLOOR)
             by_row = (1 if weights is None else weights) / energy
             yield Likelihood(Noise.INTENSITY, y, by_row / energy)
             yield from _intensity_dependent(problem, by_row, weights, deficit, mean, energy)
@@ -169,7 +169,7 @@ def outliers(problem: Problem, fit: Regression, weights: Array | None) -> Indice
     if not fit.size or sums.peak_miss(y, weights, fit.intensity, fit.background) < ORDINARY_PEAK:
         return NO_ROWS
     mean = fit.intensity + fit.background
-    energy = np.maximum(problem.A.gains[0], DARK)
+    energy = np.maximum(problem.A.gains[0], DECIBEL_FLOOR)
     views = [
         Likelihood(Noise.INTENSITY, y, weights),
         Likelihood(Noise.AMPLITUDE, y, (1 if weights is None else weights) / energy),
@@ -178,7 +178,7 @@ def outliers(problem: Problem, fit: Regression, weights: Array | None) -> Indice
         views.append(Likelihood(Noise.DECIBEL, y, weights, fit.likelihood.offset))
     if any(sums.peak_residual(view, mean) < ORDINARY_PEAK for view in views[:0:-1]):
         return NO_ROWS
-    nonzero = ((y != 0) | (mean > DARK**2 * mean.mean())) & (
+    nonzero = ((y != 0) | (mean > DECIBEL_FLOOR**2 * mean.mean())) & (
         True if weights is None else weights > 0
     )
     if nonzero.sum() < FEWEST_NONZERO_READINGS:

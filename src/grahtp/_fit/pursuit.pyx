@@ -36,7 +36,7 @@ cdef double LEAST_GAIN = 2, LEAST_GAIN_EACH = 0.04
 # Near the answer, on even rows and with no column alike, scores can be believed. Then columns far
 # below the threshold need no trial, and a round that hardly moved the misfit has not moved them.
 cdef double NEAR = 0.4, READINGS_PER_UNKNOWN = 8, POSSIBLE = 0.65, HARDLY = 0.8
-cdef double COHERENT = _types.COHERENT
+cdef double COHERENT = _types.COHERENT_SQUARED_CORRELATION
 # Where a rough product will do, it skips the rows with less than this share of the mean energy.
 # Half of them are left, which hold over 90% of it.
 cdef double FAINT = 0.4

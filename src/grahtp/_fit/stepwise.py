@@ -12,7 +12,7 @@ from grahtp._fit.noise import MOST_REVISIONS, excluded_readings, revised_likelih
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import EXACT_ERROR, Problem
 from grahtp._types import Estimate, NotFinite, norm, power
-from grahtp.sensing.protocol import BLOCK, scatter
+from grahtp.sensing.protocol import BLOCK_ENTRIES, scatter
 
 AMPLITUDE_STAGE_RESIDUAL = 0.35  # below this, fitting the amplitudes first gains nothing
 ROUGH_STEPS, FINAL_STEPS = 6, 15  # of Gauss-Newton
@@ -105,7 +105,7 @@ def feasible(problem: Problem, estimate: Estimate) -> Candidate:
     if problem.space.nonnegative:
         estimate = estimate.keep(estimate.values * (estimate.values @ abs(estimate.values)) > 0)
     (support, values), A = estimate, problem.A
-    if len(support) * A.shape[0] <= BLOCK:
+    if len(support) * A.shape[0] <= BLOCK_ENTRIES:
         miss = power(A.columns(support) @ values) - problem.y
     else:
         miss = power(A.forward(scatter(values, support, A.shape[1]))) - problem.y

@@ -1,1 +1,1 @@
-"""Who runs what: the threads of one solve, and the executors of a batch."""
+"""Parallel execution: the threads of one solve, and the executors of a batch."""

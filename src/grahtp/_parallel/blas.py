@@ -1,4 +1,4 @@
-"""Holding BLAS at one thread, and giving the caller's setting back.
+"""Limiting BLAS to one thread, and restoring the caller's setting afterwards.
 
 OpenBLAS has one setting for the process, so the first solve to enter changes it and the last to
 leave restores it. MKL and OpenMP have one for each thread.
@@ -18,7 +18,7 @@ _shared: Saved = []
 
 
 def hold() -> Saved:
-    """Returns what this thread must hand to `release`."""
+    """Limit BLAS to one thread. Return the settings that this thread must pass to `release`."""
     global _users
     of_process, of_thread = _libraries()
     with _lock:

@@ -1,4 +1,4 @@
-"""Who owns the cores during a solve.
+"""The allocation of CPU cores during a solve.
 
 The kernels start their own threads, and BLAS is held at one meanwhile: two pools that take turns
 stall each other. None of them outlives a call, so a forked child inherits none.
@@ -17,11 +17,11 @@ import joblib
 import numpy as np
 
 from grahtp._parallel import blas
-from grahtp._parallel.interrupts import LONG, checkpoint
+from grahtp._parallel.interrupts import LONG_CALL_OPERATIONS, checkpoint
 from grahtp._types import Array
 
 MOST_THREADS = 4096
-READ = 4  # operations that take as long as reading a byte from memory
+BYTE_READ_COST = 4  # operations that take as long as reading a byte from memory
 
 _usable = cache(joblib.cpu_count)  # it reads files, which takes as long as a small solve
 _requested: ContextVar[int | None] = ContextVar("grahtp_threads", default=None)
@@ -29,7 +29,7 @@ _turn: ContextVar["threading.Lock | None"] = ContextVar("grahtp_turn", default=N
 
 
 def available() -> int:
-    """The cores that this process may use, capped by its control group and by OMP_NUM_THREADS."""
+    """Return the number of cores this process may use, capped by its cgroup and OMP_NUM_THREADS."""
     count = _usable()
     cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(count, int(cap)) if cap.isdecimal() and int(cap) else count
@@ -44,7 +44,7 @@ def current() -> int:
 
 
 class using:
-    """Gives the kernels `threads` threads. A `tiny` job is one that BLAS would not split anyway."""
+    """A context with `threads` kernel threads. A `tiny` job is too small for BLAS to split."""
 
     def __init__(self, threads: int | None, tiny: bool = False) -> None:
         self.threads, self.tiny = threads, tiny
@@ -62,8 +62,8 @@ class using:
 
 @contextmanager
 def taking_turns(turn: "threading.Lock | None") -> Iterator[None]:
-    """Threads that share `turn` overlap only in their products. Between those they would pass the
-    GIL to and fro at every line of NumPy, which costs more than waiting."""
+    """Hold the lock `turn` except in matrix products, so that threads overlap only in those.
+    Otherwise they would contend for the GIL at every NumPy call, which costs more than waiting."""
     token = _turn.set(turn)
     try:
         with turn or nullcontext():
@@ -73,7 +73,7 @@ def taking_turns(turn: "threading.Lock | None") -> Iterator[None]:
 
 
 def matmul(left: Array, right: Array) -> Array:
-    """left @ right. The columns of a large product are shared among the threads, in bands."""
+    """Return left @ right. The columns of a large product are split among the threads."""
     if turn := _turn.get():
         turn.release()
         try:
@@ -85,8 +85,8 @@ def matmul(left: Array, right: Array) -> Array:
     if shares < 2:
         return left @ right
     threads = min(current(), shares)
-    work = left.size * width * (8 if right.dtype.kind == "c" else 2) + READ * right.nbytes
-    parts = threads * math.ceil(work / LONG / threads)
+    work = left.size * width * (8 if right.dtype.kind == "c" else 2) + BYTE_READ_COST * right.nbytes
+    parts = threads * math.ceil(work / LONG_CALL_OPERATIONS / threads)
     if parts == 1:
         return left @ right
     out = np.empty((*left.shape[:-1], width), np.result_type(left, right))

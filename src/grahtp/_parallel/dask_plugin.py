@@ -1,4 +1,4 @@
-"""Keeps a solver on every Dask worker. Imported only when a Dask client is given."""
+"""A plugin that keeps a solver on every Dask worker. Imported only when a Dask client is given."""
 
 import pickle
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ def on_every_worker(client: Any, token: str, payload: bytes) -> Iterator[None]:
     """Keep the solver on all workers, also on later ones, until the block or the client ends."""
     owner = client.id
 
-    class Cleaner(SchedulerPlugin):  # a local class is sent whole, so a scheduler needs no grahtp
+    class Cleaner(SchedulerPlugin):  # pickled by value, so the scheduler needs no grahtp
         def remove_client(self, scheduler: Any, client: str) -> None:
             if client == owner:
                 scheduler.remove_plugin(token)

@@ -1,4 +1,4 @@
-"""Sending tasks to workers, and their work (which holds A) to each of them only once."""
+"""Sending tasks to workers. The function that they run holds A, so it is sent to each only once."""
 
 import sys
 import tempfile
@@ -16,7 +16,7 @@ from grahtp._parallel.worker import NotReceived, Work, run
 
 Submit = Callable[[Any], Any]  # takes a task, and returns a future of work(task)
 UNKNOWN_WORKERS = 8
-LOST = BrokenExecutor, CancelledError, NotReceived
+LOST_TASK_ERRORS = BrokenExecutor, CancelledError, NotReceived
 
 
 class Submits(Protocol):
@@ -31,7 +31,7 @@ def is_dask_client(executor: Any) -> bool:
 
 
 def workers(executor: Any) -> int:
-    """How many tasks it runs at once, as far as it tells."""
+    """Return how many tasks the executor runs at once, or a default if it does not say."""
     if is_dask_client(executor):
         return sum(executor.nthreads().values()) or UNKNOWN_WORKERS
     return getattr(executor, "_max_workers", UNKNOWN_WORKERS)
@@ -48,16 +48,16 @@ def check(executor: Any) -> None:
 def in_order(
     executor: Any, work: Work, tasks: Iterable[Any], most: int
 ) -> Generator[Any, None, None]:
-    """work(task) for each task, with at `most` of them out. A lost worker's are done here."""
+    """Yield work(task) in order, with at most `most` pending. A lost worker's tasks run locally."""
     with mapping(executor, work) as results:
         yield from results(tasks, most)
 
 
 @contextmanager
 def mapping(executor: Any, work: Work) -> Iterator[Callable[[Iterable[Any], int], Iterator[Any]]]:
-    """Yields `in_order` for several runs of tasks, for all of which `work` is sent once."""
+    """Yield a function like `in_order` that can be called repeatedly while `work` is sent once."""
     pending: deque[tuple[Any, Any]] = deque()
-    lost = *LOST, getattr(sys.modules.get("distributed"), "KilledWorker", NotReceived)
+    lost = *LOST_TASK_ERRORS, getattr(sys.modules.get("distributed"), "KilledWorker", NotReceived)
 
     def attempt(submit: Submit, task: Any) -> Any:
         try:
@@ -95,7 +95,7 @@ def _is_over(future: Any) -> bool:
 
 @contextmanager
 def _submitter(executor: Any, work: Work) -> Iterator[tuple[Submit, Submit]]:
-    """Yields how to submit a task, and how to submit it again after NotReceived."""
+    """Yield a function that submits a task, and one that resubmits it after NotReceived."""
     token = f"grahtp-{uuid.uuid4().hex}"
     if isinstance(executor, ThreadPoolExecutor):
         yield (lambda task: executor.submit(work, task),) * 2

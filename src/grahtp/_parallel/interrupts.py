@@ -1,4 +1,4 @@
-"""How Ctrl-C and the limits of a solve reach work that knows nothing of them.
+"""Checkpoints, at which Ctrl-C and the limits of a solve can interrupt any long computation.
 
 Long work passes a `checkpoint` many times a second; every product with an operator is one. A single
 long call of LAPACK has no such place, so it runs on a helper thread while the caller waits.
@@ -19,15 +19,15 @@ from grahtp._result import Status
 T = TypeVar("T")
 Watcher = Callable[[], None]
 
-LONG = 4e9  # arithmetic operations, which take a tenth of a second or two
-PAUSE = 0.02  # seconds between the checkpoints of one who waits
-HELPER = "grahtp-helper"
+LONG_CALL_OPERATIONS = 4e9  # they take 0.1 to 0.2 seconds
+POLL_SECONDS = 0.02  # between the checkpoints of a caller that waits for a helper thread
+HELPER_THREAD_NAME = "grahtp-helper"
 
 _watcher: ContextVar[Watcher | None] = ContextVar("grahtp_watcher", default=None)
 
 
 class Timeout(BaseException):
-    """Unwinds a whole solve, whose workspaces must not be touched again. No engine catches it."""
+    """The exception that aborts a solve, leaving its workspaces unusable. No engine catches it."""
 
     def __init__(self, status: Status) -> None:
         self.status = status
@@ -54,9 +54,9 @@ class watched_by:
 
 
 def run_interruptibly(operations: float, work: Callable[..., T], *arguments: Any) -> T:
-    """`work(*arguments)`, which must release the GIL. If the wait is cut short, a long one runs to
-    its end unheeded."""
-    if operations < LONG:
+    """Return `work(*arguments)`, which must release the GIL. If the wait is interrupted, a long
+    call still finishes in the background and its result is discarded."""
+    if operations < LONG_CALL_OPERATIONS:
         return work(*arguments)
     checkpoint()
     outcome: Future[T] = Future()
@@ -68,19 +68,19 @@ def run_interruptibly(operations: float, work: Callable[..., T], *arguments: Any
         except BaseException as error:
             outcome.set_exception(error)
 
-    helper = threading.Thread(target=run, name=HELPER, daemon=True)
+    helper = threading.Thread(target=run, name=HELPER_THREAD_NAME, daemon=True)
     helper.start()
     while not outcome.done():
-        helper.join(PAUSE)
+        helper.join(POLL_SECONDS)
         checkpoint()
     return outcome.result()
 
 
 @atexit.register
 def _outlast_the_helpers() -> None:
-    """BLAS frees its buffers at exit, under anyone who still uses them. After Ctrl-C it does not
-    get that far, because Python ends by the signal."""
+    """Wait for the helper threads, because BLAS frees its buffers at exit even if they are in use.
+    After Ctrl-C that is not needed, because Python ends by the signal first."""
     if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
         for thread in threading.enumerate():
-            if thread.name == HELPER:
+            if thread.name == HELPER_THREAD_NAME:
                 thread.join()

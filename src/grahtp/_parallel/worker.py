@@ -1,4 +1,4 @@
-"""What runs in another process. It receives the solver, which holds A, only once."""
+"""The code that runs in a worker process. It receives the solver, which holds A, only once."""
 
 import pickle
 from collections.abc import Callable

@@ -1,1 +1,1 @@
-"""What is to be solved: the operator, the readings and the prior, checked and in one scaling."""
+"""The problem to solve: the operator, the readings and the prior, checked and normalised."""

@@ -1,4 +1,4 @@
-"""The effort of a search. Unlike a clock, a count of work ends it the same way each time."""
+"""The work budget of a search. Unlike a time limit, an operation count is reproducible."""
 
 import math
 
@@ -9,24 +9,24 @@ from grahtp._problem.problem import Problem
 from grahtp._types import lazy
 
 EFFORT = 1.5e11  # arithmetic operations: some seconds on one core
-# A small problem runs out of new seeds sooner than that, and a large one needs a fair try.
+# A small problem runs out of new starts sooner than that, and a large one needs a minimum of work.
 MOST_PRODUCTS, MOST_CALLS, FEWEST_PRODUCTS, FEWEST_TRANSFORMS = 6e4, 8e3, 600, 3000
-CALL, REMOTE_CALL = 6e5, 2e7  # the operations that take as long as a line of NumPy, or of Dask
-TRANSFORM = 30  # the same for a fast product, per n log2(n)
+CALL_COST, REMOTE_CALL_COST = 6e5, 2e7  # operations that take as long as a NumPy or a Dask call
+TRANSFORM_COST = 30  # the same for a fast product, per n log2(n)
 
 
 class Exhausted(Exception):
-    """Unwinds an engine from wherever it is when the effort is spent."""
+    """The exception that stops an engine when its work budget is spent."""
 
 
 class Budget:
-    """What an engine draws on: work, the monitor's limits, and random numbers."""
+    """The resources of an engine: its work budget, the monitor's limits and random numbers."""
 
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
         self.problem, self.monitor = problem, monitor
         self.spent, self.cutoff = 0.0, math.inf
         self.starts = 0  # the independent starts so far; number 0 is kept for a given guess
-        self.call = REMOTE_CALL if problem.A.traits.remote else CALL
+        self.call = REMOTE_CALL_COST if problem.A.traits.remote else CALL_COST
 
     @lazy
     def rng(self) -> np.random.Generator:
@@ -37,7 +37,7 @@ class Budget:
         """The cost of A times one vector."""
         A, (m, n) = self.problem.A, self.problem.A.shape
         if A.traits.fast:
-            return TRANSFORM * (m + n) * math.log2(m + n)
+            return TRANSFORM_COST * (m + n) * math.log2(m + n)
         return 2.0 * (1 + A.is_complex) * self.problem.space.parts * m * n
 
     @lazy
@@ -46,7 +46,7 @@ class Budget:
 
     @lazy
     def usual(self) -> float:
-        """The effort without `max_time`."""
+        """The work budget that applies when no `max_time` is given."""
         if self.problem.spectrum is not None:
             return max(EFFORT, FEWEST_TRANSFORMS * self.product)
         enough = MOST_PRODUCTS * self.product + MOST_CALLS * self.call
@@ -58,24 +58,24 @@ class Budget:
         return self.starts
 
     def charge(self, operations: float, calls: float = 1) -> None:
-        """Counts work that must not be cut short."""
+        """Count work that must not be interrupted."""
         self.spent += operations + calls * self.call
 
     def spend(self, operations: float, calls: float = 1) -> None:
-        """Counts work. Raises Exhausted, or the monitor's Stopped, if no more may be done."""
+        """Count work, and raise Exhausted or the monitor's Stopped if no more may be done."""
         self.charge(operations, calls)
         if self.spent > min(self.total, self.cutoff):
             raise Exhausted
         self.monitor.check(self.spent / self.total)
 
     def has_used(self, share: float) -> bool:
-        """Of the usual effort, or of `max_time`."""
+        """Return whether more than `share` of the default budget, or of `max_time`, is used."""
         return self.spent > share * self.usual or self.monitor.share_of_time() > share
 
     def aside(self, problem: Problem, share: float) -> "Budget":
         """Return a budget for another search. With no share, it allows only one refinement.
 
-        That is short for a sparse signal, so then no limit stops it.
+        One refinement of a sparse signal is short, so no limit applies to it.
         """
         unlimited = not share and problem.prior.sparse
         monitor = Monitor(problem, Limits(), 0.0) if unlimited else self.monitor.quiet(problem)

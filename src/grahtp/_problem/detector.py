@@ -1,16 +1,16 @@
-"""What the readings show of their detector before anything is fitted."""
+"""Properties of the detector that can be inferred from the readings before any fit."""
 
 import numpy as np
 
 from grahtp import _core
 from grahtp._types import NO_ROWS, Array, Indices
 
-MOST_PHOTONS = 1e9  # beyond this, whole numbers are no sign of counting
-PILE = 8  # equal counts, which chance would not leave without a neighbour
+MOST_PHOTONS = 1e9  # beyond this, integer readings do not indicate photon counting
+REPEATED_COUNTS = 8  # so many equal counts are unlikely without an adjacent value
 NEGATIVE_SHARE = 0.05  # from this share of negative readings, they show the size of the noise
 NORMAL_MEDIAN = 0.6745  # of |N(0, 1)|
 DARKEST_SHARE = 0.02
-FEWEST_NONZERO_READINGS = 20  # readings, for their quantiles to mean anything
+FEWEST_NONZERO_READINGS = 20  # with fewer, their quantiles are unreliable
 BRIGHT_QUANTILE = 0.9
 # A hot pixel is this many times that quantile: the first factor that leaves few enough. Speckle
 # exceeds 8 once in 10^8 readings.
@@ -20,26 +20,27 @@ MOST_DIGITS, FEWEST_LEVELS = 9, 8
 
 
 def most_outliers(m: int) -> int:
-    """One reading in twenty, and three even in a short frame, but never over a quarter."""
+    """Return the most outliers allowed: 5% of the readings or 3 if more, but at most a quarter."""
     return min(max(3, m // 20), m // 4)
 
 
 def are_counts(raw: Array) -> bool:
-    """Whole numbers, unless they pile up on a value and shun its neighbours, as exact ones do."""
+    """Return whether the readings are photon counts: integers that do not cluster on isolated
+    values, as noiseless integer data do."""
     if not raw.item(0).is_integer():  # the quick answer
         return False
     ordered = np.sort(raw)
     if not ((raw == np.rint(raw)).all() and ordered[len(raw) // 2] < MOST_PHOTONS):
         return False
-    if not (ordered[PILE - 1 :] == ordered[: 1 - PILE]).any():  # the quick answer
+    if not (ordered[REPEATED_COUNTS - 1 :] == ordered[: 1 - REPEATED_COUNTS]).any():
         return True
     values, counts = np.unique(raw, return_counts=True)
     apart = np.diff(values) > 1
-    return not (apart[:-1] & apart[1:] & (counts[1:-1] >= PILE)).any()
+    return not (apart[:-1] & apart[1:] & (counts[1:-1] >= REPEATED_COUNTS)).any()
 
 
 def at_ceiling(raw: Array) -> Indices:
-    """The largest readings, if they are equal far more often than those just below them."""
+    """Return the saturated readings: those at the maximum, if it is far commoner than the next."""
     if _core.ties_at_top(raw) < 3:  # the quick answer
         return NO_ROWS
     *below, top = np.unique(raw, return_counts=True)[1][-COMPARED_LEVELS:]
@@ -48,7 +49,7 @@ def at_ceiling(raw: Array) -> Indices:
 
 
 def last_digit(raw: Array) -> Array:
-    """The step to which each reading seems rounded: in significant digits, or on an even scale."""
+    """Return each reading's apparent rounding step, from significant digits or a uniform scale."""
     decade = 10 ** np.floor(np.log10(np.where(raw != 0, abs(raw), 1)))
     steps = [decade * (raw != 0) / 10**digits for digits in range(1, MOST_DIGITS)]
     steps += [np.full(len(raw), 0.1**decimals) for decimals in range(MOST_DIGITS)]
@@ -66,9 +67,9 @@ def last_digit(raw: Array) -> Array:
 
 
 def read_noise(y: Array) -> float:
-    """The standard deviation of additive noise, if negative readings show it; else 0.
+    """Return the standard deviation of additive noise if enough readings are negative, else 0.
 
-    It takes them for pure noise. On speckle that is a quarter too low, which is the safe side.
+    They are treated as pure noise. On speckle the result is 25% too low, which is the safe side.
     """
     negative = y[y < 0]
     enough = len(negative) > NEGATIVE_SHARE * len(y)
@@ -76,14 +77,14 @@ def read_noise(y: Array) -> float:
 
 
 def darkest(y: Array) -> float:
-    """A first guess of the background. Some fields vanish, so it is near the least reading."""
+    """Return a first estimate of the background: a low quantile, as some fields are near zero."""
     return quantile(y, DARKEST_SHARE)
 
 
 def hot_pixels(y: Array, row_energies: Array, peaked: bool) -> Array:
-    """Readings so bright that they would ruin a start. A fit may clear them later.
+    """Return a mask of the readings so bright that they would ruin a start. A fit may keep them.
 
-    A `peaked` pattern, as of diffraction, has a bright centre by nature.
+    A `peaked` pattern, as of diffraction, is expected to have a bright centre.
     """
     if _core.share_near_top(y, row_energies, HOT_FACTORS[0]) > 1.1 - BRIGHT_QUANTILE:
         return np.zeros(len(y), bool)  # the quick answer
@@ -101,7 +102,7 @@ def hot_pixels(y: Array, row_energies: Array, peaked: bool) -> Array:
 
 
 def quantile(values: Array, share: float) -> float:
-    """Without interpolation, and many times faster than NumPy's on a short array."""
+    """Return a quantile without interpolation, many times faster than NumPy on a short array."""
     rank = int(share * len(values))
     values = values.copy()
     values.partition(rank)

@@ -1,7 +1,7 @@
-"""The problem as engines that assume a Gaussian matrix need it. It is private to them.
+"""The equilibrated problem, used only by the engines that assume a Gaussian matrix.
 
 Rows and columns have equal energy and the readings have mean 1, so the signal has about unit norm.
-`estimate` leads back to the scaling of the problem.
+`estimate` converts back to the scaling of the problem.
 """
 
 import numpy as np
@@ -44,7 +44,7 @@ class Equilibrated:
         return Stacks(self.A, self.space.real, self.copies)
 
     def estimate(self, z: Array, size: int) -> Estimate:
-        """The `size` largest entries of z."""
+        """Return the `size` largest entries of z, in the scaling of the original problem."""
         support = _core.top(abs(z[: self.n - self.map.shared]), size)
         values = self.map.original(z)[support] * np.sqrt(self.unit)
         estimate = Estimate(support, values.astype(float if self.space.real else complex))

@@ -1,4 +1,4 @@
-"""From a stack or a stream of readings, and the options that go with them, to single frames."""
+"""The splitting of a stack or a stream of readings, and of its options, into single frames."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,7 +16,7 @@ from grahtp._problem.setup import Setup
 def frames_of(setup: Setup, given: Frame) -> tuple[Iterator[Frame], int | None]:
     """Return the frames, and their number if it is known.
 
-    What they share is checked now, so that a fault there raises instead of spoiling each.
+    Shared options are checked now, so that an error in them raises instead of failing every frame.
     """
     Y, count = _stack(given.y, setup)
     shared, each = {}, {}
@@ -78,8 +78,8 @@ def _check_shared(setup: Setup, shared: dict[str, Any], masks_vary: bool) -> Non
 
 
 def _own(y: Any) -> Any:
-    """Return a copy. A frame waits for its turn, and meanwhile a camera may refill its buffer."""
+    """Return a copy, because a camera may refill its buffer while the frame is queued."""
     try:
         return _checks.maybe_masked("y", y).copy()
     except (ValueError, TypeError):
-        return y  # it will be refused in its turn
+        return y  # it is rejected later, when it is solved

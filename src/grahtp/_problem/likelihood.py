@@ -1,4 +1,4 @@
-"""How likely the readings are, given the fields. The fit, GAMP and the beam search all ask here."""
+"""The likelihood of the readings given the fields, shared by the fit, GAMP and the beam search."""
 
 import numpy as np
 from scipy.special import i0e
@@ -32,11 +32,11 @@ class Likelihood(NoiseModel):
 
     @property
     def aside(self) -> Indices:
-        """The readings that are left out."""
+        """The indices of the readings that are left out."""
         return NO_ROWS if self.count == self.m else np.flatnonzero(self.weights == 0)
 
     def in_use(self, values: Array) -> Array:
-        """Of one value for each reading, those that are not left out."""
+        """Return the entries of `values`, one per reading, whose readings are not left out."""
         return values if self.count == self.m else np.delete(values, self.aside)
 
     def without(self, aside: Indices) -> "Likelihood":
@@ -47,22 +47,22 @@ class Likelihood(NoiseModel):
         return Likelihood(self.kind, self.y, weights, self.offset, self.level)
 
     def amplitude_variance(self, intensity: Array) -> Array:
-        """Of each reading, given its light. That is raised by half a standard deviation, since
-        the variance of a dark one is finite."""
+        """Return the variance of each amplitude, given its intensity. The intensity is raised by
+        half a standard deviation, since a reading of zero intensity has a finite variance."""
         if not self.level:
             return np.zeros(self.m)
         intensity = np.maximum(intensity, 0) + np.sqrt(self.level) / 2
         return self.level / (4 * intensity * self.linearise(intensity)[2] ** 2)
 
     def posterior_score(self, guess: Array, variance: Array) -> Array:
-        """(posterior mean - guess) / variance, for a stack of Gaussian guesses at the fields."""
+        """Return (posterior mean - guess) / variance, for a stack of Gaussian field estimates."""
         amplitude, noise = self.in_single
         noise = 2 * noise if guess.dtype.kind == "c" else noise
         scores = _core.field_scores(guess.view(np.float32), variance, amplitude, noise)
         return scores.view(guess.dtype)
 
     def log_evidence(self, moduli: Array, variance: Array, is_complex: bool) -> Array:
-        """The log density of the amplitudes, up to a constant, for each guess of these moduli."""
+        """Return the amplitudes' log density, up to a constant, for each row of field `moduli`."""
         amplitude, noise = self.in_single
         total = variance[:, None] + (noise * (1 + is_complex) if self.level else 0)
         agreement, distance = 2 * amplitude * moduli / total, (amplitude - moduli) ** 2 / total
@@ -73,6 +73,6 @@ class Likelihood(NoiseModel):
 
     @lazy
     def in_single(self) -> tuple[Array, Array]:
-        """The amplitudes, and their variances."""
+        """The amplitudes and their variances, in single precision."""
         amplitude = np.sqrt(np.maximum(self.y, 0))
         return amplitude.astype(np.float32), self.amplitude_variance(self.y).astype(np.float32)

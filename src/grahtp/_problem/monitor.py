@@ -23,18 +23,18 @@ class Limits(NamedTuple):
     max_time: float | None = None
     callback: Callback | None = None
     rng: Seed = 0
-    abandoned: Callable[[], bool] | None = None  # tells a worker thread that nobody is waiting
+    abandoned: Callable[[], bool] | None = None  # tells a worker that its result is not needed
 
 
 class Stopped(Exception):
-    """Unwinds a method from wherever it is when a limit is reached."""
+    """The exception that stops a method when a limit is reached."""
 
     def __init__(self, status: Status) -> None:
         self.status = status
 
 
 class Monitor:
-    """Records each outer iteration, keeps the best estimate, and enforces the limits."""
+    """A record of the outer iterations and the best estimate, which also enforces the limits."""
 
     def __init__(
         self,
@@ -54,17 +54,17 @@ class Monitor:
         self.best_residual = math.inf
 
     def cap(self, iterations: int) -> None:
-        """Sets `max_iter`, unless the user has."""
+        """Set `max_iter`, unless the user has given one."""
         if self.limits.max_iter is None:
             self.max_iter, self.unlimited = iterations, False
 
     def offer(self, estimate: Estimate, residual: float) -> None:
-        """Keeps an estimate that is not an iteration of its own, such as a start."""
+        """Keep an estimate, such as a start, if it is the best so far. Count no iteration."""
         if residual < self.best_residual:
             self.best, self.best_residual = estimate, residual
 
     def record(self, estimate: Estimate, residual: float) -> None:
-        """Ends an outer iteration. Raises Stopped if a limit is reached short of a fit."""
+        """Record an outer iteration. Raise Stopped if a limit is reached before the tolerance."""
         if residual < self.best_residual:
             self.best, self.best_residual = estimate, residual
         if self.iterations < self.max_iter:  # an exact fit is still searched for twins after that
@@ -94,7 +94,7 @@ class Monitor:
             raise Stopped(Status.CALLBACK)
 
     def pulse(self, call_back: bool) -> None:
-        """Between iterations, the user hears of the best estimate so far."""
+        """Report the best estimate so far to the progress bar and callback, between iterations."""
         self._report()
         estimate, residual = (
             (self.best, self.best_residual) if self.best else (self.problem.empty(), 1.0)
@@ -107,13 +107,13 @@ class Monitor:
         return (perf_counter() - self.began) / max_time if max_time else 0.0
 
     def quiet(self, problem: Problem) -> "Monitor":
-        """One that keeps to the same deadline, and that the user does not hear of."""
+        """Return a monitor with the same deadline, whose iterations are not shown to the user."""
         limits = self.limits._replace(max_iter=None, callback=None)
         show = self.show and (lambda *_: self._report())
         return Monitor(problem, limits, self.began, show, self.watch)
 
     def table(self) -> np.recarray:
-        """The history. NumPy's own way to a record array takes a twentieth of a small solve."""
+        """Return the history. NumPy's usual record constructor takes 5% of a small solve."""
         return np.ndarray.__new__(np.recarray, self.iterations, HISTORY, self.history)
 
     def _report(self, share_of_effort: float = 0.0) -> None:

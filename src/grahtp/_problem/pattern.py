@@ -20,12 +20,12 @@ from grahtp.sensing.window import Window
 
 Projection = Callable[[Array], Array]  # of a stack of boxes
 
-DARK = 1e-20  # keeps a quotient finite in single precision
-ROUND_COST, CALLS_PER_ROUND = 15.0, 2  # for the budget, the first per n log2(n)
+DENOMINATOR_FLOOR = 1e-20  # keeps a quotient finite in single precision
+ROUND_COST, CALLS_PER_PROJECTION_ROUND = 15.0, 2  # for the budget, the first per n log2(n)
 
 
 class Rule(NamedTuple):
-    """(1, beta, 0) is relaxed reflect-reflect, and (1, beta, 1 - beta) is RAAR."""
+    """An update rule. (1, beta, 0) is relaxed reflect-reflect, and (1, beta, 1 - beta) is RAAR."""
 
     reflection: float
     step: float
@@ -36,13 +36,20 @@ PROJECT = Rule(0.0, 1.0, 1.0)  # v = f, whatever it was
 
 
 class Pattern:
-    """`intensity` includes the `background`. A `trust` of 1 imposes a reading, and 0 frees it."""
+    """The Fourier modulus constraint. `intensity` includes the `background`.
+
+    A `trust` of 1 imposes a reading, and 0 leaves it free.
+    """
 
     def __init__(
         self, window: Window, intensity: Array, trust: Array, background: Array | float = 0.0
     ) -> None:
         self.window, grid = window, window.grid
-        rows = trust * np.sqrt(np.maximum(intensity, 0)), 1.0 - trust, background + DARK
+        rows = (
+            trust * np.sqrt(np.maximum(intensity, 0)),
+            1.0 - trust,
+            background + DENOMINATOR_FLOOR,
+        )
         laid_out = [window.of_pattern(np.broadcast_to(row, grid)) for row in rows]
         self.rows = np.stack(laid_out).reshape(3, -1)
         self.energy = float(np.square(self.rows[0], dtype=float).sum()) + TINY
@@ -50,32 +57,35 @@ class Pattern:
         self.cost = ROUND_COST * size * math.log2(size + 1) * (2 - window.halved)
 
     def random(self, rng: np.random.Generator, runs: int) -> Array:
-        """Spectra of white noise."""
+        """Return `runs` spectra of white noise."""
         shape = runs, *self.window.spectrum_shape[:-1], 2 * self.window.spectrum_shape[-1]
         return (rng.standard_normal(shape, np.float32) * np.float32(0.5**0.5)).view(np.complex64)
 
     def advance(self, iterates: Array, project: Projection, rule: Rule) -> tuple[Array, Array]:
-        """One round, in place. Returns the allowed objects, and their relative squared gaps."""
+        """Do one iteration in place. Return the allowed objects and their relative squared gaps."""
         allowed = project(self.window.backward(iterates))
         return allowed, self._reflect(iterates, self.window.forward(allowed), rule)
 
     def fitted(self, spectra: Array) -> tuple[Array, Array]:
-        """With the measured amplitudes; and their relative squared distances from those."""
+        """Return spectra with the measured amplitudes, and the relative squared distances moved."""
         fitted = spectra.copy()
         return fitted, self._reflect(fitted, spectra, PROJECT)
 
     def nearest(self, objects: Array) -> tuple[Array, Array]:
-        """The same for boxes."""
+        """Return the nearest objects with the measured amplitudes, and the misfits of `objects`."""
         spectra, misfits = self.fitted(self.window.forward(objects))
         return self.window.backward(spectra), misfits
 
     def beyond(self, objects: Array) -> Array:
-        """On the whole grid, where the data show at half its size what a wall has cut off."""
+        """Return the objects reflected about the modulus constraint, on the full grid.
+
+        A projection would restore what the edge of the box has cut off at only half its amplitude.
+        """
         spectra = self.window.forward(objects)
         return self.window.full.backward(2 * self.fitted(spectra)[0] - spectra)
 
     def descend(self, objects: Array, project: Projection, rounds: int) -> tuple[Array, Array]:
-        """Error reduction with Nesterov's momentum, towards the nearest least-squares fit."""
+        """Run error reduction with Nesterov momentum, towards the nearest least-squares fit."""
         ahead = objects
         for turn in range(rounds):
             objects, before = project(self.nearest(ahead)[0]), objects

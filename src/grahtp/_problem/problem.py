@@ -1,7 +1,7 @@
 """The problem that engines, fits, methods and the verdict share.
 
-It has one scaling: y is divided by its mean size, `unit`, and x by the root of that. A is as it
-came. Every estimate that passes from one part of the solver to another is in this scaling.
+It has one scaling: y is divided by its mean size, `unit`, and x by the root of that. A is not
+scaled. Every estimate that passes from one part of the solver to another is in this scaling.
 """
 
 import math
@@ -23,15 +23,15 @@ from grahtp.sensing.diagnostics import Diagnostics, diagnostics_of
 from grahtp.sensing.protocol import ROUND_OFF, Sensing
 
 EXACT_ERROR = 1e-6  # the relative error that the paper calls recovery
-ROUNDING = 8  # times the precision of the input: what a residual may owe to it
-FINEST = 1e-15  # the precision of a sum of doubles
-CANCELLATION = 1e-12  # in A x, which can leave more than that of a double
-DROWNED = 2  # a dim row is drowned if its light is under so many standard deviations of the noise
-# The share of a row's light that a fit still misses when it is half way. Noise below that does not
-# count yet (the gate's "row gains, 20 dB").
-MISFIT = 0.05
-DISTRUSTED = 1e-3  # a weight below this share of the median
-NEXT_TO_NOTHING = 1e-30  # a weight that does not count, yet leaves its reading in use
+ROUNDING_FACTOR = 8  # times the input's precision: the residual that rounding may cause
+SUM_PRECISION = 1e-15  # the precision of a sum of doubles
+CANCELLATION_ERROR = 1e-12  # cancellation in A x can leave more error than double precision
+LEAST_ROW_SNR = 2  # a weak row needs an intensity of so many standard deviations of the noise
+# The share of a row's intensity that a half-converged fit leaves unexplained. Noise below that
+# does not matter yet (the gate's "row gains, 20 dB").
+HALFWAY_MISFIT = 0.05
+LEAST_RELATIVE_WEIGHT = 1e-3  # a search skips readings below this share of the median weight
+NEGLIGIBLE_WEIGHT = 1e-30  # has no effect on the fit, yet keeps its reading in use
 
 
 class Problem:
@@ -45,7 +45,7 @@ class Problem:
     A: Sensing
     y: Array
     unit: float
-    rows: Indices | None  # where the readings stand in the user's y
+    rows: Indices | None  # the indices of the readings in the user's y
     weights: Array | None
     pedestal: Array | float  # the known background, which is already taken off y
     stated: Likelihood | None  # the noise, if the user gave its level
@@ -75,7 +75,7 @@ class Problem:
             coef = setup.coefficients("x0", frame.x0)
             if coef.any() and unit:  # zero is a fixed point, so it is no start
                 start = coef / math.sqrt(unit)
-        rounding = ROUNDING * max(precision, A.precision, FINEST)
+        rounding = ROUNDING_FACTOR * max(precision, A.precision, SUM_PRECISION)
         tol = max(default_tol, rounding) if tol is None else tol
         self.__dict__.update(
             setup=setup,
@@ -94,7 +94,7 @@ class Problem:
             limit=setup.s,
             rounding=rounding,
             tol=tol,
-            exact=max(min(tol, EXACT_ERROR), rounding, CANCELLATION),
+            exact=max(min(tol, EXACT_ERROR), rounding, CANCELLATION_ERROR),
         )
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -104,26 +104,26 @@ class Problem:
         return Estimate(NO_ROWS, np.empty(0, np.float64 if self.real else np.complex128))
 
     def coef(self, estimate: Estimate) -> Array:
-        """The estimate in the user's units, with its largest entry real and positive."""
+        """Return the estimate in the user's units, with its largest entry real and positive."""
         (support, values), setup = estimate, self.setup
         support = support if setup.support is None else setup.support[support]
         return _core.written_out(support, values, setup.n, math.sqrt(self.unit))
 
     def signal(self, estimate: Estimate) -> Array:
-        """x, up to a factor that is the same in size for every estimate."""
+        """Return the signal x, up to a factor whose modulus is the same for every estimate."""
         basis = self.setup.basis
         if basis is not None and basis.traits.in_memory:
             return _core.block_field(self.atoms(estimate.support), estimate.values)
         return np.ascontiguousarray(self.setup.signal(self.coef(estimate)))
 
     def atoms(self, support: Indices) -> Array:
-        """Those columns of the basis, as a block for values of the signal's kind."""
+        """Return these columns of the basis in Fortran order, complex if the signal is."""
         basis, within = self.setup.basis, self.setup.support
         assert basis is not None
         return self._block(basis.columns(support if within is None else within[support]))
 
     def equilibrated_columns(self, support: Indices) -> Array:
-        """Those of the equilibrated matrix, likewise."""
+        """Return these columns of the equilibrated A in Fortran order, complex if the signal is."""
         return self._block(self.diagnostics.equilibrated_columns(support))
 
     def _block(self, columns: Array) -> Array:
@@ -161,7 +161,7 @@ class Problem:
 
     @lazy
     def sees_only_a_gap(self) -> bool:
-        """Whether the readings in use are a few equal ones, and those left out are a pattern."""
+        """Whether under half the readings are in use and all are equal, while the others vary."""
         if self.rows is None or 2 * len(self.rows) >= self.setup.A.shape[0]:
             return False
         others = np.delete(np.asarray(self.frame.y, float), self.rows)
@@ -170,19 +170,19 @@ class Problem:
 
     @lazy
     def inliers(self) -> Array:
-        """All readings but the hot pixels."""
+        """A mask of all readings but the hot pixels."""
         diffraction = self.A.traits.diffraction
         peaked = diffraction is not None and diffraction.masks is None
         return ~detector.hot_pixels(self.y, self.A.gains[0], peaked)
 
     @lazy
     def background(self) -> float:
-        """A first guess of it."""
+        """A first estimate of the unknown background, or 0 if none is fitted."""
         return detector.darkest(self.y[self.inliers]) if self.setup.fit_background else 0.0
 
     @lazy
     def likelihood(self) -> Likelihood:
-        """Of the readings less the background, with the noise that they show by themselves."""
+        """The likelihood of the readings less the background, with noise estimated from them."""
         y = self.y - self.background
         if deviation := detector.read_noise(y):
             return Likelihood(Noise.INTENSITY, y, self.weights, level=deviation**2)
@@ -191,39 +191,40 @@ class Problem:
 
     @lazy
     def squares(self) -> Likelihood:
-        """Least squares on the intensities."""
+        """The likelihood for least squares on the intensities."""
         return Likelihood(Noise.INTENSITY, self.y, self.weights)
 
     @lazy
     def noise_models(self) -> dict[object, list[Likelihood]]:
-        """Those that were last compared, which the next turn of a fit will ask for again."""
+        """A cache of the noise models last compared, which the next round of a fit reuses."""
         return {}
 
     @lazy
     def informative(self) -> Array:
-        """The readings that a search should use: not hot, dark, drowned in noise or distrusted."""
+        """A mask of the readings that a search should use. It excludes hot pixels, rows that are
+        zero or dominated by noise, and readings of very low weight."""
         energy, inliers = self.A.gains[0], self.inliers
         chosen = inliers & (energy > ROUND_OFF)
         if self.weights is not None:
-            chosen &= self.weights > DISTRUSTED * np.median(self.weights)
+            chosen &= self.weights > LEAST_RELATIVE_WEIGHT * np.median(self.weights)
         if not self.diagnostics.has_equal_rows and (likelihood := self.likelihood).level:
             intensity = energy * np.maximum(likelihood.y[inliers], 0).sum() / energy[inliers].sum()
             counting = likelihood.kind is Noise.POISSON
             noise = likelihood.level if counting else math.sqrt(likelihood.level)
-            chosen &= (intensity >= DROWNED * noise) | (
+            chosen &= (intensity >= LEAST_ROW_SNR * noise) | (
                 energy >= detector.quantile(energy, 0.5) / 2
             )
         return chosen
 
     @lazy
     def amplitudes(self) -> Likelihood:
-        """Least squares on the amplitudes of evened rows: far from the answer it has the fewest
-        false minima, whatever the noise."""
+        """The likelihood for least squares on the amplitudes of equilibrated rows. Far from the
+        solution it has the fewest false minima, whatever the noise."""
         energy = self.diagnostics.row_energies
-        weights = 1 / (energy + self.likelihood.amplitude_variance(energy) / MISFIT)
+        weights = 1 / (energy + self.likelihood.amplitude_variance(energy) / HALFWAY_MISFIT)
         if self.weights is not None:
             weights *= np.minimum(self.weights, np.median(self.weights))
-        weights = np.where(self.informative, weights, NEXT_TO_NOTHING) * self.inliers
+        weights = np.where(self.informative, weights, NEGLIGIBLE_WEIGHT) * self.inliers
         return Likelihood(Noise.AMPLITUDE, self.y, weights, -self.background)
 
     @lazy
@@ -245,7 +246,7 @@ class Problem:
 
     @lazy
     def spectrum(self) -> Spectrum | None:
-        """For one Fourier pattern without masks."""
+        """The pattern on its grid if y is one Fourier pattern without masks, else None."""
         diffraction = self.A.traits.diffraction
         if diffraction is None or diffraction.masks is not None:
             return None

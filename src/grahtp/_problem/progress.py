@@ -8,14 +8,14 @@ from tqdm import tqdm
 
 Show = Callable[[float, int, float], None]  # the share of the limit, iterations, the best residual
 
-LAYOUT = "{desc} |{bar}| {percentage:3.0f}% of the limit, {elapsed}"
-PAUSE = 0.1  # seconds between two redraws
+BAR_FORMAT = "{desc} |{bar}| {percentage:3.0f}% of the limit, {elapsed}"
+REDRAW_SECONDS = 0.1
 
 
 @contextmanager
 def bar() -> Iterator[Show]:
-    """It fills as the search nears its limit. Most end well before that."""
-    with tqdm(total=1.0, desc="starting", bar_format=LAYOUT) as line:
+    """Yield a function that updates a bar, which fills at the limit. Most searches end earlier."""
+    with tqdm(total=1.0, desc="starting", bar_format=BAR_FORMAT) as line:
         drawn = perf_counter()
 
         def show(share: float, iterations: int, residual: float) -> None:
@@ -23,7 +23,7 @@ def bar() -> Iterator[Show]:
             line.n = min(max(line.n, share), 1.0)
             if iterations:
                 line.desc = f"iteration {iterations}, residual {residual:.2g}"
-            if perf_counter() > drawn + PAUSE:
+            if perf_counter() > drawn + REDRAW_SECONDS:
                 line.refresh()
                 drawn = perf_counter()
 

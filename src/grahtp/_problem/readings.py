@@ -1,4 +1,4 @@
-"""From what the detector gave to clean intensities."""
+"""Conversion of the detector's readings to checked, normalised intensities."""
 
 import math
 from functools import reduce
@@ -15,7 +15,7 @@ UNITS = ("intensity", "amplitude", "db")
 
 
 class Frame(NamedTuple):
-    """What the user gave for one solve, unchecked."""
+    """The user's data for one solve, not yet checked."""
 
     y: Any
     weights: Any = None
@@ -63,7 +63,7 @@ def checked_weights(weights: ArrayLike, A: Sensing) -> Array:
 
 
 def left_out(y: Any, weights: Any, m: int) -> Array:
-    """The readings that no frame uses, as far as the weights and the mask of y tell."""
+    """Return a mask of the readings that no frame uses, from the weights and the mask of y."""
     masks = [np.ma.getmaskarray(y)] if np.ma.isMA(y) else []
     if weights is not None:
         masks.append(np.ma.filled(_checks.maybe_masked("weights", weights), 0) == 0)
@@ -127,7 +127,7 @@ def clean(frame: Frame, data: str, A: Sensing) -> Readings:
         at = at if rows is None else int(rows[at])
         fault = f" {'dB' if data == 'db' else data}, too large to use" * bool(np.isfinite(raw[at]))
         raise ValueError(f"y[{at}] is {raw[at]}{fault}; leave such readings out with weights")
-    if background is not None:  # the difference keeps the rounding of the sum
+    if background is not None:  # subtracting it does not reduce the rounding error
         if unit <= 4 * precision * mean_size:
             return Readings(0 * y, 0.0, rows, weights, precision)
         precision, pedestal = precision * max(mean_size / unit, 1), pedestal / unit

@@ -20,15 +20,15 @@ from grahtp.sensing.protocol import Sensing
 
 SIGNALS = (None, "real", "complex", "nonnegative")
 NOISES = ("auto", "gaussian", "poisson")
-_USUAL = frozenset(product(SIGNALS, readings.UNITS, NOISES))  # four calls show in a small solve
-_sparse = lru_cache(Sparse)  # it is frozen, and making one shows in a small solve
+_VALID_CHOICES = frozenset(product(SIGNALS, readings.UNITS, NOISES))  # faster than four checks
+_sparse = lru_cache(Sparse)  # it is frozen, and building one slows a small solve
 _all = lru_cache(2)(np.arange)
 
 
 class Setup:
-    """`A` is `given` with the basis folded in, and only the columns of the `support` left."""
+    """The setup that all frames share. `A` is `given` times the basis, restricted to `support`."""
 
-    serves_many = False  # whether there are frames enough to repay a long preparation
+    serves_many = False  # whether there are enough frames to justify a long preparation
     selected: tuple[Sensing, Indices, Sensing] | None = None
 
     def __init__(
@@ -44,7 +44,7 @@ class Setup:
         fit_background: bool = False,
     ) -> None:
         words = type(data) is type(noise) is str and (signal is None or type(signal) is str)
-        if not (words and fit_background is False and (signal, data, noise) in _USUAL):
+        if not (words and fit_background is False and (signal, data, noise) in _VALID_CHOICES):
             _checks.one_of("signal", signal, SIGNALS)
             _checks.one_of("data", data, readings.UNITS)
             _checks.one_of("noise", noise, NOISES)
@@ -95,7 +95,8 @@ class Setup:
             self.s = self.s and min(self.s, len(support))
 
     def but(self, **changes: object) -> "Setup":
-        """With other `data`, `fit_background`, `real`, `nonnegative`, `prior` or no `support`."""
+        """Return a copy with changes to `data`, `fit_background`, `real`, `nonnegative` or `prior`,
+        or with no `support`."""
         other = copy.copy(self)
         vars(other).update(changes)
         if other.support is None:
@@ -123,7 +124,7 @@ class Setup:
             A.original.require_unchanged(A, "A", np.flatnonzero(result.x))
 
     def through(self, rows: Indices | None) -> Sensing:
-        """Those rows of A. The frames of a batch that use the same ones share the operator."""
+        """Return these rows of A. Frames of a batch that use the same rows share the operator."""
         if rows is None:
             return self.A
         last = self.selected
@@ -133,7 +134,7 @@ class Setup:
 
     @property
     def everywhere(self) -> Indices:
-        """The support of a signal that is not sparse."""
+        """The indices of all entries, which are the support of a dense signal."""
         return _all(self.space.n)
 
     def signal(self, coef: Array) -> Array:
@@ -141,7 +142,7 @@ class Setup:
         return flat if len(self.signal_shape) == 1 else flat.reshape(self.signal_shape)
 
     def coefficients(self, name: str, signal: ArrayLike) -> Array:
-        """A signal that the user gave, as a vector that `A` takes."""
+        """Return a signal that the user gave as a vector of coefficients that `A` takes."""
         x, length = _checks.doubles(name, signal), math.prod(self.signal_shape)
         if squeezed(x.shape) not in (squeezed(self.signal_shape), squeezed((length,))):
             raise ValueError(f"{name} must have shape {self.signal_shape}, got {x.shape}")
@@ -151,11 +152,11 @@ class Setup:
                 coef = self.basis.backward(coef)
             else:
                 coef = lsqr(self.basis, coef, atol=1e-12, btol=1e-12)[0]
-            coef = np.where(abs(coef) > 1e-10 * abs(coef).max(), coef, 0)  # less the round-off
+            coef = np.where(abs(coef) > 1e-10 * abs(coef).max(), coef, 0)  # drop the round-off
         coef = coef if self.support is None else coef[self.support]
         if not self.real:
             return coef.astype(np.complex128)
-        if coef.dtype.kind == "c":  # turn it as near to real as a global phase can
+        if coef.dtype.kind == "c":  # choose the global phase that makes it most nearly real
             coef = (coef * np.exp(-0.5j * np.angle(np.sum(coef * coef)))).real
         return coef
 
@@ -176,7 +177,7 @@ def _chosen_prior(prior: str | Prior | None, s: int | None, n: int) -> Prior:
 
 
 def _columns(support: ArrayLike, shape: Shape) -> Indices:
-    """The sorted flat indices that a mask, or a list of them, stands for."""
+    """Return the sorted flat indices of a support that is given as a mask or as indices."""
     given, n = _checks.numbers("support", support), math.prod(shape)
     flat, is_line = given.ravel(), given.size in given.shape or not given.ndim
     wanted = f"support must be a mask of shape {shape}, or distinct flat indices from 0 to {n - 1}"

@@ -1,7 +1,7 @@
 """One Fourier pattern on its grid, and what its autocorrelation says about the support.
 
 The autocorrelation is the inverse transform of the intensities. It is nonzero at the differences
-between places of the support, the lags, unless terms cancel.
+between points of the support, the lags, unless terms cancel.
 """
 
 import math
@@ -14,28 +14,29 @@ from grahtp._types import TINY, Array, lazy
 from grahtp.sensing.traits import Diffraction
 
 # Set on the cases of bench/fourier.py.
-CLEAR = 30  # a lag is present at this many times the round-off, and faint below as many again
-# A gap above the empty lags is told from chance if they are this share of all, and the faint ones
-# are under this share of them.
+LAG_OVER_ROUND_OFF = 30  # a lag is nonzero above this factor, and faint below its square
+# The data count as noise-free if the empty lags are this share of all lags, and the faint ones
+# are under this share of the empty ones.
 EMPTY_SHARE, FAINT_SHARE = 0.05, 0.25
-NOISE_QUANTILE, ABOVE_NOISE = 0.3, 4
-LEAST_EMPTY = 0.01  # the share of empty lags below which they no longer show the size
-MARGIN = 1.15  # on the size that the lags suggest: too small a size is much worse than too large
-OTHER_SIZES = (0.6, 1.5, 2.2, 3.3)  # times that, where no size is given
-BLURRED, SPECKLED = 0.2, 0.3  # correlations between neighbours: in the object, and in the pattern
-FEWEST_PIXELS = 16  # fewer may touch by chance
-SMOOTH = 1 / 24  # of the pattern's width: the blur that leaves its envelope
+NOISE_QUANTILE, LAG_OVER_NOISE = 0.3, 4
+LEAST_EMPTY_SHARE = 0.01  # with fewer empty lags, they no longer indicate the support's size
+SIZE_MARGIN = 1.15  # on the size estimated from the lags: too small is much worse than too large
+OTHER_SIZE_FACTORS = (0.6, 1.5, 2.2, 3.3)  # times that size, if the user gave none
+# The least correlation between neighbours in an extended object, and in a speckled pattern.
+PIXEL_CORRELATION, SPECKLE_CORRELATION = 0.2, 0.3
+FEWEST_PIXELS = 16  # fewer may be adjacent by chance
+ENVELOPE_WIDTH = 1 / 24  # of the blur that removes speckle, as a share of the pattern's width
 
 
 def envelope(values: Array, trust: Array) -> Array:
-    """A pattern without its speckle."""
-    widths = SMOOTH * np.array(values.shape)
+    """Return the smooth envelope of a pattern, with its speckle averaged out."""
+    widths = ENVELOPE_WIDTH * np.array(values.shape)
     sums, counts = (gaussian_filter(v, widths, mode="wrap") for v in (values * trust, trust * 1.0))
     return sums / np.maximum(counts, 1e-6)
 
 
 class Spectrum:
-    """`intensity` has mean 1 over the readings, so the object has about unit norm."""
+    """One pattern on its grid. `intensity` has mean 1, so the object has about unit norm."""
 
     def __init__(
         self, diffraction: Diffraction, y: Array, chosen: Array, real: bool, rounding: float
@@ -49,11 +50,11 @@ class Spectrum:
         self.intensity, self.known = total / np.maximum(hits, 1), hits > 0
         filled = np.where(self.known, self.intensity, self.intensity[self.known].mean())
         self.autocorrelation = abs(fft.ifftn(filled))
-        round_off = CLEAR * rounding * self.autocorrelation.flat[0]
+        round_off = LAG_OVER_ROUND_OFF * rounding * self.autocorrelation.flat[0]
         self.lags = self.autocorrelation > round_off
         # Exact data leave many lags at zero and few just above it. Noise makes no such gap.
         empty = np.mean(~self.lags)
-        faint = np.mean(self.lags & (self.autocorrelation < CLEAR * round_off))
+        faint = np.mean(self.lags & (self.autocorrelation < LAG_OVER_ROUND_OFF * round_off))
         self.noise_free = bool(
             self.known.all() and empty > EMPTY_SHARE and faint < FAINT_SHARE * empty
         )
@@ -64,18 +65,18 @@ class Spectrum:
 
     @lazy
     def is_blurred(self) -> bool:
-        """Whether a lit pixel has lit neighbours, as in an extended object or a crystal."""
+        """Whether nonzero pixels have nonzero neighbours, as in an extended object or a crystal."""
         lags = self.autocorrelation
         beside = (lags.take(1, axis).flat[0] for axis in self.axes)
-        return bool(min(beside, default=0) > BLURRED * lags.flat[0])
+        return bool(min(beside, default=0) > PIXEL_CORRELATION * lags.flat[0])
 
     @lazy
     def is_speckled(self) -> bool:
-        """Whether a speckle covers several readings, so that the object is in an empty field."""
+        """Whether a speckle covers several readings, so that empty space surrounds the object."""
         amplitude = np.sqrt(np.maximum(self.intensity, 0))
         speckle = self.known * (amplitude / (envelope(amplitude, self.known) + TINY) - 1)
         alike = max((np.vdot(speckle, np.roll(speckle, 1, axis)) for axis in self.axes), default=0)
-        return bool(alike >= SPECKLED * np.vdot(speckle, speckle))
+        return bool(alike >= SPECKLE_CORRELATION * np.vdot(speckle, speckle))
 
     @property
     def shows_an_object(self) -> bool:
@@ -84,7 +85,7 @@ class Spectrum:
         return self.sizes(None, self.known.size)[0] >= FEWEST_PIXELS and self.is_speckled
 
     def possible_support(self) -> Array | None:
-        """A mask of the places that hold the whole support, after some shift. None if unknown.
+        """Return a mask that contains the support after some shift, or None if none is known.
 
         Two entries at a known lag d can be put at 0 and d. Every other entry then lies at a lag of
         the autocorrelation from both. The longest lag excludes the most.
@@ -104,14 +105,14 @@ class Spectrum:
         return mask
 
     def sizes(self, limit: int | None, most: int) -> list[int]:
-        """Numbers of points to try, the likeliest first. A `limit` may be far above the truth."""
+        """Return support sizes to try, the likeliest first. `limit` may be far too large."""
         lags = self.autocorrelation
-        noise = 0.0 if self.noise_free else ABOVE_NOISE * np.quantile(lags, NOISE_QUANTILE)
+        noise = 0.0 if self.noise_free else LAG_OVER_NOISE * np.quantile(lags, NOISE_QUANTILE)
         found = np.count_nonzero(self.lags & (lags > noise))
         room = min(lags.size, math.prod(2 * side - 1 for side in self.shape))
-        pairs = -room * math.log(max(1 - found / room, LEAST_EMPTY))  # some lags coincide
-        guess = min(math.ceil(MARGIN * math.sqrt(pairs)) + 1, most)
+        pairs = -room * math.log(max(1 - found / room, LEAST_EMPTY_SHARE))  # some lags coincide
+        guess = min(math.ceil(SIZE_MARGIN * math.sqrt(pairs)) + 1, most)
         if limit is not None:
-            return [limit] if limit < OTHER_SIZES[1] * guess else [limit, guess]
-        others = {min(math.ceil(guess * factor), most) for factor in OTHER_SIZES}
+            return [limit] if limit < OTHER_SIZE_FACTORS[1] * guess else [limit, guess]
+        others = {min(math.ceil(guess * factor), most) for factor in OTHER_SIZE_FACTORS}
         return [guess, *sorted(others - {guess})]

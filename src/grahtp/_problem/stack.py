@@ -1,4 +1,4 @@
-"""Frames that share an instrument, laid out in the rows of one operator and its least squares."""
+"""Frames that share a setup, mapped to the rows of one operator and its least-squares solver."""
 
 import math
 from collections.abc import Sequence
@@ -8,27 +8,27 @@ import numpy as np
 
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
-from grahtp._problem.problem import MISFIT, Problem
+from grahtp._problem.problem import HALFWAY_MISFIT, Problem
 from grahtp._types import Array, Estimate, Indices, lazy, power
 from grahtp.sensing.least_squares import LeastSquares, least_squares
 from grahtp.sensing.protocol import scatter
 
 # The longest side that is factored, which takes as long as some hundred rounds of one frame. The
-# likeliest fit needs that many, a posterior mean fewer, and a batch has them for each frame.
-FACTORED, FACTORED_TO_FIT, FACTORED_FOR_MANY = 512, 1024, 4096
-BESIDE_A_SPOT = 0.05  # of its light, at least; the neighbours of a hot pixel have less
-UNREAD = 1e15  # the variance of a reading that is not used
+# maximum-likelihood fit needs that many, a posterior mean fewer, and a batch that many per frame.
+FACTORED_SIDE, FACTORED_SIDE_TO_FIT, FACTORED_SIDE_FOR_MANY = 512, 1024, 4096
+SPOT_NEIGHBOUR_SHARE = 0.05  # a real spot's neighbour has this share; a hot pixel's has less
+UNUSED_VARIANCE = 1e15  # the variance of a reading that is not used
 
 
 class Amplitudes(NamedTuple):
-    """A frame as message passing needs it: on even rows, with a mean square of about 1."""
+    """A frame's amplitudes for message passing: on equilibrated rows, of mean square about 1."""
 
     values: Array
-    noise: Array  # the variance of a field that, added to the true one, would scatter them as much
+    noise: Array  # the variance of the additive field noise that would scatter them as much
 
 
 class Stack:
-    """The operator has every row that some frame uses."""
+    """Several frames with one operator, which has every row that any of them uses."""
 
     def __init__(self, problems: Sequence[Problem]) -> None:
         first, setup = problems[0], problems[0].setup
@@ -36,8 +36,8 @@ class Stack:
         for problem in problems:
             used[... if problem.rows is None else problem.rows] = True
         self.A = setup.through(None if used.all() else np.flatnonzero(used))
-        side = FACTORED_TO_FIT if first.prior.is_gaussian(first.space) else FACTORED
-        side = FACTORED_FOR_MANY if setup.serves_many else side
+        side = FACTORED_SIDE_TO_FIT if first.prior.is_gaussian(first.space) else FACTORED_SIDE
+        side = FACTORED_SIDE_FOR_MANY if setup.serves_many else side
         self.system = least_squares(self.A, first.real, not first.prior.spatial, side)
         places = np.cumsum(used) - 1
         self.views = [
@@ -54,36 +54,36 @@ class FrameView:
         self.row = self.own(system.row)
 
     def own(self, values: Array) -> Array:
-        """Of one value for each row of the stack, those of this frame's readings."""
+        """Return the entries of `values`, one per row of the stack, that belong to this frame."""
         return values if self.places is None else values[self.places]
 
     def spread(self, values: Array) -> Array:
-        """The way back, with zeros for the other rows."""
+        """Return this frame's `values` on the rows of the stack, with zeros in the other rows."""
         return values if self.places is None else scatter(values, self.places, self.system.m)
 
     def estimate(self, signal: Array) -> Estimate:
-        """A signal of the least squares, in the scaling of the problem."""
+        """Return a signal of the least-squares solver in the scaling of the problem."""
         return Estimate(self.problem.setup.everywhere, signal * self.units)
 
     def intensity(self, fields: Array) -> Array:
-        """That of fields of the least squares, likewise."""
+        """Return the intensities of the least-squares solver's fields, in the problem's scaling."""
         return self.own(power(fields) * self.system.energies) * self.unit
 
     @lazy
     def unit(self) -> float:
-        """The mean of the readings on even rows."""
+        """The mean of the readings on equilibrated rows."""
         gain = self.row**2 * self.usable
         intensity = np.maximum(self.problem.y - self.problem.background, 0) @ gain
         return float(intensity) / max(int(np.count_nonzero(gain)), 1) or 1.0
 
     @lazy
     def units(self) -> Array:
-        """What an entry of 1 in the least squares is in the problem."""
+        """The factors from the least-squares solver's units to those of the problem."""
         return math.sqrt(self.unit) * self.system.column
 
     @property
     def user_unit(self) -> float:
-        """And what it is to the user, where all columns have one scale."""
+        """The factor from the least-squares solver's units to the user's, for one column scale."""
         return float(self.units[0]) * math.sqrt(self.problem.unit)
 
     @lazy
@@ -92,11 +92,11 @@ class FrameView:
 
     @lazy
     def inliers(self) -> Array:
-        """All readings but the hot and the clipped. Behind a lens a spot is bright by nature."""
+        """A mask of the readings that are not hot or saturated. A focal spot is not a hot pixel."""
         y, inliers = self.problem.y, self.problem.inliers.copy()
         if not (inliers.all() or self.system.is_random):
             neighbour = np.maximum(np.roll(y, 1), np.roll(y, -1))
-            inliers |= (y > 0) & (neighbour > BESIDE_A_SPOT * y)
+            inliers |= (y > 0) & (neighbour > SPOT_NEIGHBOUR_SHARE * y)
         inliers[self.problem.at_ceiling] = False
         return inliers
 
@@ -106,18 +106,20 @@ class FrameView:
         return self.under(problem.stated or problem.likelihood, self.usable, problem.background)
 
     def under(self, model: Likelihood, usable: Array, background: float) -> Amplitudes:
-        """The amplitudes for any model of the noise."""
+        """Return the amplitudes and their noise under the given noise model."""
         y, gain = np.maximum(self.problem.y - background, 0), self.row**2 * usable / self.unit
         width = 1 + self.problem.complex_fields
         variance = width * model.amplitude_variance(y) * gain
-        if model.kind is Noise.POISSON:  # such a field would add light, which counting does not
+        if model.kind is Noise.POISSON:  # field noise would add intensity, but shot noise does not
             y += width * model.level / 4
-        noise = np.where(self.spread(gain) > 0, self.spread(np.fmin(variance, UNREAD)), UNREAD)
+        noise = np.where(
+            self.spread(gain) > 0, self.spread(np.fmin(variance, UNUSED_VARIANCE)), UNUSED_VARIANCE
+        )
         values = self.spread(np.sqrt(y * gain))
         return Amplitudes(values.astype(np.float32), noise.astype(np.float32))
 
     @lazy
     def squares(self) -> Likelihood:
-        """Least squares on the amplitudes: far from the answer, it has the fewest false minima."""
-        weights = self.row**2 / (1 + self.own(self.amplitudes.noise) / MISFIT)
+        """The amplitude least-squares loss. Far from the answer it has the fewest false minima."""
+        weights = self.row**2 / (1 + self.own(self.amplitudes.noise) / HALFWAY_MISFIT)
         return Likelihood(Noise.AMPLITUDE, self.problem.y, weights * self.inliers)

@@ -11,14 +11,14 @@ from grahtp._problem.setup import Setup
 from grahtp._types import Array
 
 NEPERS = math.log(10) / 10  # in one decibel
-DARK, FAINT = 1e-12, 1e-9  # the least floors, for decibels and for counts
-WIDEST = 1e100  # times the readings, or their reciprocal: a sigma that can still be squared
+DECIBEL_FLOOR, COUNT_FLOOR = 1e-12, 1e-9  # the least intensity offsets, for decibels and counts
+MOST_SIGMA_RATIO = 1e100  # sigma over the readings, or its reciprocal, must be safe to square
 
 
 def stated_noise(
     setup: Setup, frame: readings.Frame, clean: readings.Readings
 ) -> Likelihood | None:
-    """None if its level is not known after all: for Poisson noise on readings that are scaled."""
+    """Return the stated noise's likelihood, or None if its level is unknown (rescaled counts)."""
     y, unit, rows, weights, _, pedestal = clean
     data, counting = setup.data, setup.noise == "poisson"
     if frame.sigma is None:
@@ -32,16 +32,16 @@ def stated_noise(
     if not unit:
         return None
     if counting:
-        floor = np.minimum(sigma, WIDEST**0.5) ** 2 / unit
+        floor = np.minimum(sigma, MOST_SIGMA_RATIO**0.5) ** 2 / unit
         if not sigma.any():  # counts below zero show read noise, even where none is stated
             floor += max(-np.min(y + pedestal), 0.0)
-        return Likelihood(Noise.POISSON, y, None, pedestal + floor + FAINT, level=1 / unit)
+        return Likelihood(Noise.POISSON, y, None, pedestal + floor + COUNT_FLOOR, level=1 / unit)
     kind, offset, scale = {
         "intensity": (Noise.INTENSITY, 0.0, unit),
         "amplitude": (Noise.SIGNED_AMPLITUDE, pedestal, math.sqrt(unit)),
-        "db": (Noise.DECIBEL, pedestal + DARK, 1 / NEPERS),
+        "db": (Noise.DECIBEL, pedestal + DECIBEL_FLOOR, 1 / NEPERS),
     }[data]
-    precision = np.clip(sigma / scale, 1 / WIDEST, WIDEST) ** -2.0
+    precision = np.clip(sigma / scale, 1 / MOST_SIGMA_RATIO, MOST_SIGMA_RATIO) ** -2.0
     weights = None if np.ptp(precision) == 0 else precision / precision.mean()
     return Likelihood(kind, y, weights, offset, level=1 / precision.mean())
 

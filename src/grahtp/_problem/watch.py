@@ -1,7 +1,7 @@
 """What happens at each checkpoint of a solve that has a limit, a callback or a progress bar.
 
-A search stops by itself at `max_time`, and then judges its best fit. The watch ends a solve that
-overstays even so, wherever it is. It also keeps the user informed between iterations.
+A search stops by itself at `max_time`, and then judges its best fit. `Deadline` interrupts a
+solve that still overruns, wherever it is. It also reports progress between iterations.
 """
 
 import math
@@ -12,7 +12,7 @@ from grahtp._parallel.interrupts import Timeout
 from grahtp._result import Status
 
 LEAST_GRACE, MOST_GRACE = 0.1, 0.5  # seconds for the verdict; between them, half of max_time
-PULSE = 0.25  # seconds of silence, after which the user hears of the solve
+REPORT_SECONDS = 0.25  # progress is reported after this long without a report
 
 
 class Deadline:
@@ -31,7 +31,7 @@ class Deadline:
             raise Timeout(Status.CALLBACK)
         if now > self.cutoff:
             raise Timeout(self.status)
-        if self.pulse and now > self.reported_at + PULSE:
+        if self.pulse and now > self.reported_at + REPORT_SECONDS:
             self.pulse()
             self.mark_reported()
 
@@ -39,6 +39,6 @@ class Deadline:
         self.reported_at = monotonic()
 
     def call_off(self) -> None:
-        """The callback has asked to stop."""
+        """Record that the callback has asked to stop, and allow only a short time to finish."""
         self.status, self.pulse = Status.CALLBACK, None
         self.cutoff = min(self.cutoff, monotonic() + MOST_GRACE)

@@ -1,4 +1,4 @@
-"""What x is like. Each prior is one file; subclass `Prior` to add your own."""
+"""Priors on the signal x. Each is in its own file; subclass `Prior` to add your own."""
 
 from grahtp.priors.base import Posterior, Prior, Space
 from grahtp.priors.compact import Compact

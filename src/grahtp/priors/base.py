@@ -1,4 +1,4 @@
-"""What the engines, the fit and the verdict may ask of a prior."""
+"""The interface through which the engines, the fit and the verdict use a prior."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
@@ -9,44 +9,44 @@ from grahtp._types import Array, Indices, Shape
 
 
 class Space(NamedTuple):
-    """The vectors that a prior is asked about."""
+    """The space of signals on which a prior acts."""
 
     n: int
     real: bool
     nonnegative: bool
-    shape: Shape = ()  # of the whole signal
-    pixels: Indices | None = None  # with a support, where the n entries stand in that
-    unit: float = 1.0  # what an entry of 1 in a stack is in the user's units
+    shape: Shape = ()  # of the full signal
+    pixels: Indices | None = None  # with a support, the flat indices of the n entries in that shape
+    unit: float = 1.0  # the factor from a stack's units to the user's
 
     @property
     def parts(self) -> int:
-        """The real numbers in one entry."""
+        """The number of real numbers in one entry."""
         return 1 if self.real else 2
 
     def unknowns(self, nonzeros: int) -> int:
-        """The real numbers that fix a signal on a given support, the global phase aside."""
+        """Return the real degrees of freedom on a given support, not counting the global phase."""
         return nonzeros if self.real else max(2 * nonzeros - 1, 0)
 
 
 class Posterior(NamedTuple):
-    """Of a stack of signals: one row, or one number, for each."""
+    """The posterior of a stack of signals: a row of means and one variance for each signal."""
 
     mean: Array
     variance: Array  # summed over the entries
 
 
 class Prior(ABC):
-    """A prior knows nothing of A or y. It needs only a `posterior`, unless it is `sparse`.
+    """A prior on x, independent of A and y. It needs only a `posterior`, unless it is `sparse`.
 
     A stack holds a signal in each row, in single precision. They are scaled so that the true one
-    would have unit norm behind a Gaussian matrix. The size of a signal is its number of nonzeros.
+    would have unit norm if A were Gaussian. The size of a signal is its number of nonzeros.
     """
 
     spatial: ClassVar[bool] = False  # whether it compares entries, which must then be pixels
 
     @abstractmethod
     def posterior(self, space: Space, noisy: Array, noise: Array, size: int) -> Posterior:
-        """Of signals of about `size`, each entry seen through Gaussian noise of that variance."""
+        """Return the posterior of signals of about `size` in Gaussian noise of variance `noise`."""
 
     @property
     def sparse(self) -> bool:
@@ -66,35 +66,35 @@ class Prior(ABC):
         return any(getattr(type(self), name) is not getattr(base, name) for name in methods)
 
     def shape_of(self, natural: Shape) -> Shape:
-        """Of the signal, if the operator gives it the `natural` one."""
+        """Return the shape of the signal, given the `natural` shape that the operator implies."""
         return natural
 
     def is_gaussian(self, space: Space) -> bool:
-        """Whether it says nothing but the signal's size, so that the likeliest fit is wanted."""
+        """Return whether the prior is a plain Gaussian, so the maximum-likelihood fit is wanted."""
         return False
 
     # ---- What a sparse prior overrides. ----
 
     def limit(self, space: Space) -> int | None:
-        """The largest size that an answer may have; None leaves it to the data."""
+        """Return the most nonzeros that a solution may have, or None to let the data decide."""
         return None
 
     def typical_size(self, space: Space, readings: int) -> int:
-        """The size that a search among so many readings should aim at."""
+        """Return the number of nonzeros that a search with this many readings should aim at."""
         return space.n
 
     def project(self, space: Space, stack: Array, size: int, allowed: Array) -> Array:
-        """The nearest signals of this size that are zero where `allowed` is 0, and not 1."""
+        """Return the nearest signals of this size that are zero where the 0/1 mask `allowed` is."""
         kept = stack * allowed
         return np.maximum(kept, 0) if space.nonnegative else kept
 
     def cost(self, space: Space, size: int) -> float:
-        """The nats that it takes to say which entries of an answer are its nonzeros."""
+        """Return the code length, in nats, of a support with `size` nonzeros."""
         return 0.0
 
     def thresholds(self, space: Space, most: int) -> Array:
-        """For sizes 0 to `most`: the chi-squared that one more entry must take off the misfit.
+        """Return for sizes 0 to `most` the drop in chi-squared that one more entry must achieve.
 
-        The fit tries and keeps entries by these.
+        The fit uses these thresholds to decide which entries to try and to keep.
         """
         return np.zeros(most + 1)

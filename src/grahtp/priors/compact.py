@@ -1,4 +1,4 @@
-"""One object or a few in an empty field: a pixel is lit where its neighbours are."""
+"""A prior for a few objects on an empty background: a pixel is nonzero where its neighbours are."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,8 +10,9 @@ from grahtp._types import Array, ShapeLike, power
 from grahtp.priors.denoiser import Denoising
 from grahtp.sensing.window import along
 
-NEIGHBOURHOOD = 1.5  # pixels, the deviation of a Gaussian
-REACH, SHORT = 3, 160  # deviations; a side, up to which a matrix blurs faster than a filter
+NEIGHBOURHOOD_SIGMA = 1.5  # the standard deviation of a Gaussian window, in pixels
+BLUR_RADIUS = 3  # in standard deviations
+BLUR_MATRIX_SIDE = 160  # up to this side, a matrix blurs faster than a filter
 
 
 @dataclass(frozen=True)
@@ -25,21 +26,23 @@ class Compact(Denoising):
         return "image" if self.overrides(Compact, "posterior", "denoise") else "object"
 
     def denoise(self, image: Array, sigma: float, unit: float) -> Array:
-        """Wiener's filter, with the variance that the neighbours of each pixel show."""
+        """Apply a Wiener filter, with each pixel's variance estimated from its neighbours."""
         noise = (1 + (image.dtype.kind == "c")) * sigma**2
-        around = blurred(power(image), NEIGHBOURHOOD)
+        around = blurred(power(image), NEIGHBOURHOOD_SIGMA)
         return image * (1 - noise / np.maximum(around, noise)) ** 2
 
 
 def blurred(values: Array, width: float) -> Array:
     for axis in range(-values.ndim, 0):
-        if values.shape[axis] <= SHORT:
+        if values.shape[axis] <= BLUR_MATRIX_SIDE:
             values = along(axis, _gaussian(values.shape[axis], round(width, 1)), values)
         else:
-            values = gaussian_filter1d(values, width, axis, mode="constant", truncate=REACH)
+            values = gaussian_filter1d(values, width, axis, mode="constant", truncate=BLUR_RADIUS)
     return values
 
 
 @lru_cache(64)
 def _gaussian(side: int, width: float) -> Array:
-    return gaussian_filter1d(np.eye(side, dtype=np.float32), width, mode="constant", truncate=REACH)
+    return gaussian_filter1d(
+        np.eye(side, dtype=np.float32), width, mode="constant", truncate=BLUR_RADIUS
+    )

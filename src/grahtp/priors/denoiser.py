@@ -1,7 +1,7 @@
 """A denoiser as a prior (Metzler, Maleki and Baraniuk 2016).
 
 Its output stands for the posterior mean. By Stein's lemma the posterior variance is then that of
-the noise times the denoiser's divergence, which one random nudge measures.
+the noise times the denoiser's divergence, which is estimated from one random perturbation.
 """
 
 import math
@@ -17,18 +17,21 @@ from grahtp import _checks
 from grahtp._types import Array, Shape, ShapeLike
 from grahtp.priors.base import Posterior, Prior, Space
 
-NUDGE = 0.1  # of the noise
+DIVERGENCE_STEP = 0.1  # the size of that perturbation, in standard deviations of the noise
 
 
 class Denoising(Prior):
-    """What `Image` and `Denoiser` share."""
+    """The base class of the priors that are defined by a denoiser."""
 
     shape: ShapeLike | None
     spatial = True
 
     @abstractmethod
     def denoise(self, image: Array, sigma: float, unit: float) -> Array:
-        """Each real part has noise of deviation `sigma`. Both, times `unit`, are the user's."""
+        """Return `image` denoised. Each real or imaginary part has noise of deviation `sigma`.
+
+        `unit` converts both `image` and `sigma` to the user's units.
+        """
 
     def __post_init__(self) -> None:
         if self.shape is not None:
@@ -49,8 +52,10 @@ class Denoising(Prior):
         for run, signal in enumerate(noisy):
             sigma = math.sqrt(noise[run] / space.parts)
             mean[run] = self._cleaned(space, signal, sigma)
-            moved = self._cleaned(space, signal + NUDGE * sigma * nudge, sigma) - mean[run]
-            variance[run] = sigma * np.vdot(nudge, moved).real / NUDGE
+            moved = (
+                self._cleaned(space, signal + DIVERGENCE_STEP * sigma * nudge, sigma) - mean[run]
+            )
+            variance[run] = sigma * np.vdot(nudge, moved).real / DIVERGENCE_STEP
         return Posterior(mean, variance)
 
     def _cleaned(self, space: Space, signal: Array, sigma: float) -> Array:
@@ -62,10 +67,11 @@ class Denoising(Prior):
 
 @dataclass(frozen=True)
 class Denoiser(Denoising):
-    """x is what `function(noisy, sigma)` takes it for.
+    """A prior defined by your own denoiser, `function(noisy, sigma)`.
 
     `noisy` is a real array in the units of x, of the operator's shape unless `shape` is given.
-    `sigma` is the standard deviation of its noise. The parts of a complex x come one by one.
+    `sigma` is the standard deviation of its noise. The real and imaginary parts of a complex x
+    are denoised separately.
     """
 
     function: Callable[[Array, float], ArrayLike]

@@ -1,4 +1,4 @@
-"""Any signal: every entry is Gaussian, or half of a Gaussian if it is nonnegative."""
+"""The dense prior: every entry is Gaussian, or half-normal if the signal is nonnegative."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from grahtp.priors.base import Posterior, Prior, Space
 
 @dataclass(frozen=True)
 class Dense(Prior):
-    """Nothing is known of x: a row of a transmission matrix, or a pupil."""
+    """A signal with no known structure, such as a row of a transmission matrix or a pupil."""
 
     def is_gaussian(self, space: Space) -> bool:
         return not (space.nonnegative or self.overrides(Dense, "posterior"))
@@ -23,8 +23,7 @@ class Dense(Prior):
             return Posterior(mean, space.n * variance)
         deviation = np.sqrt(variance)[:, None]
         t = (mean / deviation).astype(float)
-        lift = np.sqrt(2 / np.pi) / erfcx(
-            -np.minimum(t, 20) / np.sqrt(2)
-        )  # the inverse Mills ratio
+        # This is the inverse Mills ratio.
+        lift = np.sqrt(2 / np.pi) / erfcx(-np.minimum(t, 20) / np.sqrt(2))
         left = np.maximum(1 - lift * (t + lift), 0).sum(axis=1)
         return Posterior((deviation * (t + lift)).astype(noisy.dtype), variance * left)

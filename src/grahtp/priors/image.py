@@ -1,8 +1,8 @@
 """Piecewise smooth signals: few cosines make up each small block.
 
 Every block of 4 pixels a side is transformed, and its weak coefficients are shrunk, the more so in
-a quiet block. A pixel is the mean of what its blocks say, and those that kept the least noise count
-most. Along a line, the blocks' own means are denoised likewise, with wider blocks.
+a block of low energy. A pixel is a weighted mean over its blocks, in which those that kept the
+least noise count most. In 1-D, the block means are denoised in the same way, with wider blocks.
 """
 
 from dataclasses import dataclass
@@ -13,10 +13,11 @@ from grahtp import _core
 from grahtp._types import Array, Shape, ShapeLike
 from grahtp.priors.denoiser import Denoising
 
-SIDE, MOST_AXES = 4, 3
-# As simd.h defines them, by the number of parts. They were set on scikit-image's photographs.
-STRICTNESS, BUSY = {1: 60.0, 2: 35.0}, 4.0
-WIDEST = 64  # pixels in a block at the coarsest level; only a line gains from more than one
+BLOCK_SIDE, MOST_AXES = 4, 3
+# See `Shrinkage` in simd.h. The keys are 1 for real and 2 for complex images. The values were
+# tuned on scikit-image's photographs.
+SHRINKAGE_STRICTNESS, BLOCK_ENERGY_CAP = {1: 60.0, 2: 35.0}, 4.0
+MOST_BLOCK_PIXELS = 64  # at the coarsest level; only 1-D signals gain from several levels
 
 
 @dataclass(frozen=True)
@@ -41,18 +42,20 @@ class Image(Denoising):
 
 
 def shrunk(planes: Array, spacing: int = 1) -> Array:
-    """Planes with noise of variance 1, denoised by blocks whose pixels are `spacing` apart."""
-    sides, margin = planes.shape[1:], (SIDE - 1) * spacing
+    """Denoise planes with noise of variance 1, using blocks whose pixels are `spacing` apart."""
+    sides, margin = planes.shape[1:], (BLOCK_SIDE - 1) * spacing
     padded = _mirrored(planes, margin)
     flat = padded.reshape(len(planes), -1)
     steps = [spacing * stride // padded.itemsize for stride in padded[0].strides]
-    means, wider = None, SIDE * spacing
-    if (SIDE * wider) ** len(sides) <= WIDEST and SIDE * wider <= min(sides):
+    means, wider = None, BLOCK_SIDE * spacing
+    if (BLOCK_SIDE * wider) ** len(sides) <= MOST_BLOCK_PIXELS and BLOCK_SIDE * wider <= min(sides):
         means = np.zeros_like(padded)
         starts = (slice(None), *(slice(side + margin) for side in sides))
         means[starts] = shrunk(_block_means(flat, steps).reshape(padded.shape)[starts], wider)
         means = means.reshape(flat.shape)
-    cleaned = _core.shrink_blocks(flat, means, steps, STRICTNESS[len(planes)], BUSY)
+    cleaned = _core.shrink_blocks(
+        flat, means, steps, SHRINKAGE_STRICTNESS[len(planes)], BLOCK_ENERGY_CAP
+    )
     return cleaned.reshape(padded.shape)[(slice(None), *[slice(margin, -margin)] * len(sides))]
 
 
@@ -61,8 +64,8 @@ def _mirrored(planes: Array, margin: int) -> Array:
 
 
 def _block_means(flat: Array, steps: list[int]) -> Array:
-    """The first coefficient of the block that starts at each place."""
-    sums = flat * np.float32(SIDE ** (-len(steps) / 2))
+    """Return the first (constant) cosine coefficient of the block that starts at each pixel."""
+    sums = flat * np.float32(BLOCK_SIDE ** (-len(steps) / 2))
     for step in steps:
         for gap in (step, 2 * step):
             sums[:, :-gap] = sums[:, :-gap] + sums[:, gap:]

@@ -14,12 +14,12 @@ from grahtp.priors.base import Posterior, Prior, Space
 FALSE_ALARM = 0.05
 # With fewer readings for each nonzero a search seldom succeeds (the gate's "frontier" cases).
 READINGS_PER_REAL, READINGS_PER_COMPLEX = 12, 20
-FIRST_GUESS = 64  # at most, of an unknown size; the fit doubles it as needed
+MOST_INITIAL_NONZEROS = 64  # if their number is unknown; the fit doubles it as needed
 
 
 @dataclass(frozen=True)
 class Sparse(Prior):
-    """At most `s` nonzeros. None finds their number from the data."""
+    """A signal with at most `s` nonzeros. With None, their number is found from the data."""
 
     s: int | None = None
 
@@ -37,7 +37,7 @@ class Sparse(Prior):
     def typical_size(self, space: Space, readings: int) -> int:
         each = READINGS_PER_REAL if space.real else READINGS_PER_COMPLEX
         findable = max(1, min(readings // each, space.n // 4))
-        return min(self.s or min(findable, FIRST_GUESS), 2 * findable)
+        return min(self.s or min(findable, MOST_INITIAL_NONZEROS), 2 * findable)
 
     def project(self, space: Space, stack: Array, size: int, allowed: Array) -> Array:
         floats = stack.view(np.float32)
@@ -63,10 +63,10 @@ def _log_choose(n: int, k: int) -> float:
 
 @lru_cache(16)
 def _quantiles(n: int, real: bool, most: int) -> Array:
-    """Of n columns that hold nothing, FALSE_ALARM + size^2 / 2n are expected to pass.
+    """Return chi-squared thresholds that FALSE_ALARM + size^2 / 2n of n null columns should pass.
 
-    That is next to none for a sparse signal. It is more for one that fades into the noise, where a
-    high threshold loses more than it saves.
+    That is almost none for a sparse signal. It is more for one whose entries decay into the noise,
+    where a high threshold misses more true entries than it rejects false ones.
     """
     passing = FALSE_ALARM + np.arange(most + 1.0) ** 2 / (2 * n)
     chance = np.minimum(passing / n, FALSE_ALARM)

@@ -1,4 +1,4 @@
-"""The kinds of A. Every method reaches A through the `Sensing` protocol alone."""
+"""The sensing operators A. Every method uses A only through the `Sensing` protocol."""
 
 from grahtp.sensing.bases import Cosine, Wavelet
 from grahtp.sensing.coded import CodedDiffraction

@@ -1,4 +1,4 @@
-"""A Dask array. Each block of rows is read where it lies; only vectors and columns travel."""
+"""A Dask array as an operator. Blocks of rows stay in place; only vectors and columns are sent."""
 
 import sys
 from typing import Any
@@ -14,13 +14,13 @@ from grahtp.sensing.traits import Traits
 
 
 def _on_block(block: Array, name: str, call: str, *arguments: Any) -> Any:
-    with cores.using(1), np.errstate(all="ignore"):  # Dask runs the blocks side by side
+    with cores.using(1), np.errstate(all="ignore"):  # Dask runs the blocks in parallel
         return getattr(Dense(readable(name, block), name=name), call)(*arguments)
 
 
 @guarded
 class Blocked(Sensing):
-    """Persist the array first, or Dask makes each block anew for every product."""
+    """An operator on a Dask array. Persist it, or Dask recomputes each block for every product."""
 
     def __init__(self, array: Any, name: str = "A") -> None:
         if array.ndim != 2 or not np.all(np.greater(array.shape, 0)):

@@ -1,21 +1,21 @@
-"""The columns in use, so that each is fetched from A once and then stays where it is."""
+"""A cache of the columns in use, so that each is fetched from A only once."""
 
 import numpy as np
 
 from grahtp._types import Array, Indices
 from grahtp.sensing.protocol import Sensing, spans
 
-# Entries of the columns that are stored. A fast operator does well enough without.
+# The most entries that are stored. A fast operator needs the cache less.
 MOST_STORED, MOST_STORED_FAST = 2**26, 2**23
 
 
 def most_stored(A: Sensing) -> int:
-    """The largest support whose columns are stored."""
+    """Return the size of the largest support whose columns are stored."""
     return (MOST_STORED_FAST if A.traits.fast else MOST_STORED) // A.shape[0]
 
 
 class ColumnCache:
-    """Hands out blocks of columns of A, times `scale`. A block lasts until the next call."""
+    """A cache of columns of A, times `scale`. A returned block is valid until the next call."""
 
     def __init__(self, A: Sensing, scale: float, is_complex: bool) -> None:
         self.A, self.scale = A, scale
@@ -23,9 +23,9 @@ class ColumnCache:
         self.held: list[int] = []  # the column in each row of the store
 
     def __call__(self, support: Indices) -> tuple[Array, Indices]:
-        """The block of these columns, each once and in an order of its own, and that order."""
+        """Return a block of the distinct columns of `support`, in any order, and that order."""
         wanted, held = {*np.asarray(support).ravel().tolist()}, self.held
-        if -1 in wanted:  # which marks a vacant row. A itself checks the others.
+        if -1 in wanted:  # -1 marks a vacant row. A itself checks the other indices.
             raise IndexError("an index must not be negative")
         k = len(wanted)
         if k > len(held):

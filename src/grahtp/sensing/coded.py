@@ -14,7 +14,7 @@ from grahtp.sensing.traits import Diffraction, Traits
 
 @guarded
 class CodedDiffraction(Sensing):
-    """Pattern l is fftn(masks[l] * x). `masks` has shape (k, *signal shape).
+    """Coded diffraction: pattern l is fftn(masks[l] * x). `masks` has shape (k, *signal shape).
 
     With `centered`, zero frequency is in the middle of each pattern.
     """
@@ -28,7 +28,7 @@ class CodedDiffraction(Sensing):
         if np.asarray(masks).dtype.char in "fF":
             self.precision = SINGLE
         self.masks, self.centered = stack.copy(), centered
-        self.masks.flags.writeable = False  # what is cached would not follow a change
+        self.masks.flags.writeable = False  # a change would make cached results stale
         self.flat = self.masks.reshape(len(stack), -1)
         self.axes, shape = last_axes(self.signal_shape), self.signal_shape
         bins = self._arranged(np.arange(stack.size).reshape(stack.shape)).ravel()

@@ -1,4 +1,4 @@
-"""A seen through a basis or a support: the operator that acts on the coefficients."""
+"""The product of A with a basis or a support: the operator that acts on the coefficients."""
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Selection(Sensing):
 
 
 def as_selection(basis: Sensing) -> Sensing:
-    """The basis as a `Selection` if it is one, as an identity or a permutation is."""
+    """Return the basis as a `Selection` if it only selects or permutes entries, else unchanged."""
     m, n = basis.shape
     if n > m or basis.traits.orthonormal or basis.traits.pixels is not None:
         return basis
@@ -43,7 +43,7 @@ def as_selection(basis: Sensing) -> Sensing:
 
 @guarded
 class Composed(Sensing):
-    """A @ basis, applied one after the other."""
+    """The product A @ basis, applied one factor after the other."""
 
     def __init__(self, A: Sensing, basis: Sensing) -> None:
         shape = A.shape[0], basis.shape[1]
@@ -87,7 +87,7 @@ class Composed(Sensing):
 
 
 def compose(A: Sensing, basis: Sensing) -> Sensing:
-    """A @ basis. For a dense A of moderate size the product is formed, which is much faster."""
+    """Return A @ basis. For a dense A of moderate size it is formed, which is much faster."""
     lazy = Composed(A, as_selection(basis))
     m, n = lazy.shape
     lazy.precision = max(A.precision, basis.precision)

@@ -1,4 +1,4 @@
-"""From whatever the user has to a Sensing."""
+"""Conversion of the user's matrix or operator to a `Sensing`."""
 
 import os
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from grahtp.sensing.sparse import Sparse
 
 
 def as_sensing(A: MatrixLike, name: str = "A") -> Sensing:
-    """Wraps A at no more cost than a probe of a foreign operator."""
+    """Return A as a `Sensing`. At most, this costs a few test products with a foreign operator."""
     if isinstance(A, np.ndarray):
         return Dense(readable(name, A), name=name)
     if isinstance(A, Sensing):
@@ -36,7 +36,7 @@ def as_sensing(A: MatrixLike, name: str = "A") -> Sensing:
 
 
 def outline(A: Any) -> Sensing:
-    """An operator with the shapes and the type of A, that costs nothing and does nothing."""
+    """Return a placeholder operator that has the shapes and type of A but computes no products."""
     if isinstance(A, Sensing):
         return Sensing(A.shape, A.is_complex, A.signal_shape, A.pattern_shape)
     A = A if hasattr(A, "shape") else np.asarray(A)
@@ -45,8 +45,8 @@ def outline(A: Any) -> Sensing:
 
 
 def cleared(given: Any, unused_of: Callable[[int], Array]) -> MatrixLike:
-    """A copy of a matrix with zeros in the rows that are not used, if any of them holds an entry
-    that is missing or not finite; else the matrix itself. `unused_of(m)` is their mask."""
+    """Return the matrix, or a copy with zeros in its unused rows if any of those has a missing or
+    non-finite entry. `unused_of(m)` returns the mask of the unused rows."""
     A = given
     if hasattr(A, "matvec") or isinstance(A, str | os.PathLike):
         return given
@@ -73,7 +73,7 @@ def is_dask_array(A: object) -> bool:
 
 
 def in_basis(A: Sensing, basis: MatrixLike) -> tuple[Sensing, Sensing]:
-    """Returns A @ basis and the basis."""
+    """Return A @ basis and the basis, both as operators."""
     atoms = as_sensing(basis, "basis")
     shapes = {A.signal_shape, atoms.pattern_shape}
     clash = len(shapes) > 1 and all(len(shape) > 1 for shape in shapes)
@@ -85,7 +85,7 @@ def in_basis(A: Sensing, basis: MatrixLike) -> tuple[Sensing, Sensing]:
 
 
 def prepare(A: MatrixLike) -> Sensing:
-    """Pays once for what repeated solves share. The result goes wherever A goes.
+    """Return A with the work that repeated solves share already done. Use it in place of A.
 
     It measures the norms of the rows and columns, and probes a foreign operator. Of a dense A with
     similar rows and columns it keeps two copies in 8 bits, each an eighth of the size of a double

@@ -13,7 +13,7 @@ from grahtp._types import Array, Indices, NotFinite, lazy
 from grahtp.sensing.guards import NATIVE, BadEntry, guarded, too_large_or_small
 from grahtp.sensing.protocol import (
     DOUBLE,
-    EVEN_ROWS,
+    EQUAL_ROWS_RATIO,
     ROUND_OFF,
     SINGLE,
     Sensing,
@@ -24,12 +24,13 @@ from grahtp.sensing.protocol import (
 from grahtp.sensing.traits import InMemory, Rounded, Traits
 
 BYTES = frozenset(map(np.dtype, "?bB"))
-WIDENED = 2**16  # entries, up to which a matrix of bytes is quicker to use as a copy in doubles
+MOST_WIDENED_ENTRIES = 2**16  # up to this size, a matrix of bytes is faster as a copy in doubles
 SLAB_BYTES = 2**30  # the most that one kernel call reads, so that Ctrl-C is answered promptly
-# A large matrix is even if the energies of so many entries of each line scatter at most this many
-# times as much as Gaussian ones, and lie within this factor. A small one is measured exactly.
-SAMPLED_FROM, SAMPLED, MOST_SCATTER, MOST_RANGE = 512, 48, 1.2, 12
-ONE_READ = 2**22  # entries; a larger matrix is worth the threads of the usual way
+# A large matrix counts as equilibrated if the energies of so many entries of each row and column
+# scatter at most this many times as much as Gaussian ones, and lie within this ratio. A small
+# matrix is measured exactly.
+SAMPLED_FROM_SIDE, SAMPLED_ENTRIES, MOST_ENERGY_SCATTER, MOST_ENERGY_RATIO = 512, 48, 1.2, 12
+ONE_PASS_ENTRIES = 2**22  # a larger matrix is faster in two passes, which use threads
 _WEIGHTED = partial(_core.column_energies, plain_too=False)
 _LEAST_ENERGY = {char: 1e6 * float(np.finfo(char).tiny) for char in "dDfF"} | dict.fromkeys(
     "?bB", 0.0
@@ -37,7 +38,7 @@ _LEAST_ENERGY = {char: 1e6 * float(np.finfo(char).tiny) for char in "dDfF"} | di
 
 
 def readable(name: str, matrix: Any) -> Array:
-    """`matrix` as the kernels need it. One that is so already is not copied."""
+    """Return `matrix` in a type and layout that the kernels can read, copying it only if needed."""
     array = _checks.maybe_masked(name, matrix)
     if np.ma.isMA(array):
         raise BadEntry(f"{name} has masked entries; leave whole readings out with weights")
@@ -47,7 +48,7 @@ def readable(name: str, matrix: Any) -> Array:
             f"got shape {array.shape}"
         )
     dtype = array.dtype
-    if dtype not in NATIVE and not (dtype in BYTES and array.size > WIDENED):
+    if dtype not in NATIVE and not (dtype in BYTES and array.size > MOST_WIDENED_ENTRIES):
         narrow = dtype.kind in "fc" and np.finfo(dtype).bits <= 32
         dtype = np.dtype(("F" if narrow else "D") if dtype.kind == "c" else "f" if narrow else "d")
     elif array.flags.aligned and dtype.itemsize in array.strides:
@@ -62,7 +63,7 @@ def readable(name: str, matrix: Any) -> Array:
 
 @guarded
 class Dense(Sensing):
-    """The rows `rows` (all, if None) of an array that `readable` has passed."""
+    """The rows `rows` (all, if None) of an array that `readable` has returned."""
 
     def __init__(
         self,
@@ -112,14 +113,18 @@ class Dense(Sensing):
 
     @lazy
     def gains(self) -> tuple[Array, Array]:
-        """A matrix that is too small to sample needs one read if its rows are even, not two."""
-        if self.rows is None and min(self.shape) < SAMPLED_FROM and self.array.size < ONE_READ:
+        """The row and column gains. A small matrix with equal row energies needs only one pass."""
+        if (
+            self.rows is None
+            and min(self.shape) < SAMPLED_FROM_SIDE
+            and self.array.size < ONE_PASS_ENTRIES
+        ):
             try:
                 row, column = _core.mean_squares(self.array)
             except NotFinite:
                 self.report_bad_entry()
             least, most = _core.extremes(row)
-            if _LEAST_ENERGY[self.array.dtype.char] < most <= EVEN_ROWS * least:
+            if _LEAST_ENERGY[self.array.dtype.char] < most <= EQUAL_ROWS_RATIO * least:
                 return ones(len(row)), column
             if _LEAST_ENERGY[self.array.dtype.char] < most:
                 row *= len(row) / row.sum()
@@ -128,22 +133,31 @@ class Dense(Sensing):
 
     def looks_even(self) -> float | None:
         m, n = self.shape
-        if min(m, n) < SAMPLED_FROM:
+        if min(m, n) < SAMPLED_FROM_SIDE:
             return None
-        rows, half = np.arange(SAMPLED) * (m - 1) // (SAMPLED - 1), ones(SAMPLED // 2)
+        rows, half = (
+            np.arange(SAMPLED_ENTRIES) * (m - 1) // (SAMPLED_ENTRIES - 1),
+            ones(SAMPLED_ENTRIES // 2),
+        )
         rows = rows if self.rows is None else self.rows[rows]
-        column = self._in_range(self._by_slabs(_WEIGHTED, self.array, rows, ones(SAMPLED))[0])
+        column = self._in_range(
+            self._by_slabs(_WEIGHTED, self.array, rows, ones(SAMPLED_ENTRIES))[0]
+        )
         runs = (self.array[:, first : first + len(half)].T for first in (n // 5, 3 * n // 5))
         row = np.add(*(self._by_slabs(_WEIGHTED, run, None, half)[0] for run in runs))
-        gaussian = math.sqrt((1 if self.is_complex else 2) / SAMPLED)  # their relative scatter
+        # This is the relative scatter of the energies of Gaussian entries.
+        gaussian = math.sqrt((1 if self.is_complex else 2) / SAMPLED_ENTRIES)
         for energies in (row if self.rows is None else row[self.rows], column):
             (mean, deviation), (least, most) = _core.moments(energies), _core.extremes(energies)
-            if not (deviation < MOST_SCATTER * gaussian * mean and most < MOST_RANGE * least):
+            if not (
+                deviation < MOST_ENERGY_SCATTER * gaussian * mean
+                and most < MOST_ENERGY_RATIO * least
+            ):
                 return None
-        return mean / SAMPLED
+        return mean / SAMPLED_ENTRIES
 
     def report_bad_entry(self) -> NoReturn:
-        """Finds out why a kernel's result is not finite."""
+        """Raise an error that says why a kernel's result is not finite."""
         m, n = self.array.shape
         for span in spans(m, n):
             for i, j in np.argwhere(~np.isfinite(self.array[span]))[:1]:
@@ -154,7 +168,7 @@ class Dense(Sensing):
         raise too_large_or_small(self.name, self.array.dtype)
 
     def _column_gains(self, row: Array) -> Array:
-        """As the evened rows see them, which a few bright rows then cannot sway."""
+        """Return the column gains after row equilibration, so that no strong rows dominate."""
         roots = _core.inverse_roots(row, ROUND_OFF)
         sums = self._by_slabs(_WEIGHTED, self.array, self.rows, roots * roots)[0]
         return sums / len(roots.nonzero()[0])
@@ -168,7 +182,7 @@ class Dense(Sensing):
     def _by_slabs(
         self, kernel: Callable[..., Array], array: Array, rows: Indices | None, weights: Array
     ) -> Array:
-        m, threads = len(weights), cores.current() if array.size > WIDENED else 1
+        m, threads = len(weights), cores.current() if array.size > MOST_WIDENED_ENTRIES else 1
         height = max(1, SLAB_BYTES // (array.shape[1] * array.itemsize))
         try:
             if m <= height:

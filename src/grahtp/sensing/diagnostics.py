@@ -8,7 +8,7 @@ import numpy as np
 
 from grahtp import _core
 from grahtp._types import (
-    COHERENT,
+    COHERENT_SQUARED_CORRELATION,
     HEAVY_TAILED_KURTOSIS,
     TINY,
     UNIMODULAR_KURTOSIS,
@@ -22,14 +22,14 @@ from grahtp.sensing.dense import Dense
 from grahtp.sensing.protocol import ROUND_OFF, SINGLE, Sensing
 
 SAMPLED_COLUMNS, FIRST_COLUMNS = 16, 64
-COLUMN_PRODUCTS = (
-    8  # that are listened for; behind four masks of signs, each cancels three times in eight
-)
-MOST_ROWS, SAMPLED_ROWS = 512, 64  # in a taller array, only a sample is searched for echoes
-SIMILAR_ROWS = 5  # the ratio of two rows' energies
+# The products of columns that are tested for shift structure. With four masks of random signs,
+# each product cancels three times in eight.
+COLUMN_PRODUCTS = 8
+MOST_SHIFT_TEST_ROWS, SHIFT_SAMPLE_ROWS = 512, 64  # of a taller array, only a sample is tested
+SIMILAR_ROWS_RATIO = 5  # the largest ratio of two rows' energies
 # A large matrix is not random if a sample shows this correlation, five times that of chance.
 MOST_OVERLAP, OVERLAP_ROWS, OVERLAP_COLUMNS = 0.35, 256, 12
-BY_CHANCE = 10  # a chi-squared, on top of the usual largest of n
+CHANCE_MARGIN = 10  # in chi-squared, added to the expected maximum of n values
 
 
 def diagnostics_of(A: Sensing) -> "Diagnostics":
@@ -44,7 +44,7 @@ class Diagnostics:
 
     @lazy
     def row_energies(self) -> Array:
-        """With mean 1, and none so small that it cannot be divided by."""
+        """The row energies, with mean 1 and a floor that makes it safe to divide by them."""
         return np.maximum(self.A.gains[0], ROUND_OFF)
 
     @lazy
@@ -55,13 +55,13 @@ class Diagnostics:
     def has_similar_rows(self) -> bool:
         """Whether the energies of the rows differ no more than in a narrow Gaussian matrix."""
         least, most = _core.extremes(self.A.gains[0])
-        return most <= SIMILAR_ROWS * least
+        return most <= SIMILAR_ROWS_RATIO * least
 
     @lazy
     def is_large_and_random(self) -> bool:
-        """Whether A is large, with equal rows, equal columns and uncorrelated neighbours.
+        """Whether A is large, with equal row and column energies and uncorrelated adjacent columns.
 
-        Smooth optics, fine dictionaries and 0/1 masks all show in a sample of neighbours.
+        Smooth optics, fine dictionaries and 0/1 masks all show in a sample of adjacent columns.
         """
         A, (m, n) = self.A, self.A.shape
         if min(m, n) < 2 * OVERLAP_ROWS or A.traits.fast:
@@ -112,31 +112,31 @@ class Diagnostics:
         A, (m, n), scales = self.A, self.A.shape, self.A.column_scales
         if A.traits.diffraction or n < SAMPLED_COLUMNS:
             return True
-        if m > MOST_ROWS and (arrays := A.traits.in_memory):
-            rows, m = scattered(m, SAMPLED_ROWS), SAMPLED_ROWS
+        if m > MOST_SHIFT_TEST_ROWS and (arrays := A.traits.in_memory):
+            rows, m = scattered(m, SHIFT_SAMPLE_ROWS), SHIFT_SAMPLE_ROWS
             sample = arrays.array[rows if arrays.rows is None else arrays.rows[rows]]
             A = Dense(np.asarray(sample, A.dtype)) if np.isfinite(sample.sum()) else A.select(rows)
         columns = A.columns(_product_columns(n)).T
         probes = phase(columns[2:] * (columns[0] * columns[1].conj()))
         largest = (power(A.backward(probes)).max(axis=0) * scales**2).max() / m
-        return bool(largest > 2 * math.log(COLUMN_PRODUCTS * n) + BY_CHANCE)
+        return bool(largest > 2 * math.log(COLUMN_PRODUCTS * n) + CHANCE_MARGIN)
 
     @lazy
     def has_coherent_columns(self) -> bool:
-        """Whether a column may be taken for another, as in a fine dictionary."""
+        """Whether some columns are highly correlated, as in a finely sampled dictionary."""
         A, (m, n) = self.A, self.A.shape
         column = A.columns(np.array([n // 2]))[:, 0] / self.row_energies
         correlations = abs(A.backward(column)) * A.column_scales
         correlations[n // 2] = 0
         largest = (correlations.max() * A.column_scales[n // 2] / m) ** 2
-        return bool(largest > max(COHERENT, (math.log(n) + BY_CHANCE) / m))
+        return bool(largest > max(COHERENT_SQUARED_CORRELATION, (math.log(n) + CHANCE_MARGIN) / m))
 
     def distinct_readings(self, real: bool) -> int:
-        """How many rows are not multiples of another, as far as signals of this kind can tell."""
+        """Return the number of rows that are distinct, up to a factor, for signals of this kind."""
         return self._distinct_to_real if real else self._distinct_to_complex
 
     def equilibrated_columns(self, support: Indices) -> Array:
-        """These columns of the equilibrated matrix, in Fortran order."""
+        """Return these columns of the equilibrated matrix, in Fortran order."""
         scales = self._row_scales * self.A.column_scales[support, None]
         return np.multiply(self.A.columns(support).T, scales, order="C").T
 
@@ -153,7 +153,7 @@ class Diagnostics:
         return self._distinct(real=False)
 
     def _distinct(self, real: bool) -> int:
-        """Rows that differ in a few columns need not be read to their ends."""
+        """Count the distinct rows. If all differ in the first columns, the rest are not read."""
         A, (m, n), arrays = self.A, self.A.shape, self.A.traits.in_memory
         if arrays and n > 4 * FIRST_COLUMNS:
             head = arrays.array[:, :FIRST_COLUMNS]
@@ -172,7 +172,7 @@ def _count_distinct(A: Sensing, real: bool) -> int:
 
 @lru_cache(4)
 def scattered(m: int, count: int) -> Indices:
-    """Some of m rows, in no pattern that a matrix could share."""
+    """Return `count` of m row indices, pseudorandom so as not to match a matrix's structure."""
     return np.sort(np.random.default_rng(0).permutation(m)[:count])
 
 

@@ -7,11 +7,11 @@ from grahtp.sensing.protocol import SINGLE, Sensing
 
 # A direction is shared when it holds this much of the energy, and three times the largest share
 # that a random matrix has (the edge of the Marchenko-Pastur law).
-SHARED, POWER_STEPS = 0.1, 6
+SHARED_ENERGY_FRACTION, CENTRING_POWER_STEPS = 0.1, 6
 
 
 class Scaled(Sensing):
-    """diag(row) A diag(column), where the scales make every column's mean square 1."""
+    """The operator diag(row) A diag(column), whose scales give every column a mean square of 1."""
 
     def __init__(self, A: Sensing, row: Array, column: Array) -> None:
         super().__init__(A.shape, A.is_complex)
@@ -33,7 +33,7 @@ class Scaled(Sensing):
 
 
 class Centred(Sensing):
-    """A with the part that its columns share, such as the mean of 0/1 masks, as a last column.
+    """The operator A with its columns' common part (the mean of 0/1 masks, say) as a last column.
 
     A x = (A - common share^H) x + common (share^H x). Taking share^H x as one more unknown
     leaves columns that do not correlate.
@@ -73,21 +73,21 @@ class Centred(Sensing):
 
 
 def centred(A: Sensing, real: bool) -> Centred | None:
-    """None, unless one direction holds far more of the energy than chance would give it."""
+    """Return A centred if one direction holds far more energy than by chance, else None."""
     m, n = A.shape
     share = np.random.default_rng(0).standard_normal(n) + 1
-    for turn in range(POWER_STEPS):
+    for turn in range(CENTRING_POWER_STEPS):
         common = A.forward(share)
         common = common / (np.sqrt(power(common).mean()) or 1)
         share = A.backward(common, real) / m
-        if turn and power(share).mean() < max(SHARED, 3 * (m**-0.5 + n**-0.5) ** 2):
+        if turn and power(share).mean() < max(SHARED_ENERGY_FRACTION, 3 * (m**-0.5 + n**-0.5) ** 2):
             return None
     sign = 1 if share.real.sum() >= 0 else -1  # so that a nonnegative signal stays so
     return Centred(A, sign * common, sign * share)
 
 
 class Equilibration:
-    """A with rows and columns of equal energy and no shared part, and the way back from it."""
+    """The equilibrated and centred operator, and the map from its signals back to those of A."""
 
     def __init__(self, A: Sensing, row_energies: Array, column_scales: Array, real: bool) -> None:
         scaled = Scaled(A, 1 / np.sqrt(row_energies), column_scales)
@@ -97,5 +97,5 @@ class Equilibration:
         self.shared = self.A.shape[1] - A.shape[1]  # the columns added at the end: 0 or 1
 
     def original(self, z: Array) -> Array:
-        """The vector that gives, through the A that came in, the fields that z gives here."""
+        """Return the vector that gives, through the original A, the fields that z gives here."""
         return z[: len(self.scales)] * self.scales

@@ -21,12 +21,12 @@ from grahtp.sensing.guards import guarded, too_large_or_small
 from grahtp.sensing.protocol import SINGLE, Sensing
 from grahtp.sensing.traits import Traits
 
-BRIEF = 0.1  # seconds for one call on a stack, where a limit must be kept
+STACK_CALL_SECONDS = 0.1  # the target for one product with a stack, when limits are checked
 MATRIX_WRAPPER = type(aslinearoperator(np.eye(1)))
 
 
 def shapes_of(operator: Any) -> list[Shape | None]:
-    """Of the signal and of the pattern, which PyLops calls `dims` and `dimsd`."""
+    """Return the shapes of the signal and the pattern (`dims` and `dimsd` in PyLops), or Nones."""
     shapes: list[Shape | None] = [None, None]
     for k, name in enumerate(() if getattr(operator, "forceflat", None) else ("dims", "dimsd")):
         sides: Any = getattr(operator, name, None)
@@ -37,7 +37,7 @@ def shapes_of(operator: Any) -> list[Shape | None]:
 
 
 def _in_scipy(operator: Any) -> LinearOperator:
-    """SciPy's own wrapper of a matrix would copy all of it for the adjoint."""
+    """Return a LinearOperator, avoiding SciPy's matrix wrapper, whose adjoint copies the matrix."""
     if type(operator) is not MATRIX_WRAPPER or len(operator.shape) != 2:
         return aslinearoperator(operator)
     product, adjoint = partial(matmul, *operator.args), partial(_adjoint, *operator.args)
@@ -54,7 +54,7 @@ def _agree(left: Any, right: Any, size: float) -> bool:
 
 @guarded
 class Foreign(Sensing):
-    """Probes the operator once, because its dtype, its adjoint and its matmat can all mislead."""
+    """A SciPy or PyLops operator, tested once because its dtype, adjoint or matmat may be wrong."""
 
     def __init__(self, operator: Any, name: str = "A") -> None:
         self.operator, self.name, self.stacks = _in_scipy(operator), name, False
@@ -67,11 +67,12 @@ class Foreign(Sensing):
         x = rng.standard_normal(n)
         began = monotonic()
         u = self._call(self.operator.matvec, x)
-        self.height = max(int(BRIEF / (monotonic() - began + 1e-6)), 1)  # vectors in such a call
+        # This many vectors go into one product with a stack.
+        self.height = max(int(STACK_CALL_SECONDS / (monotonic() - began + 1e-6)), 1)
         if u.any() and not 1e-150 < float(abs(u).max()) < 1e150:
             raise too_large_or_small(name, "double precision")
         super().__init__((m, n), u.dtype.kind == "c", *shapes_of(operator))
-        # A large operator seldom hides a dense matrix.
+        # A large operator is seldom backed by a dense matrix.
         self.traits = Traits(fast=m * n > 2**25, foreign=True)
         if "f" in (u.dtype.char.lower(), np.dtype(self.operator.dtype).char.lower()):
             self.precision = SINGLE
@@ -79,7 +80,7 @@ class Foreign(Sensing):
         g = self._probe_adjoint(x, u, r)
         size = float(np.linalg.norm(u))
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # an operator may complain of the complex probe
+            warnings.simplefilter("ignore")  # an operator may warn about the complex test vector
             self.takes_complex = not self.is_complex or self._holds(
                 lambda: (
                     _agree(self.operator.matvec(1j * x), 1j * u, size)
@@ -141,12 +142,12 @@ class Foreign(Sensing):
         return result.astype(np.result_type(result, np.float64), copy=False)
 
     def _in_parts(self, stacked: Any, x: Array) -> Array:
-        """Nothing tells what a product with a stack will cost, so the clock does."""
+        """Apply `stacked` in parts that are sized by timing, since its cost is unknown."""
         parts = []
         while len(x):
             began, part, x = monotonic(), x[: self.height], x[self.height :]
             parts.append(self._call(stacked, part.T).T)
-            if len(x) and monotonic() < began + BRIEF:
+            if len(x) and monotonic() < began + STACK_CALL_SECONDS:
                 self.height *= 2
         return np.concatenate(parts)
 

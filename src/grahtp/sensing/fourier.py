@@ -1,4 +1,4 @@
-"""The discrete Fourier transform: whole, padded, or in part. Unnormalised, like numpy.fft.fftn."""
+"""The full, padded and partial discrete Fourier transforms, unnormalised like numpy.fft.fftn."""
 
 import copy
 import math
@@ -24,7 +24,7 @@ def workers(array: Array) -> int:
 
 
 def fourier_column(position: int, shape: Shape, padded_shape: Shape) -> Array:
-    """The flat transform of the unit signal at `position`."""
+    """Return the flattened transform of a unit impulse at `position`."""
     column = np.ones(1, complex)
     for place, length in zip(np.unravel_index(position, shape), padded_shape, strict=True):
         turns = np.arange(length) * int(place) % length  # exact, which keeps the angle small
@@ -93,7 +93,7 @@ class Fourier(Sensing):
         return chosen
 
     def on_grid(self, values: Array) -> Array:
-        """Values of the readings, summed into their bins."""
+        """Return the grid on which each reading's value is added to its frequency bin."""
         grid = scatter(values, self.bins, math.prod(self.padded_shape))
         if self.repeats:
             grid[...] = 0
@@ -101,7 +101,7 @@ class Fourier(Sensing):
         return grid
 
     def _read(self, bins: Indices) -> None:
-        """Makes these the bins of the readings."""
+        """Set the frequency bins that the readings measure."""
         self.bins, self.shape = bins, (len(bins), self.shape[1])
         diffraction = Diffraction(self.signal_shape, self.padded_shape, bins)
         self.traits = Traits(fast=True, diffraction=diffraction)

@@ -1,4 +1,4 @@
-"""The boundary of every operator: what its public methods check before any kernel runs."""
+"""The argument checks that every operator's public methods make before any kernel runs."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -22,8 +22,8 @@ class BadEntry(ValueError):
 
 
 def guarded(kind: Kind) -> Kind:
-    """The methods of this class get native floats of the right length, and indices in range. They
-    get one vector, or a stack with two axes and at least one row."""
+    """Wrap a class's methods so that they get native floats of the right length and valid indices.
+    The floats are one vector, or a stack with two axes and at least one row."""
     for name, guard in GUARDS.items():
         if method := vars(kind).get(name):
             setattr(kind, name, wraps(method)(guard(method)))
@@ -50,7 +50,7 @@ def vector(name: str, value: ArrayLike, length: int, real: bool = False) -> Arra
 
 
 def indices(name: str, value: ArrayLike, length: int, distinct: bool = False) -> Indices:
-    """They may be given as a mask."""
+    """Return `value`, a list of indices or a boolean mask, as checked indices below `length`."""
     array = np.asarray(value)
     if array.dtype is not INDEX or array.ndim != 1:
         if array.dtype.kind == "b" and array.shape == (length,):
@@ -124,7 +124,7 @@ def _select(method: Method) -> Method:
         chosen = indices("rows", rows, A.shape[0], distinct=True)
         if not len(chosen):
             raise ValueError("rows must not be empty")
-        return method(A, chosen.copy())  # the caller may change theirs
+        return method(A, chosen.copy())  # the caller may modify its array
 
     return select
 

@@ -1,7 +1,7 @@
 """Regularised least squares with an operator, for stacks of vectors in single precision.
 
-B = diag(row) A diag(column) has even rows, and entries of unit mean square. Its signals are written
-as x = W c, in coordinates c for which T = B W is nearly orthonormal. The problem is
+B = diag(row) A diag(column) has rows of equal energy and entries of unit mean square. Its signals
+are x = W c, in coordinates c for which T = B W is nearly orthonormal. The problem is
 
     minimise |T c - fields|^2 + ratio |W (c - centre)|^2.
 
@@ -18,7 +18,7 @@ from scipy import linalg
 
 from grahtp import _core
 from grahtp._parallel import cores
-from grahtp._parallel.interrupts import LONG, run_interruptibly
+from grahtp._parallel.interrupts import LONG_CALL_OPERATIONS, run_interruptibly
 from grahtp._types import HEAVY_TAILED_KURTOSIS, UNIMODULAR_KURTOSIS, Array, lazy, power
 from grahtp.sensing.dense import Dense
 from grahtp.sensing.diagnostics import scattered
@@ -26,21 +26,23 @@ from grahtp.sensing.equilibration import Scaled
 from grahtp.sensing.protocol import ROUND_OFF, Sensing, spans, units
 from grahtp.sensing.stacks import MOST_COPIED_OPERATOR, Stacks, dots, most_copied, squared_norms
 
-MOST_ENTRIES = 2**25  # of a matrix that is factored
-# Ratios of eigenvalues: from here single precision will do, and up to there one counts as zero.
-WELL_CONDITIONED, SINGULAR = 1e-3, 1e-13
-LANCZOS_STEPS, BREAKDOWN, SINGULAR_IN_SINGLE = 24, 1e-3, 1e-6
-RANK_STEPS, NOTHING_LEFT, UNSEEN = 300, 1e-5, 1e-9  # an energy, and the share that T sees
-CG_STEPS, CG_GAIN = 12, 0.03  # a step that adds this share to the earlier ones is the last
-SAMPLED_ROWS = 4
-LINKED = 0.9  # with a smaller share of fields that affect each other, A falls into blocks
-IMPROPER = 0.5  # |mean of t^2| over the mean of |t|^2, which is 1 for real numbers t
+MOST_FACTORED_ENTRIES = 2**25
+# Eigenvalues over the largest: above the first, single precision is enough; below the second, an
+# eigenvalue counts as zero.
+WELL_CONDITIONED_RATIO, ZERO_EIGENVALUE_RATIO = 1e-3, 1e-13
+LANCZOS_STEPS, LANCZOS_BREAKDOWN, SINGULAR_IN_SINGLE = 24, 1e-3, 1e-6
+# In the rank test, a vector v is zero below this energy, and null below this |T v|^2 / |v|^2.
+RANK_STEPS, RANK_RESIDUAL_ENERGY, NULL_SPACE_GAIN = 300, 1e-5, 1e-9
+RIDGE_CG_STEPS, RIDGE_CG_GAIN = 12, 0.03  # stop once a step gives at most this share of the gain
+IMPULSE_ROWS = 4
+LEAST_COUPLED_SHARE = 0.9  # if fewer of the fields affect each other, A splits into blocks
+MOST_IMPROPRIETY = 0.5  # |mean of t^2| over the mean of |t|^2, which is 1 for real numbers t
 
 
 def least_squares(A: Sensing, real: bool, even_columns: bool, most_side: int) -> "LeastSquares":
-    """It stays with the operator. That is factored if its shorter side is at most `most_side`."""
+    """Return the solver, cached on A. A is factored if its shorter side is at most `most_side`."""
     (m, n), traits = A.shape, A.traits
-    most = min(most_copied(traits) or MOST_COPIED_OPERATOR, MOST_ENTRIES)
+    most = min(most_copied(traits) or MOST_COPIED_OPERATOR, MOST_FACTORED_ENTRIES)
     side = min(n, m * (1 + (real and A.is_complex)))
     factored = (Factored, real, even_columns) in A.memo or (m * n <= most and side <= most_side)
     kind = Factored if factored else Iterative
@@ -51,10 +53,10 @@ def least_squares(A: Sensing, real: bool, even_columns: bool, most_side: int) ->
 
 class LeastSquares(ABC):
     stacks: Stacks  # the products with T
-    values: Array  # the eigenvalues of B^H B that are not zero, or nodes that stand for them
-    counts: Array  # how many each stands for
+    values: Array  # the nonzero eigenvalues of B^H B, or quadrature nodes for them
+    counts: Array  # the number of eigenvalues that each value represents
     variances: Array  # the diagonal of W W^H
-    has_full_rank: bool  # columns of zeros aside
+    has_full_rank: bool  # ignoring columns of zeros
     is_tight = True  # whether T is orthonormal
 
     def __init__(self, A: Sensing, real: bool, even_columns: bool) -> None:
@@ -68,44 +70,43 @@ class LeastSquares(ABC):
 
     @abstractmethod
     def signals(self, C: Array) -> Array:
-        """W c."""
+        """Return the signals W c."""
 
     @abstractmethod
     def coordinates(self, X: Array) -> Array:
-        """The c for which T c = B x."""
+        """Return the coordinates c for which T c = B x."""
 
     @abstractmethod
     def solve(
         self, fields: Array, centre: Array, ratio: Array, C: Array, Z: Array
     ) -> tuple[Array, Array, int]:
-        """c, T c, and the products that it took. C is a guess and Z its fields; both are spoilt."""
+        """Return c, T c and the number of products. The guess C and its fields Z may be changed."""
 
     def freedom(self, ratio: Array) -> tuple[Array, Array]:
-        """For each ratio, how many of the n entries the fields decide, and how many the centre."""
+        """Return for each ratio the degrees of freedom fixed by the fields and by the centre."""
         weights = self.counts / (self.values + ratio[:, None])
         unseen = max(self.n - self.counts.sum(), 0)
         return weights @ self.values, unseen + ratio * weights.sum(axis=1)
 
     @lazy
     def flat(self) -> tuple[Array, Array]:
-        """The constant signal whose light has mean 1, and that light."""
+        """The constant signal whose intensities have mean 1, and those intensities."""
         signal = (self.nonzero_columns * self.column.min() / self.column).astype(
             self.stacks.signal_type
         )
         intensity = power(self.stacks.forward(self.coordinates(signal[None]))[0])
-        mean = (
-            max(float(intensity.mean()), 0.01 * float(power(signal).sum())) or 1
-        )  # A may ignore it
+        # The mean has a floor, because the constant signal may be in the null space of A.
+        mean = max(float(intensity.mean()), 0.01 * float(power(signal).sum())) or 1
         return signal / math.sqrt(mean), intensity / mean
 
     @lazy
     def is_random(self) -> bool:
         """Whether A is like a random matrix: the fit to one field spreads over the others as
-        Gaussian noise, which is not real in disguise. Then there are no twins, and false minima fit
-        badly."""
-        if self.m <= 2 * SAMPLED_ROWS or not len(self.values):
+        Gaussian noise, which is circular if A is complex. Then there are no twin solutions, and
+        false minima fit badly."""
+        if self.m <= 2 * IMPULSE_ROWS or not len(self.values):
             return False
-        rows = scattered(self.m, SAMPLED_ROWS)
+        rows = scattered(self.m, IMPULSE_ROWS)
         spikes = units(rows, self.m).astype(self.stacks.field_type)
         lines = np.delete(self._spread(spikes), rows, 1).astype(complex)
         energies, pairs = power(lines), lines[1:] * lines[:-1].conj()
@@ -114,33 +115,33 @@ class LeastSquares(ABC):
         linked = energies > SINGULAR_IN_SINGLE * energies.mean()
         if self.is_coded:  # the fields of one pattern are orthogonal
             energies = energies[linked]
-        elif linked.mean() < LINKED:
+        elif linked.mean() < LEAST_COUPLED_SHARE:
             return False
         improper = np.mean(abs(np.sum(pairs**2, axis=1)) / power(pairs).sum(axis=1))
         kurtosis = np.mean(energies**2) / np.mean(energies) ** 2 / (2 if self.is_complex else 3)
         return bool(
             UNIMODULAR_KURTOSIS < kurtosis < HEAVY_TAILED_KURTOSIS
-            and not (self.is_complex and improper > IMPROPER)
+            and not (self.is_complex and improper > MOST_IMPROPRIETY)
         )
 
     def _spread(self, spikes: Array) -> Array:
-        """With a ridge, or a wide matrix would fit them exactly."""
+        """Return the fields of a ridge fit to the spikes. With no ridge, a wide A fits exactly."""
         ratio = np.full(len(spikes), np.exp(np.average(np.log(self.values), weights=self.counts)))
         nothing = np.zeros_like(self.stacks.backward(spikes))
         return self.solve(spikes, nothing, ratio, nothing.copy(), np.zeros_like(spikes))[1]
 
 
 class Factored(LeastSquares):
-    """B = T diag(s) V^H, from the eigenvectors of the smaller Gram matrix."""
+    """A direct solver that factors B = T diag(s) V^H by diagonalising the smaller Gram matrix."""
 
     def __init__(self, A: Sensing, real: bool, even_columns: bool) -> None:
         super().__init__(A, real, even_columns)
         for precision in "fd":
             lines = self._columns(A, precision)
             values, vectors = _eigenpairs(lines)
-            if values[0] > WELL_CONDITIONED * values[-1]:
+            if values[0] > WELL_CONDITIONED_RATIO * values[-1]:
                 break
-        kept = values > max(SINGULAR, (10 * A.precision) ** 2) * values[-1]
+        kept = values > max(ZERO_EIGENVALUE_RATIO, (10 * A.precision) ** 2) * values[-1]
         self.values, vectors = values[kept].astype(float), vectors[:, kept]
         self.counts, roots = np.ones(kept.sum()), np.sqrt(values[kept])[:, None]
         self.has_full_rank = bool(kept.sum() >= self.nonzero_columns.sum())
@@ -169,7 +170,7 @@ class Factored(LeastSquares):
         return C, self.stacks.forward(C), 2
 
     def _columns(self, A: Sensing, precision: str) -> Array:
-        """Those of B, one in each row. To a real signal, a complex one is twice as many reals."""
+        """Return the columns of B as rows. For a real signal, a complex entry becomes two reals."""
         lines = np.empty((self.n, self.m), precision.upper() if A.is_complex else precision)
         for span in spans(self.n, self.m):
             lines[span] = A.columns(np.arange(self.n)[span]).T * self.column[span, None] * self.row
@@ -177,19 +178,20 @@ class Factored(LeastSquares):
 
 
 def _eigenpairs(lines: Array) -> tuple[Array, Array]:
-    """Of B^H B or of B B^H, whichever is smaller, where `lines` is the transpose of B."""
+    """Return the eigenpairs of the smaller of B^H B and B B^H. `lines` is the transpose of B."""
     tall, is_complex = len(lines) <= lines.shape[1], lines.dtype.kind == "c"
     square = linalg.get_blas_funcs("herk" if is_complex else "syrk", [lines])
     side, length = sorted(lines.shape)
     gram = np.zeros((side, side), lines.dtype, "F")
-    for span in spans(length, side**2, int(LONG)):
+    for span in spans(length, side**2, int(LONG_CALL_OPERATIONS)):
         band = lines[:, span] if tall else lines[span]
         gram = square(1.0, band.T, 1.0, gram, tall * (1 + is_complex), lower=1, overwrite_c=1)
     return run_interruptibly(20 * side**3, _core.eigenpairs, gram)
 
 
 class Iterative(LeastSquares):
-    """T is B with columns of unit norm. Lanczos's quadrature stands for the eigenvalues."""
+    """A conjugate-gradient solver. T is B with columns of unit norm, and Lanczos quadrature
+    approximates the eigenvalues."""
 
     def __init__(self, A: Sensing, real: bool, even_columns: bool) -> None:
         super().__init__(A, real, even_columns)
@@ -201,21 +203,21 @@ class Iterative(LeastSquares):
         self.stacks = Stacks(even, real, self.m * self.n <= most_copied(A.traits))
         probe = self._probe()
         echo = self.stacks.backward(self.stacks.forward(probe))
-        self.is_tight = bool(abs(echo - probe).max() < BREAKDOWN)  # as behind coded masks
+        self.is_tight = bool(abs(echo - probe).max() < LANCZOS_BREAKDOWN)  # as with coded masks
         values, counts = self._quadrature()
         kept = values > SINGULAR_IN_SINGLE * values[-1]
         self.values, self.counts = values[kept], counts[kept]
 
     @lazy
     def has_full_rank(self) -> bool:  # type: ignore[override]
-        """Conjugate gradients take from a random vector all that T sees. Is anything left?"""
+        """Whether T has full rank. Conjugate gradients look for a random vector's null part."""
         stacks, left = self.stacks, self._probe()
         direction, earlier = np.zeros_like(left), 1.0
         for _ in range(0 if self.is_tight else RANK_STEPS):
             energy, image = squared_norms(left)[0], stacks.forward(left)
-            if energy < NOTHING_LEFT:
+            if energy < RANK_RESIDUAL_ENERGY:
                 break
-            if squared_norms(image)[0] < UNSEEN * energy:
+            if squared_norms(image)[0] < NULL_SPACE_GAIN * energy:
                 return False
             gradient = stacks.backward(image)
             slope = squared_norms(gradient)[0]
@@ -238,7 +240,7 @@ class Iterative(LeastSquares):
         ridge = ratio[:, None].astype(np.float32) * self.weights**2
         direction = np.zeros_like(C)
         earlier, gained = np.ones_like(ridge[:, 0]), np.zeros_like(ridge[:, 0])
-        for step in range(1, CG_STEPS + 1):  # noqa: B007
+        for step in range(1, RIDGE_CG_STEPS + 1):  # noqa: B007
             gradient = self.stacks.backward(fields - Z) + ridge * (centre - C)
             descent = gradient / (1 + ridge)
             slope = dots(gradient, descent)
@@ -248,12 +250,12 @@ class Iterative(LeastSquares):
             C += length[:, None] * direction
             Z += length[:, None] * image
             earlier, gained = slope + 1e-30, gained + length * slope
-            if self.is_tight or np.all(length * slope <= CG_GAIN * gained):
+            if self.is_tight or np.all(length * slope <= RIDGE_CG_GAIN * gained):
                 break
         return C, Z, 2 * step
 
     def _quadrature(self) -> tuple[Array, Array]:
-        """Nodes and counts for the spectrum of B^H B, or of B B^H if that is the smaller."""
+        """Return nodes and weights for the spectrum of the smaller of B^H B and B B^H."""
         stacks, diagonal, beside = self.stacks, [], [0.0]
         steps = [self.coordinates, stacks.forward, stacks.backward, self.coordinates]
         vector, size = self._probe(), float(self.nonzero_columns.sum())
@@ -267,7 +269,7 @@ class Iterative(LeastSquares):
             diagonal.append(float(dots(vector, image)[0]))
             image -= diagonal[-1] * vector + beside[-1] * before
             beside.append(math.sqrt(squared_norms(image)[0]))
-            if beside[-1] <= BREAKDOWN * max(diagonal):
+            if beside[-1] <= LANCZOS_BREAKDOWN * max(diagonal):
                 break
             vector, before = image / beside[-1], vector
         values, vectors = linalg.eigh_tridiagonal(diagonal, beside[1:-1])
@@ -275,6 +277,6 @@ class Iterative(LeastSquares):
 
 
 def _signs(count: int) -> Array:
-    """One random row. The sizes differ a little, or equal columns could cancel."""
+    """Return a row of random signs. Their sizes vary a little, or equal columns could cancel."""
     rng = np.random.default_rng(0)
     return rng.choice([-1, 1], (1, count)) * rng.uniform(0.8, 1.2, count)

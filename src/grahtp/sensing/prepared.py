@@ -1,4 +1,4 @@
-"""What repeated solves with one operator share."""
+"""The precomputed results that repeated solves with one operator share."""
 
 import math
 from functools import reduce
@@ -15,11 +15,11 @@ from grahtp.sensing.composed import compose
 from grahtp.sensing.dense import Dense
 from grahtp.sensing.diagnostics import diagnostics_of
 from grahtp.sensing.protocol import Sensing, spans
-from grahtp.sensing.rounding import FEWEST, rounded
+from grahtp.sensing.rounding import FEWEST_ROUNDED_ENTRIES, rounded
 
 
 class Prepared(Dense):
-    """A dense matrix that promises not to change. It keeps its product with the last basis."""
+    """A dense matrix that is assumed not to change. It caches its product with the last basis."""
 
     def __init__(self, plain: Dense) -> None:
         super().__init__(plain.array, plain.rows, plain.name, rounded(plain))
@@ -27,9 +27,9 @@ class Prepared(Dense):
         self.last: tuple[Array | Sensing, Sensing] | None = None
 
     def times(self, basis: Sensing) -> Sensing:
-        """A plain array may have changed since, so it is compared with a copy."""
+        """Return A @ basis, cached. A plain array may have changed, so it is compared to a copy."""
         plain = basis.array if type(basis) is Dense and basis.rows is None else None
-        if plain is None and type(basis) not in UNCHANGING:
+        if plain is None and type(basis) not in IMMUTABLE_BASES:
             return compose(self, basis)
         if (last := self.last) and (last[0] is basis or _core.same_array(last[0], plain)):
             return last[1]
@@ -38,11 +38,11 @@ class Prepared(Dense):
         return product
 
 
-UNCHANGING = Prepared, Wavelet, Cosine
+IMMUTABLE_BASES = Prepared, Wavelet, Cosine
 
 
 class Original:
-    """The user's own A, with a random sum of each column, by which a later change is noticed."""
+    """The user's own A, with a random checksum of each column to detect a later change."""
 
     def __init__(self, given: Any, ready: Sensing) -> None:
         plain = not (ready.traits.foreign or sparse.issparse(given))
@@ -57,7 +57,10 @@ class Original:
             raise ValueError(f"{name} has changed since it was prepared; call grahtp.prepare again")
 
     def _sums(self, ready: Sensing, columns: Indices | slice) -> Array:
-        with cores.using(1, tiny=math.prod(ready.shape) < FEWEST), np.errstate(all="ignore"):
+        with (
+            cores.using(1, tiny=math.prod(ready.shape) < FEWEST_ROUNDED_ENTRIES),
+            np.errstate(all="ignore"),
+        ):
             if ready.traits.foreign:
                 return ready.backward(self.probe)[columns]
             if sparse.issparse(self.given):
@@ -67,7 +70,7 @@ class Original:
             )
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        """Another process gets None, because nobody can change its copy of A."""
+        """Pickle as None, because nobody can change another process's copy of A."""
         return type(None), ()
 
 

@@ -1,4 +1,4 @@
-"""What a method may ask of A."""
+"""The interface through which every method uses the operator A."""
 
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -14,16 +14,16 @@ from grahtp._types import Array, Indices, Shape, lazy, power
 from grahtp.sensing.guards import guarded, too_large_or_small
 from grahtp.sensing.traits import Traits
 
-BLOCK = 2**20  # entries in a block of rows or columns that is made and thrown away
+BLOCK_ENTRIES = 2**20  # in a temporary block of rows or columns
 DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
-EVEN_ROWS = 1.5  # row energies within this factor of each other count as equal
-ROUND_OFF = 1e-24  # a line with this share of the largest energy is a line of zeros
-MOST_ENERGY = 1e300
+EQUAL_ROWS_RATIO = 1.5  # row energies within this factor of each other count as equal
+ROUND_OFF = 1e-24  # a row or column with this share of the largest energy counts as zero
+MOST_TOTAL_ENERGY = 1e300
 
 
-def spans(count: int, width: int, most: int = BLOCK) -> Iterator[slice]:
-    """Splits `count` lines of `width` entries into blocks, each with its checkpoint."""
+def spans(count: int, width: int, most: int = BLOCK_ENTRIES) -> Iterator[slice]:
+    """Yield slices that split `count` lines of `width` entries, with a checkpoint before each."""
     step = max(1, most // width)
     for first in range(0, count, step):
         checkpoint()
@@ -31,14 +31,14 @@ def spans(count: int, width: int, most: int = BLOCK) -> Iterator[slice]:
 
 
 def ones(length: int) -> Array:
-    """np.ones, without its overhead in Python."""
+    """Return np.ones(length), without its overhead in Python."""
     vector = np.empty(length)
     vector.fill(1)
     return vector
 
 
 def units(positions: Indices, length: int) -> Array:
-    """The unit vectors at `positions`, one in each row."""
+    """Return the unit vectors at `positions`, one in each row."""
     vectors = np.zeros((len(positions), length))
     vectors[np.arange(len(positions)), positions] = 1
     return vectors
@@ -81,28 +81,28 @@ class Sensing(LinearOperator):
 
     @lazy
     def memo(self) -> dict[object, Any]:
-        """What has been found out about the operator stays here, for the next frame."""
+        """A cache of results about the operator, which later frames reuse."""
         return {}
 
     def forward(self, x: Array) -> Array:
-        """A x."""
+        """Return A x."""
         raise NotImplementedError
 
     def backward(self, r: Array, real: bool = False) -> Array:
-        """A^H r, or its real part."""
+        """Return A^H r, or its real part if `real` is set."""
         raise NotImplementedError
 
     def columns(self, support: Indices) -> Array:
-        """The chosen columns, in double precision and Fortran order."""
+        """Return the chosen columns, in double precision and Fortran order."""
         block = np.empty((len(support), self.shape[0]), self.dtype)
         for span in spans(len(support), max(self.shape)):
             block[span] = self.forward(units(support[span], self.shape[1]))
         return block.T
 
     def energies(self, w: Array) -> tuple[Array, Array]:
-        """For each column j, the sums over i of w[i] |A[i, j]|^2 and of |A[i, j]|^2.
+        """Return for each column j the sums over i of w[i] |A[i, j]|^2 and of |A[i, j]|^2.
 
-        They are exact if the shorter side of A can be walked in bounded time. Otherwise the
+        They are exact if A has few enough rows or columns to compute them all. Otherwise the
         first uses the rows where w is furthest from its mean, and the second is estimated.
         """
         m, n = self.shape
@@ -119,7 +119,7 @@ class Sensing(LinearOperator):
         return weighted, plain
 
     def row_energies(self) -> Array:
-        """The squared norm of each row, exact or estimated as in `energies`."""
+        """Return the squared norm of each row, exact or estimated as in `energies`."""
         m, n = self.shape
         if n <= min(m, self._affordable):
             blocks = (self.columns(np.arange(n)[span]) for span in spans(n, m))
@@ -129,23 +129,23 @@ class Sensing(LinearOperator):
         return self._probed_energies[0]
 
     def select(self, rows: Indices) -> "Sensing":
-        """The operator made of the given distinct rows, without a copy."""
+        """Return the operator made of the given distinct rows, without a copy."""
         return Rows(self, rows)
 
     def looks_even(self) -> float | None:
-        """The mean square entry, if a quick look shows rows and columns of about equal norm."""
+        """Return the mean square entry if a sample shows equal row and column norms, else None."""
         return None
 
     @lazy
     def gains(self) -> tuple[Array, Array]:
-        """(row, column) such that |A[i, j]|^2 is about row[i] * column[j], and row has mean 1."""
+        """The gains (row, column): |A[i, j]|^2 is about row[i] * column[j], and row has mean 1."""
         m, n = self.shape
         if mean_square := self.looks_even():
             return np.ones(m), np.full(n, mean_square)
         row = np.ascontiguousarray(self.row_energies(), float)
         self.require_in_range(row)
         least, most = _core.extremes(row)
-        row = ones(m) if most <= EVEN_ROWS * least else row / row.mean()
+        row = ones(m) if most <= EQUAL_ROWS_RATIO * least else row / row.mean()
         return row, np.ascontiguousarray(self._column_gains(row), float)
 
     @lazy
@@ -155,15 +155,16 @@ class Sensing(LinearOperator):
         return _core.inverse_roots(column, ROUND_OFF * _core.extremes(column)[1])
 
     def require_in_range(self, energies: Array) -> None:
-        """Raises if these sums of squares have overflowed, or underflowed."""
+        """Raise if these sums of squares have overflowed or underflowed."""
         total = energies.sum()
-        if not total < MOST_ENERGY or (
-            total < 1 / MOST_ENERGY and self.forward(np.sin(np.arange(self.shape[1]) + 1)).any()
+        if not total < MOST_TOTAL_ENERGY or (
+            total < 1 / MOST_TOTAL_ENERGY
+            and self.forward(np.sin(np.arange(self.shape[1]) + 1)).any()
         ):
             raise too_large_or_small("A", "double precision")
 
     def independent_readings(self, real: bool) -> int:
-        """How many readings are not bound to repeat another."""
+        """Return the number of readings, not counting those that must equal another."""
         diffraction = self.traits.diffraction
         return self.shape[0] if diffraction is None else self._independent_bins[real]
 
@@ -193,7 +194,7 @@ class Sensing(LinearOperator):
 
     @lazy
     def _probed_energies(self) -> tuple[Array, Array]:
-        """Row and column energies from products with random signs."""
+        """The row and column energies, estimated from products with random signs."""
         probes, rng = 64, np.random.default_rng(0)
         sums = [np.zeros(length) for length in self.shape]
         for _ in range(probes):
@@ -224,7 +225,7 @@ class Sensing(LinearOperator):
 
 
 def _in_rows(given: Array, length: int) -> Array:
-    """SciPy passes a vector, a column or a stack, and gives the result its shape."""
+    """Return SciPy's vector, column or stack as a vector or rows. SciPy reshapes the result."""
     rows = np.asarray(given).reshape(-1, length) * 1.0
     return rows[0] if len(rows) == 1 else rows
 
@@ -273,7 +274,7 @@ class Rows(Sensing):
 
 
 def scatter(values: Array, positions: Indices, length: int) -> Array:
-    """Puts `values` at `positions` along a last axis of zeros."""
+    """Return an array of zeros with `values` at `positions` along its last axis."""
     out = np.zeros((*values.shape[:-1], length), values.dtype)
     out[..., positions] = values
     return out

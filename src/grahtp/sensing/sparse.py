@@ -12,7 +12,7 @@ from grahtp.sensing.guards import BadEntry, guarded
 from grahtp.sensing.protocol import SINGLE, Sensing
 from grahtp.sensing.traits import Traits
 
-SORTING = 2000  # operations that take as long as putting one nonzero in its place
+SORT_COST_PER_NONZERO = 2000  # in arithmetic operations that take as long
 
 
 def _by_columns(matrix: Any, dtype: np.dtype[Any]) -> Any:
@@ -23,7 +23,7 @@ def _by_columns(matrix: Any, dtype: np.dtype[Any]) -> Any:
 
 @guarded
 class Sparse(Sensing):
-    """Keeps a copy of the nonzeros, by columns."""
+    """A sparse matrix, kept as a copy in compressed sparse column format."""
 
     traits = Traits(fast=True)
 
@@ -35,7 +35,9 @@ class Sparse(Sensing):
         super().__init__(matrix.shape, matrix.dtype.kind == "c")
         if matrix.dtype.char in "fF":
             self.precision = SINGLE
-        self.matrix = run_interruptibly(SORTING * matrix.nnz, _by_columns, matrix, self.dtype)
+        self.matrix = run_interruptibly(
+            SORT_COST_PER_NONZERO * matrix.nnz, _by_columns, matrix, self.dtype
+        )
         for at in np.flatnonzero(~np.isfinite(self.matrix.data))[:1]:
             column = np.searchsorted(self.matrix.indptr, at, side="right") - 1
             raise BadEntry(

@@ -21,7 +21,7 @@ def most_copied(traits: Traits) -> int:
 
 
 def dots(first: Array, second: Array) -> Array:
-    """The real inner product of each pair of rows."""
+    """Return the real inner product of each pair of rows."""
     return np.einsum("ij,ij->i", first.view(np.float32), second.view(np.float32))
 
 
@@ -30,7 +30,7 @@ def squared_norms(stack: Array) -> Array:
 
 
 class Stacks:
-    """Vectors are rows. With `copy`, A is written out once, and a product is one call of BLAS."""
+    """Products of A with rows of vectors. With `copy`, A is stored and each is one BLAS call."""
 
     def __init__(self, A: Sensing, real: bool, copy: bool) -> None:
         self.real, (m, n) = real, A.shape
@@ -47,7 +47,7 @@ class Stacks:
     def forward(self, X: Array) -> Array:
         if self.lines is None:
             return np.ascontiguousarray(self.A.forward(X), self.field_type)
-        if self.real:  # it sees 2m real rows
+        if self.real:  # a complex A acts as 2m real rows
             return cores.matmul(X, self.lines.view(np.float32)).view(self.field_type)
         return (
             cores.matmul(X, self.lines)
@@ -66,7 +66,7 @@ class Stacks:
 
 
 def _by_parts(stack: Array, matrix: Array) -> Array:
-    """A real matrix takes the parts of complex vectors as rows of their own: half the work."""
+    """Return complex stack @ real matrix. Taking real and imaginary parts apart halves the work."""
     parts = cores.matmul(np.concatenate([stack.real, stack.imag]), matrix)
     product = np.empty((len(stack), matrix.shape[1]), stack.dtype)
     product.real, product.imag = parts[: len(stack)], parts[len(stack) :]

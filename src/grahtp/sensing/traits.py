@@ -1,6 +1,6 @@
-"""What is known of an operator without multiplying by it. Wrappers pass it on.
+"""The properties of an operator that are known without applying it. Wrappers pass them on.
 
-Outside this package nobody asks an operator for its class, only for its traits.
+Code outside this package inspects an operator's traits, never its class.
 """
 
 import math
@@ -13,11 +13,11 @@ from grahtp._types import Array, Indices, Shape
 
 
 class Rounded(NamedTuple):
-    """A in 8 bits, which is enough to choose columns by. A last axis holds the parts."""
+    """A in 8 bits, enough for choosing columns. A last axis holds the real and imaginary parts."""
 
     by_rows: Array  # in C order
     by_columns: Array  # in Fortran order
-    step: float  # the size of a unit
+    step: float  # the quantisation step
 
 
 class InMemory(NamedTuple):
@@ -29,12 +29,12 @@ class InMemory(NamedTuple):
 
     @property
     def rough(self) -> Rounded:
-        """The quickest to read."""
+        """The copies that are fastest to read: the 8-bit ones if there are any, else the array."""
         return self.rounded or Rounded(self.array, self.array, 1.0)
 
 
 class Basis(Protocol):
-    """The part of `Sensing` that a diffraction needs of the basis before it."""
+    """The part of the `Sensing` interface that `Diffraction` needs from its basis."""
 
     is_complex: bool
 
@@ -47,21 +47,21 @@ class Basis(Protocol):
 
 
 class Diffraction(NamedTuple):
-    """A x = fftn(mask * (basis @ x), grid).flat[bins], for each mask or for none."""
+    """The structure A x = fftn(mask * (basis @ x), grid).flat[bins], for each mask or for none."""
 
     shape: Shape  # of the object
     grid: Shape  # of one transform
-    bins: Indices  # for each reading, its flat place in the stack of patterns
+    bins: Indices  # for each reading, its flat index in the stack of patterns
     masks: Array | None = None
     basis: Basis | None = None
 
     @property
     def pixels(self) -> Indices | None:
-        """The pixel of the object that each column of A lights, unless they light several."""
+        """The object's pixel for each column of A, or None if a column covers several."""
         return np.arange(math.prod(self.shape)) if self.basis is None else self.basis.traits.pixels
 
     def mask(self) -> Array:
-        """Of those pixels, in the shape of the object."""
+        """Return the mask of the pixels that the columns of A cover, in the shape of the object."""
         nonzero = np.zeros(self.shape, bool)
         nonzero.ravel()[self.pixels] = True
         return nonzero
@@ -70,18 +70,18 @@ class Diffraction(NamedTuple):
         return self._replace(bins=self.bins[rows])
 
     def on_grid(self, values: Array) -> Array:
-        """Real values of the readings, summed into their bins."""
+        """Return the grid on which each reading's real value is added to its frequency bin."""
         checkpoint()
         shape = self.grid if self.masks is None else self.masks.shape
         return np.bincount(self.bins, values, math.prod(shape)).reshape(shape)
 
     def mirrored(self, patterns: Array) -> Array:
-        """Each bin exchanged for that of the opposite frequency."""
+        """Return the patterns with each bin exchanged for that of the opposite frequency."""
         axes = tuple(range(-len(self.grid), 0))
         return np.roll(np.flip(patterns, axes), 1, axes)
 
     def is_symmetric(self, real: bool) -> bool:
-        """Friedel's law: the transform of a real object is as bright at -k as at k."""
+        """Return whether Friedel's law holds: a real object has equal intensities at k and -k."""
         real = real and not (self.basis is not None and self.basis.is_complex)
         return real and (self.masks is None or not self.masks.imag.any())
 
@@ -103,5 +103,5 @@ class Traits(NamedTuple):
     pixels: Indices | None = None  # if every column is a unit vector, where its 1 is
 
     def wrapped(self, diffraction: Diffraction | None = None) -> "Traits":
-        """What holds of any operator that works through this one."""
+        """Return the traits that carry over to any operator that wraps this one."""
         return Traits(None, self.fast, self.remote, self.foreign, diffraction=diffraction)

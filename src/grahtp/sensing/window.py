@@ -1,4 +1,4 @@
-"""The unitary transform between a small box of pixels and a whole pattern, in single precision.
+"""The unitary transform between a small box of pixels and a full pattern, in single precision.
 
 The zeros around the box are never transformed, and along a short side a matrix beats the FFT.
 """
@@ -13,11 +13,11 @@ from grahtp._parallel.interrupts import checkpoint
 from grahtp._types import Array, Shape, lazy
 from grahtp.sensing.fourier import last_axes, workers
 
-SHORT, SHORT_IF_REAL = 40, 80  # sides, up to which the matrix is faster
+DFT_MATRIX_SIDE, REAL_DFT_MATRIX_SIDE = 40, 80  # up to these sides, a matrix beats the FFT
 
 
 class Window:
-    """Acts on stacks. A `real` box has half a spectrum, unless zero frequency is off its pixel."""
+    """The transform of stacks of boxes. A `real` box has half a spectrum, unless given `offset`."""
 
     def __init__(self, shape: Shape, grid: Shape, real: bool, offset: Array | None = None) -> None:
         self.shape, self.grid, self.real, self.offset = shape, grid, real, offset
@@ -27,13 +27,13 @@ class Window:
         self.matrices = {}
         for axis in last_axes(shape):
             half = self.halved and axis == -1
-            if shape[axis] <= (SHORT_IF_REAL if half else SHORT):
+            if shape[axis] <= (REAL_DFT_MATRIX_SIDE if half else DFT_MATRIX_SIDE):
                 self.matrices[axis] = _matrices(shape[axis], grid[axis], half)
         self.plain = shape == grid and not self.matrices
 
     @lazy
     def full(self) -> "Window":
-        """The same for a box that fills the grid."""
+        """The same transform for a box that fills the grid."""
         return Window(self.grid, self.grid, self.real, self.offset)
 
     def forward(self, boxes: Array) -> Array:
@@ -69,12 +69,12 @@ class Window:
         return np.ascontiguousarray(x.real if self.real else x)
 
     def of_pattern(self, values: Array) -> Array:
-        """Values on the grid, laid out as a spectrum."""
+        """Return values on the grid in the layout of a spectrum, which may be halved."""
         return np.ascontiguousarray(values[..., : self.spectrum_shape[-1]], np.float32)
 
 
 def ramp(shape: Shape, grid: Shape, offset: Array) -> Array:
-    """The phases that move a pattern by so many of its pixels."""
+    """Return the phase ramp that shifts a pattern by `offset` pixels."""
     turns = (
         np.arange(side) * shift / length
         for side, length, shift in zip(shape, grid, offset, strict=True)
@@ -83,7 +83,7 @@ def ramp(shape: Shape, grid: Shape, offset: Array) -> Array:
 
 
 def along(axis: int, matrix: Array, x: Array) -> Array:
-    """Multiplies the lines of x along an axis, counted from the end, by the matrix."""
+    """Multiply the lines of x along `axis`, which counts from the end, by the matrix."""
     before, after = x.shape[:axis], x.shape[axis:][1:]
     if not after:
         return (x.reshape(-1, len(matrix)) @ matrix).reshape(*before, -1)
@@ -92,10 +92,10 @@ def along(axis: int, matrix: Array, x: Array) -> Array:
 
 @lru_cache(32)
 def _matrices(side: int, length: int, half: bool) -> tuple[Array, Array]:
-    """There and back. For half a spectrum they are real, and act on its pairs of parts."""
+    """Return the forward and inverse DFT matrices. With `half`, bins are (re, im) pairs."""
     bins = np.arange(length // 2 + 1 if half else length)
     waves = np.exp(-2j * np.pi / length * np.outer(np.arange(side), bins)) / math.sqrt(length)
     if not half:
         return waves.astype(np.complex64), waves.conj().T.astype(np.complex64, "C")
-    twice = waves * np.where(2 * bins % length, 2, 1)  # the others stand for their mirror too
+    twice = waves * np.where(2 * bins % length, 2, 1)  # most bins count for their mirror too
     return waves.view(float).astype(np.float32), twice.view(float).T.astype(np.float32, "C")

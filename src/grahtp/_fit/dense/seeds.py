@@ -10,7 +10,7 @@ import numpy as np
 
 from grahtp._fit.fit import Candidate
 from grahtp._problem.budget import Budget
-from grahtp._problem.stack import UNREAD, FrameView
+from grahtp._problem.stack import UNUSED_VARIANCE, FrameView
 from grahtp._types import Array, norm
 from grahtp.sensing.protocol import scatter
 
@@ -51,7 +51,7 @@ def _smooth(view: FrameView, white: Array) -> Array:
 def _flat_share(view: FrameView) -> float:
     """Return the slope of the readings against the intensities of a constant signal, clipped."""
     values, noise = view.amplitudes
-    used = noise < UNREAD / 2
+    used = noise < UNUSED_VARIANCE / 2
     intensity = view.system.flat[1][used]
     intensity = intensity - intensity.mean()
     slope = float(intensity @ values[used] ** 2) / (float(intensity @ intensity) + 1e-20)
