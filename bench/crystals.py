@@ -7,6 +7,7 @@ grahtp a success as well. The baseline is RRR, for up to 20,000 rounds or the sa
 from time import perf_counter
 
 import numpy as np
+from grahtp._diffraction.crystals import LONG_WAIT, CrystalSearch
 from scipy import fft
 
 import grahtp
@@ -14,8 +15,7 @@ from bench import tables
 from bench.objects import TUNED
 from bench.timing import seconds
 from grahtp import metrics, problems
-from grahtp._diffraction.crystals import LONG_WAIT, CrystalSearch
-from grahtp._engines.projections import STRETCH
+from grahtp._engines.projections import ROUNDS_PER_CHECK
 from grahtp._parallel import cores
 from grahtp._problem.budget import Budget
 from grahtp._problem.monitor import Limits, Monitor
@@ -95,11 +95,11 @@ def one_round(atoms=350):
     problem = Problem(Setup(A, s, signal="nonnegative"), Frame(y), None)
     budget = Budget(problem, Monitor(problem, Limits(max_time=1e9), perf_counter()))
     run, rng = next(CrystalSearch(problem, budget).turns()), np.random.default_rng(TUNED)
-    rivals = run.stretch, lambda: plain_reflect(y, s, rng, 10 * STRETCH, goal=1)
+    rivals = run.stretch, lambda: plain_reflect(y, s, rng, 10 * ROUNDS_PER_CHECK, goal=1)
     for _ in range(3):
         with cores.using(1):
             times = np.array([[seconds(rival, 3) for rival in rivals] for _ in range(15)])
-        mine, theirs = (times / [len(run.iterates) * STRETCH, 10 * STRETCH]).T
+        mine, theirs = (times / [len(run.iterates) * ROUNDS_PER_CHECK, 10 * ROUNDS_PER_CHECK]).T
         yield {
             "batch": len(run.iterates),
             "microseconds": 1e6 * float(np.median(mine)),

@@ -1,5 +1,5 @@
 # The kernels as Python functions. They check lengths and indices, allocate the result and release
-# the GIL. grahtp.kernels is the front that converts its input and says what is wrong with it.
+# the GIL. grahtp.kernels is the public interface, which converts its input and explains errors.
 
 import numpy as np
 
@@ -62,13 +62,13 @@ cdef int check(int code) except -1:
 
 
 cdef plain(vector, bint is_complex):
-    """The vector as `doubles` needs it."""
+    """Return the vector as a contiguous, aligned array in double precision, as `doubles` needs."""
     vector = as_contiguous(vector, COMPLEX if is_complex else REAL)
     return vector if vector.flags.aligned else vector.copy()
 
 
 def is_increasing(chosen, Py_ssize_t n):
-    """Of indices. It raises unless they are all below n."""
+    """Return whether the indices strictly increase. Raise IndexError unless all are in [0, n)."""
     cdef Py_ssize_t i, count = len(chosen)
     cdef const Py_ssize_t* at = indices_below(chosen, count, n)
     cdef bint rising = True
@@ -109,7 +109,7 @@ def column_energies(array, rows, w, int threads, bint plain_too=True):
 
 
 def mean_squares(array):
-    """Of the rows and of the columns, from one read on one thread."""
+    """Return the mean squares of the rows and of the columns, from one read on one thread."""
     cdef Matrix A
     view_bytes_too(array, &A)
     cdef Py_ssize_t i, width = parts(A.is_complex)
@@ -136,7 +136,7 @@ def mean_squares(array):
 
 
 def extremes(values):
-    """The least and the largest entry, in a fraction of NumPy's time on a short array."""
+    """Return the least and the largest entry, in a fraction of NumPy's time on a short array."""
     cdef Py_ssize_t i, count = len(values)
     cdef const double* given = doubles(values, max(count, 1))
     cdef double least = given[0], most = given[0]
@@ -146,7 +146,7 @@ def extremes(values):
 
 
 def moments(values):
-    """The mean and the standard deviation."""
+    """Return the mean and the standard deviation."""
     cdef Py_ssize_t i, count = len(values)
     cdef const double* given = doubles(values, max(count, 1))
     cdef double mean = 0, scatter = 0
@@ -159,7 +159,7 @@ def moments(values):
 
 
 def share_near_top(values, scales, double factor):
-    """The share of the nonzero values, over their scales, within `factor` of the largest."""
+    """Return the share of the nonzero values / scales that are within `factor` of the largest."""
     cdef Py_ssize_t i, nonzero = 0, near = 0, count = len(values)
     cdef const double* given = doubles(values, count)
     cdef const double* scale = doubles(scales, count)
@@ -173,7 +173,7 @@ def share_near_top(values, scales, double factor):
 
 
 def same_array(first, second):
-    """Whether both are arrays with the same bytes in the same layout."""
+    """Return whether both are equal arrays, comparing bytes where their layouts are the same."""
     cdef Py_buffer one, other
     if not (isinstance(first, ndarray) and isinstance(second, ndarray)):
         return False
@@ -190,7 +190,7 @@ def same_array(first, second):
 
 
 def aligned_distance(x, z, bint mirrored):
-    """norm(c z - x) / norm(x) for the best phase c. With `mirrored`, z may be conjugated."""
+    """Return norm(c z - x) / norm(x) for the best phase c. With `mirrored`, try conj(z) too."""
     cdef Py_ssize_t j, n = x.size, step = x.itemsize // sizeof(double)
     cdef const double* a = doubles(x, step * n)
     cdef const double* b = doubles(z, step * n)
@@ -214,7 +214,7 @@ def aligned_distance(x, z, bint mirrored):
 
 
 def normalise(values):
-    """Divides by the mean of |values| in place, if that is finite and not 0, and returns it.
+    """Divide by the mean of |values| in place, if that is finite and not 0, and return the mean.
 
     The last bit of BLAS's own sum would depend on where the array lies in memory.
     """
@@ -232,7 +232,7 @@ def normalise(values):
 
 
 def ties_at_top(values):
-    """How many entries equal the largest."""
+    """Return how many entries equal the largest."""
     cdef Py_ssize_t i, ties = 0, count = len(values)
     cdef const double* given = doubles(values, max(count, 1))
     cdef double most = given[0]
@@ -243,7 +243,7 @@ def ties_at_top(values):
 
 
 def dynamic_range(values):
-    """The least modulus over the largest."""
+    """Return the least modulus over the largest."""
     cdef Py_ssize_t j, step = values.itemsize // sizeof(double), k = len(values)
     cdef const double* v = doubles(values, step * max(k, 1))
     cdef double least = modulus(v, 0, step), most = least
@@ -253,7 +253,7 @@ def dynamic_range(values):
 
 
 def inverse_roots(energies, double floor):
-    """1 / sqrt(energies), and 0 where they are no more than `floor`."""
+    """Return 1 / sqrt(energies), and 0 where they are no more than `floor`."""
     cdef Py_ssize_t i, count = len(energies)
     cdef const double* given = doubles(energies, count)
     result = np.empty(count)
@@ -264,7 +264,7 @@ def inverse_roots(energies, double floor):
 
 
 def written_out(support, values, Py_ssize_t n, double scale):
-    """A sparse vector in full, times `scale`, and turned so that its largest entry is positive."""
+    """Return a sparse vector as a dense one, times `scale`, with its largest entry positive."""
     cdef Py_ssize_t j, lead = 0, k = len(support), step = values.itemsize // sizeof(double)
     cdef const Py_ssize_t* at = indices_below(support, k, n)
     cdef const double* v = doubles(values, step * k)
@@ -329,7 +329,7 @@ def thresholded(vector, Py_ssize_t s):
 
 
 def gather_columns(array, rows, columns):
-    """None if an entry is not finite."""
+    """Return these rows and columns in double precision, or None if an entry is not finite."""
     cdef Matrix A
     view_bytes_too(array, &A)
     cdef Py_ssize_t count = A.m if rows is None else len(rows), k = len(columns)
@@ -379,7 +379,7 @@ def block_backward(columns, r, bint real):
 
 
 def gram(columns, slope, bint real, bint rough):
-    """The full symmetric matrix J^T J."""
+    """Return the full symmetric matrix J^T J, for J = Re(conj(slope) columns)."""
     cdef Matrix B
     view_block(columns, real, &B)
     cdef const double[::1] q = reals(slope, B.m, B.is_complex)
@@ -396,7 +396,7 @@ def gram(columns, slope, bint real, bint rough):
 
 
 def newton_steps(columns, y, values, int steps, bint amplitudes=False):
-    """The values after the steps; a step that cannot be taken ends them early."""
+    """Return the values after Gauss-Newton steps, which end early if one cannot be taken."""
     cdef bint real = values.dtype.kind != "c"
     cdef Matrix B
     view_block(columns, real, &B)
@@ -413,7 +413,8 @@ def newton_steps(columns, y, values, int steps, bint amplitudes=False):
 
 
 def eigenpairs(hermitian):
-    """From the lower triangle, in rising order. Unlike SciPy's `eigh`, it releases the GIL."""
+    """Return the eigenvalues, in rising order, and eigenvectors from the lower triangle. Unlike
+    SciPy's `eigh`, it releases the GIL."""
     vectors = np.array(hermitian, order="F")
     kind, part = vectors.dtype, vectors.real.dtype
     cdef Py_ssize_t k = len(vectors), size = part.itemsize, length = 2 * k * (k + 64) + 8192
@@ -433,7 +434,7 @@ def eigenpairs(hermitian):
 
 def field_scores(const float[:, ::1] guess, const float[::1] variance, const float[::1] amplitude,
                  const float[::1] noise):
-    """(posterior mean - guess) / variance, for a run of fields in each row of floats."""
+    """Return (posterior mean - guess) / variance. Each row of floats holds one run's fields."""
     cdef Py_ssize_t run, m = amplitude.shape[0]
     agree(variance.shape[0] == guess.shape[0] and noise.shape[0] == m)
     agree(guess.shape[1] in (m, 2 * m))
@@ -450,7 +451,7 @@ def field_scores(const float[:, ::1] guess, const float[::1] variance, const flo
 
 def spike_and_slab(const float[:, ::1] noisy, const float[::1] noise, double size, bint real,
                    bint nonnegative):
-    """For a run in each row of floats: the posterior mean, and the summed variance."""
+    """Return the posterior mean and the summed variance for each run, which is a row of floats."""
     cdef Py_ssize_t run, n = noisy.shape[1] // parts(not real)
     cdef Slab slab = Slab(1 / size, size / max(n - size, size), real, nonnegative)
     agree(noise.shape[0] == noisy.shape[0] and noisy.shape[1] == parts(not real) * n)

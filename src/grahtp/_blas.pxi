@@ -8,7 +8,7 @@ ctypedef int blas_int
 
 cdef void gemv(bint conjugate, bint is_complex, blas_int m, blas_int k, const double* B,
                blas_int stride, const double* x, double* out) noexcept nogil:
-    """out = B x, or B^H x."""
+    """Set out = B x or, with `conjugate`, B^H x."""
     cdef blas_int step = 1
     cdef double one = 1, zero = 0
     cdef double complex complex_one = 1, complex_zero = 0
@@ -21,7 +21,7 @@ cdef void gemv(bint conjugate, bint is_complex, blas_int m, blas_int k, const do
 
 
 cdef void add_gram(bint single, blas_int m, blas_int k, const void* J, void* H) noexcept nogil:
-    """Adds J^T J to the lower triangle of H."""
+    """Add J^T J to the lower triangle of H."""
     cdef double one = 1
     cdef float single_one = 1
     if single:
@@ -44,14 +44,14 @@ cdef void triangular_solve(bint transposed, blas_int k, const double* lower,
 
 
 cdef void cholesky_invert(blas_int k, double* factor) noexcept nogil:
-    """Only the lower triangle is written."""
+    """Overwrite a Cholesky factor with the inverse of its matrix, in the lower triangle only."""
     cdef blas_int info
     lapack.dpotri(b'L', &k, factor, &k, &info)
 
 
 cdef bint diagonalise(Py_ssize_t size, bint is_complex, blas_int k, void* H, void* values,
                       void* work, void* more, blas_int length, blas_int* counts) noexcept nogil:
-    """Overwrites H, of whose parts each has `size` bytes, with its eigenvectors. `work` and `more`
+    """Overwrite H with its eigenvectors. `size` is the bytes of one real number. `work` and `more`
     have `length` >= 2 k^2 + 6 k + 1 entries, and `counts` has 5 k + 3."""
     cdef blas_int info, count = 5 * k + 3
     if size == sizeof(float) and is_complex:

@@ -17,7 +17,7 @@ cdef inline int require(bint condition, str complaint) except -1:
 
 
 cdef inline const char* native(const char* format) noexcept:
-    """A buffer's format, without the mark of this machine's own byte order."""
+    """Return a buffer's format without any prefix for the native byte order."""
     return format + (format[0] == (c'<' if PY_LITTLE_ENDIAN else c'>'))
 
 
@@ -39,7 +39,7 @@ cdef inline const void* contents(array, Py_ssize_t count, Py_ssize_t size,
 
 
 cdef inline const double* doubles(array, Py_ssize_t count) except NULL:
-    """The data of a contiguous array, while that lives. A complex entry counts as two doubles."""
+    """Return a pointer to a contiguous array, valid while it lives. A complex entry counts as 2."""
     return <const double*>contents(array, count, sizeof(double), b"d")
 
 
@@ -57,7 +57,7 @@ cdef inline const Py_ssize_t* indices_below(array, Py_ssize_t count, Py_ssize_t 
 
 
 cdef inline const Py_ssize_t* rows_of(rows, Py_ssize_t count, Py_ssize_t m) except? NULL:
-    """`count` rows of m, or NULL for None, which stands for all of them."""
+    """Return a pointer to `count` row indices below m, or NULL for None, which means all rows."""
     require(count > 0, "a kernel needs at least one row")
     if rows is not None:
         return indices_below(rows, count, m)
@@ -67,7 +67,7 @@ cdef inline const Py_ssize_t* rows_of(rows, Py_ssize_t count, Py_ssize_t m) exce
 
 
 cdef inline object filled(array, const void* source):
-    """A new array, with its contents copied from `source`."""
+    """Fill a new array with bytes copied from `source`, and return it."""
     cdef Py_buffer buffer
     PyObject_GetBuffer(array, &buffer, PyBUF_WRITABLE)
     if buffer.len:
@@ -86,13 +86,13 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexc
 
 
 cdef inline double squared(const double* values, Py_ssize_t i, Py_ssize_t parts) noexcept nogil:
-    """|values[i]|^2, where an entry has one part or two."""
+    """Return |values[i]|^2, where an entry is real (one part) or complex (two)."""
     if parts == 1:
         return values[i] * values[i]
     return values[2 * i] * values[2 * i] + values[2 * i + 1] * values[2 * i + 1]
 
 
 cdef inline double radial_variance(const double* v, double xx, double xy, double yy) noexcept nogil:
-    """Of the modulus of a complex value, which the global phase does not touch."""
+    """Return the variance of |v| from the covariance of its parts. The global phase adds none."""
     cdef double energy = squared(v, 0, 2)
     return (v[0] * v[0] * xx + 2 * v[0] * v[1] * xy + v[1] * v[1] * yy) / energy if energy else xx

@@ -1,10 +1,10 @@
-# Copies of A in few bits, from which columns are chosen: 32 or 8 for each part, or its sign alone.
+# Low-precision copies of A for choosing columns: 32 or 8 bits per real number, or its sign alone.
 
 from libcpp.vector cimport vector
 
 ctypedef const float* PlanePointer
 
-cdef Py_ssize_t BAND = 16  # rows that are widened together
+cdef Py_ssize_t SIGN_BAND_ROWS = 16  # rows that are converted to double together
 
 
 cdef Matrix transposed(Matrix A) noexcept nogil:
@@ -28,7 +28,7 @@ cdef Matrix room_for(out, Py_ssize_t m, Py_ssize_t n, bint is_complex) except *:
 
 
 def round_rows(array, double gain, out):
-    """out = gain * array, rounded and clipped to bytes. Returns whether the array is finite."""
+    """Set out = gain * array, rounded and clipped to bytes. Return whether the array is finite."""
     cdef Matrix A = lines_of(array), copy = room_for(out, A.m, A.n, A.is_complex)
     cdef Py_ssize_t i
     cdef bint finite = True
@@ -41,7 +41,7 @@ def round_rows(array, double gain, out):
 
 
 def transpose_rounded(array, out):
-    """Fills `out` with the transpose of a rounded copy."""
+    """Fill `out` with the transpose of a rounded copy."""
     cdef Matrix A = lines_of(array), copy = room_for(out, A.n, A.m, A.is_complex)
     if A.is_single != ROUNDED:
         raise TypeError("only a rounded copy can be transposed")
@@ -63,7 +63,7 @@ cdef class SignBits:
         if not 0 < count <= MOST_SIGNS:
             raise IndexError(f"the rows must be 1 to {MOST_SIGNS} of the matrix's {A.m}")
         cdef Py_ssize_t size = (count + 31) // 32 * width * A.n + PLANE_GRAIN, length = width * A.n
-        cdef Py_ssize_t band = 1 if A.row_major else BAND
+        cdef Py_ssize_t band = 1 if A.row_major else SIGN_BAND_ROWS
         self.words, wide = zeros(size, np.uint32), empty(band * length)
         cdef uint32_t* words = <uint32_t*>contents(self.words, size, sizeof(uint32_t), b"IL")
         cdef double* widened = <double*>doubles(wide, band * length)
@@ -83,8 +83,8 @@ cdef class SignBits:
                 first += band
 
     def best_pairs(self, Py_ssize_t first, Py_ssize_t last):
-        """For each column from `first` to `last`, the pair with the later one that is most like
-        it, and their squared correlation times the rows."""
+        """Pair each column from `first` to `last` with the later one most correlated with it.
+        Return the pairs, and their squared correlations times the number of rows."""
         first = max(first, 0)
         cdef Py_ssize_t j, count = max(min(last, self.signs.n - 1), first) - first
         pairs, scores = empty((count, 2), INDEX), empty(count)
@@ -98,7 +98,7 @@ cdef class SignBits:
 
 
 def planes_step(const float[:, ::1] planes, values, const float[::1] amplitude, double variance):
-    """The three kernels on planes in a row, for tests: the misfit, and B^H (E[field] - B v)."""
+    """Return the misfit and B^H (E[field] - B v), to test the three kernels on planes."""
     cdef Py_ssize_t j, k = planes.shape[0], length = amplitude.shape[0]
     cdef bint real = values.dtype.kind != "c", is_complex = planes.shape[1] > length
     if length % PLANE_GRAIN or planes.shape[1] != parts(is_complex or not real) * length:

@@ -1,4 +1,4 @@
-# The kernels of grahtp, for `from grahtp._core cimport ...`. Those marked so run without the GIL.
+# The kernels of grahtp, for `from grahtp._core cimport ...`. Those marked nogil need no GIL.
 #
 # Vectors are doubles, and a complex one is pairs of them. A vector over the readings is complex
 # exactly if the matrix is; a signal is complex unless `real`, and then needs a complex matrix.
@@ -21,7 +21,7 @@ ctypedef struct Matrix:
 # Describes a 2-D floating-point array that is contiguous along one axis. Keep the array alive.
 cdef int view(object array, Matrix* A) except -1
 
-# out = A^H r, or its real part. Here alone a real matrix may be without `real`; r is then complex.
+# out = A^H r, or its real part. Only here may A be real while `real` is false; r is then complex.
 cdef int adjoint(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* r,
                  bint real, double* out, int threads) noexcept nogil
 

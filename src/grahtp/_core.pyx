@@ -83,7 +83,8 @@ cdef inline Py_ssize_t row_at(const Py_ssize_t* rows, Py_ssize_t i) noexcept nog
 
 
 cdef bint all_finite(const double* values, Py_ssize_t count) noexcept nogil:
-    """One more than the largest exponent carries into the sign bit. That test vectorises."""
+    """Return whether all values are finite. Adding 1 to the largest exponent carries into the sign
+    bit, and that test vectorises."""
     cdef Py_ssize_t i
     cdef uint64_t bits = 0, carries = 0, one = <uint64_t>1 << 52
     for i in range(count):
@@ -131,7 +132,7 @@ cdef int energies(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, con
 
 cdef int sweep(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const double* weights,
                int sets, bint squares, double* out, int threads) noexcept nogil:
-    """out[set, j] = the sum over i and part of weights[set, i, part] * A[rows[i], j, part]."""
+    """Set out[set, j] = the sum over i and part of weights[set, i, part] * A[rows[i], j, part]."""
     cdef Lines lines = Lines(A.data, A.stride, count, parts(A.is_complex) * A.n,
                              <Entry>A.is_single, squares, A.is_complex)
     if not (sum_lines(lines, <const Index*>rows, weights, sets, out, threads) if A.row_major
@@ -142,7 +143,7 @@ cdef int sweep(const Matrix* A, const Py_ssize_t* rows, Py_ssize_t count, const 
 
 cdef bint sweep_columns(Lines lines, Py_ssize_t n, const Py_ssize_t* rows, Py_ssize_t count,
                         const double* weights, int sets, double* out, int threads) noexcept nogil:
-    """Columns cannot skip rows cheaply, so read the span of `rows` and give the rest no weight."""
+    """Do `sweep` in Fortran order. Skipping rows is slow, so unused ones get a weight of 0."""
     cdef Py_ssize_t i, j, part, width = parts(lines.paired), low = row_at(rows, 0), high = low
     for i in range(count):
         low, high = min(low, row_at(rows, i)), max(high, row_at(rows, i))
@@ -267,7 +268,7 @@ cdef api double rice_residual(float* u, const float* amplitude, double variance,
 
 # ---- The normal equations ----
 
-cdef Py_ssize_t NARROW = 128  # unknowns, up to which the normal matrix is summed without BLAS
+cdef Py_ssize_t SMALL_GRAM_UNKNOWNS = 128  # up to here, the normal matrix is summed without BLAS
 
 
 cdef double amplitude_residual(const double* u, const double* amplitude, Py_ssize_t m,
@@ -280,7 +281,7 @@ cdef int normal_matrix(const Matrix* B, const double* slope, bint real, bint rou
     # The Jacobian is formed a band of rows at a time, so that it never leaves the cache.
     cdef Py_ssize_t i, first = 0, height, width = parts(B.is_complex)
     cdef Py_ssize_t unknowns = parts(not real) * B.n, size = unknowns * unknowns
-    cdef bint narrow = unknowns <= NARROW, in_single = rough and not narrow
+    cdef bint narrow = unknowns <= SMALL_GRAM_UNKNOWNS, in_single = rough and not narrow
     cdef Py_ssize_t band = min(B.m, 496 if rough else 248)  # not a power of two, for the cache sets
     cdef char* memory = <char*>malloc((band * unknowns + size * in_single) * sizeof(double) + 64)
     if not memory:
@@ -316,8 +317,8 @@ cdef int factorise(double* H, const double* v, Py_ssize_t k, bint real,
         # The second term keeps a column of zeros from ending the factorisation.
         H[i * (unknowns + 1)] += ridge * (H[i * (unknowns + 1)] + ridge * mean)
     if not real and energy > 0:
-        # Turning the phase of v changes nothing, so H is singular along i v, and Cholesky would
-        # not notice. A rank-one term there forbids that move and leaves the rest alone.
+        # The global phase of v changes nothing, so H is singular along i v, and Cholesky would not
+        # detect it. A rank-one term there forbids that move and leaves the rest alone.
         for j in range(unknowns):
             turn = times_i(v, j) * mean / energy
             for i in range(j, unknowns):
@@ -340,7 +341,7 @@ cdef api void invert(double* factor, Py_ssize_t unknowns) noexcept nogil:
 
 
 cdef void mirror(double* H, Py_ssize_t size) noexcept nogil:
-    """Copies the lower triangle to the upper."""
+    """Copy the lower triangle to the upper."""
     cdef Py_ssize_t i, j
     for i in range(size):
         for j in range(i):

@@ -10,15 +10,15 @@ cdef enum:
 # Like `view`, for booleans and bytes too. Three axes are a ROUNDED copy, with its parts on the last.
 cdef int view_bytes_too(object array, Matrix* A) except -1
 
-# The same for a copy of A, or for A itself. It raises unless the sides agree and are not 0.
+# The same for a copy of A, or for A itself. It raises unless the shapes agree and are not empty.
 cdef int view_copy(object array, const Matrix* A, Matrix* copy) except -1
 
-# The bytes of one entry.
+# Returns the size of one entry in bytes.
 cdef Py_ssize_t entry_size(const Matrix* A) noexcept nogil
 
-# The first half of every Gauss-Newton step: H = the factor of `normal_matrix`, with the least ridge
-# that has one. If `border` is not NULL, border border^T is taken off first, which eliminates one
-# further unknown.
+# The first half of every Gauss-Newton step: H = the Cholesky factor of `normal_matrix`, with the
+# least ridge for which one exists. If `border` is not NULL, border border^T is subtracted first,
+# which eliminates one further unknown.
 cdef int linearise(const Matrix* B, const double* slope, const double* v, bint real, bint rough,
                    const double* border, double* H) noexcept nogil
 
@@ -27,10 +27,10 @@ cdef int linearise(const Matrix* B, const double* slope, const double* v, bint r
 cdef double newton_move(const Matrix* B, const double* factor, const double* r, bint real,
                         double* move) noexcept nogil
 
-# Overwrites a Cholesky factor with the whole inverse of its matrix.
+# Overwrites a Cholesky factor with the inverse of its matrix, in both triangles.
 cdef void invert(double* factor, Py_ssize_t unknowns) noexcept nogil
 
-# A copy of k entries and their values as a named pair of arrays, `support` and `values`.
+# Returns a copy of k entries and their values as a named pair of arrays, `support` and `values`.
 cdef object as_estimate(const Py_ssize_t* support, const double* values, Py_ssize_t k, bint real)
 
 # Searches keep k columns as planes in single precision: `length` real parts and then, if they are
@@ -46,5 +46,5 @@ cdef void planes_adjoint(const float* const* columns, Py_ssize_t k, Py_ssize_t l
 cdef double rice_residual(float* u, const float* amplitude, double variance, Py_ssize_t length,
                           bint is_complex) noexcept nogil
 
-# Answers Ctrl-C and the limits of a solve, if so many operations are worth taking the GIL for.
+# Checks for Ctrl-C and the limits of a solve, if `operations` is large enough to take the GIL for.
 cdef int checkpoint(double operations) except -1 nogil

@@ -7,7 +7,7 @@ cdef int agree(bint shapes_fit) except -1:
 
 
 cdef int aligned(size_t size, const void* a, const void* b=NULL, const void* c=NULL) except -1:
-    """A memoryview checks all but this."""
+    """Raise ValueError unless the pointers are aligned, which a memoryview does not check."""
     return require((<size_t>a | <size_t>b | <size_t>c) % size == 0, "an array is not aligned")
 
 
@@ -22,7 +22,7 @@ cdef bint holds_complex(const float[:, ::1] fields, const float[:, ::1] readings
 
 def observed_variances(const float[:, ::1] guess, const double[::1] variance,
                        const float[:, ::1] amplitude, const float[:, ::1] noise):
-    """For each run, the variance of its guess at the fields, as the misfit shows it."""
+    """Return for each run the error variance of its guess at the fields, from the misfit."""
     cdef Py_ssize_t run, runs = variance.shape[0]
     cdef bint is_complex = holds_complex(guess, amplitude, noise, runs)
     aligned(sizeof(double), &variance[0])
@@ -37,7 +37,7 @@ def observed_variances(const float[:, ::1] guess, const double[::1] variance,
 
 def field_posteriors(const float[:, ::1] guess, const double[::1] variance,
                      const float[:, ::1] amplitude, const float[:, ::1] noise):
-    """The posterior means, and for each run the share of its variance that is left."""
+    """Return the posterior means, and for each run the posterior variance over the prior one."""
     cdef Py_ssize_t run, runs = variance.shape[0]
     cdef bint is_complex = holds_complex(guess, amplitude, noise, runs)
     aligned(sizeof(double), &variance[0])
@@ -54,7 +54,7 @@ def field_posteriors(const float[:, ::1] guess, const double[::1] variance,
 
 def extrinsic(const float[:, ::1] mean, const float[:, ::1] guess, const double[::1] share,
               const double[::1] damping, float[:, ::1] message):
-    """Moves `message` towards (mean - share guess) / (1 - share)."""
+    """Move `message` towards the extrinsic mean, (mean - share guess) / (1 - share)."""
     cdef Py_ssize_t run, count = mean.shape[1]
     agree(mean.shape[0] == guess.shape[0] == share.shape[0] == damping.shape[0] == message.shape[0])
     agree(guess.shape[1] == message.shape[1] == count)
@@ -67,8 +67,8 @@ def extrinsic(const float[:, ::1] mean, const float[:, ::1] guess, const double[
 
 
 def in_single(fields, slope, row, target, q, residual):
-    """Fills q with 2 slope fields / row at unit mean square, and `residual` with `target` at unit
-    norm, both in single precision. Returns what each was divided by."""
+    """Fill q with 2 slope fields / row at unit mean square, and `residual` with `target` at unit
+    norm, both in single precision. Return what each was divided by."""
     cdef Py_ssize_t i, part, m = len(row), width = fields.itemsize // sizeof(double)
     cdef const double* u = doubles(fields, width * m)
     cdef const double* steep = doubles(slope, m)
@@ -92,7 +92,7 @@ def in_single(fields, slope, row, target, q, residual):
 
 def radial_steps(float[:, ::1] fields, const float[:, ::1] q, const float[:, ::1] flat,
                  const float[::1] gradient, float[:, ::1] residual):
-    """A step of conjugate gradients for each run, in place. Returns their lengths."""
+    """Take a conjugate-gradient step for each run, in place. Return the step lengths."""
     cdef Py_ssize_t run, runs = gradient.shape[0], m = residual.shape[1]
     cdef bint free = flat is not None
     cdef bint is_complex = holds_complex(fields, residual, flat if free else residual, runs)
@@ -112,10 +112,10 @@ def radial_steps(float[:, ::1] fields, const float[:, ::1] q, const float[:, ::1
 
 def shrink_blocks(const float[:, ::1] planes, const float[:, ::1] means, steps, double strictness,
                   double busy):
-    """One or two flat planes with noise of variance 1, as the weighted mean of their shrunk blocks.
+    """Denoise an image by shrinking the cosine transforms of its blocks, and return their mean.
 
-    A block starts at every place, and goes on in `steps` along each axis. `means`, unless None,
-    replace the first coefficients.
+    The image is one or two flattened planes with noise of variance 1. A block starts at every
+    pixel, with strides `steps`. The mean is weighted. `means`, unless None, replace the DC terms.
     """
     cdef Blocks blocks
     cdef Shrinkage rule = Shrinkage(strictness, busy)
@@ -142,7 +142,7 @@ def shrink_blocks(const float[:, ::1] planes, const float[:, ::1] means, steps, 
 
 def keep_largest(const float[:, ::1] signals, const float[::1] allowed, Py_ssize_t s, bint real,
                  bint nonnegative):
-    """Projects each row on the signals with s nonzeros, all where `allowed` is 1 and not 0."""
+    """Project each row onto the signals with s nonzeros, all where the 0/1 mask `allowed` is 1."""
     cdef Py_ssize_t run, n = allowed.shape[0]
     agree(0 < n < 2**31 and signals.shape[1] == parts(not real) * n and s >= 0)
     aligned(sizeof(float), &signals[0, 0], &allowed[0])
@@ -158,9 +158,9 @@ def keep_largest(const float[:, ::1] signals, const float[::1] allowed, Py_ssize
 
 def reflect(float[:, ::1] iterates, const float[:, ::1] projections, const float[:, ::1] pattern,
             float reflection, float step, float leak):
-    """A round for the spectrum of each run, in place. Returns the squared gaps.
+    """Take one step of `reflect` in projections.h on each run's spectrum; return the squared gaps.
 
-    The rows of `pattern` are the amplitudes, their slack and their background.
+    It works in place. The rows of `pattern` are the amplitudes, their slack and their background.
     """
     cdef Py_ssize_t run, runs = iterates.shape[0], count = pattern.shape[1]
     agree(projections.shape[0] == runs and pattern.shape[0] == 3)

@@ -1,4 +1,4 @@
-"""The searches of "auto". Each is a module with the two functions of `Engine`."""
+"""The search engines of method "auto". Each is a module with the two functions of `Engine`."""
 
 from collections.abc import Iterator
 from typing import Protocol
@@ -10,11 +10,11 @@ from grahtp._problem.problem import Problem
 
 
 class Engine(Protocol):
-    """One way to search. It never judges, and it needs no other engine to have run."""
+    """One search algorithm. It proposes candidates without assessing them, and can run alone."""
 
     def applies(self, problem: Problem) -> bool: ...
 
     def candidates(
         self, problem: Problem, budget: Budget, minima: Minima
     ) -> Iterator[Candidate | None]:
-        """Each item ends the engine's turn; None offers nothing. The budget ends an endless one."""
+        """Yield one candidate, or None, per turn. The budget stops an engine that never ends."""

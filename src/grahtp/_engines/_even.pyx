@@ -1,8 +1,8 @@
-"""An array as the growth sees it: equilibrated on the fly, and read as little as it can be.
+"""The matrix for growth.py: an array that is equilibrated on the fly and read sparingly.
 
-Rows and columns are scaled to equal energy. If the entries have a mean, as those of 0/1 masks do,
-the columns lose it and a column of ones, number n, stands for it. A column is fetched once and kept
-in single precision. A product reads only the rows that matter most to it.
+Rows and columns are scaled to equal energy. If the entries have a nonzero mean, as 0/1 masks do, it
+is subtracted, and a column of ones, number n, represents it. A column is fetched once and cached in
+single precision. A product reads only the rows that contribute most to it.
 """
 
 from libc.math cimport fabs, isfinite, log, sqrt
@@ -15,16 +15,16 @@ from grahtp._internal cimport entry_size, planes_adjoint, view_bytes_too, view_c
 
 from grahtp._types import NotFinite
 
-cdef Py_ssize_t KEPT = 2**20  # floats of columns, beyond those that are in use
-cdef Py_ssize_t TINY = 2**14  # entries, up to which all columns are fetched and serve for products
-cdef Py_ssize_t BATCH = 16, SAMPLED = 4  # columns
+cdef Py_ssize_t SPARE_CACHE_FLOATS = 2**20  # for columns, beyond those that are in use
+cdef Py_ssize_t FULLY_CACHED_ENTRIES = 2**14  # up to this size, products use the cached columns
+cdef Py_ssize_t COLUMNS_PER_FETCH = 16, INSPECTED_COLUMNS = 4
 # For the budget, in operations: a byte that is read, an entry of a vector, and one that is fetched.
 cdef double BYTE_COST = 1.2, LINE_COST = 100, FETCH_COST = 200
-cdef double SHARED = 0.1  # of the energy, from which a mean is taken out
+cdef double LEAST_MEAN_ENERGY = 0.1  # a mean with over this share of the energy is subtracted
 
 
 cdef class EquilibratedMatrix:
-    """A row of scale 0 is left out. At most `most` columns may be held at once."""
+    """An equilibrated array that holds up to `most` columns at once. Rows of scale 0 are unused."""
 
     def __cinit__(self, in_memory, row_scales, column_scales, bint real, Py_ssize_t most,
                   int threads):
@@ -43,7 +43,8 @@ cdef class EquilibratedMatrix:
         self.length = (self.m + 15) // 16 * 16
         self.size = self.width * self.length
         self.slot.assign(self.n + 1, -1)
-        self.held.assign(min(self.n + 1, min(most, self.n) + SAMPLED + KEPT // self.size), -1)
+        self.held.assign(min(self.n + 1, min(most, self.n) + INSPECTED_COLUMNS
+                             + SPARE_CACHE_FLOATS // self.size), -1)
         self.users.assign(self.held.size(), 0)
         self.chosen.resize(self.m)
         self.weights.resize(self.width * self.m)
@@ -52,7 +53,7 @@ cdef class EquilibratedMatrix:
             raise MemoryError
         self.inspect()
         cdef vector[Py_ssize_t] columns
-        if self.m * self.n <= TINY and <Py_ssize_t>self.held.size() > self.n:
+        if self.m * self.n <= FULLY_CACHED_ENTRIES and <Py_ssize_t>self.held.size() > self.n:
             columns = range(self.n)
             self.everything.resize(self.n)
             self.hold(columns.data(), self.n, self.everything.data())
@@ -61,7 +62,7 @@ cdef class EquilibratedMatrix:
         free(self.store)
 
     def read_from(self, in_memory):
-        """The same matrix again, once it has rounded copies."""
+        """Read the same matrix from `in_memory` from now on, using any rounded copies it has."""
         cdef Matrix by_rows, by_columns
         rough = in_memory.rough
         if self.owners is None:
@@ -72,8 +73,8 @@ cdef class EquilibratedMatrix:
         self.owners, self.by_rows, self.by_columns = rough, by_rows, by_columns
 
     cdef int inspect(self) except -1:
-        """A few columns show whether the entries have a mean, and whether they are all real."""
-        cdef Py_ssize_t i, j, k = min(SAMPLED, self.n)
+        """Decide from a few columns whether the entries have a mean, and whether they are real."""
+        cdef Py_ssize_t i, j, k = min(INSPECTED_COLUMNS, self.n)
         cdef Py_ssize_t[4] sample = [0, 0, 0, 0]
         cdef const float* columns[4]
         cdef double share = 0
@@ -86,7 +87,7 @@ cdef class EquilibratedMatrix:
                 self.real_entries &= fabs(columns[j][i]) < 1e-6
             share += self.centre(self.column(sample[j]), False) / k
             self.release(sample[j])
-        self.has_mean = share > SHARED + 3.0 / self.count
+        self.has_mean = share > LEAST_MEAN_ENERGY + 3.0 / self.count
         for j in range(k if self.has_mean or self.real_entries else 0):
             self.held[self.slot[sample[j]]], self.slot[sample[j]] = -1, -1
         if self.real_entries and self.real:
@@ -96,7 +97,7 @@ cdef class EquilibratedMatrix:
         return 0
 
     cdef int hold(self, const Py_ssize_t* support, Py_ssize_t k, const float** out) except -1 nogil:
-        """Points `out` at these columns, which stay where they are until they are released."""
+        """Point `out` at these columns, which stay in the cache until they are released."""
         cdef Py_ssize_t i, j, slots = self.held.size()
         self.missing.clear()
         for i in range(k):
@@ -114,7 +115,8 @@ cdef class EquilibratedMatrix:
         i, k = 0, self.missing.size()
         while i < k:
             j = 1
-            while j < min(BATCH, k - i) and self.n not in (self.missing[i], self.missing[i + j]):
+            while (j < min(COLUMNS_PER_FETCH, k - i)
+                   and self.n not in (self.missing[i], self.missing[i + j])):
                 j += 1
             self.fetch(&self.missing[i], j)
             i += j
@@ -128,7 +130,7 @@ cdef class EquilibratedMatrix:
         return aligned + self.slot[j] * self.size
 
     cdef int fetch(self, const Py_ssize_t* support, Py_ssize_t k) except -1 nogil:
-        """Some columns of the array, or the column of ones alone."""
+        """Load k columns of the array into the cache, or else the column of ones alone."""
         cdef Py_ssize_t i, j, m = self.m, stride = (1 + self.by_columns.is_complex) * m + 8
         cdef const double* row = self.row_scale.data()
         cdef const double* entries
@@ -156,7 +158,7 @@ cdef class EquilibratedMatrix:
         return 0
 
     cdef double centre(self, float* column, bint subtract) noexcept nogil:
-        """Returns the squared mean of a column."""
+        """Return the squared mean of a column. With `subtract`, also remove the mean."""
         cdef Py_ssize_t i, part
         cdef const double* row = self.row_scale.data()
         cdef double mean, total = 0
@@ -172,7 +174,7 @@ cdef class EquilibratedMatrix:
         return total
 
     cdef int correlate(self, const float* r, Py_ssize_t wanted, double* out) except -1 nogil:
-        """out = A^H r, or its real part, from about `wanted` rows where r is largest."""
+        """Set out = A^H r, or its real part, from about `wanted` rows where |r| is largest."""
         if not self.everything.empty():
             planes_adjoint(self.everything.data(), self.n, self.length, self.width == 2, r,
                            self.real, out)
@@ -188,7 +190,7 @@ cdef class EquilibratedMatrix:
         return 0
 
     cdef double marginals(self, const float* w, Py_ssize_t wanted, double* out) except -1 nogil:
-        """out[j] = the sum over i of w[i] |A[i, j]|^2, in the same way."""
+        """Set out[j] = sum_i w[i] |A[i, j]|^2, from about `wanted` rows where |w| is largest."""
         cdef Py_ssize_t j, count = self.choose_rows(w, 1, wanted, 2)
         check(energies(&self.by_rows, self.chosen.data(), count, self.weights.data(), False, out,
                        self.threads))
@@ -198,9 +200,9 @@ cdef class EquilibratedMatrix:
 
     cdef Py_ssize_t choose_rows(self, const float* r, Py_ssize_t width, Py_ssize_t wanted,
                                 int power) except -1 nogil:
-        """Fills `chosen` and `weights`, which make up for the energy of the rows that are skipped.
+        """Fill `chosen` with rows to read, and `weights` with r scaled up for the skipped rows.
 
-        |r|^2 is about exponential, which gives the threshold without any sorting.
+        |r|^2 is about exponentially distributed, which gives the threshold without any sorting.
         """
         cdef Py_ssize_t i, at, count = 0, last = width - 1
         cdef Py_ssize_t step = 1 + (power == 1 and (self.by_rows.is_complex or not self.real))

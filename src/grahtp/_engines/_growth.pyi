@@ -1,7 +1,7 @@
 from grahtp._engines._even import EquilibratedMatrix
 from grahtp._types import Array, Estimate, Indices
 
-FITS_WELL: float
+GOOD_MISFIT: float
 
 def most_held(size: int) -> int: ...
 

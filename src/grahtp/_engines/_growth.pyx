@@ -1,7 +1,7 @@
-"""The compiled half of growth.py, which has the idea. All of it is in the units of an `EquilibratedMatrix`,
-where the readings have mean 1.
+"""The compiled part of growth.py, which describes the method.
 
-The inverse of B^H B is updated as each column comes and goes, and no factorisation is repeated.
+It works in the units of an `EquilibratedMatrix`, where the readings have mean 1. The inverse of B^H
+B is updated as each column is added or dropped, and no factorisation is repeated.
 """
 
 cimport cython
@@ -16,27 +16,27 @@ from grahtp._core cimport OK, largest
 from grahtp._internal cimport as_estimate, planes_adjoint, planes_field, rice_residual
 from grahtp._engines._even cimport Column, EquilibratedMatrix
 
-# These were set on the cases of bench/instruments.py, with other seeds than it reports.
+# Tuned on the cases of bench/instruments.py, with other random seeds than it reports.
 cdef double SEED_ENERGY = 0.3
-cdef double MOST_MISSING = 0.7  # of the energy; if more is taken for noise, the values fade to zero
-cdef Py_ssize_t PARTNERS = 3  # for each anchor
-cdef Py_ssize_t FEWEST_NEW = 2, MOST_ROUNDS = 40
-cdef Py_ssize_t TELLING = 24  # entries, from which a right support makes another column stand out
-cdef int STEPS = 3
-# Half of a move of a complex field only turns its phase, so the step for B^H B falls short.
-cdef double OVERRELAXED = 1.5
-cdef double GAINING = 0.95  # the misfit that a round leaves, if another is to follow
-FITS_WELL = 0.25  # a misfit, as a share of the amplitudes' variance
-cdef double WELL = FITS_WELL
-cdef double FITTED = 1e-4  # a misfit from which double precision should take over
-cdef double DEPENDENT = 1e-3  # the share of a column that must lie outside the span of the others
-cdef Py_ssize_t FEWEST_ROWS = 128, ROWS_PER_UNKNOWN = 4, SHARE_OF_ROWS = 12  # in a product
-cdef double FLAT = 0.3  # marginals that scatter by less, over what chance gives, say nothing
+cdef double MOST_MISSING_ENERGY = 0.7  # if more is taken for noise, the values shrink to zero
+cdef Py_ssize_t PARTNERS_PER_PIVOT = 3  # seeds that each pivot column (anchor) forms
+cdef Py_ssize_t FEWEST_NEW_COLUMNS = 2, MOST_GROWTH_ROUNDS = 40
+cdef Py_ssize_t EARLY_STOP_ENTRIES = 24  # from here, a correct support makes a new column stand out
+cdef int GROWTH_EM_STEPS = 3
+# Half of a complex field's move only rotates its phase, so the step for B^H B is too short.
+cdef double OVERRELAXATION = 1.5
+cdef double GROWTH_STALL_RATIO = 0.95  # a round that leaves more of the misfit is the last
+GOOD_MISFIT = 0.25  # as a share of the amplitudes' variance
+cdef double C_GOOD_MISFIT = GOOD_MISFIT
+cdef double GROWTH_STOP_MISFIT = 1e-4  # from here, double precision should take over
+cdef double LEAST_INDEPENDENT_SHARE = 1e-3  # of a column, outside the span of the others
+cdef Py_ssize_t FEWEST_PRODUCT_ROWS = 128, PRODUCT_ROWS_PER_UNKNOWN = 4, PRODUCT_ROW_DIVISOR = 12
+cdef double LEAST_MARGINAL_SCATTER = 0.3  # over their standard error; less is uninformative
 
 
 def most_held(Py_ssize_t size):
-    """The columns that a growth to this size holds at once."""
-    return size + size // 2 + 2 * FEWEST_NEW + 4
+    """Return the most columns that are held at once while a support grows to `size`."""
+    return size + size // 2 + 2 * FEWEST_NEW_COLUMNS + 4
 
 
 @cython.final
@@ -52,7 +52,7 @@ cdef class Growth:
     cdef priority_queue[pair[double, Py_ssize_t]] anchors, seeds
     cdef unordered_set[Py_ssize_t] proposed
     cdef readonly bint flat
-    cdef readonly double misfit  # of the amplitudes, over their variance
+    cdef readonly double misfit  # the amplitudes' mean squared error, over their variance
 
     def __cinit__(self, EquilibratedMatrix A not None, y, Py_ssize_t size, bint one_modulus):
         if not 0 < size <= A.n or <Py_ssize_t>A.held.size() < min(most_held(size), A.n + 1):
@@ -72,7 +72,8 @@ cdef class Growth:
         with nogil:
             self.weigh(readings)
             # With a mean, the marginals would mostly show the sign of each entry.
-            self.flat = one_modulus or A.has_mean or self.find_marginals() < FLAT * self.chance
+            self.flat = (one_modulus or A.has_mean
+                         or self.find_marginals() < LEAST_MARGINAL_SCATTER * self.chance)
             for j in range(A.n):
                 self.anchors.push(pair[double, Py_ssize_t](self.diagonal[j], j))
             if A.has_mean:
@@ -81,7 +82,7 @@ cdef class Growth:
     # ---- Seeds: pairs of columns, by the leading eigenvalue of their 2 x 2 block of Y ----
 
     def propose(self, pairs):
-        """Queues the rows of `pairs` as seeds."""
+        """Queue the rows of `pairs` as seeds."""
         cdef Py_ssize_t at, count = len(pairs)
         cdef const Py_ssize_t* given = indices_below(pairs, 2 * count, self.A.n)
         with nogil:
@@ -89,8 +90,8 @@ cdef class Growth:
                 self.queue(given[2 * at], given[2 * at + 1])
 
     def seek(self, Py_ssize_t anchors, double work=INFINITY):
-        """Queues the next so many anchors with their likeliest partners, at a product each, but
-        stops after that much work. The largest marginal goes first."""
+        """Queue the next `anchors` pivot columns, largest marginal first, with their likeliest
+        partners. Each costs one product; stop early after `work` operations."""
         work += self.A.work
         with nogil:
             while anchors > 0 and self.A.work < work and self.queue_next_anchor():
@@ -100,14 +101,14 @@ cdef class Growth:
         return self.seeds.empty() and self.anchors.empty()
 
     def next_score(self):
-        """Of the next seed: chance reaches a score t about once in exp(t). -1 if there is none."""
+        """Return the next seed's score t, whose p-value is about exp(-t); -1 if there is none."""
         if self.seeds.empty():
             return -1.0
         cdef double strength = max(self.seeds.top().first, 0) / self.chance
         return strength * strength / (2 if self.A.real_entries else 1)
 
     cdef int weigh(self, const double* y) except -1 nogil:
-        """The amplitudes, and weights w with which Y = A^H diag(w) A is about x x^H."""
+        """Compute the amplitudes, and weights w with which Y = A^H diag(w) A is about x x^H."""
         cdef Py_ssize_t i, m = self.A.m, count = self.A.count
         cdef const double* row = self.A.row_scale.data()
         cdef double intensity, mean = 0, lift = 1e-100, energy = 0, shift = 0
@@ -129,7 +130,7 @@ cdef class Growth:
         return 0
 
     cdef double find_marginals(self) except -1 nogil:
-        """Returns their standard deviation."""
+        """Store the centred marginals in `diagonal`, and return their standard deviation."""
         cdef Py_ssize_t j, n = self.A.n
         cdef double mean = 0, energy = 0
         self.A.marginals(self.weight.data(), 2 * self.rows_to_read(), self.diagonal.data())
@@ -141,7 +142,7 @@ cdef class Growth:
         return sqrt(energy / n)
 
     cdef void weighted(self, Column column) noexcept nogil:
-        """r = w * column."""
+        """Set r = w * column."""
         cdef Py_ssize_t i, part, length = self.A.length
         cdef float* r = self.r.data()
         cdef const float* weight = self.weight.data()
@@ -150,7 +151,7 @@ cdef class Growth:
                 r[part * length + i] = weight[i] * column[part * length + i]
 
     cdef int queue_next_anchor(self) except -1 nogil:
-        """Returns whether there was one."""
+        """Queue the next pivot column with its likeliest partners. Return False if none is left."""
         if self.anchors.empty():
             return False
         cdef Py_ssize_t j, n = self.A.n, anchor = self.anchors.top().second
@@ -166,7 +167,7 @@ cdef class Growth:
             scores[j] = gap + sqrt(gap * gap + squared(scores, j, self.parts))
         if anchor < n:
             scores[anchor] = -1
-        self.choose(PARTNERS - (self.flat and anchor < n))
+        self.choose(PARTNERS_PER_PIVOT - (self.flat and anchor < n))
         for j in self.new:
             self.queue(anchor, j)
         return True
@@ -179,7 +180,7 @@ cdef class Growth:
         return 0
 
     cdef double lead(self, Py_ssize_t key, double* out) except? -1 nogil:
-        """The leading eigenvalue of a pair, from all rows. Its vector goes to `out`, as complex."""
+        """Return a pair's leading eigenvalue, from all rows. Put its complex vector in `out`."""
         cdef Py_ssize_t j
         cdef Py_ssize_t[2] both
         cdef double[8] Y
@@ -200,7 +201,7 @@ cdef class Growth:
     # ---- From a seed to a support ----
 
     def grow(self):
-        """Takes the next seed as far as it goes. Returns whether there was one."""
+        """Grow the next seed until it stops improving. Return False if no seed is left."""
         while self.seeds.empty():
             if not self.queue_next_anchor():
                 return False
@@ -212,7 +213,7 @@ cdef class Growth:
         return True
 
     def estimate(self):
-        """In the units of the array and of y."""
+        """Return the current estimate, in the units of the original array and of y."""
         cdef Py_ssize_t j, first = self.A.has_mean, k = self.support.size() - first
         for j in range(self.parts * k):
             self.d[j] = (self.v[self.parts * first + j] * sqrt(self.unit)
@@ -249,35 +250,36 @@ cdef class Growth:
     cdef int pursue(self) except -1 nogil:
         cdef Py_ssize_t turn, j, k, size = self.size + self.A.has_mean
         cdef double least = INFINITY, by_chance = 2.5 / self.parts * log(self.A.n)
-        self.fit(STEPS)
-        for turn in range(MOST_ROUNDS):
+        self.fit(GROWTH_EM_STEPS)
+        for turn in range(MOST_GROWTH_ROUNDS):
             self.evaluate()
             k = self.support.size()
-            if not FITTED < self.misfit < GAINING * least:
+            if not GROWTH_STOP_MISFIT < self.misfit < GROWTH_STALL_RATIO * least:
                 break
-            # A wrong seed gains as fast as a right one at first, so only a good fit may end early.
-            least = self.misfit if k > size or self.misfit < WELL else INFINITY
+            # A wrong seed improves as fast as a right one at first, so only a good fit stops early.
+            least = self.misfit if k > size or self.misfit < C_GOOD_MISFIT else INFINITY
             self.A.correlate(self.r.data(), self.rows_to_read(), self.scores.data())
-            if self.square_scores() < by_chance and k >= TELLING and self.misfit > WELL:
+            if (self.square_scores() < by_chance and k >= EARLY_STOP_ENTRIES
+                    and self.misfit > C_GOOD_MISFIT):
                 return 0
             for j in self.support:
                 if j < self.A.n:
                     self.scores[j] = -1
-            self.choose(max(k // 2, FEWEST_NEW))
+            self.choose(max(k // 2, FEWEST_NEW_COLUMNS))
             self.add_new()
             if <Py_ssize_t>self.support.size() == k:
                 break
-            self.fit(STEPS)
+            self.fit(GROWTH_EM_STEPS)
             if <Py_ssize_t>self.support.size() > size + 1:
                 self.drop_to(size + 1)
-                self.fit(STEPS)
+                self.fit(GROWTH_EM_STEPS)
         self.drop_to(size)
         self.fit(1)
         self.evaluate()
         return 0
 
     cdef double square_scores(self) noexcept nogil:
-        """Returns the largest, over their mean."""
+        """Replace the scores by their squared moduli, and return the largest over their mean."""
         cdef Py_ssize_t j
         cdef double* scores = self.scores.data()
         cdef double most = 0, total = 1e-100
@@ -288,10 +290,11 @@ cdef class Growth:
 
     cdef Py_ssize_t rows_to_read(self) noexcept nogil:
         cdef Py_ssize_t unknowns = self.parts * self.size
-        return max(FEWEST_ROWS, self.A.count // SHARE_OF_ROWS, ROWS_PER_UNKNOWN * unknowns)
+        return max(FEWEST_PRODUCT_ROWS, self.A.count // PRODUCT_ROW_DIVISOR,
+                   PRODUCT_ROWS_PER_UNKNOWN * unknowns)
 
     cdef int choose(self, Py_ssize_t count) except -1 nogil:
-        """new = the columns with the largest scores, if those are not negative."""
+        """Fill `new` with the `count` columns of largest score, leaving out negative scores."""
         cdef Py_ssize_t j, kept = 0
         self.new.resize(min(count, self.A.n))
         if largest(self.scores.data(), self.A.n, self.new.size(), self.new.data()) == OK:
@@ -304,14 +307,14 @@ cdef class Growth:
     # ---- The values: expectation maximisation, with the rest of the signal taken as noise ----
 
     cdef void evaluate(self) noexcept nogil:
-        """r = E[A x | y] - B v."""
+        """Set r = E[A x | y] - B v, and update the misfit and the variance of the missing part."""
         cdef Py_ssize_t k = self.support.size()
         planes_field(self.columns.data(), k, self.A.length, self.is_complex, self.v.data(),
                      self.real, self.r.data())
         cdef double misfit = rice_residual(self.r.data(), self.amplitude.data(), self.variance,
                                            self.A.length, self.is_complex)
         self.misfit = misfit / self.scatter
-        self.variance = min(max(misfit / self.A.count, 1e-6), MOST_MISSING / self.A.width)
+        self.variance = min(max(misfit / self.A.count, 1e-6), MOST_MISSING_ENERGY / self.A.width)
         self.A.work += (8.0 * self.parts * k + 20) * self.A.size + 1e4
 
     cdef void fit(self, int steps) noexcept nogil:
@@ -320,10 +323,10 @@ cdef class Growth:
             self.evaluate()
             self.solve(self.r.data(), k)
             for j in range(self.parts * k):
-                self.v[j] += self.d[j] * (OVERRELAXED if self.is_complex else 1)
+                self.v[j] += self.d[j] * (OVERRELAXATION if self.is_complex else 1)
 
     cdef void solve(self, const float* r, Py_ssize_t k) noexcept nogil:
-        """g = B^H r on all columns, and d = (B^H B)^-1 g on the first k."""
+        """Set g = B^H r on all columns, and d = (B^H B)^-1 g on the first k."""
         cdef Py_ssize_t i, j
         cdef double* g = self.g.data()
         cdef double* d = self.d.data()
@@ -344,7 +347,7 @@ cdef class Growth:
                 d[2 * i] += re[i] * g[2 * j] - im[i] * g[2 * j + 1]
                 d[2 * i + 1] += re[i] * g[2 * j + 1] + im[i] * g[2 * j]
 
-    # ---- Columns come and go ----
+    # ---- Adding and dropping columns ----
 
     cdef int add_new(self) except -1 nogil:
         cdef Py_ssize_t at, j, k
@@ -357,7 +360,7 @@ cdef class Growth:
             energy = outside = self.g[self.parts * k]
             for j in range(self.parts * k):
                 outside -= self.g[j] * self.d[j]
-            if not outside > DEPENDENT * energy:
+            if not outside > LEAST_INDEPENDENT_SHARE * energy:
                 self.columns.pop_back()
                 self.A.release(self.new[at])
                 continue
@@ -370,7 +373,7 @@ cdef class Growth:
         return 0
 
     cdef void drop_to(self, Py_ssize_t size) noexcept nogil:
-        """Backward elimination. The column of ones stays."""
+        """Shrink the support to `size` by backward elimination. The column of ones stays."""
         cdef Py_ssize_t j, weakest, k = self.support.size(), step = self.most + 1
         cdef double strength, least, pivot, re, im
         while k > size:
@@ -417,7 +420,7 @@ cdef class Growth:
                 self.inverse_im[k * self.most + j] = self.inverse_im[j * self.most + k] = 0
 
     cdef void add_outer(self, Py_ssize_t k, double factor) noexcept nogil:
-        """inverse += factor * d d^H. It is stored by columns."""
+        """Add factor * d d^H to the inverse, which is stored by columns."""
         cdef Py_ssize_t i, j
         cdef const double* d = self.d.data()
         cdef double* re

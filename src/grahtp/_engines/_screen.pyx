@@ -1,4 +1,4 @@
-"""The compiled half of screening.py, which has the idea. This holds its state and its workspace."""
+"""The compiled part of screening.py, which describes the method: its state and its workspace."""
 
 cimport cython
 from libc.math cimport INFINITY, sqrt
@@ -19,31 +19,32 @@ import numpy as np
 from grahtp._parallel.interrupts import run_interruptibly
 
 # The shares of the rows that are read to choose the first columns, and to choose later ones.
-cdef double FIRST_SHARE = 0.08, SHARE = 0.045
-cdef double FIRST_WINDOW = 0.6, WINDOW = 0.2  # in Fortran order, where rows come only as a run
-cdef Py_ssize_t FEWEST_ROWS = 32, ROWS_PER_COLUMN = 4
+cdef double FIRST_ROW_SHARE = 0.08, LATER_ROW_SHARE = 0.045
+# The same in Fortran order, where only a contiguous window of rows can be read cheaply.
+cdef double FIRST_WINDOW_SHARE = 0.6, LATER_WINDOW_SHARE = 0.2
+cdef Py_ssize_t FEWEST_SCREEN_ROWS = 32, ROWS_PER_COLUMN = 4
 cdef Py_ssize_t SMALL_MATRIX_ENTRIES = 2**15  # entries of A, up to which choosing rows does not pay
 # Values are fitted on half the rows, and below this residual on a quarter, until a round leaves
-# more than SLOW of the residual. That share of so many rows for each unknown is the least.
-cdef double NEAR = 0.45, SLOW = 0.8
-cdef Py_ssize_t ROWS_PER_UNKNOWN = 48
-cdef int POWER_STEPS = 3, FIRST_STEPS = 2, TRIAL_STEPS = 3, MOST_STEPS = 16
+# more than this ratio of the residual. The same fraction of FIT_ROWS_PER_UNKNOWN is the minimum.
+cdef double QUARTER_ROWS_RESIDUAL = 0.45, SLOW_ROUND_RATIO = 0.8
+cdef Py_ssize_t FIT_ROWS_PER_UNKNOWN = 48
+cdef int START_POWER_STEPS = 3, START_FIT_STEPS = 2, TRIAL_STEPS = 3, MOST_REFIT_STEPS = 16
 cdef double POWER_SHIFT = 0.2  # keeps the leading eigenvalue the largest in size
-cdef double COLLAPSE = 0.3  # a step that leaves less of the misfit shows that the support is right
-# A factor made at a misfit e gains about that much in each later step. So it is made anew after
-# this fall, unless it is as good as single precision allows.
-cdef double REFRESH = 1e-3, FINEST = 1e-8
-cdef int MOST_ROUNDS = 16
-cdef double CLOSE = 0.4, DIVERGED = 1e3  # residuals
-cdef double GAINING = 0.9, STUCK = 0.95  # ratios of them
-cdef double BLURRED = 0.05  # a residual, in which the rounding to bytes begins to show
-# Below this residual an entry of so many standard errors is not there by chance. If all are such,
-# another round has no place to fill.
-cdef double NOISY = 0.15, FIRM = 5
+cdef double FAST_CONVERGENCE_RATIO = 0.3  # a step that leaves less misfit shows a correct support
+# A Cholesky factor made at misfit e reduces the misfit by about e in each later step. So it is
+# recomputed once the misfit falls by this ratio, unless e is at the floor of single precision.
+cdef double REFACTOR_RATIO = 1e-3, REFACTOR_FLOOR = 1e-8
+cdef int MOST_SCREEN_ROUNDS = 16
+cdef double NEAR_SOLUTION_RESIDUAL = 0.4, DIVERGED_RESIDUAL = 1e3
+cdef double SCREEN_PROGRESS_RATIO = 0.9, SCREEN_STALL_RATIO = 0.95  # of a residual to the best
+cdef double ROUNDING_RESIDUAL = 0.05  # below this, the error of rounding A to bytes matters
+# Below this residual, an entry of this many standard errors is significant. If all entries are,
+# another round has none to replace.
+cdef double NOISE_ONLY_RESIDUAL = 0.15, SIGNIFICANT_Z_SCORE = 5
 
 
 cdef inline double spectral_weight(double y) noexcept nogil:
-    """Of a reading of mean 1. It is bounded, so that bright readings cannot dominate."""
+    """Return the weight of a reading, for y of mean 1. It is bounded, so none can dominate."""
     return (y - 1) / (y + 1)
 
 
@@ -59,10 +60,10 @@ def spectral_weights(y):
 
 @cython.final
 cdef class Screen:
-    """Holds s columns and their values. Slots s to 2s - 1 take the candidates of a round."""
+    """A workspace of s columns and their values. Slots s to 2s - 1 hold a round's candidates."""
 
     cdef Matrix exact, by_rows, by_columns  # the last two may be rounded copies
-    cdef double unit  # of those, or 0
+    cdef double unit  # the quantisation step of those copies, or 0
     cdef char* is_rounded  # for each of the first s slots
     cdef object owners
     cdef const Py_ssize_t* rows  # those in use; NULL for all
@@ -137,18 +138,18 @@ cdef class Screen:
         free(self.memory)
 
     def start(self):
-        """Begins from the brightest rows. Returns whether that went through."""
+        """Initialise from the brightest rows. Return whether that succeeded."""
         cdef int code
         cdef Py_ssize_t rows = self.rows_to_fit(2)
         with nogil:
             code = self.choose_first_columns() or self.lead(rows)
-            code = code or self.fit(self.s, rows, FIRST_STEPS)
+            code = code or self.fit(self.s, rows, START_FIT_STEPS)
             self.measure()
             code = code or self.sharpen(rows)
         return self.went_through(code)
 
     def resume(self, entries, values):
-        """Begins from s given entries instead."""
+        """Initialise from s given entries and their values. Return whether that succeeded."""
         cdef const Py_ssize_t* support = indices_below(entries, self.s, self.n)
         cdef const double* given = doubles(values, self.s * self.parts)
         cdef int code
@@ -159,28 +160,30 @@ cdef class Screen:
             code = self.settle(self.rows_to_fit(2)) or self.sharpen(self.rows_to_fit(2))
         return self.went_through(code)
 
-    def run(self, record, bint plenty, int rounds=MOST_ROUNDS, bint hasty=False):
-        """Rounds until it fits or stops gaining, or if `hasty` until one leaves it far off.
+    def run(self, record, bint plenty, int rounds=MOST_SCREEN_ROUNDS, bint hasty=False):
+        """Iterate until the fit is exact or stalls, and return the best estimate and its residual.
 
-        Returns the best estimate and its residual.
+        With `hasty`, also stop as soon as a round leaves a large residual.
         """
         cdef double residual, least = INFINITY
         cdef int turn, patience = 2
         best = None
         for turn in range(rounds):
             residual = self.residual
-            if not residual < DIVERGED:
+            if not residual < DIVERGED_RESIDUAL:
                 break
             estimate = as_estimate(self.support, self.v, self.s, self.real)
             record(estimate, residual)
-            if residual > GAINING * least:
+            if residual > SCREEN_PROGRESS_RATIO * least:
                 # Far from the answer a slow round may be followed by a fast one. Near it, only
                 # noise is left.
-                patience -= 2 if least < CLOSE else residual > STUCK * least
+                patience -= (2 if least < NEAR_SOLUTION_RESIDUAL
+                             else residual > SCREEN_STALL_RATIO * least)
             if residual < least:
                 best, least = estimate, residual
-            firm = plenty and self.tol < residual < NOISY and self.weakest() > FIRM
-            lost = patience <= 0 or hasty and turn > 0 and residual > CLOSE
+            firm = (plenty and self.tol < residual < NOISE_ONLY_RESIDUAL
+                    and self.weakest() > SIGNIFICANT_Z_SCORE)
+            lost = patience <= 0 or hasty and turn > 0 and residual > NEAR_SOLUTION_RESIDUAL
             if residual <= self.tol or lost or firm or turn + 1 == rounds:
                 break
             if not run_interruptibly(self.work, self.advance):
@@ -188,20 +191,20 @@ cdef class Screen:
         return best, least
 
     def advance(self):
-        """One round: add s candidates, fit, keep the s largest, and fit again."""
+        """Run one round: add s candidates, fit, keep the s largest, and fit again."""
         require(self.residual < INFINITY, "a round needs a start")
         cdef int code
         cdef double before = self.residual
-        cdef Py_ssize_t rows = self.rows_to_fit(2 if self.residual > NEAR else 4)
+        cdef Py_ssize_t rows = self.rows_to_fit(2 if self.residual > QUARTER_ROWS_RESIDUAL else 4)
         with nogil:
             code = self.choose_candidates(rows) or self.fit(2 * self.s, rows, TRIAL_STEPS)
             code = code or self.keep(rows) or self.settle(rows) or self.sharpen(rows)
         self.rounds += 1
-        self.slow |= self.residual > SLOW * before
+        self.slow |= self.residual > SLOW_ROUND_RATIO * before
         return self.went_through(code)
 
     cdef bint went_through(self, int code) except -1:
-        """If not, the slots may hold anything, and no round may follow."""
+        """Return whether `code` is OK. If not, the slots are invalid and no round may follow."""
         if code != OK:
             self.residual = INFINITY
         if code == NO_MEMORY:
@@ -209,7 +212,7 @@ cdef class Screen:
         return code == OK
 
     cdef double weakest(self) noexcept:
-        """The smallest entry, in standard errors: as if the residual were noise."""
+        """Return the smallest entry in standard errors, treating the residual as noise."""
         cdef Py_ssize_t j
         cdef double least = squared(self.v, 0, self.parts), total = 0
         for j in range(self.s):
@@ -218,25 +221,26 @@ cdef class Screen:
         return sqrt(least * self.rows_to_fit(4) / total) / self.residual
 
     cdef Py_ssize_t rows_to_fit(self, Py_ssize_t divisor) noexcept nogil:
-        """A part of the rows fixes the values, and a smaller part near the answer.
+        """Return how many rows to fit the values on: about m / divisor.
 
-        If that stops helping, as when the rows are sorted or noisy, all of them are used.
+        After a slow round, as when the rows are sorted or noisy, all of them are used.
         """
         if self.slow:
             return self.m
         return min(self.m, max(self.m // divisor,
-                               ROWS_PER_UNKNOWN // divisor * self.s * self.parts))
+                               FIT_ROWS_PER_UNKNOWN // divisor * self.s * self.parts))
 
     cdef int choose_rows(self, const double* interest, bint first_time,
                          Py_ssize_t* count) noexcept nogil:
-        """Fills `chosen` with the rows to read, and `physical` with where they lie in A."""
+        """Fill `chosen` with the rows to read, and `physical` with their positions in A."""
         cdef Py_ssize_t i, first
         cdef int code = OK
         if self.by_rows.row_major:
-            count[0] = self.at_least(FIRST_SHARE if first_time else SHARE)
+            count[0] = self.at_least(FIRST_ROW_SHARE if first_time else LATER_ROW_SHARE)
             code = largest(interest, self.m, count[0], self.chosen)
         else:
-            count[0] = min(self.m, 4 * self.at_least((FIRST_WINDOW if first_time else WINDOW) / 4))
+            count[0] = min(self.m, 4 * self.at_least(
+                (FIRST_WINDOW_SHARE if first_time else LATER_WINDOW_SHARE) / 4))
             first = (self.rounds * count[0]) % (self.m - count[0] + 1)
             for i in range(count[0]):
                 self.chosen[i] = first + i
@@ -247,7 +251,8 @@ cdef class Screen:
     cdef Py_ssize_t at_least(self, double share) noexcept nogil:
         if self.m * self.n <= SMALL_MATRIX_ENTRIES:
             return self.m
-        return min(self.m, max(<Py_ssize_t>(share * self.m), ROWS_PER_COLUMN * self.s, FEWEST_ROWS))
+        return min(self.m, max(<Py_ssize_t>(share * self.m), ROWS_PER_COLUMN * self.s,
+                               FEWEST_SCREEN_ROWS))
 
     cdef int choose_first_columns(self) noexcept nogil:
         cdef Py_ssize_t i, count
@@ -262,7 +267,7 @@ cdef class Screen:
         return code
 
     cdef int lead(self, Py_ssize_t rows) noexcept nogil:
-        """The leading direction of B^H diag(spectral_weight(y)) B, by shifted power steps."""
+        """Set v to the top eigenvector of B^H diag(spectral_weight(y)) B, by power iteration."""
         cdef Matrix B = self.held(self.s, rows)
         cdef Py_ssize_t i, j, step, unknowns = self.s * self.parts, best = 0
         cdef double scale = 1
@@ -275,7 +280,7 @@ cdef class Screen:
             scale = self.amplitude[i] * self.amplitude[i]
             for j in range(self.width):
                 self.weights[self.width * i + j] = spectral_weight(scale) + POWER_SHIFT
-        for step in range(POWER_STEPS + 1):
+        for step in range(START_POWER_STEPS + 1):
             field(&B, self.v, self.real, self.u)
             scale = 0
             for i in range(self.width * rows):
@@ -283,7 +288,7 @@ cdef class Screen:
             if not 0 < scale < 1e300:
                 return NOT_FINITE
             scale = sqrt(rows / scale)
-            if step == POWER_STEPS:
+            if step == START_POWER_STEPS:
                 break
             for i in range(self.width * rows):
                 self.u[i] *= self.weights[i] * scale
@@ -293,7 +298,7 @@ cdef class Screen:
         return OK
 
     cdef int choose_candidates(self, Py_ssize_t rows) noexcept nogil:
-        """The s best new columns by the gradient over the rows that are fitted worst."""
+        """Fetch the s new columns with the largest gradient over the rows that are fitted worst."""
         cdef Py_ssize_t i, j, count
         for i in range(self.m):
             self.score[i] = squared(self.miss, i, self.width)
@@ -318,7 +323,7 @@ cdef class Screen:
         return code
 
     cdef int keep(self, Py_ssize_t rows) noexcept nogil:
-        """Candidates that are among the s largest take the slots of entries that are not."""
+        """Keep the s largest of the 2s entries, moving new ones into the slots of dropped ones."""
         cdef Py_ssize_t j, slot, source, s = self.s, kept = 0, newcomer = 0
         cdef double* to
         for j in range(2 * self.s):
@@ -349,17 +354,18 @@ cdef class Screen:
         return OK
 
     cdef int settle(self, Py_ssize_t rows) noexcept nogil:
-        """Fits, and goes on while the misfit collapses, which means that the support is right."""
+        """Refit the values while the misfit falls fast, which shows that the support is correct."""
         cdef Matrix B = self.held(self.s, rows)
         cdef double before = 1e300, misfit, at_factor = 1e300
         cdef int code = OK, step
-        for step in range(MOST_STEPS):
+        for step in range(MOST_REFIT_STEPS):
             field(&B, self.v, self.real, self.u)
             misfit = amplitude_residual(self.u, self.amplitude, rows, B.is_complex, self.phase,
                                         self.miss) / rows
-            if code != OK or not misfit < COLLAPSE * before or misfit < self.tol * self.tol / 100:
+            if (code != OK or not misfit < FAST_CONVERGENCE_RATIO * before
+                    or misfit < self.tol * self.tol / 100):
                 break
-            if step == 0 or misfit < REFRESH * at_factor and at_factor > FINEST:
+            if step == 0 or misfit < REFACTOR_RATIO * at_factor and at_factor > REFACTOR_FLOOR:
                 at_factor = misfit
             code = self.step(self.s, rows, at_factor == misfit)
             before = misfit
@@ -367,9 +373,9 @@ cdef class Screen:
         return code
 
     cdef int sharpen(self, Py_ssize_t rows) noexcept nogil:
-        """Near the answer, rounded columns give way to those of A, and the values settle again."""
+        """Near the solution, replace rounded columns by the exact ones of A, and refit."""
         cdef Py_ssize_t slot, count = 0, s = self.s
-        for slot in range(s if self.residual < max(BLURRED, 2 * self.tol) else 0):
+        for slot in range(s if self.residual < max(ROUNDING_RESIDUAL, 2 * self.tol) else 0):
             self.support[s + count] = self.support[slot]
             count += self.is_rounded[slot]
         if not count:
@@ -385,7 +391,7 @@ cdef class Screen:
         return self.settle(rows)
 
     cdef int fit(self, Py_ssize_t k, Py_ssize_t rows, int steps) noexcept nogil:
-        """Gauss-Newton on the amplitudes. The steps share one factorisation."""
+        """Take Gauss-Newton steps on the amplitudes, which all share one factorisation."""
         cdef Matrix B = self.held(k, rows)
         cdef int code = OK, step
         for step in range(steps):
@@ -395,7 +401,7 @@ cdef class Screen:
         return code
 
     cdef int step(self, Py_ssize_t k, Py_ssize_t rows, bint refresh) noexcept nogil:
-        """One step from `phase` and `miss`. Only the gradient needs double precision."""
+        """Take one step from `phase` and `miss`. Only the gradient needs double precision."""
         cdef Matrix B = self.held(k, rows)
         cdef Py_ssize_t j, unknowns = k * self.parts
         cdef int code = OK
@@ -408,7 +414,7 @@ cdef class Screen:
         return code
 
     cdef void measure(self) noexcept nogil:
-        """The misfit of the amplitudes and the residual of the intensities, on all rows."""
+        """Compute the misfit of the amplitudes and the residual of the intensities, on all rows."""
         cdef Matrix B = self.held(self.s, self.m)
         cdef Py_ssize_t i
         cdef double excess, total = 0
@@ -422,7 +428,7 @@ cdef class Screen:
 
     cdef void fetch(self, Py_ssize_t slot, Py_ssize_t k, Py_ssize_t first,
                     Py_ssize_t last) noexcept nogil:
-        """Gathers rows first to last of the columns in k slots."""
+        """Gather rows `first` to `last` of the columns in the k slots from `slot` on."""
         cdef Matrix A = self.by_columns
         cdef const Py_ssize_t* rows = NULL
         cdef Py_ssize_t i, j

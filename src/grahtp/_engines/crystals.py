@@ -10,7 +10,7 @@ from itertools import count, cycle, product
 
 import numpy as np
 
-from grahtp._engines.projections import RRR, STRETCH, sparse_projection
+from grahtp._engines.projections import ROUNDS_PER_CHECK, RRR, sparse_projection
 from grahtp._fit.diffraction import DiffractionPattern, Misfit
 from grahtp._fit.fit import Candidate
 from grahtp._fit.minima import Minima
@@ -105,12 +105,13 @@ class Run:
     def stretch(self) -> float:
         """The summed gap of the best iterate."""
         totals = np.zeros(len(self.iterates))
-        for _ in range(STRETCH):
+        for _ in range(ROUNDS_PER_CHECK):
             atoms, gaps = self.pattern.advance(self.iterates, self.project, RRR)
             totals += gaps
         self.atoms = atoms[[totals.argmin()]]
         self.budget.spend(
-            STRETCH * len(totals) * self.pattern.cost, STRETCH * CALLS_PER_PROJECTION_ROUND
+            ROUNDS_PER_CHECK * len(totals) * self.pattern.cost,
+            ROUNDS_PER_CHECK * CALLS_PER_PROJECTION_ROUND,
         )
         return float(totals.min())
 

@@ -1,4 +1,4 @@
-"""The user's own first guess."""
+"""The engine that proposes the user's initial guess."""
 
 from collections.abc import Iterator
 

@@ -1,6 +1,6 @@
-"""Growing a support from a seed by the pursuit. It assumes nothing of A, so it suits odd matrices.
+"""Greedy support growth by stepwise regression. It assumes nothing of A, so it suits any matrix.
 
-Early on no entry is significant, so the support grows by a schedule instead.
+At first no entry is statistically significant, so the support grows by a fixed schedule instead.
 """
 
 import math
@@ -18,12 +18,12 @@ from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate
 from grahtp.sensing.cache import most_stored
 
-# Set on the gate's "QPSK, 40 probes" case.
-STAGES, FULL = 8, 1.25  # from two entries to this many times the typical size
-STEPS, SWAPS = 2, 8  # of Gauss-Newton on the seed; rounds at the full size
-FITS_WELL = 0.02  # the share of the amplitudes' variance that is left
+# Tuned on the "QPSK, 40 probes" case of the regression gate.
+GREEDY_STAGES, GREEDY_SUPPORT_FACTOR = 8, 1.25  # from 2 entries to this times the typical size
+GREEDY_SEED_STEPS, SWAP_ROUNDS = 2, 8  # Gauss-Newton steps on a seed; extra rounds at full size
+GOOD_GREEDY_MISFIT = 0.02  # the unexplained share of the amplitudes' variance
 # On a large matrix this is the slower search and seldom the one that helps, so it gets few seeds.
-FEW_SEEDS, LARGE = 4, 2**18
+FEW_SEEDS, LARGE_GREEDY_ENTRIES = 4, 2**18
 
 
 def applies(problem: Problem) -> bool:
@@ -34,7 +34,7 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
     view, growth = problem.equilibrated, Growth(problem, budget)
     seeds = Seeds(view, budget.rng)
     yield growth.best_of(seeds.draw(FEW_SEEDS))
-    batch = seeds.batch if view.m * view.n <= LARGE else min(FEW_SEEDS, seeds.batch)
+    batch = seeds.batch if view.m * view.n <= LARGE_GREEDY_ENTRIES else min(FEW_SEEDS, seeds.batch)
     while True:
         yield growth.best_of(seeds.draw(batch))
 
@@ -45,10 +45,13 @@ class Growth:
         self.fitter = Fitter(problem, selective=False)
 
     def best_of(self, seeds: Array) -> Candidate | None:
-        """The seed that grows into the best fit, or the first that fits well."""
-        view, full = self.problem.equilibrated, math.ceil(FULL * self.problem.typical_size)
-        stages = np.unique(np.geomspace(2, full, STAGES).round().astype(int)).tolist()
-        enough = FITS_WELL * view.m * view.unit * np.sqrt(view.y).var()
+        """Grow each seed, and return the best fit, or the first that fits well."""
+        view, full = (
+            self.problem.equilibrated,
+            math.ceil(GREEDY_SUPPORT_FACTOR * self.problem.typical_size),
+        )
+        stages = np.unique(np.geomspace(2, full, GREEDY_STAGES).round().astype(int)).tolist()
+        enough = GOOD_GREEDY_MISFIT * view.m * view.unit * np.sqrt(view.y).var()
         best, least = None, math.inf
         for seed in seeds:
             start = view.estimate(seed, int(np.count_nonzero(seed)))
@@ -61,10 +64,10 @@ class Growth:
         return best
 
     def grow(self, start: Estimate, sizes: list[int]) -> Regression:
-        """A round for each size, and more at the last while they gain."""
+        """Run one round for each size, then more at the last size while the fit improves."""
         problem, fitter, pursuit = self.problem, self.fitter, self.fitter.pursuit
-        fitter.start(start, problem.amplitudes, STEPS, problem.background)
-        for turn, size in enumerate(sizes + sizes[-1:] * SWAPS):
+        fitter.start(start, problem.amplitudes, GREEDY_SEED_STEPS, problem.background)
+        for turn, size in enumerate(sizes + sizes[-1:] * SWAP_ROUNDS):
             self.budget.spend(round_cost(self.budget, size))
             pursuit.advance(size)
             if pursuit.finished and turn >= len(sizes) - 1:

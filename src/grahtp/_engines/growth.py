@@ -1,4 +1,4 @@
-"""Growing a support from a pair of columns, in one compiled workspace.
+"""Forward selection of a support, seeded by a pair of columns, in one compiled workspace.
 
 Y = A^H diag(w) A is about x x^H, so a pair of columns whose block of Y has a large eigenvalue is
 likely to be in the support. From there the support grows by half in each round, by the largest
@@ -16,7 +16,7 @@ from typing import NamedTuple
 from grahtp import _core
 from grahtp._engines import pairs, screening
 from grahtp._engines._even import EquilibratedMatrix
-from grahtp._engines._growth import FITS_WELL, Growth, most_held
+from grahtp._engines._growth import GOOD_MISFIT, Growth, most_held
 from grahtp._fit.fit import Candidate
 from grahtp._fit.minima import Minima
 from grahtp._fit.symmetries import distance
@@ -26,17 +26,18 @@ from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
 from grahtp.sensing.rounding import rounded
 
-# These were set on the cases of bench/instruments.py, with other seeds than it reports.
-FIRST_ANCHORS = 4
-SEEDS = 8, 17, 48  # in each turn; the last number repeats
-EVERY_PAIR = 2**19  # m n^2, up to which all pairs are compared exactly
-TRIFLE = 4e6  # operations that do not show beside those of the fit and the verdict
-PRODUCTS_PER_TURN = 500  # of the whole matrix, after which another engine should have a go
-EXACT, RIVAL = 1e-3, 1.5  # a misfit; the ratio of two, up to which the larger is of interest
-LIKE = 0.1  # the relative difference of two misfits, and of two signals
-ROUNDING_PAYS = 12  # operations for each byte of A: the work from which an 8-bit copy is made
-# Nothing interrupts a seed, so these keep one under a second: the size of A, and m k^2.
-MOST_BYTES, MOST_WORK = 2**33, 2**29
+# Tuned on the cases of bench/instruments.py, with other random seeds than it reports.
+FIRST_PIVOT_COLUMNS = 4
+GROWTH_SEEDS_PER_TURN = 8, 17, 48  # the last number repeats
+ALL_PAIRS_WORK = 2**19  # m n^2, up to which all pairs are compared exactly
+NEGLIGIBLE_WORK = 4e6  # operations that are negligible beside the fit and the verdict
+PRODUCTS_PER_TURN = 500  # products with the full matrix, after which another engine runs
+EXACT_GROWTH_MISFIT = 1e-3  # below this, a fit counts as exact
+COMPETING_MISFIT_RATIO = 1.5  # a minimum is kept if its misfit is within this factor of the best
+SAME_MINIMUM_TOLERANCE = 0.1  # on the relative difference of two misfits, and of two signals
+ROUNDING_WORK_PER_BYTE = 12  # operations per byte of A, after which an 8-bit copy is made
+# A seed cannot be interrupted, so these limits on A's size and on m k^2 keep it under a second.
+MOST_GROWTH_BYTES, MOST_GROWTH_WORK = 2**33, 2**29
 
 
 class Minimum(NamedTuple):
@@ -45,8 +46,8 @@ class Minimum(NamedTuple):
     estimate: Estimate
 
     def is_like(self, other: "Minimum", problem: Problem) -> bool:
-        level = abs(self.misfit - other.misfit) < LIKE * self.misfit
-        return level and distance(problem, self.estimate, other.estimate) < LIKE
+        level = abs(self.misfit - other.misfit) < SAME_MINIMUM_TOLERANCE * self.misfit
+        return level and distance(problem, self.estimate, other.estimate) < SAME_MINIMUM_TOLERANCE
 
 
 def applies(problem: Problem) -> bool:
@@ -54,13 +55,16 @@ def applies(problem: Problem) -> bool:
     if arrays is None or problem.setup.fit_background or min(problem.A.shape) < 4:
         return False
     unknowns = problem.space.unknowns(problem.typical_size)
-    return arrays.array.nbytes <= MOST_BYTES and unknowns**2 * len(problem.y) <= MOST_WORK
+    return (
+        arrays.array.nbytes <= MOST_GROWTH_BYTES
+        and unknowns**2 * len(problem.y) <= MOST_GROWTH_WORK
+    )
 
 
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
-    """Yield in each turn the best minimum that has not been offered yet.
+    """Yield in each turn the best minimum that has not been yielded yet.
 
-    If another seed has reached the best minimum of all, its estimate is offered again for that start.
+    If another seed also reached the overall best minimum, yield it again, labelled with that start.
     """
     starts = Starts(problem, budget)
     best: tuple[Minimum, Candidate] | None = None
@@ -88,7 +92,9 @@ class Starts:
         assert arrays is not None
         self.rows = _core.inverse_roots(A.gains[0] * problem.informative, 0.0)
         self.arrays, scales, held = arrays, A.column_scales, most_held(size)
-        self.rounded_at = math.inf if arrays.rounded else ROUNDING_PAYS * arrays.array.nbytes
+        self.rounded_at = (
+            math.inf if arrays.rounded else ROUNDING_WORK_PER_BYTE * arrays.array.nbytes
+        )
         self.A = EquilibratedMatrix(arrays, self.rows, scales, problem.real, held, threads)
         if arrays.array.strides[1] != arrays.array.itemsize:  # a few rows cost as much as all
             self._round()
@@ -96,48 +102,56 @@ class Starts:
         self.minima: list[Minimum] = []  # a heap of those that have not been offered
 
     def turns(self) -> Iterator[int]:
-        """Queues the first seeds, and gives the number to try in each turn."""
+        """Queue the first seeds, and yield the number to try in each turn."""
         growth, (m, n) = self.growth, self.problem.A.shape
         if not growth.flat:
-            growth.seek(FIRST_ANCHORS)
-        elif m * n * n <= EVERY_PAIR:
+            growth.seek(FIRST_PIVOT_COLUMNS)
+        elif m * n * n <= ALL_PAIRS_WORK:
             growth.seek(n + 1)
         else:
             yield from self._by_signs()
         self._pay()
-        for seeds in chain(SEEDS, repeat(SEEDS[-1])):
+        for seeds in chain(GROWTH_SEEDS_PER_TURN, repeat(GROWTH_SEEDS_PER_TURN[-1])):
             yield seeds
             if growth.is_spent():
                 return
 
     def best_of(self, count: int, best: float) -> Minimum | None:
-        """Of all that were not offered, after `count` more seeds. `best` is the least misfit of
-        those that were. Until one fits well, a turn ends as soon as one does, or after a trifle."""
+        """Grow up to `count` more seeds, and return the best minimum not yet returned.
+
+        `best` is the least misfit returned so far. While that is poor, the turn ends early at an
+        exact fit or, after NEGLIGIBLE_WORK, at a good fit or a better one that was found twice.
+        """
         growth, budget, least = self.growth, self.budget, math.inf
-        began, longest = budget.spent, PRODUCTS_PER_TURN * budget.product + 10 * TRIFLE
+        began, longest = budget.spent, PRODUCTS_PER_TURN * budget.product + 10 * NEGLIGIBLE_WORK
         for _ in range(count):
             if budget.spent > began + longest or not growth.grow():
                 break
             start = budget.new_start()
             cost, misfit = self._pay(), growth.misfit
-            if misfit < RIVAL * min(least, best if best < FITS_WELL else math.inf):
+            if misfit < COMPETING_MISFIT_RATIO * min(
+                least, best if best < GOOD_MISFIT else math.inf
+            ):
                 heapq.heappush(self.minima, Minimum(misfit, start, growth.estimate()))
             least = min(misfit, least)
-            may_end = best > FITS_WELL and (least < EXACT or budget.spent > began + TRIFLE)
-            if may_end and (least < FITS_WELL or (least < best and self._is_found_twice())):
+            may_end = best > GOOD_MISFIT and (
+                least < EXACT_GROWTH_MISFIT or budget.spent > began + NEGLIGIBLE_WORK
+            )
+            if may_end and (least < GOOD_MISFIT or (least < best and self._is_found_twice())):
                 break
-            if min(least, best) > FITS_WELL:  # a better seed is then worth as much as a next one
+            if min(least, best) > GOOD_MISFIT:  # spend as much on new seeds as on growing
                 growth.seek(self.A.n, cost)
                 self._pay()
         found = heapq.heappop(self.minima) if self.minima else None
         return found if found and len(found.estimate.support) else None
 
     def _is_found_twice(self) -> bool:
-        """As the answer is where heavy noise keeps it from fitting well."""
+        """Return whether two seeds reached the best minimum, which heavy noise can keep poor."""
         return any(self.minima[0].is_like(other, self.problem) for other in self.minima[1:3])
 
     def _by_signs(self) -> Iterator[int]:
-        """Where the marginals say nothing. A pair that stands out from chance is tried at once."""
+        """Queue pairs by sign correlation, for uninformative marginals. Yield 1 whenever a pair is
+        significant, so that it is tried at once."""
         problem, growth, n = self.problem, self.growth, self.A.n
         sure = math.log(n * n / 2) + 1
         growth.seek(self.A.has_mean)

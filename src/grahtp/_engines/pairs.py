@@ -1,7 +1,8 @@
-"""Pairs of columns that may be in the support, for a matrix whose entries share one modulus.
+"""Pairs of columns that may be in the support, for a unimodular matrix (all moduli are equal).
 
-Its marginals say nothing. But on the brightest rows two columns of the support add up, so their
-phases keep a fixed distance. Two bits of each phase show that, and bits are compared by counting.
+Its marginals are uninformative. But on the brightest rows two columns of the support interfere
+constructively, so their phase difference is about constant. Two bits of each phase show that, and
+bits are compared by population count.
 """
 
 import math
@@ -12,15 +13,15 @@ from grahtp import _core
 from grahtp._types import Array, Indices
 from grahtp.sensing.traits import InMemory
 
-# These were set on the cases of bench/instruments.py, with other seeds than it reports.
-BRIGHT, MOST_ROWS = 0.25, 256
-BAND = 2**18  # pairs that are compared before the best are passed on
-PASSED = 32  # pairs in all, which are then tried on every row
+# Tuned on the cases of bench/instruments.py, with other random seeds than it reports.
+BRIGHT_ROW_SHARE, MOST_SIGN_ROWS = 0.25, 256
+PAIRS_PER_BAND = 2**18  # pairs that are compared before the best are passed on
+SHORTLISTED_PAIRS = 32  # over all bands; these are then scored on every row
 PAIR_COST = 100.0  # for the budget
 
 
 class Band(NamedTuple):
-    """Some columns, each to be compared with all that follow it."""
+    """A range of columns, each to be compared with all later columns."""
 
     bits: _core.SignBits
     first: int
@@ -29,19 +30,19 @@ class Band(NamedTuple):
     cost: float
 
     def pairs(self) -> Indices:
-        """The likeliest, one in each row."""
+        """Return the band's likeliest pairs of columns, one pair in each row."""
         pairs, scores = self.bits.best_pairs(self.first, self.last)
-        return pairs[_core.top(scores, math.ceil(PASSED * self.share))]
+        return pairs[_core.top(scores, math.ceil(SHORTLISTED_PAIRS * self.share))]
 
 
 def likely(arrays: InMemory, y: Array, real: bool) -> Iterator[Band]:
-    """`y` holds the readings of the evened rows."""
+    """Yield bands that cover all pairs of columns. `y` holds the row-equilibrated readings."""
     m, n, first = len(y), arrays.array.shape[1], 0
-    rows = _core.top(y, min(math.ceil(BRIGHT * m), MOST_ROWS))
+    rows = _core.top(y, min(math.ceil(BRIGHT_ROW_SHARE * m), MOST_SIGN_ROWS))
     rows = rows if arrays.rows is None else arrays.rows[rows]
     bits = _core.SignBits(arrays.rough.by_rows, rows, real)
     while first < n - 1:
-        last = min(first + BAND // (n - first) + 1, n - 1)
+        last = min(first + PAIRS_PER_BAND // (n - first) + 1, n - 1)
         count = ((n - first) ** 2 - (n - last) ** 2) / 2
         yield Band(bits, first, last, 2 * count / n**2, PAIR_COST * count)
         first = last

@@ -1,7 +1,7 @@
 """A sparse object from one Fourier pattern, by relaxed reflect-reflect (RRR) from many starts.
 
-The iteration, which is in _problem/pattern.py, wanders until its two projections agree. They do so
-only at a solution.
+The iteration, which is in _problem/pattern.py, explores until the gap between its two projections
+closes. That happens only at a solution. A walk is a batch of runs with the same constraint.
 """
 
 import math
@@ -23,19 +23,22 @@ from grahtp._types import Array, Estimate, Shape, power
 from grahtp.priors import Prior, Space
 from grahtp.sensing.window import Window
 
-# Set on the cases of bench/fourier.py.
+# Tuned on the cases of bench/fourier.py.
 RRR = Rule(0.6, 1.1, 0.0)  # a short reflection and a long step save rounds
-STRETCH, AVERAGED = 25, 5  # rounds between looks at the runs; the last of them, for the gap
-BATCH, MOST_RUNS = 2**13, 64  # grid points of all the runs together, which then stay in cache
-NARROW = 0.9  # of the box: the places that the autocorrelation allows are then worth a walk
-FAVOURED = 4  # stretches of that walk for each of the others
-# Fitting is dear, so a run is offered once its gap has come to rest, well below the usual one and
-# below all that were offered. Noise can hide the fall, so the best run will do when the walk has
-# lasted for some stretches, and has cost as much as some rounds of a fit.
-CLOSED, AT_REST, FALLEN, NEWS, FORGETTING = 1e-2, 0.7, 0.6, 0.85, 1.003
-PATIENCE, FIT_ROUNDS = 12, 5
-FEWEST_COMPARED = 4  # runs, whose median is the usual gap; with fewer it is the first one seen
-TURN = 8  # stretches, after which other engines may run
+# The gap is averaged over the last rounds before a check.
+ROUNDS_PER_CHECK, AVERAGED_GAP_ROUNDS = 25, 5
+BATCH_GRID_POINTS, MOST_RRR_RUNS = 2**13, 64  # points of all runs together, to stay in cache
+# If the autocorrelation confines the support to under this share of the box, that support gets a
+# walk of its own, with this many turns for each turn of the others.
+NARROW_SUPPORT_SHARE, NARROW_SUPPORT_TURNS = 0.9, 4
+# Fitting is expensive, so a run is proposed once its gap is steady, well below the typical gap and
+# below those already proposed. Noise can hide the drop, so the best run is accepted once the walk
+# has lasted PATIENCE_CHECKS checks and has cost as much as PATIENCE_FIT_ROUNDS rounds of a fit.
+CLOSED_GAP, STEADY_GAP_RATIO, LOW_GAP_RATIO = 1e-2, 0.7, 0.6
+IMPROVED_GAP_RATIO, OFFERED_GAP_GROWTH = 0.85, 1.003
+PATIENCE_CHECKS, PATIENCE_FIT_ROUNDS = 12, 5
+FEWEST_MEDIAN_RUNS = 4  # their median is the typical gap; with fewer runs, the first is kept
+CHECKS_PER_TURN = 8  # after these, other engines may run
 
 
 def applies(problem: Problem) -> bool:
@@ -43,7 +46,7 @@ def applies(problem: Problem) -> bool:
 
 
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
-    """Take turns among the walks that the autocorrelation suggests.
+    """Yield candidates from the walks that the autocorrelation suggests, advancing each in turn.
 
     After an exact fit the walks start afresh, in case another signal has the same pattern.
     """
@@ -51,7 +54,7 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
     walks = space.walks(budget)
     scale = math.sqrt(space.spectrum.unit / space.spectrum.known.size)
     while True:
-        for walk in walks * TURN:
+        for walk in walks * CHECKS_PER_TURN:
             if (found := walk.advance()) is not None:
                 z = space.offered(found, walk) * scale
                 estimate = Estimate.of(z.astype(float if problem.real else complex))
@@ -64,7 +67,7 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
 
 
 def sparse_projection(prior: Prior, space: Space, size: int, allowed: Array) -> Projection:
-    """On the boxes with so many pixels, all where a mask allows them."""
+    """Return the projection onto images with `size` nonzero pixels, all in the mask `allowed`."""
     space, mask = space._replace(n=allowed.size), allowed.astype(np.float32).ravel()
 
     def project(boxes: Array) -> Array:
@@ -75,7 +78,7 @@ def sparse_projection(prior: Prior, space: Space, size: int, allowed: Array) -> 
 
 
 class Walk:
-    """A batch of runs with one projection, in a box of this shape."""
+    """A batch of RRR runs that share one object-domain projection, in a box of the given shape."""
 
     def __init__(self, budget: Budget, shape: Shape, project: Projection, size: int) -> None:
         spectrum = budget.problem.spectrum
@@ -83,35 +86,42 @@ class Walk:
         self.budget, self.project, self.size = budget, project, size
         window = Window(shape, spectrum.grid, spectrum.real)
         self.pattern = Pattern(window, spectrum.intensity, spectrum.known)
-        runs = min(max(BATCH // spectrum.known.size, 1), MOST_RUNS)
+        runs = min(max(BATCH_GRID_POINTS // spectrum.known.size, 1), MOST_RRR_RUNS)
         self.iterates = self.pattern.random(budget.rng, runs)
-        self.cost = STRETCH * runs * self.pattern.cost
-        self.patience = max(PATIENCE, FIT_ROUNDS * round_cost(budget, size) / self.cost)
+        self.cost = ROUNDS_PER_CHECK * runs * self.pattern.cost
+        self.patience = max(
+            PATIENCE_CHECKS, PATIENCE_FIT_ROUNDS * round_cost(budget, size) / self.cost
+        )
         self.age, self.gaps = 0, np.full(runs, np.inf)
-        self.usual = 0.0  # the gap of a wandering run
-        self.offered = math.inf  # that of the last offer
+        self.usual = 0.0  # the typical gap of a run that has not converged
+        self.offered = math.inf  # the gap of the last run that was proposed
 
     def advance(self) -> Array | None:
-        """One stretch. Returns a run whose projections have come unusually close."""
+        """Iterate until the next check. Return the best run if its gap is unusually small."""
         recent = []
-        for _ in range(STRETCH):
+        for _ in range(ROUNDS_PER_CHECK):
             allowed, gaps = self.pattern.advance(self.iterates, self.project, RRR)
             recent.append(gaps)
-            if gaps.min() < min(CLOSED, NEWS * self.offered) and self.offered > CLOSED:
+            if (
+                gaps.min() < min(CLOSED_GAP, IMPROVED_GAP_RATIO * self.offered)
+                and self.offered > CLOSED_GAP
+            ):
                 break
         else:
-            gaps = np.mean(recent[-AVERAGED:], axis=0)
-        self.budget.spend(self.cost, STRETCH * CALLS_PER_PROJECTION_ROUND)
-        # A nonnegative run can sink below zero for good.
+            gaps = np.mean(recent[-AVERAGED_GAP_ROUNDS:], axis=0)
+        self.budget.spend(self.cost, ROUNDS_PER_CHECK * CALLS_PER_PROJECTION_ROUND)
+        # Under nonnegativity, a run can get stuck with a projection of zero. Restart it.
         if (dead := ~allowed.reshape(len(gaps), -1).any(axis=1)).any():
             self.iterates[dead], gaps[dead] = self.pattern.random(self.budget.rng, dead.sum()), 1
         best, self.age = int(gaps.argmin()), self.age + 1
-        if len(gaps) >= FEWEST_COMPARED or not self.usual:
+        if len(gaps) >= FEWEST_MEDIAN_RUNS or not self.usual:
             self.usual = float(np.sort(gaps)[len(gaps) // 2])
-        self.offered *= FORGETTING
+        self.offered *= OFFERED_GAP_GROWTH
         gap, before, self.gaps = gaps[best], self.gaps[best], gaps
-        fallen = gap < FALLEN * self.usual or self.age > self.patience
-        if gap < NEWS * self.offered and (gap < CLOSED or (fallen and gap > AT_REST * before)):
+        fallen = gap < LOW_GAP_RATIO * self.usual or self.age > self.patience
+        if gap < IMPROVED_GAP_RATIO * self.offered and (
+            gap < CLOSED_GAP or (fallen and gap > STEADY_GAP_RATIO * before)
+        ):
             self.offered = gap
             return allowed[best]
         return None
@@ -161,15 +171,15 @@ class Points(Coefficients):
             return Walk(budget, allowed.shape, project, size)
 
         walks, narrow = [walk(inside, size) for size in sizes], self.spectrum.possible_support()
-        if narrow is None or narrow.sum() >= NARROW * inside.sum():
+        if narrow is None or narrow.sum() >= NARROW_SUPPORT_SHARE * inside.sum():
             return walks
-        # Cancellations can hide a lag, so the other walks go on beside this one.
-        return [walk(narrow, min(sizes[0], int(narrow.sum())))] * FAVOURED + walks
+        # Cancellation can hide a lag of the autocorrelation, so the other walks continue too.
+        return [walk(narrow, min(sizes[0], int(narrow.sum())))] * NARROW_SUPPORT_TURNS + walks
 
     def offered(self, box: Array, walk: Walk) -> Array:
-        """A run may settle where a point or two fall outside the box."""
+        """Return the run's pixels, shifted into the box: it may converge with a few outside."""
         grid, problem = self.spectrum.grid, self.problem
-        if walk.offered > CLOSED:
+        if walk.offered > CLOSED_GAP:
             anywhere = sparse_projection(problem.prior, problem.space, walk.size, np.ones(grid))
             (box,) = anywhere(walk.pattern.beyond(box[None]))
         move = placement(power(box).astype(float), self.diffraction.mask(), grid)
@@ -177,7 +187,7 @@ class Points(Coefficients):
 
 
 def _is_orthogonal(problem: Problem) -> bool:
-    """Whether thresholding the coefficients is a projection."""
+    """Return whether the basis is orthogonal, so that thresholding in it is a projection."""
     space = Coefficients(problem)
     assert space.diffraction.basis is not None
     probe = np.random.default_rng(0).standard_normal(problem.space.n)

@@ -20,13 +20,14 @@ from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
 
-# These and the shares in _screen.pyx were set on the cases of bench/instruments.py.
-READINGS_PER_UNKNOWN = 8  # at least
-READINGS_PER_GUESS, MOST_GUESSED = 40, 32  # for the size, where the prior sets no limit
-SMALL, LARGE = 2**18, 2**20  # entries of A
-PROMISING, PROMISING_IF_SMALL = 0.4, 0.2  # residuals
-CHEAP, BY_MARGINALS = 24, 40  # entries, beyond which a start is not tried with fewer readings each
-PLENTY = 16  # readings for each unknown, for the strength of an entry to be believed
+# These and the shares in _screen.pyx were tuned on the cases of bench/instruments.py.
+SCREEN_READINGS_PER_UNKNOWN = 8  # at least
+READINGS_PER_GUESSED_ENTRY, MOST_GUESSED_ENTRIES = 40, 32  # where the prior sets no sparsity
+SMALL_SCREEN_ENTRIES, LARGE_SCREEN_ENTRIES = 2**18, 2**20  # entries of A
+PROMISING_RESIDUAL, PROMISING_RESIDUAL_IF_SMALL = 0.4, 0.2
+# Beyond this many entries, a start from the marginals needs this many readings for each.
+CHEAP_START_ENTRIES, MARGINAL_READINGS_PER_ENTRY = 24, 40
+RELIABLE_READINGS_PER_UNKNOWN = 16  # from here, the z-score of an entry is reliable
 
 
 def applies(problem: Problem) -> bool:
@@ -36,7 +37,7 @@ def applies(problem: Problem) -> bool:
 
 
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
-    """Its best iterate. If an entry of A is at fault there is none, and the fit names the entry."""
+    """Yield the best iterate, or nothing if A has an invalid entry, which the fit then reports."""
     start, size = problem.start, _size(problem)
     if not size or (start is None and _is_blind(problem, size)):
         return
@@ -48,20 +49,25 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
         going = run_interruptibly(state.work, state.resume, support, start[support])
     if not going:
         return
-    hasty = _entries(problem) < SMALL  # another engine then costs no more than a few rounds
+    # On a small matrix, another engine costs no more than a few rounds.
+    hasty = _entries(problem) < SMALL_SCREEN_ENTRIES
     best, least = state.run(budget.monitor.record, _has_plenty(problem, size), hasty=hasty)
     del state  # its columns are not needed while the candidate is fitted
     if best is None:
         return
     candidate = Candidate(best, least, budget.new_start() if start is None else 0)
     if not is_promising(problem, candidate):
-        yield None  # it waits for the growth, which costs less than refining it would
+        yield None  # let growth.py run first, which costs less than refining this candidate
     yield candidate
 
 
 def is_promising(problem: Problem, candidate: Candidate) -> bool:
-    """By its residual, less the part that is due to the shot noise of counts."""
-    bound = PROMISING_IF_SMALL if _entries(problem) < SMALL else PROMISING
+    """Return whether the candidate's residual is small, after allowing for shot noise."""
+    bound = (
+        PROMISING_RESIDUAL_IF_SMALL
+        if _entries(problem) < SMALL_SCREEN_ENTRIES
+        else PROMISING_RESIDUAL
+    )
     if candidate.residual < bound:
         return True
     shot_noise = problem.photon * problem.y.sum() / (problem.y @ problem.y)
@@ -69,15 +75,16 @@ def is_promising(problem: Problem, candidate: Candidate) -> bool:
 
 
 def polished(problem: Problem, estimate: Estimate, budget: Budget) -> Candidate:
-    """Another engine's estimate, fitted on its support and, if A is large, taken on by rounds.
+    """Return another engine's estimate, refitted on its support and, for a large A, iterated.
 
-    One that ends far from the readings may have met bad pixels, and is given back as it came.
+    If the refit leaves a large residual, perhaps due to outliers, return the estimate unchanged.
     """
     if not applies(problem):
         return Candidate(estimate)
     (support, values), size = estimate, _size(problem)
-    goes_on = _entries(problem) >= LARGE and len(support) <= size
-    if goes_on and (vacant := size - len(support)):  # for entries too faint for single precision
+    goes_on = _entries(problem) >= LARGE_SCREEN_ENTRIES and len(support) <= size
+    # Leave room for entries that were too small for single precision.
+    if goes_on and (vacant := size - len(support)):
         others = np.setdiff1d(np.arange(size), support, assume_unique=True)[:vacant]
         support, values = np.append(support, others), np.append(values, np.zeros(vacant))
     state = _screen(problem, len(support))
@@ -92,7 +99,7 @@ def polished(problem: Problem, estimate: Estimate, budget: Budget) -> Candidate:
 
 
 def threads(problem: Problem) -> int:
-    return 1 if _entries(problem) < LARGE else cores.current()
+    return 1 if _entries(problem) < LARGE_SCREEN_ENTRIES else cores.current()
 
 
 def _screen(problem: Problem, size: int) -> Screen:
@@ -103,19 +110,25 @@ def _screen(problem: Problem, size: int) -> Screen:
 
 def _size(problem: Problem) -> int:
     (m, n), limit = problem.A.shape, problem.limit
-    size = min(m // READINGS_PER_GUESS + 2, MOST_GUESSED) if limit is None else limit
-    return min(size, n // 2, m // (READINGS_PER_UNKNOWN * (2 - problem.real)))
+    size = (
+        min(m // READINGS_PER_GUESSED_ENTRY + 2, MOST_GUESSED_ENTRIES) if limit is None else limit
+    )
+    return min(size, n // 2, m // (SCREEN_READINGS_PER_UNKNOWN * (2 - problem.real)))
 
 
 def _is_blind(problem: Problem, size: int) -> bool:
-    """Whether the marginals would name too few columns to start from."""
+    """Return whether the marginals would identify too few columns of the support to start from."""
     assert problem.A.traits.in_memory is not None
-    scarce = problem.limit is not None and size > CHEAP and len(problem.y) < BY_MARGINALS * size
+    scarce = (
+        problem.limit is not None
+        and size > CHEAP_START_ENTRIES
+        and len(problem.y) < MARGINAL_READINGS_PER_ENTRY * size
+    )
     return scarce or has_one_modulus(problem.A.traits.in_memory.array)
 
 
 def _has_plenty(problem: Problem, size: int) -> bool:
-    return len(problem.y) >= PLENTY * problem.space.unknowns(size)
+    return len(problem.y) >= RELIABLE_READINGS_PER_UNKNOWN * problem.space.unknowns(size)
 
 
 def _entries(problem: Problem) -> int:

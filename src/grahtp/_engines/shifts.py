@@ -1,8 +1,8 @@
-"""Coded diffraction: the shape of a very sparse object, and the place where it belongs.
+"""A search over the shifts and reversals of a very sparse object, for coded diffraction.
 
 One pattern alone cannot tell an object from its shift or its reversal, so searches often find the
-right shape in the wrong place. Only in the right place do the masks turn the autocorrelations of
-all the patterns into agreement.
+right shape in the wrong position. Only in the right position are the autocorrelations of all the
+patterns consistent with their masks.
 """
 
 import math
@@ -20,11 +20,11 @@ from grahtp._problem.problem import Problem
 from grahtp._types import TINY, Array, Estimate, Indices, power
 from grahtp.sensing.fourier import last_axes
 
-# Set on the gate's "masks" cases.
-ANCHORS = 10  # the largest entries, whose pairs are compared
-VERY_SPARSE = 3 * ANCHORS
-TRIES = 3
-STRONG = 1e-3  # of the strongest lag
+# Tuned on the "masks" cases of the regression gate.
+COMPARED_PIXELS = 10  # the largest entries, whose pairs are compared
+MOST_SHIFT_SPARSITY = 3 * COMPARED_PIXELS
+TRIED_SHIFTS = 3
+STRONG_LAG_SHARE = 1e-3  # of the power of the strongest lag
 PAIR_COST = 100.0  # for the budget, for each reading
 
 
@@ -34,7 +34,9 @@ def _is_coded(problem: Problem) -> bool:
 
 
 def applies(problem: Problem) -> bool:
-    return _is_coded(problem) and problem.start is None and (problem.limit or 0) <= VERY_SPARSE
+    return (
+        _is_coded(problem) and problem.start is None and (problem.limit or 0) <= MOST_SHIFT_SPARSITY
+    )
 
 
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate]:
@@ -44,18 +46,18 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
 
 
 def around(estimate: Estimate, problem: Problem, budget: Budget) -> Iterator[Candidate]:
-    """The likeliest shifts of what another engine has found."""
+    """Yield the likeliest shifts and reversals of another engine's estimate."""
     if _is_coded(problem) and len(estimate.support) > 1:
         patterns = Patterns(problem, budget)
         intensity = power(estimate.values) * problem.A.gains[1][estimate.support]
-        anchors = _core.top(intensity, ANCHORS)
+        anchors = _core.top(intensity, COMPARED_PIXELS)
         yield from patterns.placed(
             patterns.pixels[estimate.support[anchors]], intensity[anchors].sum()
         )
 
 
 class Patterns:
-    """Entry a - b of the autocorrelation of a pattern holds mask[a] x[a] conj(mask[b] x[b])."""
+    """The patterns' autocorrelations. Lag a - b has the term mask[a] x[a] conj(mask[b] x[b])."""
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
         diffraction, y, chosen = problem.A.traits.diffraction, problem.y, problem.informative
@@ -72,25 +74,25 @@ class Patterns:
         self.column[self.pixels] = np.arange(len(self.pixels))
 
     def strong_places(self) -> Indices:
-        """A few pixels whose differences are all strong lags."""
+        """Return a few pixels whose pairwise differences are all strong autocorrelation lags."""
         strength = power(self.lags).sum(axis=0)
         strength.flat[0] = 0
-        found, weakest, most = [0], strength, min(ANCHORS, self.problem.typical_size)
-        while len(found) < most and weakest.max() > STRONG * strength.max():
+        found, weakest, most = [0], strength, min(COMPARED_PIXELS, self.problem.typical_size)
+        while len(found) < most and weakest.max() > STRONG_LAG_SHARE * strength.max():
             found.append(int(weakest.argmax()))
             place = np.unravel_index(found[-1], self.shape)
             weakest = np.minimum(weakest, np.roll(strength, place, self.axes))
         return np.array(found)
 
     def placed(self, pixels: Indices, intensity: float) -> Iterator[Candidate]:
-        """The shape of `pixels` where the patterns agree best, with values that give that light."""
+        """Yield the shifts and reversals of `pixels` that fit best, scaled to this intensity."""
         problem, shape = self.problem, self.shape
         places = np.transpose(np.unravel_index(pixels, shape))
         agreement = np.zeros((2, *shape))
         for total, twin in zip(agreement, (places, -places), strict=True):
             for a, b in combinations(twin, 2):
                 total += self._agreement(a, b)
-        for best in np.argsort(-agreement, axis=None)[:TRIES]:
+        for best in np.argsort(-agreement, axis=None)[:TRIED_SHIFTS]:
             reverse, *shift = np.unravel_index(best, agreement.shape)
             moved = ((-places if reverse else places) + shift) % shape
             # The values follow from the spectral matrix on the moved support.
@@ -103,7 +105,7 @@ class Patterns:
             yield Candidate(Estimate(support, values).keep(support >= 0))
 
     def _agreement(self, a: Array, b: Array) -> Array:
-        """For each shift d, how well the patterns agree that a + d and b + d are both lit."""
+        """Return for each shift d how well the patterns agree that a + d and b + d are nonzero."""
         self.budget.spend(PAIR_COST * self.masks.size)
         turned = np.roll(self.masks, -a, self.axes).conj() * np.roll(self.masks, -b, self.axes)
         terms = np.tensordot(self.lags[(slice(None), *(a - b) % self.shape)], turned, 1)

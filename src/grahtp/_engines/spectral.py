@@ -1,7 +1,7 @@
 """Spectral starts: the leading eigenvector of A^H diag(w) A, on the equilibrated problem.
 
-First on the columns with the largest marginals. With enough readings also on all columns, which
-needs neither marginals nor sparsity.
+The first start uses the columns with the largest marginals. With enough readings a second uses all
+columns, and needs neither marginals nor sparsity.
 """
 
 from collections.abc import Iterator
@@ -20,10 +20,10 @@ from grahtp._types import Array
 from grahtp.sensing.cache import most_stored
 from grahtp.sensing.protocol import scatter
 
-# A larger support is reached by doubling, which is cheaper and surer.
+# A larger support is reached by doubling, which is cheaper and more reliable.
 MOST_BY_MARGINALS, MOST_BY_LANCZOS = 64, 256
-FLAT = 1e-6  # marginals that differ by less say nothing, as when all entries have one modulus
-OVERSAMPLED = 1.5  # m / n, from which the eigenvector over all columns leans towards x
+LEAST_MARGINAL_SPREAD = 1e-6  # below this they are uninformative, as for a unimodular matrix
+LANCZOS_OVERSAMPLING = 1.5  # m / n, from which the eigenvector over all columns correlates with x
 LANCZOS_TOLERANCE, LANCZOS_RESTARTS = 0.02, 8
 
 
@@ -34,7 +34,7 @@ def applies(problem: Problem) -> bool:
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate]:
     view = problem.equilibrated
     weights, size = spectral_weights(view.y), min(view.size, MOST_BY_MARGINALS)
-    if 2 * size <= most_stored(problem.A) and np.ptp(view.marginals) > FLAT:
+    if 2 * size <= most_stored(problem.A) and np.ptp(view.marginals) > LEAST_MARGINAL_SPREAD:
         support = _core.top(view.marginals, size)
         values = leading_direction(
             view.A.columns(support), weights, problem.real, view.A.is_complex
@@ -42,7 +42,7 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
         yield Candidate(
             view.estimate(scatter(values, support, view.n), size), start=budget.new_start()
         )
-    if view.m >= OVERSAMPLED * view.n and view.n > 2:
+    if view.m >= LANCZOS_OVERSAMPLING * view.n and view.n > 2:
         direction = _lanczos(problem, weights, budget)
         yield Candidate(
             view.estimate(direction, min(view.size, MOST_BY_LANCZOS)), start=budget.new_start()

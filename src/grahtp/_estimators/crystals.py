@@ -53,5 +53,7 @@ class SettledRun(Estimator):
         missing = tails + ERROR_OF_STRUCTURE * max(float(misfit) - noise**2, 0)
         residuals = Residuals(frame.chi_squared(found, noise or math.sqrt(misfit)), missing=missing)
         squared = ERROR_OF_STRUCTURE * min(float(misfit), noise**2) + TINY
-        errors = Errors(np.full(found.size, (squared + missing) * power(found.estimate.values).mean()), squared)
+        errors = Errors(
+            np.full(found.size, (squared + missing) * power(found.estimate.values).mean()), squared
+        )
         return best._replace(regression=found, residuals=residuals, errors=errors)

@@ -1,4 +1,4 @@
-"""Algebra on a few columns at a time, for the verdict and its search for rivals.
+"""Linear algebra on a few columns, for the verdict and the search for competing minima.
 
 It is compiled because on a small problem each line of NumPy would cost as much as a fit. Blocks are
 in double precision and Fortran order. A complex number counts as two real ones.
@@ -20,7 +20,7 @@ from grahtp import _types
 from grahtp.sensing import protocol
 
 cdef double TINY = _types.TINY, ROUND_OFF = protocol.ROUND_OFF
-cdef double RIDGE = 1e-14  # for columns of a fit that depend on each other
+cdef double SWAP_RIDGE = 1e-14  # for linearly dependent columns in a fit
 
 
 cdef Matrix as_block(columns) except *:
@@ -36,7 +36,7 @@ cdef inline const double* column_of(const Matrix* B, Py_ssize_t j) noexcept nogi
 
 
 cdef void real_gram(const Matrix* B, bint real, double* G) noexcept nogil:
-    """B^H B, as it acts on the real unknowns."""
+    """Set G to B^H B, as it acts on the real unknowns."""
     cdef Py_ssize_t i, j, size = (2 - real) * B.n
     for j in range(B.n):
         block_adjoint(B, column_of(B, j), real, G + (2 - real) * j * size)
@@ -46,8 +46,8 @@ cdef void real_gram(const Matrix* B, bint real, double* G) noexcept nogil:
 
 
 def explained_by_pairs(NoiseModel noise not None, intensity, double background, columns):
-    """A regression of the residuals on the products of each two columns, which are in Fortran
-    order: the sum of squares that it explains, the total, and its number of terms."""
+    """Regress the residuals on the pairwise products of the columns, which are in Fortran order.
+    Return the explained sum of squares, the total, and the number of terms."""
     cdef Matrix given = as_block(columns)
     cdef Py_ssize_t i, j, l, m = noise.m, k = given.n, width = 1 + given.is_complex
     cdef Py_ssize_t terms = k * k if width == 2 else k * (k + 1) // 2
@@ -88,8 +88,8 @@ def explained_by_pairs(NoiseModel noise not None, intensity, double background, 
 
 
 def turned_misfits(fields, groups, angles, amplitudes):
-    """The misfit of the amplitudes if the columns of `fields` are added up with those of one group
-    times an angle. `groups` has a mask in each row, and the result a row for each angle."""
+    """Return the amplitude misfit of the sum of the columns of `fields`, with one group times a
+    phase factor from `angles`. `groups` has a mask per row, and the result a row per factor."""
     cdef Matrix B = as_block(fields)
     cdef Py_ssize_t i, j, group, turn, k = B.n, count = len(groups), width = 1 + B.is_complex
     cdef Py_ssize_t length = (B.m + 15) // 16 * 16, size = width * length
@@ -132,11 +132,11 @@ def turned_misfits(fields, groups, angles, amplitudes):
 
 
 def swaps(columns, support, values, scales, strengths, Py_ssize_t most, double hopeless):
-    """The estimates that exchange one column for another at the least cost, if it is not hopeless.
+    """Return up to `most` estimates that swap one column at the least cost, if under `hopeless`.
 
-    `columns` are evened, and they, `support` and `scales` cover the fit and then the others.
-    Dropping an entry costs its strength. A new column wins back the share of that which is their
-    squared partial correlation.
+    `columns` are equilibrated. They, `support` and `scales` list the fit first, then the others.
+    Dropping an entry costs its strength (squared z-score). A new column recovers a share of that,
+    equal to their squared partial correlation.
     """
     cdef Matrix everything = as_block(columns), B = everything
     cdef Py_ssize_t i, old, new, choice, k = len(values), others = everything.n - k
@@ -158,7 +158,7 @@ def swaps(columns, support, values, scales, strengths, Py_ssize_t most, double h
     rest.resize(max(length, size))
     B.n = k
     real_gram(&B, real, G.data())
-    if not k or factorise(G.data(), rest.data(), size, True, RIDGE) != OK:
+    if not k or factorise(G.data(), rest.data(), size, True, SWAP_RIDGE) != OK:
         return []
     for old in range(k):
         rest.assign(rest.size(), 0)
@@ -166,7 +166,7 @@ def swaps(columns, support, values, scales, strengths, Py_ssize_t most, double h
         back_substitute(G.data(), rest.data(), size)
         variance.push_back(rest[parts * old])
     for new in range(others):
-        mix = &mixes[size * new]  # the new column, as nearly as those of the fit can make it
+        mix = &mixes[size * new]  # the new column's least-squares coefficients on those of the fit
         block_adjoint(&B, column_of(&everything, k + new), real, mix)
         back_substitute(G.data(), mix, size)
         field(&B, mix, real, rest.data())
@@ -203,7 +203,7 @@ def swaps(columns, support, values, scales, strengths, Py_ssize_t most, double h
 
 
 def variance_of_signal(atoms, values, covariance):
-    """That of atoms @ values, over its energy. A turn of the global phase does not count."""
+    """Return the variance of atoms @ values over its energy, leaving out the global phase."""
     cdef Matrix B = as_block(atoms)
     cdef Py_ssize_t i, parts = values.itemsize // sizeof(double), size = parts * B.n
     if parts == 2 and not B.is_complex:

@@ -4,14 +4,14 @@ from grahtp._core cimport Matrix
 
 
 cdef class Columns:
-    cdef object A, scales, energies, arrays  # these own what the pointers show
+    cdef object A, scales, energies, arrays  # these own the memory behind the pointers
     cdef const double* scale
     cdef const double* row_energy
     cdef Py_ssize_t m, n, width, parts, stride, most_stored
     cdef bint real, is_complex, direct, stored
     cdef int threads
     cdef Matrix exact, rough, block
-    cdef double step  # of `rough`
+    cdef double step  # the quantisation step of `rough`
     cdef const Py_ssize_t* rows
     cdef vector[Py_ssize_t] support, held, slot, chosen
     cdef vector[double] store, scratch

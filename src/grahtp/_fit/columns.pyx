@@ -1,4 +1,4 @@
-"""How a fit reaches A: the columns of a support, each scaled to unit mean square.
+"""A fit's access to A: the columns of a support, each scaled to unit mean square.
 
 The kernels read an array in place. Any other operator is called, and the GIL is held for that call
 alone. Columns are fetched once and stored, unless they are too many; then products go through A.
@@ -19,10 +19,10 @@ from grahtp.sensing.dense import SLAB_BYTES
 from grahtp.sensing.protocol import scatter
 
 cdef double TINY = _types.TINY
-cdef Py_ssize_t SURVEYED = 8  # columns
-cdef Py_ssize_t FETCHED = 2**22  # entries at a time
-cdef Py_ssize_t FEWEST_READ = 10  # a rough product reads at least one row in so many
-cdef Py_ssize_t PADDING = 8  # doubles between columns, so that they do not compete for cache sets
+cdef Py_ssize_t FEW_COLUMNS = 8  # read at a time, or sampled for the kurtosis
+cdef Py_ssize_t ENTRIES_PER_FETCH = 2**22
+cdef Py_ssize_t MOST_ROW_SUBSAMPLING = 10  # an approximate product reads at least 1 row in so many
+cdef Py_ssize_t COLUMN_PADDING = 8  # doubles between columns, to avoid cache-set conflicts
 
 
 cdef class Columns:
@@ -33,10 +33,10 @@ cdef class Columns:
         self.energies, _ = A.gains
         self.scale, self.row_energy = doubles(self.scales, self.n), doubles(self.energies, self.m)
         self.width, self.parts = 1 + (A.is_complex or not real), 2 - real
-        self.stride, self.most_stored = self.width * self.m + PADDING, most_stored
+        self.stride, self.most_stored = self.width * self.m + COLUMN_PADDING, most_stored
         self.slot.assign(self.n, -1)
         arrays = self.arrays = A.traits.in_memory
-        # A larger array is read in slabs from Python, which answers Ctrl-C.
+        # A larger array is read in slabs from Python, so that Ctrl-C can interrupt it.
         self.direct = arrays and arrays.array.nbytes <= SLAB_BYTES
         if self.direct:
             view_bytes_too(arrays.array, &self.exact)
@@ -47,7 +47,7 @@ cdef class Columns:
                     "the operator is unlike its array")
 
     cdef int select(self, const Py_ssize_t* support, Py_ssize_t k) except -1 nogil:
-        """Makes these k distinct columns the block B."""
+        """Make these k distinct columns the block B."""
         self.support.assign(support, support + k)
         self.stored = k <= self.most_stored
         if self.stored:
@@ -56,7 +56,7 @@ cdef class Columns:
         return 0
 
     cdef int forward(self, const double* v, double* u) except -1 nogil:
-        """u = B v."""
+        """Set u = B v."""
         if self.stored:
             field(&self.block, v, self.real, u)
             return 0
@@ -68,7 +68,7 @@ cdef class Columns:
         return 0
 
     cdef int backward(self, const double* r, double* out) except -1 nogil:
-        """out = B^H r, or its real part."""
+        """Set out = B^H r, or its real part."""
         if self.stored:
             block_adjoint(&self.block, r, self.real, out)
             return 0
@@ -79,9 +79,9 @@ cdef class Columns:
         return 0
 
     cdef int correlate(self, double* r, double least, double* out) except -1 nogil:
-        """As `backward`, for every column of A; it spoils r. Unless `least` is 0 it may use a
-        rounded copy, and skip the rows where |r|^2 is under `least` times its mean. It then makes
-        up for their energy."""
+        """Do as `backward` for every column of A, overwriting r. Unless `least` is 0, it may use a
+        rounded copy and skip the rows where |r|^2 is under `least` times its mean. It then scales
+        the result up for their energy."""
         cdef const Matrix* A = &self.rough if least else &self.exact
         cdef Py_ssize_t i, part, width = self.width, last = width - 1, count = self.m
         cdef const Py_ssize_t* rows = self.rows
@@ -97,7 +97,8 @@ cdef class Columns:
         cdef double* kept = self.scratch.data()
         if self.direct and least and A.row_major and total > TINY and isfinite(total):
             count, least = 0, least / self.m
-            while FEWEST_READ * count < self.m:  # or r is too even, or too peaked, for this least
+            # Lower the threshold while it leaves too few rows: r may be too uniform or too peaked.
+            while MOST_ROW_SUBSAMPLING * count < self.m:
                 count, read = 0, TINY
                 for i in range(self.m):  # without a branch, which would be mispredicted
                     energy = squared(r, i, width)
@@ -112,7 +113,7 @@ cdef class Columns:
             code = adjoint(A, rows, count, weights, self.real, out, self.threads)
         if self.direct and code == OK:
             size *= (1 if A == &self.exact else self.step) / read
-        else:  # if the kernel failed, the operator names the fault
+        else:  # if the kernel failed, the operator raises an error that says why
             with gil:
                 copy_out(self.adjoint_product(r), self.parts, self.n, out)
         for i in range(self.n):
@@ -122,12 +123,12 @@ cdef class Columns:
 
     cdef int correlate_few(self, const double* r, const Py_ssize_t* chosen, Py_ssize_t k,
                            double* out) except -1 nogil:
-        """As `backward`, for k other columns of an array. Returns whether they are finite."""
+        """Do as `backward` for k other columns of an array. Return whether the result is finite."""
         cdef Py_ssize_t j, part, first = 0, count
         cdef Matrix few
-        self.scratch.resize(SURVEYED * self.stride)
+        self.scratch.resize(FEW_COLUMNS * self.stride)
         while first < k:
-            count = min(SURVEYED, k - first)
+            count = min(FEW_COLUMNS, k - first)
             self.read(chosen + first, count, self.scratch.data())
             few = block(self.scratch.data(), self.m, count, self.stride, self.width == 2)
             block_adjoint(&few, r, self.real, out + self.parts * first)
@@ -138,8 +139,8 @@ cdef class Columns:
         return isfinite(dot(out, out, self.parts * k))
 
     cdef double kurtosis(self) noexcept nogil:
-        """Of the entries of the evened rows, over that of Gaussian ones; 1 if none are stored."""
-        cdef Py_ssize_t i, j, k = min(<Py_ssize_t>self.support.size(), SURVEYED)
+        """Return the kurtosis of row-equilibrated entries over a Gaussian's, or 1 if unstored."""
+        cdef Py_ssize_t i, j, k = min(<Py_ssize_t>self.support.size(), FEW_COLUMNS)
         cdef double energy, second, fourth, weight, squares = TINY, fourths = 0, nonzero = 0
         if not (self.stored and k):
             return 1
@@ -154,10 +155,10 @@ cdef class Columns:
         return nonzero * fourths / (squares * squares) / (2 if self.is_complex else 3)
 
     cdef int arrange(self) except -1 nogil:
-        """Moves the stored columns of the support to their places, and fetches the others."""
+        """Move the stored columns of the support to their places, and fetch the others."""
         cdef Py_ssize_t place, source, displaced, run, k = self.support.size()
         if k > <Py_ssize_t>self.held.size():
-            self.store.reserve(k * self.stride)  # or it would double
+            self.store.reserve(k * self.stride)  # or resize would double the capacity
             self.store.resize(k * self.stride)
             self.held.resize(k, -1)
         cdef double* store = self.store.data()
@@ -175,7 +176,7 @@ cdef class Columns:
             run = 0
             while place + run < k and self.held[place + run] != self.support[place + run]:
                 run += 1
-            run = min(run, max(FETCHED // self.m, 1))
+            run = min(run, max(ENTRIES_PER_FETCH // self.m, 1))
             if run:
                 checkpoint(100.0 * self.m * run)
                 self.fetch(place, run)
@@ -201,7 +202,7 @@ cdef class Columns:
         return 0
 
     cdef void read(self, const Py_ssize_t* chosen, Py_ssize_t k, double* out) noexcept nogil:
-        """Columns of the array, as complex ones if the signal is."""
+        """Copy k columns of the array to `out`, as complex ones if the signal is complex."""
         cdef Py_ssize_t i, j
         gather(&self.exact, self.rows, self.m, chosen, k, out, self.stride)
         for j in range(0 if self.real or self.is_complex else k):
@@ -210,7 +211,7 @@ cdef class Columns:
                 out[j * self.stride + 2 * i + 1] = 0
 
     cdef bint rescale(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
-        """Returns whether the columns are finite."""
+        """Scale stored columns to unit mean square, and return whether they are finite."""
         cdef Py_ssize_t place, i
         cdef double* column
         cdef double scale, faults = 0

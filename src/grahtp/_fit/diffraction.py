@@ -182,7 +182,10 @@ class DiffractionPattern:
     def pure_error(self) -> float:
         """Return the misfit that the scatter between opposite readings of a real object shows."""
         mirrored = self.diffraction.mirrored
-        amplitude, both = np.sqrt(np.maximum(self.signal + self.floor, 0)), self.trust * mirrored(self.trust)
+        amplitude, both = (
+            np.sqrt(np.maximum(self.signal + self.floor, 0)),
+            self.trust * mirrored(self.trust),
+        )
         variance = np.vdot(both, (amplitude - mirrored(amplitude)) ** 2) / 2
         relative = math.sqrt(variance / (np.vdot(both, self.signal - self.background) + TINY))
         return relative * (relative > SINGLE_MISFIT / 100)

@@ -1,4 +1,4 @@
-"""From the covariance of a fit to the error of each entry. uncertainty.py has the idea.
+"""The error of each entry of a fit, from its covariance. This is the compiled part of variances.py.
 
 An entry's strength is z^2: |value|^2 over the variance of |value|.
 """
@@ -13,8 +13,8 @@ import numpy as np
 from grahtp import _types
 
 cdef double TINY = _types.TINY
-cdef double FOLDED = sqrt(2 / np.pi)  # the density of |N(0, 1)| at 0
-cdef double NEVER_BY_CHANCE = 100  # a strength
+cdef double FOLDED_PEAK = sqrt(2 / np.pi)  # the density of |N(0, 1)| at 0
+cdef double CERTAIN_STRENGTH = 100  # a stronger entry is never due to noise
 
 cdef object empty = np.empty
 cdef object zeros = np.zeros
@@ -22,10 +22,10 @@ cdef object INDEX = np.dtype(np.intp)
 
 
 def of_fit(support, values, covariance, double level, column_scales, double threshold, double room):
-    """Each entry's root mean square error; and the squared relative errors that are owed to noise
-    in the values, to entries that noise made, and to at most `room` that are too faint to see.
+    """Return each entry's root mean square error, and three parts of the squared relative error.
 
-    The covariance is for a `level` of 1, and may be only its diagonal.
+    They are due to noise in the values, to false entries, and to at most `room` entries that are
+    too small to detect. The covariance is for a `level` of 1, and may be only its diagonal.
     """
     cdef Py_ssize_t j, at, k = len(values), n = len(column_scales)
     cdef Py_ssize_t parts = values.itemsize // sizeof(double), size = parts * k
@@ -68,7 +68,7 @@ def of_fit(support, values, covariance, double level, column_scales, double thre
 
 
 def of_exact(coef, double error):
-    """The places of a vector's nonzeros, and a relative error shared evenly among them."""
+    """Return a vector's support, and error bars that share a relative error evenly over it."""
     cdef Py_ssize_t j, n = len(coef), parts = coef.itemsize // sizeof(double)
     cdef const double* v = doubles(coef, parts * n)
     result = zeros(n)
@@ -87,7 +87,7 @@ def of_exact(coef, double error):
 
 cdef void aligned_variances(const double* v, const double* C, Py_ssize_t k, Py_ssize_t parts,
                             bint full, double* out) noexcept:
-    """Of each entry, without the part along t = i v / |v|, which only turns the global phase."""
+    """Set `out` to each entry's variance, less the part along the global phase, t = i v / |v|."""
     cdef Py_ssize_t i, size = parts * k
     cdef double norm = sqrt(dot(v, v, size)) + TINY
     cdef vector[double] t, Ct
@@ -106,30 +106,31 @@ cdef void aligned_variances(const double* v, const double* C, Py_ssize_t k, Py_s
 
 cdef double chance_of_noise(double strength, double spread, double empty_columns, double entries,
                             Py_ssize_t parts, double crowd) noexcept:
-    """The local false discovery rate: the density in z of empty columns, against that of entries.
+    """Return the local false discovery rate, from the densities in z of null and true entries.
 
-    Those are Gaussian, with a variance of `spread`, unless the weak ones are a denser `crowd`.
+    True entries are Gaussian with variance `spread`, but have at least the density `crowd`, which
+    is estimated from the weak ones.
     """
-    if strength > NEVER_BY_CHANCE:
+    if strength > CERTAIN_STRENGTH:
         return 0
     cdef double null = empty_columns * density(strength, 1, parts)
     return null / (null + max(entries * density(strength, 1 + spread, parts), crowd) + TINY)
 
 
 cdef inline double density(double strength, double variance, Py_ssize_t parts) noexcept:
-    cdef double height = FOLDED / sqrt(variance) if parts == 1 else sqrt(strength) / variance
+    cdef double height = FOLDED_PEAK / sqrt(variance) if parts == 1 else sqrt(strength) / variance
     return height * exp(-strength / variance / 2)
 
 
 cdef (double, double) under_threshold(const double* scale, Py_ssize_t n, double limit,
                                       Py_ssize_t parts) noexcept:
-    """The shares of Gaussian entries, and of their energy, that are under `limit` times their
-    column's squared scale. A dim column hides larger ones. These follow the chi-squared laws."""
+    """Return the shares of Gaussian entries, and of their energy, under `limit` times their
+    column's squared scale, by the chi-squared laws. A weak column hides larger entries."""
     cdef Py_ssize_t j, sampled = 0, step = n // 64 + 1
     cdef double r, few, little, count = 0, energy = 0
     for j from 0 <= j < n by step:
         r = limit * scale[j] * scale[j]
-        few = FOLDED * sqrt(r) if parts == 1 else r / 2
+        few = FOLDED_PEAK * sqrt(r) if parts == 1 else r / 2
         little = few * r / (parts + 2)
         count, energy, sampled = count + few / (1 + few), energy + little / (1 + little), sampled + 1
     return count / sampled, energy / sampled

@@ -92,7 +92,10 @@ def best_within_limit(fitter: Fitter, larger: Regression, truncated: Regression)
             for _ in range(MOST_MOVES):
                 fitter.resume(truncated._replace(estimate=start), MOVE_STEPS)
                 found.append(fit := fitter.regression())
-                kurtosis, covariance = fitter.pursuit.column_statistics()[2], fitter.pursuit.covariance()
+                kurtosis, covariance = (
+                    fitter.pursuit.column_statistics()[2],
+                    fitter.pursuit.covariance(),
+                )
                 if (better := of_noisy(fitter, fit, covariance, kurtosis)[2]) is None:
                     break
                 start = better.estimate

@@ -1,4 +1,4 @@
-"""The one damped Gauss-Newton: the values on a fixed support, under any noise model.
+"""Damped Gauss-Newton for the values on a fixed support, under any noise model.
 
     u = B v,  J = Re(conj(q) B) with q = 2 u d(residual)/d|u|^2,
     v = v - t (J^T J)^-1 J^T residual, with t halved until the misfit falls
@@ -22,15 +22,15 @@ from grahtp._parallel import interrupts
 from grahtp._types import NotFinite
 
 cdef double TINY = _types.TINY
-cdef double NUDGE = 10 * sqrt(TINY)  # a field of exactly zero would have no phase to move along
-cdef double CONVERGED = 1e-3  # noise variances that a step must gain: it moves 3% of an error bar
-cdef double HOPE = 20  # times the gain that one step promises: the most that all are taken to bring
-cdef int HALVINGS = 7
+cdef double ZERO_FIELD_OFFSET = 10 * sqrt(TINY)  # a field of exactly zero would have no phase
+cdef double LEAST_STEP_GAIN = 1e-3  # in noise variances; such a step moves 3% of an error bar
+cdef double MOST_TOTAL_GAIN = 20  # assumed of all further steps, over the next one's predicted gain
+cdef int STEP_HALVINGS = 7
 # From here the normal matrix is summed in single precision, which halves the time of a fit.
-cdef Py_ssize_t ROUGH_FROM = 128
-cdef double STILL_FRESH = 0.95  # a step that leaves this much of the misfit keeps its factor
+cdef Py_ssize_t SINGLE_PRECISION_UNKNOWNS = 128
+cdef double FACTOR_REUSE_RATIO = 0.95  # a step that leaves this much misfit keeps its factor
 cdef double CG_TOLERANCE = 1e-3
-cdef int CG_STEPS = 40
+cdef int NEWTON_CG_STEPS = 40
 
 cdef double LONG = interrupts.LONG_CALL_OPERATIONS
 
@@ -52,7 +52,7 @@ cdef class Newton:
 
     def start(self, support, values, NoiseModel noise not None, double background,
               bint free_background, int steps):
-        """Takes at most `steps` steps from an estimate. Its columns of zeros are left out."""
+        """Take at most `steps` steps from an estimate, leaving out any columns of zeros."""
         cdef Py_ssize_t j, part, k = len(support)
         cdef const Py_ssize_t* at = indices(support, k)
         cdef const double* given = doubles(values, self.parts * k)
@@ -77,8 +77,8 @@ cdef class Newton:
             self.descend(steps)
 
     def converge(self, int steps, double goal):
-        """More steps, unless they show that the misfit will not fall to `goal`. Returns whether
-        it did."""
+        """Take more steps, stopping early if the misfit is not expected to fall to `goal`. Return
+        whether it reached the goal."""
         if self.noise is None:
             raise ValueError("there is no start to go on from")
         with nogil:
@@ -96,8 +96,8 @@ cdef class Newton:
         return filled(empty(self.m), self.intensity.data())
 
     def covariance(self):
-        """Of the real unknowns, if whitened residuals have unit variance. Where the columns are
-        not stored it is only the diagonal."""
+        """Return the covariance of the real unknowns, for whitened residuals of unit variance. If
+        the columns are not stored, return only its diagonal."""
         cdef Py_ssize_t i, j, size = self.v.size()
         cdef bint full = self.columns.stored
         result = empty([size] * (1 + full))
@@ -119,7 +119,7 @@ cdef class Newton:
         return result
 
     cdef int reposition(self) except -1 nogil:
-        """Makes `support` and `v` the current point."""
+        """Make `support` and `v` the current point, and evaluate the fit there."""
         self.H.clear()
         self.columns.select(self.support.data(), self.support.size())
         return self.evaluate()
@@ -146,10 +146,11 @@ cdef class Newton:
                 norm = sqrt(dot(self.slope.data(), self.slope.data(), self.m))
                 decrease += (shift * norm) * (shift * norm)
                 shift -= dot(self.border.data(), self.move.data(), size) / norm
-            if decrease < CONVERGED * self.variance() or self.misfit - HOPE * decrease > goal:
+            if (decrease < LEAST_STEP_GAIN * self.variance()
+                    or self.misfit - MOST_TOTAL_GAIN * decrease > goal):
                 break
             self.before, misfit, background, length = self.v, self.misfit, self.background, 1
-            for halving in range(HALVINGS + 1):
+            for halving in range(STEP_HALVINGS + 1):
                 for i in range(size):
                     self.v[i] = self.before[i] - length * self.move[i]
                 self.background = background - length * shift
@@ -160,7 +161,7 @@ cdef class Newton:
             else:
                 self.v, self.background = self.before, background
                 return self.evaluate()
-            stale = length < 1 or self.misfit < STILL_FRESH * misfit
+            stale = length < 1 or self.misfit < FACTOR_REUSE_RATIO * misfit
         return 0
 
     cdef int evaluate(self) except -1 nogil:
@@ -168,7 +169,7 @@ cdef class Newton:
         cdef double* u = self.u.data()
         self.columns.forward(self.v.data(), u)
         for i in range(self.m):
-            u[self.width * i] += NUDGE
+            u[self.width * i] += ZERO_FIELD_OFFSET
             self.intensity[i] = squared(u, i, self.width)
         self.misfit = self.noise.evaluate(self.intensity.data(), self.background, self.whitened.data(),
                                           self.slope.data())
@@ -176,8 +177,8 @@ cdef class Newton:
         return 0
 
     cdef double differentiate(self) noexcept nogil:
-        """Sets q, and r such that B^H r is the gradient. The background takes its part of the
-        residuals first; returns by how much it should fall for that."""
+        """Set q, and r such that B^H r is the gradient. A free background is first projected out of
+        the residuals; return the amount by which that would lower it."""
         cdef Py_ssize_t i, first, last, width = self.width
         cdef const double* slope = self.slope.data()
         cdef const double* whitened = self.whitened.data()
@@ -195,7 +196,7 @@ cdef class Newton:
         return shift
 
     cdef int factorise(self) except -1 nogil:
-        """H = the factor of the normal matrix or, without stored columns, 1 / its diagonal."""
+        """Set H to the normal matrix's factor or, without stored columns, to 1 / its diagonal."""
         cdef Py_ssize_t at, size = self.v.size()
         cdef double norm
         cdef int code = OK
@@ -219,7 +220,7 @@ cdef class Newton:
         return 0
 
     cdef double conjugate_gradients(self) except -1 nogil:
-        """As `newton_move`. From zero it never moves along the global phase."""
+        """Do as `newton_move`, by CG. Starting from zero, it never moves along the global phase."""
         cdef Py_ssize_t i, step, size = self.v.size()
         cdef vector[double] left, direction, image
         left.resize(size)
@@ -229,7 +230,7 @@ cdef class Newton:
         self.move.assign(size, 0)
         cdef double norm = dot(left.data(), left.data(), size), length, earlier, decrease = 0
         cdef double enough = CG_TOLERANCE * CG_TOLERANCE * norm
-        for step in range(CG_STEPS):
+        for step in range(NEWTON_CG_STEPS):
             if not norm > enough:
                 break
             self.normal_product(direction.data(), image.data())
@@ -262,14 +263,14 @@ cdef class Newton:
         return 0
 
     cdef const double* inverse(self) except? NULL nogil:
-        """Of the normal matrix that was last factorised."""
+        """Return the inverse of the normal matrix that was last factorised."""
         if not (self.inverted or self.H.empty()):
             run_interruptibly(2.0 * self.H.size() * self.v.size(), inverse_of, self)
             self.inverted = True
         return self.H.data()
 
     cdef double curvature(self) noexcept nogil:
-        """A diagonal entry of the normal matrix, for a column that is independent of the fit."""
+        """Return the normal matrix's diagonal entry for a column that is independent of the fit."""
         cdef Py_ssize_t i
         cdef double total = 0
         for i in range(self.m):
@@ -277,13 +278,13 @@ cdef class Newton:
         return total / self.width + TINY
 
     cdef double variance(self) noexcept nogil:
-        """Of one whitened residual."""
+        """Return the estimated variance of one whitened residual."""
         return self.misfit / max(self.noise.count - <Py_ssize_t>self.v.size(), 1)
 
 
 cdef int factor_of(Newton fit) noexcept nogil:
     return linearise(&fit.columns.block, fit.q.data(), fit.v.data(), fit.columns.real,
-                     <Py_ssize_t>fit.v.size() >= ROUGH_FROM or fit.well_conditioned,
+                     <Py_ssize_t>fit.v.size() >= SINGLE_PRECISION_UNKNOWNS or fit.well_conditioned,
                      fit.border.data() if fit.free_background else NULL, fit.H.data())
 
 

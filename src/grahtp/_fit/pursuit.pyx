@@ -1,7 +1,7 @@
-"""The one pursuit: GraHTP with no step size and no fixed sparsity, under any noise model.
+"""Stepwise regression: GraHTP with no step size and no fixed sparsity, under any noise model.
 
 A round adds the columns with the largest gradient, fits by Gauss-Newton, drops the entries that
-are not significant and fits again. It stands if it lowers the information criterion
+are not significant and fits again. It is accepted if it lowers the information criterion
 
     count log(misfit) + thresholds[0] + ... + thresholds[k - 1]
 
@@ -22,31 +22,34 @@ import numpy as np
 from grahtp import _types
 
 cdef double TINY = _types.TINY
-cdef int TRIAL_STEPS = 3, STEPS = 6  # of Gauss-Newton: with the new columns, and after pruning
-cdef int PRUNINGS = 4  # in a row, each with its refit
-cdef double MISJUDGED = 2  # times the misfit that a pruning should have left
-# A score assumes a column unlike those of the fit. Others are underrated, so a few are always
-# tried: one for every so many readings, within these bounds.
+cdef int TRIAL_STEPS = 3, REFIT_STEPS = 6  # of Gauss-Newton: before pruning, and after it
+cdef int MOST_PRUNINGS = 4  # in a row, each with its refit
+cdef double UNDO_PRUNING_RATIO = 2  # the misfit after a pruning, over the expected one
+# A score assumes a column uncorrelated with those of the fit. Others are underrated, so a few are
+# always tried: one for every READINGS_PER_TRY readings, within these bounds.
 cdef Py_ssize_t READINGS_PER_TRY = 40, FEWEST_TRIES = 2, MOST_TRIES = 8
-cdef double LIKELY = 0.8  # of the threshold; such columns are all tried, up to doubling the support
+# Columns above this share of the threshold are all tried, up to doubling the support.
+cdef double LIKELY_SCORE_SHARE = 0.8
 # A round is the last if it gains less than Akaike's criterion asks of one entry, plus a little for
 # each entry that the fit has.
 cdef double LEAST_GAIN = 2, LEAST_GAIN_EACH = 0.04
 
-# Near the answer, on even rows and with no column alike, scores can be believed. Then columns far
-# below the threshold need no trial, and a round that hardly moved the misfit has not moved them.
-cdef double NEAR = 0.4, READINGS_PER_UNKNOWN = 8, POSSIBLE = 0.65, HARDLY = 0.8
+# Near the solution, with rows of equal energy and incoherent columns, scores are reliable. Then
+# columns far below the threshold need no trial, and the scores change only if the misfit does.
+cdef double RELIABLE_SCORE_RESIDUAL = 0.4, RELIABLE_SCORE_OVERSAMPLING = 8
+cdef double POSSIBLE_SCORE_SHARE = 0.65, UNCHANGED_MISFIT_RATIO = 0.8
 cdef double COHERENT = _types.COHERENT_SQUARED_CORRELATION
-# Where a rough product will do, it skips the rows with less than this share of the mean energy.
-# Half of them are left, which hold over 90% of it.
-cdef double FAINT = 0.4
-# A random matrix needs a sixth of them to shortlist columns, which are then scored on all rows.
-cdef double SCREENED = 1.8
-cdef Py_ssize_t SHORTLIST = 24
+# An approximate product skips the rows with less than this share of the mean energy. Half of the
+# rows are left, which hold over 90% of the energy.
+cdef double SKIPPED_ROW_ENERGY = 0.4
+# For a random matrix a sixth of the rows can shortlist columns, which are then scored on all rows.
+cdef double SHORTLIST_ROW_ENERGY = 1.8
+cdef Py_ssize_t SHORTLIST_SIZE = 24
 
 
 cdef class Pursuit(Newton):
-    """An `even` matrix has equal rows. A `random` one is also large, with no columns alike."""
+    """A stepwise regression. `even` means that the rows of A have equal energy, and `random` that A
+    is also large, with incoherent columns."""
 
     cdef vector[double] thresholds, scores, blocks, eliminated, saved_values, unpruned_values
     cdef vector[Py_ssize_t] saved_support, unpruned_support, new, compared
@@ -58,23 +61,23 @@ cdef class Pursuit(Newton):
     def __cinit__(self, Columns columns, double rounding, double tol, bint nonnegative, bint even,
                   bint random):
         self.tol, self.nonnegative, self.even = tol, nonnegative, even
-        self.random = random and columns.n >= SHORTLIST
+        self.random = random and columns.n >= SHORTLIST_SIZE
         self.thresholds.assign(1, 0)
         self.well_conditioned = random
 
     def set_thresholds(self, thresholds):
-        """Entry k must score thresholds[k]. The last one serves for all later entries."""
+        """Require a score of thresholds[k] for entry k. The last applies to all later entries."""
         cdef const double* given = doubles(thresholds, max(len(thresholds), 1))
         self.thresholds.assign(given, given + <Py_ssize_t>len(thresholds))
 
     def trim(self, Py_ssize_t most):
-        """Drops the entries that the data do not support, and the weakest of more than `most`."""
+        """Drop the insignificant entries, and then the weakest until at most `most` remain."""
         self.require_start()
         with nogil:
             self.prune_and_refit(most)
 
     def advance(self, Py_ssize_t most):
-        """One round. Returns whether it stands; `finished` says whether another is worth trying."""
+        """Run a round and return whether it was accepted. `finished` says whether to stop."""
         cdef bint stands
         self.require_start()
         with nogil:
@@ -82,7 +85,7 @@ cdef class Pursuit(Newton):
         return stands
 
     def column_scores(self):
-        """The fall in the misfit that each column promises, whatever its sign; 0 on the support."""
+        """Return each column's predicted fall in the misfit, for either sign; 0 on the support."""
         cdef double unit
         self.require_start()
         with nogil:
@@ -92,14 +95,14 @@ cdef class Pursuit(Newton):
         return self.squared_scores(unit)
 
     def resemblances(self):
-        """The squared correlation of each column with the sum of those in the fit."""
+        """Return the squared correlation of each column with the sum of those in the fit."""
         self.require_start()
         with nogil:
             self.correlate_with_support(False)
         return self.squared_scores(1)
 
     def column_statistics(self):
-        """The largest of those, the variance of the correlations, and the fit's kurtosis."""
+        """Return the largest resemblance, the correlations' variance, and the columns' kurtosis."""
         self.require_start()
         with nogil:
             self.compare_columns()
@@ -134,12 +137,12 @@ cdef class Pursuit(Newton):
         if self.support != self.saved_support:
             if pruned:
                 self.reposition()
-            self.descend(STEPS)
+            self.descend(REFIT_STEPS)
             self.prune_and_refit(most)
             gain -= self.criterion()
             if gain > 0:
                 self.finished = gain < LEAST_GAIN + LEAST_GAIN_EACH * self.support.size() or (
-                    believable and self.misfit > HARDLY * misfit
+                    believable and self.misfit > UNCHANGED_MISFIT_RATIO * misfit
                     and <Py_ssize_t>self.new.size() < self.tries())
                 return True
         self.support, self.v, self.background = self.saved_support, self.saved_values, background
@@ -157,7 +160,7 @@ cdef class Pursuit(Newton):
         return self.thresholds[min(k, <Py_ssize_t>self.thresholds.size() - 1)]
 
     cdef double honest_misfit(self) noexcept nogil:
-        """No less than rounding may leave, so that round-off is never significant."""
+        """Return the misfit, floored at the rounding error so that this is never significant."""
         cdef Py_ssize_t i
         cdef double total = 0
         for i in range(self.m):
@@ -182,7 +185,7 @@ cdef class Pursuit(Newton):
         return 0
 
     cdef int correlate(self, double least) except -1 nogil:
-        """scores = A^H r, but 0 on the support."""
+        """Set scores = A^H r, but 0 on the support."""
         cdef Py_ssize_t j
         self.scores.resize(self.parts * self.columns.n)
         self.columns.correlate(self.r.data(), least, self.scores.data())
@@ -198,7 +201,7 @@ cdef class Pursuit(Newton):
         self.columns.forward(self.work.data(), self.r.data())
         for i in range(self.width * self.m):
             self.r[i] /= self.columns.row_energy[i >> (self.width - 1)] + TINY
-        return self.correlate(FAINT * roughly)
+        return self.correlate(SKIPPED_ROW_ENERGY * roughly)
 
     cdef int compare_columns(self) except -1 nogil:
         cdef Py_ssize_t j, others = max(self.columns.n - <Py_ssize_t>self.support.size(), 1)
@@ -216,22 +219,24 @@ cdef class Pursuit(Newton):
         return 0
 
     cdef int scores_are_believable(self) except -1 nogil:
-        cdef bint crowded = self.v.size() * READINGS_PER_UNKNOWN >= self.noise.count
-        if crowded or not self.even or self.residual >= NEAR:
+        cdef bint crowded = self.v.size() * RELIABLE_SCORE_OVERSAMPLING >= self.noise.count
+        if crowded or not self.even or self.residual >= RELIABLE_SCORE_RESIDUAL:
             return False
         self.compare_columns()
         return self.alike <= COHERENT
 
     cdef int choose(self, bint believable) except -1 nogil:
-        """Fills `new`, and returns whether there is anything in it."""
+        """Fill `new` with the columns to try, and return whether there are any."""
         cdef Py_ssize_t k = self.support.size(), likely = 0, possible = 0, nonzero = 0
         cdef double score, threshold = self.threshold(k)
         cdef bint screened = believable and self.random and self.columns.direct
-        self.score_columns(SCREENED if screened else FAINT * (believable or self.random))
+        self.score_columns(SHORTLIST_ROW_ENERGY if screened
+                           else SKIPPED_ROW_ENERGY * (believable or self.random))
         screened = screened and self.rescore(threshold)
         for score in self.scores:
-            likely += score > LIKELY * threshold
-            possible += score > (LIKELY if screened else POSSIBLE) * threshold
+            likely += score > LIKELY_SCORE_SHARE * threshold
+            possible += score > (
+                LIKELY_SCORE_SHARE if screened else POSSIBLE_SCORE_SHARE) * threshold
             nonzero += score > 0
         cdef Py_ssize_t few = min(possible, self.tries()) if believable else self.tries()
         cdef Py_ssize_t room = (self.noise.count - <Py_ssize_t>self.v.size()) // (2 * self.parts)
@@ -242,11 +247,12 @@ cdef class Pursuit(Newton):
         return largest(self.scores.data(), self.scores.size(), count, self.new.data()) == OK
 
     cdef int rescore(self, double threshold) except -1 nogil:
-        """Leaves the exact scores of the shortlist alone, unless many columns will plainly do."""
+        """Score the shortlist on all rows and zero the other scores, unless all of it passes the
+        threshold already. Return whether the scores were replaced."""
         cdef Py_ssize_t j, at
         cdef double sign = self.orientation()
-        self.new.resize(SHORTLIST)
-        if largest(self.scores.data(), self.scores.size(), SHORTLIST, self.new.data()) != OK:
+        self.new.resize(SHORTLIST_SIZE)
+        if largest(self.scores.data(), self.scores.size(), SHORTLIST_SIZE, self.new.data()) != OK:
             return False
         for j in self.new:
             if self.scores[j] < threshold:
@@ -255,20 +261,20 @@ cdef class Pursuit(Newton):
             return False
         self.differentiate()
         cdef double unit = 1 / (self.curvature() * self.variance() + TINY)
-        self.work.resize(self.parts * SHORTLIST)
-        if not self.columns.correlate_few(self.r.data(), self.new.data(), SHORTLIST,
+        self.work.resize(self.parts * SHORTLIST_SIZE)
+        if not self.columns.correlate_few(self.r.data(), self.new.data(), SHORTLIST_SIZE,
                                           self.work.data()):
             return False
-        for at in range(SHORTLIST):
+        for at in range(SHORTLIST_SIZE):
             self.work[at] = squared(self.work.data(), at, self.parts) * (
                 sign * self.work[at] <= 0 and self.scores[self.new[at]] > 0)
         self.scores.assign(self.columns.n, 0)
-        for at in range(SHORTLIST):
+        for at in range(SHORTLIST_SIZE):
             self.scores[self.new[at]] = unit * self.work[at]
         return True
 
     cdef double orientation(self) noexcept nogil:
-        """Whether v or -v is the nonnegative one; 0 if the signal has no sign."""
+        """Return 1 or -1 as v or -v is the nonnegative one, or 0 without that constraint."""
         cdef double value, total = 0
         for value in self.v:
             total += value * fabs(value)
@@ -277,29 +283,29 @@ cdef class Pursuit(Newton):
     # ---- Which entries to drop ----
 
     cdef int prune_and_refit(self, Py_ssize_t most) except -1 nogil:
-        """Where the Jacobian is singular, a needed entry looks weak. The refit shows that."""
+        """Prune and refit. Undo it if the misfit jumps, as it can at a singular Jacobian."""
         cdef Py_ssize_t turn, k
         cdef double misfit, background, expected
-        for turn in range(PRUNINGS):
+        for turn in range(MOST_PRUNINGS):
             self.unpruned_support, self.unpruned_values = self.support, self.v
             k, misfit, background = self.support.size(), self.misfit, self.background
             if not self.prune(most):
                 break
             self.reposition()
-            self.descend(STEPS)
+            self.descend(REFIT_STEPS)
             expected = (k - self.support.size()) * self.threshold(0) / self.noise.count
             if k <= most and self.residual > self.tol and not self.nonnegative and (
-                    self.misfit > misfit * (MISJUDGED + MISJUDGED * expected)):
+                    self.misfit > misfit * (UNDO_PRUNING_RATIO + UNDO_PRUNING_RATIO * expected)):
                 self.support, self.v = self.unpruned_support, self.unpruned_values
                 self.background = background
                 return self.reposition()
         return 0
 
     cdef int prune(self, Py_ssize_t most) except -1 nogil:
-        """Backward elimination on the linearised fit. Returns whether it dropped anything.
+        """Do backward elimination on the linearised fit. Return whether anything was dropped.
 
-        One of two correlated columns looks weak only while the other is there, so they go one at
-        a time. Each is a step of a pivoted Cholesky factorisation of the covariance.
+        One of two correlated columns looks weak only while the other is there, so they are dropped
+        one at a time. Each drop is a step of a pivoted Cholesky factorisation of the covariance.
         """
         cdef Py_ssize_t j, weakest, part, k = self.support.size(), left = k, size = self.v.size()
         cdef double strength, least, sign = self.orientation(), misfit = self.honest_misfit()
@@ -339,7 +345,7 @@ cdef class Pursuit(Newton):
         return self.parts * left < size
 
     cdef int read_blocks(self) except -1 nogil:
-        """For each real unknown, its variance and its covariance with the next."""
+        """Fill `blocks` with each real unknown's variance and its covariance with the next."""
         cdef Py_ssize_t i, size = self.v.size()
         cdef const double* C = self.inverse()
         self.blocks.assign(2 * size, 0)
@@ -350,7 +356,7 @@ cdef class Pursuit(Newton):
         return 0
 
     cdef double strength(self, Py_ssize_t j) noexcept nogil:
-        """|v[j]|^2 over the variance of |v[j]|."""
+        """Return |v[j]|^2 over the variance of |v[j]|."""
         cdef const double* v = &self.v[self.parts * j]
         cdef const double* C = &self.blocks[self.parts * j]
         cdef double variance = C[0]
@@ -359,7 +365,7 @@ cdef class Pursuit(Newton):
         return squared(v, 0, self.parts) / (fabs(variance) + TINY)
 
     cdef double eliminate(self, Py_ssize_t at) except -1 nogil:
-        """Holds one real unknown at zero and lets the others follow. Returns the misfit's rise."""
+        """Fix one real unknown at zero and update the others. Return the rise in the misfit."""
         cdef Py_ssize_t i, size = self.v.size(), done = self.eliminated.size() // size
         checkpoint(100.0 * size * done)
         self.eliminated.resize((done + 1) * size)

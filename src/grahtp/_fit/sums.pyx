@@ -1,7 +1,7 @@
 """The sums over the readings behind the verdict and the test for outliers.
 
 They are compiled because on a small problem each line of NumPy would cost as much as a fit.
-`light` is |A x|^2, and `energy` that of each row of A, with mean 1.
+`intensity` is |A x|^2, and `energy` holds the energy of each row of A, with mean 1.
 """
 
 from libc.math cimport fabs, isfinite, sqrt
@@ -18,13 +18,13 @@ from grahtp import _types
 from grahtp.sensing import protocol
 
 cdef double TINY = _types.TINY, ROUND_OFF = protocol.ROUND_OFF
-cdef double DIM = 0.3  # of its row's mean; a darker fit is weighted as if it had this much light
-cdef double DIM_ROW = 0.1  # keeps the weights of dim rows bounded
-cdef double NEGLIGIBLE = 1e-20, EQUAL = 1e-10
+cdef double WEIGHT_INTENSITY_FLOOR = 0.3  # of its row's mean; weights use at least this intensity
+cdef double ROW_ENERGY_OFFSET = 0.1  # keeps the weights of weak rows bounded
+cdef double ZERO_INTENSITY = 1e-20, EQUAL_READING_TOLERANCE = 1e-10
 
 
 def peak_miss(y, weights, intensity, double background):
-    """The largest whitened |y - light - background|, over their mean."""
+    """Return the largest whitened |y - intensity - background|, over their mean."""
     cdef Py_ssize_t i, m = len(y)
     cdef const double* seen = doubles(y, m)
     cdef const double* fitted = doubles(intensity, m)
@@ -37,7 +37,7 @@ def peak_miss(y, weights, intensity, double background):
 
 
 def peak_residual(NoiseModel noise not None, intensity):
-    """The largest whitened residual under a noise model, over their mean size."""
+    """Return the largest whitened residual under a noise model, over their mean size."""
     cdef vector[double] residual = residuals(noise, doubles(intensity, noise.m), 0)
     cdef double miss, peak = 0, total = 0
     for miss in residual:
@@ -46,7 +46,7 @@ def peak_residual(NoiseModel noise not None, intensity):
 
 
 def kurtosis(NoiseModel noise not None, intensity, double background):
-    """Of the residuals of the readings that are not dark, over that of Gaussian noise."""
+    """Return the kurtosis of the residuals over a Gaussian's, leaving out readings of zero."""
     cdef const double* fitted = doubles(intensity, noise.m)
     cdef vector[double] residual = residuals(noise, fitted, background)
     cdef Py_ssize_t i, count = 0
@@ -59,9 +59,9 @@ def kurtosis(NoiseModel noise not None, intensity, double background):
 
 
 def unexplained(NoiseModel noise not None, weights, intensity, double background, energy, double least):
-    """The share of the amplitudes' scatter that a fit leaves, beside what the rows alone predict.
+    """Return the share of the amplitudes' scatter that a fit leaves, and the share of rows used.
 
-    It is taken over the rows with an energy of at least `least`. Their share comes second.
+    The scatter is about what the row energies alone predict, over rows of energy at least `least`.
     """
     cdef Py_ssize_t i, bright = 0, m = noise.m
     cdef const double* fitted = doubles(intensity, m)
@@ -81,10 +81,10 @@ def unexplained(NoiseModel noise not None, weights, intensity, double background
 
 
 def missing_intensity(NoiseModel noise not None, intensity, energy):
-    """The share of the signal's energy that a fit lacks, and its standard error.
+    """Return the share of the signal's energy that a fit lacks, and its standard error.
 
-    Missing signal adds light where the fit predicts none, which noise of zero mean does not. So the
-    miss is regressed on the fit and on the rows' energies, and the second share is what is missing.
+    Missing signal adds intensity where the fit predicts none, which zero-mean noise does not. So
+    the residual is regressed on the fit and on the row energies, whose coefficient gives the share.
     """
     cdef Py_ssize_t i, m = noise.m
     cdef const double* fitted = doubles(intensity, m)
@@ -95,7 +95,7 @@ def missing_intensity(NoiseModel noise not None, intensity, energy):
     unused.resize(m)
     root.resize(m)
     for i in range(m):
-        raised[i] = max(fitted[i], DIM * level * row[i])
+        raised[i] = max(fitted[i], WEIGHT_INTENSITY_FLOOR * level * row[i])
     noise.evaluate(raised.data(), 0, unused.data(), root.data())
     cdef Regression sums = Regression(0, 0, 0, 0, 0, 0)
     for i in range(m):
@@ -105,8 +105,8 @@ def missing_intensity(NoiseModel noise not None, intensity, energy):
 
 def missing_beside_background(NoiseModel noise not None, intensity, double background, energy,
                               double photon, bint complex_fields):
-    """The same where a fitted background has taken up that light. What remains of it is scatter in
-    step with the fit, beyond that of counting photons."""
+    """Return the same as `missing_intensity`, where a fitted background has absorbed its mean. It
+    then shows as residual variance in proportion to the fit, beyond that of shot noise."""
     cdef Py_ssize_t i, m = noise.m
     cdef const double* fitted = doubles(intensity, m)
     cdef const double* row = doubles(energy, m)
@@ -115,13 +115,15 @@ def missing_beside_background(NoiseModel noise not None, intensity, double backg
     for i in range(m):
         mean = fitted[i] + background
         miss = noise.seen[i] - mean
-        observe(&sums, (noise.root[i] > 0) / ((row[i] + DIM_ROW) * (row[i] + DIM_ROW)), 1,
-                fitted[i] * row[i], miss * miss - photon * mean)
-    return coefficient(&sums, noise.count, mean_intensity(noise, fitted, row) * (4 - 2 * complex_fields))
+        observe(&sums,
+                (noise.root[i] > 0) / ((row[i] + ROW_ENERGY_OFFSET) * (row[i] + ROW_ENERGY_OFFSET)),
+                1, fitted[i] * row[i], miss * miss - photon * mean)
+    return coefficient(&sums, noise.count,
+                       mean_intensity(noise, fitted, row) * (4 - 2 * complex_fields))
 
 
 def repeats(NoiseModel noise not None, intensity):
-    """How many lit readings have the fitted light of an earlier one, and how many its y too."""
+    """Count the readings that repeat a nonzero fitted intensity, and those that repeat y too."""
     cdef Py_ssize_t i, earlier, count = 0, copies = 0, bits = 2
     cdef const double* fitted = doubles(intensity, noise.m)
     while 1 << bits < 2 * noise.m:
@@ -130,7 +132,7 @@ def repeats(NoiseModel noise not None, intensity):
     table.assign(1 << bits, -1)
     cdef uint64_t slot, last = table.size() - 1
     for i in range(noise.m):
-        if noise.root[i] == 0 or not fitted[i] > NEGLIGIBLE:
+        if noise.root[i] == 0 or not fitted[i] > ZERO_INTENSITY:
             continue
         slot = leading_bits(fitted[i]) * 0x9E3779B97F4A7C15ULL >> (64 - bits)
         while table[slot] >= 0 and leading_bits(fitted[table[slot]]) != leading_bits(fitted[i]):
@@ -138,13 +140,14 @@ def repeats(NoiseModel noise not None, intensity):
         earlier, table[slot] = table[slot], i
         if earlier >= 0:
             count += 1
-            copies += fabs(noise.seen[i] - noise.seen[earlier]) <= EQUAL * fabs(noise.seen[i])
+            copies += (fabs(noise.seen[i] - noise.seen[earlier])
+                       <= EQUAL_READING_TOLERANCE * fabs(noise.seen[i]))
     return count, copies
 
 
 def shared_by_repeats(NoiseModel noise not None, intensity, double background):
-    """An analysis of variance of the residuals, in groups of equal fitted light: the sum of squares
-    between the groups, the total, and the counts of groups and of readings."""
+    """Return an analysis of variance of the residuals, in groups of equal fitted intensity: the sum
+    of squares between the groups, the total, and the counts of groups and of readings."""
     cdef const double* fitted = doubles(intensity, noise.m)
     cdef vector[double] residual = residuals(noise, fitted, background)
     cdef vector[pair[float, double]] ordered
@@ -164,8 +167,8 @@ def shared_by_repeats(NoiseModel noise not None, intensity, double background):
 
 
 def ties_and_levels(y, intensity, double background, double tied):
-    """How many readings of distinct fitted light stand in the same ratio to it as another, to
-    within `tied`, and how many distinct readings there are."""
+    """Return how many ratios of reading to fitted intensity equal another to within `tied`, among
+    distinct fitted intensities, and how many distinct readings there are."""
     cdef Py_ssize_t i, m = len(y), ties = 0
     cdef const double* seen = doubles(y, m)
     cdef const double* fitted = doubles(intensity, m)
@@ -183,8 +186,8 @@ def ties_and_levels(y, intensity, double background, double tied):
 
 
 cdef int is_new(float value, vector[uint32_t]& table, Py_ssize_t most) except -1:
-    """Enters a value in a hash table for `most`, and returns whether it was not there."""
-    cdef uint32_t key, vacant = 0xFFFFFFFFU  # which is no number
+    """Insert a value in a hash table sized for `most` values, and return whether it was new."""
+    cdef uint32_t key, vacant = 0xFFFFFFFFU  # the bits of a NaN
     if table.empty():
         table.assign(2 * most + 1, vacant)
     memcpy(&key, &value, sizeof(float))
@@ -204,7 +207,7 @@ cdef vector[double] residuals(NoiseModel noise, const double* intensity, double 
 
 
 cdef inline uint64_t leading_bits(double value) noexcept:
-    """Twelve digits or so, which round-off seldom reaches."""
+    """Return the bits of about the first twelve digits, which round-off seldom reaches."""
     cdef uint64_t bits
     memcpy(&bits, &value, sizeof(double))
     return (bits + 0x555) >> 12
@@ -241,7 +244,7 @@ cdef inline void observe(Regression* sums, double root, double a, double b, doub
 
 
 cdef (double, double) coefficient(const Regression* sums, Py_ssize_t count, double unit) noexcept:
-    """That of b, and its standard error."""
+    """Return the regression coefficient of b and its standard error, both divided by `unit`."""
     cdef double norm = max(sums.bb - sums.ab * sums.ab / sums.aa, 1e-14 * sums.bb) + TINY
     cdef double slope = (sums.bt - sums.ab * sums.at / sums.aa) / norm
     return slope / unit, sqrt(sums.tt / count / norm) / unit

@@ -1,8 +1,8 @@
-"""Shows from a few rows of an array that an answer has no twin nearby.
+"""A local identifiability test, which shows from a few rows that no other solution is nearby.
 
-What holds of some rows holds of all: a Jacobian of full rank, another column that is not in its
-span, columns that overlap, entries of several moduli and phases. With d unknowns, d + 2 rows are
-nearly always enough, which is why an exact solve can afford it. More are read where they are not.
+What holds for some rows holds for all: a Jacobian of full rank, another column outside its span,
+columns that overlap, entries of several moduli and phases. With d unknowns, d + 2 rows are nearly
+always enough, so the test is cheap even beside an exact solve. More are read where they are not.
 """
 
 from libc.math cimport INFINITY, fabs, sqrt
@@ -12,17 +12,18 @@ from grahtp._buffers cimport dot, doubles, indices_below, require, rows_of, squa
 from grahtp._core cimport OK, Matrix, adjoint, block, block_adjoint, field, gather
 from grahtp._internal cimport IN_SINGLE, ROUNDED, linearise, newton_move, view_bytes_too, view_copy
 
-cdef Py_ssize_t SPARE_ROWS = 2, GROWTH = 4, LOOKS = 3, MOST_DEPENDENT_COLUMNS = 64, COMPARED = 16
-cdef double SINGULAR = 1e-7, WEAK = 1e-2  # a pivot's share of its diagonal entry
-cdef double EQUAL = 1e-5  # of moduli and phases, which may be in single precision
+cdef Py_ssize_t SPARE_ROWS = 2, ROW_GROWTH_FACTOR = 4, RANK_TEST_ATTEMPTS = 3
+cdef Py_ssize_t MOST_DEPENDENT_COLUMNS = 64, COMPARED_COLUMNS = 16
+cdef double SINGULAR_PIVOT = 1e-7, WEAK_PIVOT = 1e-2  # a pivot's share of its diagonal entry
+cdef double EQUAL_ENTRY_TOLERANCE = 1e-5  # for moduli and phases, which may be in single precision
 cdef double ZERO_DOUBLE = 1e-9, ZERO_SINGLE = 1e-6
 # Five standard deviations of the rounding to bytes, squared. For a real signal one column in twenty
 # comes that near to zero by chance, so those get a second probe before any is fetched.
-cdef double BLUR = 25 / 12.0
+cdef double QUANTISATION_BOUND = 25 / 12.0
 
 
 def has_one_modulus(array):
-    """Whether the entries of each row are equally large, as far as a few of them show."""
+    """Return whether the entries of each row have equal moduli, judging by a small sample."""
     cdef Matrix A
     view_bytes_too(array, &A)
     require(A.m > 0 and A.n > 0, "the matrix is empty")
@@ -30,18 +31,22 @@ def has_one_modulus(array):
     cdef Py_ssize_t[2] rows = [0, A.m // 2]
     cdef double[4] first, other
     gather(&A, rows, 2, rows, 1, first, 4)
-    for i in range(1, min(A.n, COMPARED)):
-        j = i * (A.n // min(A.n, COMPARED))
+    for i in range(1, min(A.n, COMPARED_COLUMNS)):
+        j = i * (A.n // min(A.n, COMPARED_COLUMNS))
         gather(&A, rows, 2, &j, 1, other, 4)
         for j in range(2):
-            if not fabs(squared(other, j, width) / squared(first, j, width) - 1) <= EQUAL:
+            if not (fabs(squared(other, j, width) / squared(first, j, width) - 1)
+                    <= EQUAL_ENTRY_TOLERANCE):
                 return False
     return True
 
 
 def looks_unique(in_memory, support, values, bint real, bint full, bint flat=False):
-    """False means only that a closer look is needed. A `full` answer may have no further entry.
-    With `flat`, the caller has ruled out the twins that entries of one modulus allow."""
+    """Return True if the solution is locally unique. False means only that the test is undecided.
+
+    `full` means that the solution may have no further entry. `flat` means that the caller has ruled
+    out the ambiguities of a unimodular matrix.
+    """
     array, in_use, rounded = in_memory
     cdef Matrix A, rough
     view_bytes_too(array, &A)
@@ -69,8 +74,8 @@ cdef bint look(const Matrix* A, const Matrix* rough, const Py_ssize_t* rows, Py_
     cdef bint blurred, swept = False
     cdef double least, zero = ZERO_SINGLE if A.is_single == IN_SINGLE else ZERO_DOUBLE
     g.resize(parts * A.n)
-    for turn in range(LOOKS):
-        count = min(count * (GROWTH if turn else 1), m)
+    for turn in range(RANK_TEST_ATTEMPTS):
+        count = min(count * (ROW_GROWTH_FACTOR if turn else 1), m)
         store.resize(width * count * k)
         r.resize(width * count)
         gather(A, rows, count, support, k, store.data(), width * count)
@@ -83,7 +88,8 @@ cdef bint look(const Matrix* A, const Matrix* rough, const Py_ssize_t* rows, Py_
             blurred = rough.is_single == ROUNDED and count < m
             if adjoint(rough if blurred else A, rows, count, r.data(), real, g.data(), 1) != OK:
                 return False
-            least = BLUR * dot(r.data(), r.data(), width * count) if blurred else zero * zero
+            least = (QUANTISATION_BOUND * dot(r.data(), r.data(), width * count) if blurred
+                     else zero * zero)
             for j in range(k):
                 g[parts * support[j]] = INFINITY
             for j in range(A.n):
@@ -92,7 +98,7 @@ cdef bint look(const Matrix* A, const Matrix* rough, const Py_ssize_t* rows, Py_
             if blurred and real and null_probe(&B, v, real, 2, r.data()):
                 if adjoint(rough, rows, count, r.data(), real, g.data(), 1) != OK:
                     return False
-                least = BLUR * dot(r.data(), r.data(), width * count)
+                least = QUANTISATION_BOUND * dot(r.data(), r.data(), width * count)
                 earlier.swap(dependent)
                 for j in earlier:
                     if g[j] * g[j] < least:
@@ -109,7 +115,7 @@ cdef bint look(const Matrix* A, const Matrix* rough, const Py_ssize_t* rows, Py_
         swept = True
         if dependent.empty():
             return True
-    # A column of zeros is in every span, but stands in for no entry.
+    # A column of zeros is in every span, but cannot replace an entry.
     if not (swept and full) or <Py_ssize_t>dependent.size() > MOST_DEPENDENT_COLUMNS:
         return False
     store.resize(width * m)
@@ -122,18 +128,18 @@ cdef bint look(const Matrix* A, const Matrix* rough, const Py_ssize_t* rows, Py_
 
 cdef bint is_generic(const double* B, Py_ssize_t count, Py_ssize_t k, Py_ssize_t width,
                      bint real, bint flat) noexcept nogil:
-    """Whether the first column has several moduli, overlaps the others, and for a complex signal
-    meets the last at several angles. Otherwise a shift, a sign or a conjugate may be open."""
+    """Return whether the first column has several moduli, overlaps the others and, for a complex
+    signal, varies in phase against the last. If not, a shift, sign or conjugate may fit too."""
     cdef Py_ssize_t i, j, overlap
     cdef const double* last = B + (k - 1) * width * count
     cdef bint varied = flat, angled = real or k == 1
     cdef double first = squared(B, 0, width), re, im, re0 = 0, im0 = 0
     for i in range(count):
-        varied |= fabs(squared(B, i, width) - first) > EQUAL * first
+        varied |= fabs(squared(B, i, width) - first) > EQUAL_ENTRY_TOLERANCE * first
     for i in range(0 if angled else count):
         re = B[2 * i] * last[2 * i] + B[2 * i + 1] * last[2 * i + 1]
         im = B[2 * i] * last[2 * i + 1] - B[2 * i + 1] * last[2 * i]
-        angled |= fabs(re * im0 - im * re0) > EQUAL * fabs(re * re0 + im * im0)
+        angled |= fabs(re * im0 - im * re0) > EQUAL_ENTRY_TOLERANCE * fabs(re * re0 + im * im0)
         if re0 == 0 and im0 == 0:
             re0, im0 = re, im
     for j in range(1, k):
@@ -147,8 +153,8 @@ cdef bint is_generic(const double* B, Py_ssize_t count, Py_ssize_t k, Py_ssize_t
 
 cdef bint null_probe(const Matrix* B, const double* v, bint real, unsigned long long state,
                      double* r) noexcept nogil:
-    """Makes r such that a^H r is 0 just if column a adds nothing to the span of the Jacobian, and
-    about 1 for an ordinary one. `state` seeds it. Fails if the Jacobian is singular."""
+    """Fill r so that a^H r is 0 only if column a adds nothing to the span of the Jacobian, and
+    about 1 for a typical one. `state` seeds it. Return False if the Jacobian is singular."""
     cdef Py_ssize_t i, j, turn, m = B.m, width = 1 + B.is_complex, size = (2 - real) * B.n
     cdef int projections = 1
     cdef vector[double] space
@@ -175,10 +181,10 @@ cdef bint null_probe(const Matrix* B, const double* v, bint real, unsigned long 
         total = 0
         for j in range(i + 1):
             total += H[j * size + i] * H[j * size + i]
-        if not H[i * (size + 1)] * H[i * (size + 1)] > SINGULAR * total:
+        if not H[i * (size + 1)] * H[i * (size + 1)] > SINGULAR_PIVOT * total:
             return False
-        if H[i * (size + 1)] * H[i * (size + 1)] < WEAK * total:
-            projections = 2  # the second takes out what rounding left of the first
+        if H[i * (size + 1)] * H[i * (size + 1)] < WEAK_PIVOT * total:
+            projections = 2  # the second removes the rounding error of the first
     for turn in range(projections + 1):
         for j in range(width * m):
             r[j] = q[j] * z[j >> (width - 1)]

@@ -1,4 +1,4 @@
-"""The formulas of each noise model, reading by reading. likelihood.py has the rest.
+"""The formulas of each noise model, reading by reading. likelihood.py builds on them.
 
 With t = |u|^2 + background + offset, and weights w that are inverse variances:
 
@@ -8,9 +8,9 @@ With t = |u|^2 + background + offset, and weights w that are inverse variances:
     DECIBEL           residual = sqrt(w) log(t / y)
     POISSON           residual = sqrt(w / t) (t - y)
 
-The offset is added to y too. It stands for read noise, or for the floor that an imperfect A puts
-under the nulls. The misfit is the sum of the squared residuals; for POISSON it is the deviance, on
-which Gauss-Newton is Fisher scoring.
+The offset is added to y too. It represents read noise, or the floor that errors in A add to
+readings near zero. The misfit is the sum of the squared residuals; for POISSON it is the deviance,
+on which Gauss-Newton is Fisher scoring.
 """
 
 from libc.math cimport copysign, fabs, log, sqrt
@@ -57,33 +57,33 @@ cdef class NoiseModel:
             self.energy += self.seen[i] * self.seen[i]
 
     def linearise(self, intensity, double background=0):
-        """At |u|^2 = light: the misfit, the residuals, and their derivatives by the light."""
+        """Return the misfit, the residuals and their derivatives by the intensity |u|^2."""
         residual, slope = np.empty(self.m), np.empty(self.m)
         misfit = self.evaluate(doubles(intensity, self.m), background,
                                <double*>doubles(residual, self.m), <double*>doubles(slope, self.m))
         return misfit, residual, slope
 
     def at_fields(self, fields, double background):
-        """The light, norm(light + background - y) / norm(y), and what `linearise` gives."""
+        """Return |u|^2, norm(|u|^2 + background - y) / norm(y), and the results of `linearise`."""
         cdef Py_ssize_t i, width = fields.itemsize // sizeof(double)
         intensity, residual, slope = np.empty(self.m), np.empty(self.m), np.empty(self.m)
         cdef const double* u = doubles(fields, width * self.m)
-        cdef double* lit = <double*>doubles(intensity, self.m)
+        cdef double* fitted = <double*>doubles(intensity, self.m)
         for i in range(self.m):
-            lit[i] = squared(u, i, width)
-        misfit = self.evaluate(lit, background, <double*>doubles(residual, self.m),
+            fitted[i] = squared(u, i, width)
+        misfit = self.evaluate(fitted, background, <double*>doubles(residual, self.m),
                                <double*>doubles(slope, self.m))
-        return intensity, self.relative_residual(lit, background), misfit, residual, slope
+        return intensity, self.relative_residual(fitted, background), misfit, residual, slope
 
     def negative_log_likelihood(self, intensity, double background=0):
-        """Of y, at the likeliest level of noise and up to a constant that all models share."""
-        cdef const double* lit = doubles(intensity, self.m)
+        """Return -log p(y) at the likeliest noise level, up to a constant that all models share."""
+        cdef const double* fitted = doubles(intensity, self.m)
         cdef Py_ssize_t i
         cdef double t, residual, stretch, total = 0, product = 1, logarithm = 0
         for i in range(self.m):
             if self.root[i] == 0:
                 continue
-            t = lit[i] + (background + self.shift[i])
+            t = fitted[i] + (background + self.shift[i])
             if self.code == POISSON:
                 stretch = self.root[i] / sqrt(max(t, TINY))
                 residual = stretch * (t - self.target[i])
@@ -91,7 +91,7 @@ cdef class NoiseModel:
                 stretch = self.root[i] * derivative(self.code, self.seen[i] + self.shift[i])
                 residual = self.root[i] * difference(self.code, t, self.target[i])
             total += residual * residual
-            product *= stretch  # a logarithm is taken only when the range runs out
+            product *= stretch  # a logarithm is taken only before it would overflow or underflow
             if not TINY < product < 1 / TINY:
                 logarithm, product = logarithm + log(product), 1
         return self.count / 2.0 * log(total / self.count + TINY) - logarithm - log(product)
@@ -121,7 +121,7 @@ cdef class NoiseModel:
         return misfit
 
     cdef double relative_residual(self, const double* intensity, double background) noexcept nogil:
-        """Over the readings in use."""
+        """Return norm(intensity + background - y) / norm(y), over the readings in use."""
         cdef Py_ssize_t i
         cdef double miss, total = 0
         for i in range(self.m):

@@ -107,7 +107,9 @@ def _try(search: Search, shares: list[tuple[Alternative, float]]) -> None:
         advice = alternative.frees_signal and centre.tilt(problem, found) or alternative.advice
         residuals = search.minima.best.regression.residual, better.regression.residual
         misfit = math.sqrt(max(residuals[0] ** 2 - residuals[1] ** 2, 0))
-        _conclude(search, Diagnosis(advice, math.inf if alternative.changes_units else bias, misfit))
+        _conclude(
+            search, Diagnosis(advice, math.inf if alternative.changes_units else bias, misfit)
+        )
 
 
 def _searched(search: Search, alternative: Alternative, share: float) -> Search | None:

@@ -97,7 +97,14 @@ STRUCTURED = SPARSE._replace(
 DENSE = Strategy(
     "dense",
     MaximumLikelihood,
-    Criteria(most_error=0.25, same_within=0.02, hits=3, hits_if_unclear=5, hits_if_unbeaten=2, twin_starts=6),
+    Criteria(
+        most_error=0.25,
+        same_within=0.02,
+        hits=3,
+        hits_if_unclear=5,
+        hits_if_unbeaten=2,
+        twin_starts=6,
+    ),
     rotation=(restarts,),
 )
 # A prior that says more of a dense signal than its size, such as that it is nonnegative.
@@ -108,14 +115,24 @@ IMAGE = INFORMED._replace(name="image")
 OBJECT = Strategy(
     "object",
     MeanOfStarts,
-    Criteria(0.25, 0.3, hits=3, hits_if_unclear=3, hits_if_unbeaten=3, same_nats=10.5, inexact=Status.REPRODUCIBLE),
+    Criteria(
+        0.25,
+        0.3,
+        hits=3,
+        hits_if_unclear=3,
+        hits_if_unbeaten=3,
+        same_nats=10.5,
+        inexact=Status.REPRODUCIBLE,
+    ),
     rotation=(objects,),
     diagnosis_share=0.1,
 )
 CRYSTAL = Strategy(
     "crystal",
     SettledRun,
-    Criteria(0.25, 0.3, hits=1, hits_if_unclear=1, hits_if_unbeaten=1, inexact=Status.APPROXIMATION),
+    Criteria(
+        0.25, 0.3, hits=1, hits_if_unclear=1, hits_if_unbeaten=1, inexact=Status.APPROXIMATION
+    ),
     rotation=(crystals,),
     diagnosed_at=(),
 )

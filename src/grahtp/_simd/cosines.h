@@ -1,5 +1,5 @@
-// Shrinkage in the cosine transform of every block of 4 pixels a side. priors/image.py has the idea.
-// Neighbouring blocks are worked on side by side, which is what vectorises.
+// Shrinkage in the cosine transform of every block of 4 pixels a side; see priors/image.py.
+// Neighbouring blocks are processed side by side, so that the loops vectorise.
 
 constexpr Index SIDE_BY_SIDE = 32;
 typedef float Across[SIDE_BY_SIDE];
@@ -27,7 +27,7 @@ template <Index Size, bool Inverse, Index Step = 1> inline void cosines(Across* 
     if constexpr (4 * Step < Size) cosines<Size, Inverse, 4 * Step>(block);
 }
 
-// Multiplies all coefficients but the first by their gains. Gives the sum of the squared gains.
+// Multiplies all coefficients but the first by their gains. `kept` gets the sum of squared gains.
 template <Index Size, int Planes>
 inline void shrink(Across* blocks, const Shrinkage& rule, Across& kept) {
     const float strictness = rule.strictness, busy = rule.busy;

@@ -39,20 +39,20 @@ const std::vector<Choice> choices = usable_choices();
 const Choice* current = &choices[0];
 
 constexpr Index BYTES_PER_THREAD = 8 << 20;  // less than this does not repay starting a thread
-constexpr Index GRAIN = 16;
+constexpr Index THREAD_GRAIN = 16;
 
-// Calls work(first, last) on parts of [0, extent). Parts are whole grains of the output, so the
+// Calls work(first, last) on parts of [0, extent). Parts are multiples of THREAD_GRAIN, so the
 // result does not depend on the number of threads. No thread outlives the call: fork is safe.
 template <class Work> void in_parallel(const Lines& lines, Index extent, int threads, Work work) {
     Index bytes = lines.count * lines.width * size_of(lines.entry);
     Index parts = std::max<Index>(1, std::min<Index>(threads, bytes / BYTES_PER_THREAD));
-    Index share = (extent / parts / GRAIN + 1) * GRAIN, first = 0;
+    Index share = (extent / parts / THREAD_GRAIN + 1) * THREAD_GRAIN, first = 0;
     std::vector<std::thread> helpers;
     try {
         for (; first + share < extent; first += share)
             helpers.emplace_back(work, first, first + share);
     } catch (const std::exception&) {
-        // No more threads to be had: this one does the rest.
+        // No more threads can be started, so this one does the rest.
     }
     work(first, extent);
     for (std::thread& helper : helpers) helper.join();

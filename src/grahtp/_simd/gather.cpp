@@ -10,8 +10,8 @@
 namespace grahtp {
 namespace {
 
-constexpr Index IN_FLIGHT = 128;  // cache lines
-constexpr Index BAND = 4;  // rows, which fill a cache line of the copy
+constexpr Index LINES_IN_FLIGHT = 128;  // cache lines
+constexpr Index GATHER_ROWS = 4;  // rows, which fill a cache line of the copy
 
 template <class T, int Parts>
 void gather_typed(const char* data, Index row_step, Index column_step, const Index* rows,
@@ -37,12 +37,13 @@ void gather_typed(const char* data, Index row_step, Index column_step, const Ind
         return;
     }
     // Rows that lie a multiple of a page apart compete for one set of the cache.
-    const Index ahead = std::min<Index>(BAND + IN_FLIGHT / (k + 1), row_step % 4096 ? 64 : 8);
+    const Index ahead =
+        std::min<Index>(GATHER_ROWS + LINES_IN_FLIGHT / (k + 1), row_step % 4096 ? 64 : 8);
     const bool to_first = PREFETCH_NEAR;
     Index i = 0;
-    for (; to_first && i + ahead + BAND <= count; i += BAND)
+    for (; to_first && i + ahead + GATHER_ROWS <= count; i += GATHER_ROWS)
         for (Index j = 0; j < k; j++)
-            for (Index row = i; row < i + BAND; row++) {
+            for (Index row = i; row < i + GATHER_ROWS; row++) {
                 prefetch(at(row + ahead, j), true);
                 copy(row, j);
             }

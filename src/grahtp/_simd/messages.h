@@ -27,13 +27,13 @@ float observed_parts(const float* __restrict guess, float variance,
     return sum / norm;
 }
 
-// The variance of a guess as its misfit shows it. `variance` only weighs the readings.
+// Estimates the error variance of a guess from its misfit. `variance` only weights the readings.
 float observed_variance(const float* guess, float variance, const float* amplitude,
                         const float* noise, Index m, bool is_complex) {
     return (is_complex ? observed_parts<2> : observed_parts<1>)(guess, variance, amplitude, noise, m);
 }
 
-// Of a unit phase whose log density is x times its cosine: the mean over x, and the variance.
+// The mean, divided by x, and the variance of a unit phasor with log density x cos(angle).
 struct Phase {
     float mean_over_x, variance;
 };
@@ -71,15 +71,15 @@ float posterior_parts(const float* __restrict guess, float variance,
     return sum / m;
 }
 
-// The posterior mean of each field. Returns the share of `variance` that is left, on average.
+// Writes each field's posterior mean. Returns the average posterior variance over `variance`.
 float field_posterior(const float* guess, float variance, const float* amplitude,
                       const float* noise, Index m, bool is_complex, float* mean) {
     auto variant = is_complex ? posterior_parts<2> : posterior_parts<1>;
     return variant(guess, variance, amplitude, noise, m, mean);
 }
 
-// Moves `message` a `damping` of the way to (mean - share guess) / (1 - share), which is what the
-// posterior knows beyond the guess. It may be the mean itself.
+// Moves `message` a fraction `damping` of the way to the extrinsic mean, (mean - share guess) / (1
+// - share). `message` may be the same array as `mean`.
 void extrinsic(const float* mean, const float* guess, float share, float damping, Index count,
                float* message) {
     const float gain = damping / (1 - share), kept = 1 - damping;

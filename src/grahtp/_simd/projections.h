@@ -32,8 +32,8 @@ inline int32_t count_above(const float* scores, Index n, float bar) {
     return count;
 }
 
-// A bar that only the k largest scores exceed; none is negative. The lower position wins a tie, and
-// the losers are zeroed. Counting vectorises and does not branch, so it beats a selection.
+// Returns a threshold that only the k largest nonnegative scores exceed. The lower position wins a
+// tie, and the losers are zeroed. Counting vectorises and does not branch, so it beats a selection.
 float bar_for_largest(float* scores, Index n, Index k) {
     Index surplus = count_above(scores, n, 0) - k;
     if (surplus <= 0) return 0;

@@ -1,7 +1,7 @@
 // Columns compared by the signs of their entries alone, 32 rows to a word.
 
 // Sets one bit of each column's words from a row. Signs are taken about the mean of the row, and on
-// tilted axes, so that no usual alphabet has a letter on an axis.
+// tilted axes, so that no common constellation has a symbol on an axis.
 void add_signs(const double* __restrict row, Index n, bool is_complex, int bit,
                uint32_t* __restrict words) {
     constexpr double tilt = 0.3;
@@ -36,8 +36,8 @@ inline Words sum_of_bytes(Words w) {
     return (w + (w >> 16)) & 0xffff;
 }
 
-// The product of two quadrants is one of four letters, so two counts give its sum over the rows:
-// on the axes for its real part alone, and on the diagonals for its modulus.
+// The product of two quadrants is one of four symbols, so two counts give its sum over the rows: on
+// the axes for its real part alone, and on the diagonals for its modulus.
 template <bool Complex, bool Real> Index best_typed(const Signs& S, Index anchor, uint32_t* most) {
     constexpr Index step = lanes<uint32_t>;
     uint32_t scores[step], places[step];
@@ -68,8 +68,8 @@ template <bool Complex, bool Real> Index best_typed(const Signs& S, Index anchor
     return places[winner];
 }
 
-// Of the columns after the anchor, the one most like it but for a common factor. The score is their
-// squared correlation over what chance gives.
+// Returns the column after `anchor` that is most correlated with it. The score is their squared
+// correlation over that expected by chance.
 Index best_partner(const Signs& S, Index anchor, double* score) {
     auto variant = !S.is_complex ? best_typed<false, true>
                    : S.real      ? best_typed<true, true>

@@ -65,12 +65,13 @@ struct Blocks {
     int axes, planes;
 };
 
-// A coefficient of energy e is kept with the odds e^2 min(its block's mean e, busy) / strictness.
+// A coefficient of energy e has the gain w / (1 + w), where w = e^2 min(its block's mean e, busy) /
+// strictness.
 struct Shrinkage {
     float strictness, busy;
 };
 
-// A pattern. The spectrum nearest to u is u (slack + amplitude / sqrt(|u|^2 + background)).
+// A measured pattern. Projection maps u to u (slack + amplitude / sqrt(|u|^2 + background)).
 struct Moduli {
     const float *amplitude, *slack, *background;
 };
@@ -140,7 +141,7 @@ void gather_entries(const char* data, Index row_step, Index column_step, bool is
                     Entry entry, const Index* rows, Index count, const Index* columns, Index k,
                     double* out, Index stride);
 
-// The transpose of `count` lines of entries in bytes. The steps lead from one line to the next.
+// Transposes `count` lines of byte entries. The steps are the bytes from one line to the next.
 void transpose_bytes(const char* from, Index from_step, Index count, Index length, bool is_complex,
                      char* to, Index to_step);
 

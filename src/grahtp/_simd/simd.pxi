@@ -1,4 +1,4 @@
-# simd.h, as Cython sees it.
+# The Cython declarations of simd.h.
 
 from libc.stdint cimport int8_t, uint32_t
 from libcpp cimport bool

@@ -2,8 +2,8 @@
 // two sets of weights in the same read, and follow several lines at once to keep memory busy.
 // Sums are taken in T, and the entries are stored as S.
 
-constexpr int GROUP = 8;
-constexpr Index AHEAD_BYTES = 1024;  // or half that, if the lines go to the first cache
+constexpr int LINES_PER_GROUP = 8;
+constexpr Index PREFETCH_BYTES = 1024;  // or half that, when prefetching to the first-level cache
 constexpr Index CACHE_LINE = 64;
 
 template <class S> inline const S* line(const Lines& lines, const Index* chosen, Index l) {
@@ -15,7 +15,7 @@ inline void add_group(const Lines& lines, const Index* chosen, Index l, const do
                       Index first, Index width, T (*sums)[TILE_BYTES / sizeof(T)]) {
     constexpr Index step = CACHE_LINE / sizeof(S);
     const bool to_first = PREFETCH_NEAR;
-    const Index ahead = (AHEAD_BYTES >> to_first) / sizeof(S);
+    const Index ahead = (PREFETCH_BYTES >> to_first) / sizeof(S);
     constexpr Index turns = lanes<T> == 1 ? 2 : 1;  // packs that hold the two parts of a number
     const S *now[Group], *next[Group];
     Pack<T> weight[turns][Sets][Group];  // those of the two parts alternate
@@ -67,8 +67,9 @@ void sum_tiles(const Lines& lines, const Index* chosen, const double* weights, I
     for (; first < last; first += tile) {
         Index width = last - first < tile ? last - first : tile, l = 0;
         for (int set = 0; set < Sets; set++) memset(sums[set], 0, width * sizeof(T));
-        for (; l + GROUP <= lines.count; l += GROUP)
-            add_group<T, S, Sets, Squared, GROUP>(lines, chosen, l, weights, first, width, sums);
+        for (; l + LINES_PER_GROUP <= lines.count; l += LINES_PER_GROUP)
+            add_group<T, S, Sets, Squared, LINES_PER_GROUP>(lines, chosen, l, weights, first, width,
+                                                            sums);
         for (; l + 3 <= lines.count; l += 3)
             add_group<T, S, Sets, Squared, 3>(lines, chosen, l, weights, first, width, sums);
         for (; l < lines.count; l++)
@@ -89,7 +90,8 @@ inline void dot_group(const Lines& lines, Index l, const T* weights, double* out
     const S* now[Group];
     for (int g = 0; g < Group; g++) now[g] = line<S>(lines, nullptr, l + g);
     const Index width = lines.width;
-    if (width * Index(sizeof(S)) <= AHEAD_BYTES && l + 4 * Group <= lines.count)  // no stream forms
+    // Short lines do not trigger the hardware prefetcher.
+    if (width * Index(sizeof(S)) <= PREFETCH_BYTES && l + 4 * Group <= lines.count)
         for (int g = 3 * Group; g < 4 * Group; g++)
             for (Index c = 0; c < width; c += CACHE_LINE / sizeof(S))
                 prefetch(line<S>(lines, nullptr, l + g) + c);
