@@ -28,8 +28,6 @@ TO_FIT = Goal(fitted=2e-3, still=1e-3, patience=25, rounds=600)
 MOST_PATIENT = 6  # with few readings, each start is more patient than the last, up to this factor
 WEAK_DAMPING = 0.92  # of two restarts in three, which lets a run leave a false minimum
 ROUNDS_PER_ITERATION, PRODUCT_CALLS = 10, 5
-# The best of the false minima has this evidence for each unknown: among phases, and among signs.
-CHANCE_NATS = 0.3, 1.1
 MOST_UNSEEN = 0.1  # the share of the columns that may be zero
 ABSORBED_MISFIT = 2  # a fit takes in this many times the model error that it leaves
 CONJUGATE_MISS = 3  # times the median miss, up to which the conjugate of a fit is fitted too
@@ -106,11 +104,8 @@ class MaximumLikelihood(Estimator):
         residuals = residuals_of(problem, found)
         errors = _scaled(errors, noise_level(problem, found, residuals.chi_squared, repeats))
         residuals = self.with_model_error(found, residuals, errors)
-        # Behind a real A false minima differ in signs, and fit closely. Known noise exposes them.
-        signs = not problem.A.is_complex and (problem.real or not residuals.are_noise)
-        nats = score - CHANCE_NATS[signs] * found.unknowns
         errors = errors._replace(undetected=self.unseen)
-        return Fit(found, False, nats, score, spare, self.landscape, residuals, errors)
+        return Fit(found, False, score, score, spare, self.landscape, residuals, errors)
 
     def with_model_error(
         self, found: Regression, residuals: Residuals, errors: Errors

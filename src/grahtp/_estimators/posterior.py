@@ -1,18 +1,16 @@
 """The estimator for an image, or any dense signal with an informative prior: its posterior mean."""
 
-import math
 from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from grahtp._engines.vamp import Goal
 from grahtp._estimators.dense import MaximumLikelihood, converged, fits_near, started
-from grahtp._fit import sums
-from grahtp._fit.dense.posterior import Hyperparameters, Mean, mean_of, revised
-from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Landscape, Residuals
-from grahtp._fit.residuals import ALLOWED_ERRORS, most_chi_squared, unexplained_intensity
+from grahtp._estimators.hyperparameters import Hyperparameters, Mean, mean_of, revised
+from grahtp._fit.evidence import evidence
+from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Landscape
+from grahtp._fit.residuals import most_chi_squared, residuals_of
 from grahtp._types import TINY, Estimate, lazy
-from grahtp.sensing.protocol import ROUND_OFF
 
 # These were set on the gate's "image" cases. Where the readings say far more than the prior, the
 # usual damping lets a run oscillate about the mean.
@@ -59,17 +57,13 @@ class PosteriorMean(MaximumLikelihood):
     def _of_mean(self, mean: Mean) -> Fit:
         """Return a posterior mean as a fit, with statistics from its held-out predictions."""
         problem, found, errors = self.problem, mean.regression, mean.errors
-        likelihood, energy = found.likelihood, problem.A.gains[0]
-        unexplained = max(  # a run that has diverged may predict well, yet not fit
-            sums.unexplained(likelihood, None, intensity, found.background, energy, ROUND_OFF)[0]
-            for intensity in (mean.predicted, found.intensity)
-        )
-        count = min(problem.A.independent_readings(problem.real), likelihood.count)
-        nats = -count / 2 * math.log(unexplained + TINY) - len(likelihood.aside) * math.log(count)
-        excess, error = unexplained_intensity(problem, mean.held_out)
+        likelihood = found.likelihood
+        # Predictions cost no unknowns. A run that has diverged may predict well, yet not fit.
+        nats = min(evidence(problem, one._replace(unknowns=0)) for one in (mean.held_out, found))
         chi_squared = mean.error_ratio if likelihood.level else 0.0
-        are_noise = 0 < chi_squared <= most_chi_squared(found)
-        residuals = Residuals(chi_squared, are_noise, missing=excess - ALLOWED_ERRORS * error)
+        are_noise = 0 < chi_squared <= most_chi_squared(found) or found.residual <= problem.tol
+        residuals = residuals_of(problem, mean.held_out._replace(unknowns=0))
+        residuals = residuals._replace(chi_squared=chi_squared, are_noise=are_noise)
         residuals = self.with_model_error(found, residuals, errors)
         # A rigid prior may hold x at the wrong size.
         y, intensity = map(likelihood.in_use, (problem.y - found.background, found.intensity))

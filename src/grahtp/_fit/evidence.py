@@ -65,7 +65,7 @@ def _net_evidence(problem: Problem, fit: Regression, count: float, unexplained: 
         cost += (aside - clipped if aside >= clipped else aside) * math.log(m)
         count *= 1 - aside / m
     spare = count - unknowns
-    if spare <= 0 or not unknowns:
+    if spare <= 0 or not fit.size:
         return -math.inf
     gained = -spare / 2 * math.log(max(unexplained, DOUBLE**2) * count / spare)
-    return gained - cost - unknowns / 2 * math.log(m / unknowns)
+    return gained - cost - unknowns / 2 * math.log(m / max(unknowns, 1))

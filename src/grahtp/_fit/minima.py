@@ -23,6 +23,7 @@ class Criteria(NamedTuple):
     hits: int  # if its residuals are plainly noise
     hits_if_unclear: int  # if they could be a missing signal
     hits_if_unbeaten: int  # once a long further search has found nothing better
+    long_search: float = 1.5e9  # the least operations of that search, some hundredths of a second
     twin_starts: int = 0  # the starts that must look for a twin of an exact fit there
     same_nats: float = math.inf  # how far the score of a start that agrees may be below the best
     inexact: Status = Status.NOISE_FLOOR  # the status of a success that leaves more than noise

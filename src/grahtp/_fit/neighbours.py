@@ -214,7 +214,13 @@ def _probed(fitter: Fitter, fit: Regression) -> tuple[bool, float, list[moves.Mo
     energy = problem.diagnostics.row_energies
     noise = PROBE_NOISE * np.sqrt(energy) * np.random.default_rng(0).standard_normal(len(energy))
     likelihood = Likelihood(Noise.AMPLITUDE, (np.sqrt(fit.intensity) + noise) ** 2, 1 / energy)
-    fitter.start(fit.estimate, likelihood.without(fit.likelihood.aside), MOVE_STEPS)
+    fitter.start(
+        fit.estimate,
+        likelihood.without(fit.likelihood.aside),
+        MOVE_STEPS,
+        0.0,
+        problem.setup.fit_background,
+    )
     kurtosis = pursuit.column_statistics()[2]
     scores, covariance = pursuit.column_scores(), pursuit.covariance()
     scores[fit.estimate.support] = scores[problem.A.column_scales == 0] = np.inf

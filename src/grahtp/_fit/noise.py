@@ -13,6 +13,7 @@ from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._problem.stated import COUNT_FLOOR, DECIBEL_FLOOR
 from grahtp._types import NO_ROWS, Array, Indices
+from grahtp.sensing.protocol import ROUND_OFF
 
 # The floors that are tried under noise that grows with the light, as shares of the mean reading.
 FLOORS = (1e-3, 0.02, 0.3)
@@ -130,7 +131,7 @@ def _models(problem: Problem, shot_noise: bool, aside: Indices) -> Iterator[Like
         if (
             noise == "auto" and not problem.diagnostics.has_equal_rows
         ):  # it may also follow each row's energy
-            energy = np.maximum(problem.A.gains[0], DECIBEL_FLOOR)
+            energy = problem.diagnostics.row_energies
             by_row = (1 if weights is None else weights) / energy
             yield Likelihood(Noise.INTENSITY, y, by_row / energy)
             yield from _intensity_dependent(problem, by_row, weights, deficit, mean, energy)
@@ -169,7 +170,7 @@ def outliers(problem: Problem, fit: Regression, weights: Array | None) -> Indice
     if not fit.size or sums.peak_miss(y, weights, fit.intensity, fit.background) < ORDINARY_PEAK:
         return NO_ROWS
     mean = fit.intensity + fit.background
-    energy = np.maximum(problem.A.gains[0], DECIBEL_FLOOR)
+    energy = problem.diagnostics.row_energies
     views = [
         Likelihood(Noise.INTENSITY, y, weights),
         Likelihood(Noise.AMPLITUDE, y, (1 if weights is None else weights) / energy),
@@ -178,7 +179,7 @@ def outliers(problem: Problem, fit: Regression, weights: Array | None) -> Indice
         views.append(Likelihood(Noise.DECIBEL, y, weights, fit.likelihood.offset))
     if any(sums.peak_residual(view, mean) < ORDINARY_PEAK for view in views[:0:-1]):
         return NO_ROWS
-    nonzero = ((y != 0) | (mean > DECIBEL_FLOOR**2 * mean.mean())) & (
+    nonzero = ((y != 0) | (mean > ROUND_OFF * mean.mean())) & (
         True if weights is None else weights > 0
     )
     if nonzero.sum() < FEWEST_NONZERO_READINGS:

@@ -10,8 +10,10 @@ from functools import partial
 import numpy as np
 
 from grahtp import _core, metrics
-from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Landscape, Regression
+from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Regression
 from grahtp._fit.minima import Diagnosis
+from grahtp._fit.noise import is_drowned
+from grahtp._fit.stepwise import round_cost
 from grahtp._problem.problem import Problem
 from grahtp._search import alternatives, centre
 from grahtp._search.alternatives import Alternative
@@ -21,6 +23,8 @@ from grahtp._types import TINY, Estimate, power
 from grahtp.sensing.protocol import ROUND_OFF, scatter
 
 SURE_CHI_SQUARED = 30  # by which an alternative must fit better, beyond its further unknowns
+DARKEST_SPECKLE = 0.05  # of the mean; one reading of speckle in twenty is darker
+CHEAP_ROUND = 2e8  # operations
 IMAGINARY_SIZE = 0.5  # of the imaginary part with which a real fit starts a complex one
 MOST_TURNED = 128  # entries that get an imaginary part
 
@@ -57,25 +61,34 @@ def diagnose(search: Search, thorough: bool) -> None:
 
 
 def check_residuals(search: Search) -> None:
-    """Refit the best fit under each alternative, unless its residuals are plainly noise.
+    """Refit the best fit under the alternatives that could account for its residuals.
 
     A fault may leave a fair fit. So that less time cannot hide it, a sparse refit has no limit.
     """
-    problem, fit = search.problem, search.minima.best
-    poor = fit.residuals.are_correlated or not search.verdict.success
-    if fit.is_exact or fit.spare_readings <= 0 or (fit.residuals.are_noise and not poor):
+    problem, fit, budget = search.problem, search.minima.best, search.budget
+    if fit.is_exact or fit.spare_readings <= 0:
         return
-    if poor or fit.landscape is not Landscape.BENIGN:
-        if poor and (advice := alternatives.evident_fault(problem)):
+    # With entries of one modulus, one large nonzero adds the same to all readings as a background.
+    suspicious = fit.residuals.are_correlated or problem.y.min() > DARKEST_SPECKLE
+    if suspicious or not search.verdict.success:
+        if advice := alternatives.evident_fault(problem):
             _conclude(search, Diagnosis(advice, math.inf))
             return
-        found = alternatives.alternatives_to(problem)
-        found = [one for one in found if one.is_likely or one.frees_signal or poor]
+        found = [] if is_drowned(problem, fit) else alternatives.alternatives_to(problem)
+    elif fit.residuals.are_noise or not _is_worth_a_refit(search):
+        return
     else:
         found = list(alternatives.freer_signals(problem))
-    searches = not (search.stop or search.explains or search.budget.has_used(LATE))
-    share = search.strategy.diagnosis_share
-    _try(search, [(one, share if searches and one.is_likely else 0.0) for one in found])
+    searches = not (search.stop or search.explains or budget.has_used(LATE))
+    share = search.strategy.diagnosis_share * searches
+    _try(search, [(one, share * (one.is_likely or one.frees_signal)) for one in found])
+
+
+def _is_worth_a_refit(search: Search) -> bool:
+    """Return whether a refit is cheap, or the fit is rough enough to hide a part of the signal."""
+    fit, most_error = search.minima.best, search.minima.criteria.most_error
+    cheap = search.problem.prior.sparse and round_cost(search.budget, fit.size) < CHEAP_ROUND
+    return cheap or max(fit.regression.residual, search.verdict.budget.error) > most_error / 2
 
 
 def _conclude(search: Search, diagnosis: Diagnosis) -> None:

@@ -89,7 +89,9 @@ SPARSE = Strategy(
     diagnosed_at=(EARLY, LATE),
 )
 # Behind a Fourier transform a start seldom succeeds, so a second one cannot be waited for.
-POINTS = SPARSE._replace(criteria=SPARSE.criteria._replace(hits_if_unbeaten=1, twin_starts=9))
+POINTS = SPARSE._replace(
+    criteria=SPARSE.criteria._replace(hits_if_unbeaten=1, long_search=5e8, twin_starts=9)
+)
 # Message passing is the first engine that consults the prior.
 STRUCTURED = SPARSE._replace(
     estimator=ConstrainedRegression, opening=(given, gamp, gamp, *_OPENING)
@@ -103,6 +105,7 @@ DENSE = Strategy(
         hits=3,
         hits_if_unclear=5,
         hits_if_unbeaten=2,
+        long_search=5e9,
         twin_starts=6,
     ),
     rotation=(restarts,),

@@ -16,7 +16,7 @@ from grahtp._verdict.error_budget import ErrorBudget, error_budget
 
 MOST_PREDICTABLE = 0.75  # the share of the residuals that the fit's own columns may predict
 MOST_MISSING_IF_TRUNCATED = 0.3  # with more missing, a larger fit says nothing about s
-LONG_SEARCH = 1.5e9  # operations, which take some hundredths of a second
+SEARCHED_NATS = 20  # a search fits some noise, which widens the error by this over the evidence
 
 NOT_APPLICABLE = {name: Check(name, True, 0.0, 0.0, applies=False) for name in CHECKS}
 WITHOUT_A_FIT = (
@@ -68,7 +68,7 @@ def assess(problem: Problem, minima: Minima) -> Verdict:
         status = Status.MODEL_ERROR
     elif problem.limit == 0 or _shows_too_small_s(problem, minima, failed):
         status = Status.SPARSITY_LIMIT
-    is_final = (explains or status is Status.SPARSITY_LIMIT) and _is_final(minima, failed)
+    is_final = _is_final(minima, failed, explains or status is Status.SPARSITY_LIMIT)
     return Verdict(checks, failed, status, budget, explains, not is_final)
 
 
@@ -87,8 +87,8 @@ def identifiability(problem: Problem, minima: Minima) -> Check:
     fit, spare = minima.answer, _spare_readings(problem, minima.answer)
     if minima.best.is_exact and fit.evidence <= LEAST_EVIDENCE:  # it may be exact by chance
         spare = 0
-    if not problem.prior.sparse and minima.hits() >= 2 * len(minima.agreeing()):
-        spare = 0  # most starts end at different twins
+    if not problem.prior.sparse and minima.hits() > len(minima.agreeing()) ** 2:
+        spare = 0  # the starts keep ending at new twins
     return Check("identifiability", bool(spare > 0), float(spare), 0.0)
 
 
@@ -135,7 +135,7 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
     """Check that enough independent starts reached the best fit, or looked for its twins."""
     fit, criteria = minima.best, minima.criteria
     rugged = fit.landscape is Landscape.RUGGED
-    unbeaten = minima.work >= minima.found_at + max(minima.found_at, LONG_SEARCH)
+    unbeaten = minima.work >= minima.found_at + max(minima.found_at, criteria.long_search)
     if fit.is_exact:
         starts = len(minima.starts)
         required = criteria.twin_starts if rugged and not (unbeaten and starts > 1) else 1
@@ -146,7 +146,9 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
     else:
         small = sum(budget) - budget.model - budget.truncation < (criteria.most_error / 2) ** 2
         sharp = fit.landscape is Landscape.BENIGN and small
-        clear = fit.evidence > STRONG_EVIDENCE and (sharp or fit.residuals.are_noise)
+        # The number of false minima, and so the evidence of the best, grows with the unknowns.
+        strong = fit.evidence > max(STRONG_EVIDENCE, fit.regression.unknowns / 2)
+        clear = strong and (sharp or fit.residuals.are_noise)
         required = 1 if clear or unbeaten else 2
     hits = minima.hits()
     return Check("reproducibility", hits >= required, float(hits), float(required))
@@ -162,7 +164,7 @@ def accuracy(minima: Minima, budget: ErrorBudget) -> Check:
     if fit.is_exact:  # with a stated noise, its error bars are those of a planned experiment
         return NOT_APPLICABLE["accuracy"]
     # With weak evidence the search has fitted some noise, which no error bar knows of.
-    limit /= math.sqrt(1 + STRONG_EVIDENCE / max(fit.evidence, LEAST_EVIDENCE))
+    limit /= math.sqrt(1 + SEARCHED_NATS / max(fit.evidence, LEAST_EVIDENCE))
     return _at_most("accuracy", budget.error, limit)
 
 
@@ -205,11 +207,16 @@ def _shows_too_small_s(problem: Problem, minima: Minima, failed: tuple[str, ...]
     return _exceeds_limit(problem, minima) and (confirmed or best.landscape is Landscape.BENIGN)
 
 
-def _is_final(minima: Minima, failed: tuple[str, ...]) -> bool:
+def _is_final(minima: Minima, failed: tuple[str, ...], explains: bool) -> bool:
     """Return whether a failure is due to the data. Readings without noise could fit better."""
+    best = minima.best
     if "reproducibility" in failed:
         return False
-    return minima.best.is_exact or minima.best.residuals.are_noise or minima.hits() > 1
+    if explains:
+        return best.is_exact or best.residuals.are_noise or minima.hits() > 1
+    # Noise may leave the true signal more evidence than chance would, and yet too little.
+    faint = failed[0] == "evidence" and best.residuals.are_noise
+    return faint and minima.hits() >= minima.criteria.hits_if_unclear
 
 
 def _status_of_success(problem: Problem, minima: Minima) -> Status:
