@@ -196,7 +196,7 @@ class DiffractionPattern:
         if not model.level:
             return 0.0
         slope = model.linearise(found.intensity, self.background)[2]
-        mean = found.intensity + self.background + sum(_floor(self.problem))
+        mean = found.intensity + self.background + np.add(*_floor(self.problem))
         expected = model.in_use(model.level / (4 * mean * slope**2 + TINY)).sum()
         return float(misfit**2 * model.in_use(found.intensity).sum() / expected)
 

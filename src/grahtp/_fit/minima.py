@@ -40,8 +40,7 @@ class Diagnosis(NamedTuple):
     """A fault in the readings or the options, which was found after the search had failed."""
 
     advice: str = ""
-    bias: float = 0.0  # the relative distance to the fit without the fault; infinite if unknown
-    misfit: float = 0.0  # the part of the residual that the fault causes
+    bias: float = 0.0  # the relative distance to the fit without the fault; infinite rules it out
 
 
 class Minima:

@@ -68,14 +68,16 @@ def check_residuals(search: Search) -> None:
     problem, fit, budget = search.problem, search.minima.best, search.budget
     if fit.is_exact or fit.spare_readings <= 0:
         return
+    cheap = problem.prior.sparse and round_cost(budget, fit.size) < CHEAP_ROUND
     # With entries of one modulus, one large nonzero adds the same to all readings as a background.
-    suspicious = fit.residuals.are_correlated or problem.y.min() > DARKEST_SPECKLE
+    suspicious = fit.residuals.are_correlated or (cheap and problem.y.min() > DARKEST_SPECKLE)
     if suspicious or not search.verdict.success:
         if advice := alternatives.evident_fault(problem):
             _conclude(search, Diagnosis(advice, math.inf))
             return
         found = [] if is_drowned(problem, fit) else alternatives.alternatives_to(problem)
-    elif fit.residuals.are_noise or not _is_worth_a_refit(search):
+        found = [one for one in found if cheap or one.is_likely or not one.changes_units]
+    elif fit.residuals.are_noise or not (cheap or _may_hide_signal(search)):
         return
     else:
         found = list(alternatives.freer_signals(problem))
@@ -84,11 +86,11 @@ def check_residuals(search: Search) -> None:
     _try(search, [(one, share * (one.is_likely or one.frees_signal)) for one in found])
 
 
-def _is_worth_a_refit(search: Search) -> bool:
-    """Return whether a refit is cheap, or the fit is rough enough to hide a part of the signal."""
-    fit, most_error = search.minima.best, search.minima.criteria.most_error
-    cheap = search.problem.prior.sparse and round_cost(search.budget, fit.size) < CHEAP_ROUND
-    return cheap or max(fit.regression.residual, search.verdict.budget.error) > most_error / 2
+def _may_hide_signal(search: Search) -> bool:
+    """Return whether a fit is rough, or could have absorbed an imaginary part as a real A allows."""
+    problem, residual = search.problem, search.minima.best.regression.residual
+    absorbs = problem.prior.is_gaussian(problem.space) and not problem.A.is_complex
+    return absorbs or max(residual, search.verdict.budget.error) > search.minima.criteria.most_error / 2
 
 
 def _conclude(search: Search, diagnosis: Diagnosis) -> None:
@@ -118,11 +120,9 @@ def _try(search: Search, shares: list[tuple[Alternative, float]]) -> None:
         found = other.problem.coef(better.estimate)
         bias = metrics.relative_error(problem.coef(search.minima.best.estimate), found)
         advice = alternative.frees_signal and centre.tilt(problem, found) or alternative.advice
-        residuals = search.minima.best.regression.residual, better.regression.residual
-        misfit = math.sqrt(max(residuals[0] ** 2 - residuals[1] ** 2, 0))
-        _conclude(
-            search, Diagnosis(advice, math.inf if alternative.changes_units else bias, misfit)
-        )
+        # Readings that fit exactly without the fault deserve better than an approximation.
+        ruled_out = alternative.changes_units or better.is_exact
+        _conclude(search, Diagnosis(advice, math.inf if ruled_out else bias))
 
 
 def _searched(search: Search, alternative: Alternative, share: float) -> Search | None:
@@ -145,12 +145,13 @@ def _searched(search: Search, alternative: Alternative, share: float) -> Search 
 
 
 def _is_far_better(search: Search, alternative: Alternative, other: Search) -> bool:
-    """Return whether the alternative has more evidence, and also fits the same readings better."""
+    """Return whether the alternative has far more evidence, and fits the readings better."""
     problem, mine, theirs = search.problem, search.minima.best, other.minima.best
     halved = len(problem.y) / 2 * math.log(2)  # the nats for half the variance
+    least = max(mine.evidence, 0) + (halved if search.verdict.explains else LEAST_EVIDENCE)
+    # A freer signal has the same likelihood, so the ratio below is the sharper test.
     nested = alternative.frees_signal and problem.prior.family != "object"
-    margin = halved if search.verdict.explains and not nested else LEAST_EVIDENCE
-    if mine.is_exact or theirs.evidence <= max(mine.evidence, 0) + margin:
+    if mine.is_exact or (theirs.evidence <= least and not nested):
         return False
     if alternative.changes_units:
         return _median_miss(other.problem, theirs) < _median_miss(problem, mine)

@@ -122,8 +122,7 @@ def lack_of_fit(minima: Minima) -> Check:
     """
     residuals, limit = minima.answer.residuals, minima.criteria.most_error
     residual = minima.best.regression.residual
-    advice, bias, misfit = minima.diagnosis
-    size = max(bias, misfit) if advice else residuals.model_error
+    size = minima.diagnosis.bias if minima.diagnosis.advice else residuals.model_error
     if residuals.predictable:  # a false minimum leaves little else, however small its residual
         size = max(size, math.sqrt(residuals.predictable) * residual)
         if residuals.predictable > MOST_PREDICTABLE:
@@ -146,10 +145,10 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
     else:
         small = sum(budget) - budget.model - budget.truncation < (criteria.most_error / 2) ** 2
         sharp = fit.landscape is Landscape.BENIGN and small
+        clear = fit.evidence > STRONG_EVIDENCE and (sharp or fit.residuals.are_noise)
         # The number of false minima, and so the evidence of the best, grows with the unknowns.
-        strong = fit.evidence > max(STRONG_EVIDENCE, fit.regression.unknowns / 2)
-        clear = strong and (sharp or fit.residuals.are_noise)
-        required = 1 if clear or unbeaten else 2
+        beyond_chance = fit.evidence > fit.regression.unknowns / 2
+        required = 1 if beyond_chance and (clear or unbeaten) else 2
     hits = minima.hits()
     return Check("reproducibility", hits >= required, float(hits), float(required))
 
