@@ -11,7 +11,7 @@ from grahtp._result import Status
 
 KEPT_MINIMA = 12
 DISTINCT = 0.4  # the relative distance from which two signals differ, however uncertain they are
-NEGLIGIBLE_NATS = 20  # a fit whose score is so far below the best does not compete with it
+NEGLIGIBLE_NATS = 10  # a fit whose score is so far below the best does not compete with it
 
 
 class Criteria(NamedTuple):
@@ -25,6 +25,7 @@ class Criteria(NamedTuple):
     hits_if_unbeaten: int  # once a long further search has found nothing better
     long_search: float = 1.5e9  # the least operations of that search, some hundredths of a second
     twin_starts: int = 0  # the starts that must look for a twin of an exact fit there
+    score_precision: float = 0.0  # the share by which equally good fits may differ in score
     same_nats: float = math.inf  # how far the score of a start that agrees may be below the best
     inexact: Status = Status.NOISE_FLOOR  # the status of a success that leaves more than noise
 
@@ -96,15 +97,16 @@ class Minima:
     def rivals(self) -> list[Rival]:
         """Return the other minima that fit about as well, from the local search or other starts."""
         best, found = self.best, []
+        # Scores rest on a noise model that may be wrong, and so count for less than they claim.
+        temperature = max(2, self.criteria.score_precision * best.score)
         for other in self.ranked[1:]:
-            nats = other.fit.score - best.score
+            nats = (other.fit.score - best.score) / temperature
             if other.fit.evidence <= LEAST_EVIDENCE or self._is_same(other):
                 continue
             if self._is_twin(other):
                 found.append(Rival(other.fit.estimate, self.distance(other), 1.0, "twin"))
             elif nats > -NEGLIGIBLE_NATS and not best.is_exact:
-                # Scores are halved, because they rest on a noise model that may be wrong.
-                found.append(Rival(other.fit.estimate, self.distance(other), math.exp(nats / 2)))
+                found.append(Rival(other.fit.estimate, self.distance(other), math.exp(nats)))
         return [*best.neighbours, *found]
 
     def _is_same(self, other: Minimum) -> bool:

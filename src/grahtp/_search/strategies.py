@@ -112,7 +112,7 @@ DENSE = Strategy(
 )
 # A prior that says more of a dense signal than its size, such as that it is nonnegative.
 INFORMED = DENSE._replace(
-    estimator=PosteriorMean, criteria=DENSE.criteria._replace(same_within=0.15)
+    estimator=PosteriorMean, criteria=DENSE.criteria._replace(same_within=0.15, score_precision=0.02)
 )
 IMAGE = INFORMED._replace(name="image")
 OBJECT = Strategy(
