@@ -102,7 +102,8 @@ def _places(problem: Problem, fit: Fit) -> Array:
 
 def _ambiguities(search: Search, x: Array, error: float) -> tuple[str, ...]:
     problem, fit = search.problem, search.minima.answer
-    names = symmetries(problem, fit.estimate, x, error)
+    has_symmetries = problem.A.traits.diffraction or not problem.real
+    names = symmetries(problem, fit.estimate, x, error) if has_symmetries else []
     for rival in search.minima.rivals():
         if rival.name or (rival.odds > SERIOUS_ODDS and rival.distance > DISTINCT):
             names.append(rival.name or "twin")

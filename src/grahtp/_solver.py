@@ -19,13 +19,14 @@ from grahtp._problem.watch import Deadline
 from grahtp._report import report, unjudged
 from grahtp._result import Result
 from grahtp._search import selection
-from grahtp._search.trivial import without_search
+from grahtp._search.trivial import needs_search, without_search
 from grahtp._types import MatrixLike, Seed
 from grahtp.methods import PUBLISHED, Method
 from grahtp.sensing.convert import outline
 
 AUTO = "auto"
 METHODS = (AUTO, *PUBLISHED)
+UNSPLIT_ENTRIES = 2**16  # of A, up to which BLAS runs screening on one thread by itself
 UNJUDGED_MESSAGE = "That came before any estimate had been judged."
 _SETUP_OPTIONS = itemgetter(
     "prior", "support", "signal", "basis", "data", "noise", "fit_background"
@@ -104,9 +105,14 @@ class Solver:
 
     def _run(self, monitor: Monitor) -> Result:
         problem, method = monitor.problem, self.published
-        with cores.using(self.threads), np.errstate(all="ignore"):  # overflow only spoils a run
-            run = selection.solve if method is None else method.run
-            search = without_search(monitor, self.strategy) or run(problem, monitor)
+        (m, n), run = problem.A.shape, selection.solve if method is None else method.run
+        tiny = m * n <= UNSPLIT_ENTRIES and not method and self.setup.basis is None
+        with cores.using(self.threads, tiny):
+            search = (
+                run(problem, monitor)
+                if needs_search(problem)
+                else without_search(monitor, self.strategy)
+            )
             return report(search, monitor, 'method="auto"' if method else "a longer max_time")
 
     @property
@@ -125,10 +131,10 @@ class Solver:
         monitors = [Monitor(problem, self.limits, began) for problem in problems]
         deadline = self.limits.abandoned and self._watch()
         with cores.using(self.threads), watched_by(deadline), np.errstate(all="ignore"):
-            trivial = [without_search(monitor, self.strategy) for monitor in monitors]
-            rest = [monitor for monitor, done in zip(monitors, trivial, strict=True) if not done]
-            solved = iter(selection.solve_together(rest) if rest else ())
-            return list(map(report, [done or next(solved) for done in trivial], monitors))
+            rest = [monitor for monitor in monitors if needs_search(monitor.problem)]
+            solved = dict(zip(rest, selection.solve_together(rest) if rest else (), strict=True))
+            searches = [solved.get(one) or without_search(one, self.strategy) for one in monitors]
+            return list(map(report, searches, monitors))
 
 
 def _in_time(watch: Deadline, A: MatrixLike, s: int | None, options: SharedOptions) -> Setup:

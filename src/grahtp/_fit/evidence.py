@@ -15,6 +15,7 @@ from grahtp._problem.detector import quantile
 from grahtp._problem.problem import Problem
 from grahtp.sensing.protocol import DOUBLE, ROUND_OFF
 
+EXACT_NATS = -math.log(DOUBLE)  # for each reading that an exact fit predicts
 HOPELESS_NATS = -0.05  # for each reading
 BRIGHTEST_SHARES = (1.0, 0.5, 0.25)  # of unequal rows; the dim ones may hold nothing but noise
 
@@ -45,7 +46,8 @@ def exact_fit(problem: Problem, fit: Regression, landscape: Landscape) -> Fit:
     """Return an exact regression as a fit. Exact fits of one size have the same score."""
     count = problem.A.independent_readings(problem.real)
     found = _net_evidence(problem, fit, count, (2 * fit.residual) ** 2)  # a bound, for speckle
-    score = _net_evidence(problem, fit, count, problem.exact**2)
+    # Of two exact fits, the better one leaves out fewer readings and has fewer unknowns.
+    score = EXACT_NATS * (fit.likelihood.count - fit.unknowns)
     errors = Errors(None, (fit.residual + DOUBLE) ** 2)
     return Fit(fit, True, found, score, count - fit.unknowns, landscape, errors=errors)
 
@@ -59,13 +61,13 @@ def gains_by_chance(problem: Problem, fit: Regression, larger: Regression) -> bo
 
 def _net_evidence(problem: Problem, fit: Regression, count: float, unexplained: float) -> float:
     m, unknowns = len(problem.y), fit.unknowns
-    cost = problem.prior.cost(problem.space, fit.size)
+    cost = problem.prior.cost(problem.space, size := fit.size)
     if aside := m - fit.likelihood.count:
         clipped = len(problem.at_ceiling)  # it costs nothing to say which those are
         cost += (aside - clipped if aside >= clipped else aside) * math.log(m)
         count *= 1 - aside / m
     spare = count - unknowns
-    if spare <= 0 or not fit.size:
+    if spare <= 0 or not size:
         return -math.inf
     gained = -spare / 2 * math.log(max(unexplained, DOUBLE**2) * count / spare)
     return gained - cost - unknowns / 2 * math.log(m / max(unknowns, 1))

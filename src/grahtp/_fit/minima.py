@@ -1,7 +1,7 @@
 """The fits that a search has found, and how they relate to the best one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Rival
@@ -47,6 +47,7 @@ class Diagnosis(NamedTuple):
 class Minima:
     """The best fit of each start, in order of score. The verdict reads nothing else of a search."""
 
+    best: Fit  # it exists once a fit has been added
     answer: Fit  # what the user gets: the best fit, until the estimator truncates or averages it
     diagnosis = Diagnosis()
     work = 0.0  # the operations that the search has taken; infinite once its effort is spent
@@ -60,21 +61,20 @@ class Minima:
         self.starts: set[int] = set()
         self._distances: dict[int, float] = {}  # from the best fit, by start
 
-    @property
-    def best(self) -> Fit:
-        return self.ranked[0].fit
-
     def add(self, fit: Fit, candidate: Candidate, work: float = 0.0) -> None:
         """Keep a fit, unless its start has already reached one that is as good."""
         new, start, ranked = Minimum(fit, candidate), candidate.start, self.ranked
         self.starts.add(start)
+        if not ranked:
+            self.ranked, self.best, self.answer, self.found_at = [new], fit, fit, work
+            return
         if any(old.candidate.start == start and _rank(old) >= _rank(new) for old in ranked):
             return
         self._distances.pop(start, None)
-        if not ranked or _rank(new) > _rank(ranked[0]):
-            if not (ranked and self._is_same(new)):
+        if _rank(new) > _rank(ranked[0]):
+            if not self._is_same(new):
                 self.found_at = work
-            self.answer, self._distances = fit, {}
+            self.best, self.answer, self._distances = fit, fit, {}
         others = [old for old in ranked if old.candidate.start != start]
         self.ranked = sorted([*others, new], key=_rank, reverse=True)[:KEPT_MINIMA]
 
@@ -94,9 +94,11 @@ class Minima:
         """Return how many independent starts reached the best fit or a twin of it."""
         return 1 + sum(self._is_same(other) or self._is_twin(other) for other in self.ranked[1:])
 
-    def rivals(self) -> list[Rival]:
+    def rivals(self) -> Sequence[Rival]:
         """Return the other minima that fit about as well, from the local search or other starts."""
         best, found = self.best, []
+        if len(self.ranked) == 1:
+            return best.neighbours
         # Scores rest on a noise model that may be wrong, and so count for less than they claim.
         temperature = max(2, self.criteria.score_precision * best.score)
         for other in self.ranked[1:]:

@@ -90,7 +90,10 @@ def _may_hide_signal(search: Search) -> bool:
     """Return whether a fit is rough, or could have absorbed an imaginary part as a real A allows."""
     problem, residual = search.problem, search.minima.best.regression.residual
     absorbs = problem.prior.is_gaussian(problem.space) and not problem.A.is_complex
-    return absorbs or max(residual, search.verdict.budget.error) > search.minima.criteria.most_error / 2
+    return (
+        absorbs
+        or max(residual, search.verdict.budget.error) > search.minima.criteria.most_error / 2
+    )
 
 
 def _conclude(search: Search, diagnosis: Diagnosis) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import chain
 
 from grahtp._estimators.base import unfitted
 from grahtp._fit.fit import Candidate
@@ -59,6 +60,14 @@ class Search:
                 yield next(self.candidates)
             except StopIteration:
                 raise Exhausted from None
+
+    def first_if_exact(self) -> Iterator[Candidate]:
+        """Yield the first candidate if it fits exactly, and otherwise leave it for later."""
+        first = next(self.candidates)
+        if first is not None and first.residual <= self.problem.exact:
+            yield first
+        else:
+            self.candidates = chain([first], self.candidates)
 
     def assess(self) -> bool:
         """Renew the verdict, and return whether the search may end."""

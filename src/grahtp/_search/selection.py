@@ -9,12 +9,13 @@ from grahtp._estimators.crystals import SettledRun
 from grahtp._estimators.dense import MaximumLikelihood
 from grahtp._estimators.sparse import StepwiseRegression
 from grahtp._fit.fit import Candidate, Fit
+from grahtp._parallel import cores
 from grahtp._problem.budget import Budget
 from grahtp._problem.monitor import Monitor
 from grahtp._problem.problem import Problem
 from grahtp._search.diagnosis import completed
 from grahtp._search.loop import Search
-from grahtp._search.strategies import CRYSTAL, DENSE, EARLY, strategy_for
+from grahtp._search.strategies import CRYSTAL, DENSE, EARLY, POINTS, SPARSE, strategy_for
 from grahtp._types import power
 from grahtp.priors import Compact, Dense, Prior
 
@@ -33,11 +34,17 @@ IS_OBJECT = 'x is an extended object, so it was solved as with prior="compact".'
 def solve(problem: Problem, monitor: Monitor) -> Search:
     """Return the finished search whose answer the user gets."""
     search = Search(problem, Budget(problem, monitor), strategy_for(problem))
-    if problem.prior.family == "sparse" and problem.shows_points:
-        return _points_object_or_crystal(search)
-    if problem.setup.may_be_dense and problem.spectrum is None:
-        return _sparse_or_dense(search)
-    return completed(search)
+    if search.strategy is SPARSE:
+        search.run(search.first_if_exact())
+        if search.is_over and not search.stop:
+            return search.finish()
+    # From here on even a tiny problem has products that BLAS would split. Overflow only spoils a run.
+    with cores.using(cores.requested()), np.errstate(all="ignore"):
+        if search.strategy is POINTS and problem.shows_points:
+            return _points_object_or_crystal(search)
+        if problem.setup.may_be_dense and problem.spectrum is None:
+            return _sparse_or_dense(search)
+        return completed(search)
 
 
 def solve_together(monitors: Sequence[Monitor]) -> list[Search]:

@@ -72,7 +72,9 @@ class Strategy(NamedTuple):
                 candidate = next(running[engine])
             except (StopIteration, NotFinite):  # where one engine overflows, another may not
                 over.add(engine)
-                continue
+                if len(running) > 1:
+                    continue
+                candidate = None  # the first engine always has its turn
             yield candidate
 
 
@@ -112,7 +114,8 @@ DENSE = Strategy(
 )
 # A prior that says more of a dense signal than its size, such as that it is nonnegative.
 INFORMED = DENSE._replace(
-    estimator=PosteriorMean, criteria=DENSE.criteria._replace(same_within=0.15, score_precision=0.02)
+    estimator=PosteriorMean,
+    criteria=DENSE.criteria._replace(same_within=0.15, score_precision=0.02),
 )
 IMAGE = INFORMED._replace(name="image")
 OBJECT = Strategy(

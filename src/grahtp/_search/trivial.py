@@ -7,18 +7,22 @@ from grahtp._fit.fit import Candidate, Errors, Fit, Landscape
 from grahtp._fit.minima import Diagnosis
 from grahtp._problem.budget import Budget
 from grahtp._problem.monitor import Monitor
+from grahtp._problem.problem import Problem
 from grahtp._search.alternatives import evident_fault
 from grahtp._search.loop import Search
 from grahtp._search.strategies import SPARSE
 
 
-def without_search(monitor: Monitor, strategy: str) -> Search | None:
-    """Return a finished search with the answer zero, if no other answer is possible."""
-    problem, y = monitor.problem, monitor.problem.y
-    dark = y.item(0) <= 0 and y.max() <= 0 and not problem.setup.fit_background
+def needs_search(problem: Problem) -> bool:
+    """Return whether any answer but zero is possible."""
+    dark = problem.y.item(0) <= 0 and problem.y.max() <= 0 and not problem.setup.fit_background
     in_gap = problem.rows is not None and problem.sees_only_a_gap
-    if problem.unit and problem.limit != 0 and not (dark or in_gap):
-        return None
+    return bool(problem.unit and problem.limit != 0 and not (dark or in_gap))
+
+
+def without_search(monitor: Monitor, strategy: str) -> Search:
+    """Return a finished search with the answer zero."""
+    problem, y, in_gap = monitor.problem, monitor.problem.y, monitor.problem.sees_only_a_gap
     search = Search(problem, Budget(problem, monitor), SPARSE._replace(name=strategy))
     zero = Candidate(problem.empty(), 1.0 if problem.unit else 0.0)
     fit = unfitted(problem, zero)

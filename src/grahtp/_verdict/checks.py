@@ -106,7 +106,7 @@ def noise(problem: Problem, minima: Minima) -> Check:
 def missing_signal(problem: Problem, minima: Minima) -> Check:
     """Check that the answer lacks no signal that the readings show, as a share of its energy."""
     fit, limit = minima.answer, minima.criteria.most_error**2
-    if fit.errors.noise == math.inf or minima.diagnosis.advice:
+    if fit.is_exact or fit.errors.noise == math.inf or minima.diagnosis.advice:
         return NOT_APPLICABLE["missing_signal"]
     missing = fit.residuals.missing
     if _exceeds_limit(problem, minima):  # only a compressible signal may be truncated
@@ -120,6 +120,8 @@ def lack_of_fit(minima: Minima) -> Check:
 
     The statistic is the relative size of the structure, or the error of x that it causes.
     """
+    if minima.best.is_exact:
+        return NOT_APPLICABLE["lack_of_fit"]
     residuals, limit = minima.answer.residuals, minima.criteria.most_error
     residual = minima.best.regression.residual
     size = minima.diagnosis.bias if minima.diagnosis.advice else residuals.model_error
@@ -134,10 +136,12 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
     """Check that enough independent starts reached the best fit, or looked for its twins."""
     fit, criteria = minima.best, minima.criteria
     rugged = fit.landscape is Landscape.RUGGED
+    if fit.is_exact and not rugged:
+        return NOT_APPLICABLE["reproducibility"]
     unbeaten = minima.work >= minima.found_at + max(minima.found_at, criteria.long_search)
     if fit.is_exact:
         starts = len(minima.starts)
-        required = criteria.twin_starts if rugged and not (unbeaten and starts > 1) else 1
+        required = 2 if unbeaten else criteria.twin_starts
         return Check("reproducibility", starts >= required, float(starts), float(required))
     if rugged:
         required = criteria.hits if fit.residuals.are_noise else criteria.hits_if_unclear

@@ -32,13 +32,17 @@ def error_budget(problem: Problem, minima: Minima) -> ErrorBudget:
     if problem.exact < fit.regression.residual <= problem.tol:
         # The fit stopped early, so all of its misfit may be an error of x.
         noise *= max(fit.regression.likelihood.count / max(fit.regression.unknowns, 1), 1)
-    rivals = [rival for rival in minima.rivals() if not rival.name]
-    competing = sum(rival.odds * rival.distance**2 for rival in rivals)
-    competing /= 1 + sum(rival.odds for rival in rivals)
+    competing, total_odds = 0.0, 1.0
+    for rival in minima.rivals():
+        if not rival.name:
+            competing, total_odds = (
+                competing + rival.odds * rival.distance**2,
+                total_odds + rival.odds,
+            )
     missing, model = residuals.missing, residuals.model_error**2
     if minima.diagnosis.advice:  # the fault explains what the residuals show
         missing, model = 0.0, minima.diagnosis.bias**2
-    return ErrorBudget(noise, competing, undetected + missing, model, truncation)
+    return ErrorBudget(noise, competing / total_odds, undetected + missing, model, truncation)
 
 
 def standard_errors(problem: Problem, minima: Minima, budget: ErrorBudget) -> Array | None:

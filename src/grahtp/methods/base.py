@@ -67,6 +67,10 @@ class Method:
             self._refuse(f"noise={setup.noise!r}")
 
     def run(self, problem: Problem, monitor: Monitor) -> Search:
+        with np.errstate(all="ignore"):  # overflow on the way to divergence becomes a status
+            return self._run(problem, monitor)
+
+    def _run(self, problem: Problem, monitor: Monitor) -> Search:
         if problem.weights is not None:
             self._refuse("weights, or a sigma, of different sizes (it can only leave readings out)")
         monitor.cap(self.default_max_iter)

@@ -1,6 +1,7 @@
 """The interface through which the engines, the fit and the verdict use a prior."""
 
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ class Prior(ABC):
 
         A strategy that is built for `base` need not call them, so such a prior cannot use it.
         """
-        return any(getattr(type(self), name) is not getattr(base, name) for name in methods)
+        return _overrides(type(self), base, methods)
 
     def shape_of(self, natural: Shape) -> Shape:
         """Return the shape of the signal, given the `natural` shape that the operator implies."""
@@ -98,3 +99,8 @@ class Prior(ABC):
         The fit uses these thresholds to decide which entries to try and to keep.
         """
         return np.zeros(most + 1)
+
+
+@lru_cache
+def _overrides(own: type, base: type, methods: tuple[str, ...]) -> bool:
+    return any(getattr(own, name) is not getattr(base, name) for name in methods)
