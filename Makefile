@@ -75,7 +75,7 @@ native: native-x86-64-v3 native-native
 native-%: $(VENV)/installed
 	$(BIN)/pip install --quiet --no-deps --upgrade --target build/$@ . -Csetup-args=-Dcpp_args=-march=$*
 	PYTHONPATH=build/$@ OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 \
-		tests/test_kernels.py tests/test_compact.py tests/test_stacks.py
+		tests/kernels/test_kernels.py tests/kernels/test_rounded_matrices.py tests/kernels/test_stacks.py
 
 # Python itself is not instrumented, so the run-time libraries must be loaded first.
 sanitize: $(VENV)/installed

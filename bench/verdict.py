@@ -12,10 +12,10 @@ from time import perf_counter
 import numpy as np
 
 import grahtp
-from bench import kinds, tables, whole_kinds
+from bench import kinds, tables, dense_kinds
 from grahtp import kernels, problems, sweep
 
-SPARSE, WHOLE = kinds.TUNED | kinds.HELD_OUT, whole_kinds.TUNED | whole_kinds.HELD_OUT
+SPARSE, WHOLE = kinds.TUNED | kinds.HELD_OUT, dense_kinds.TUNED | dense_kinds.HELD_OUT
 KINDS = SPARSE | WHOLE
 FRESH = 24680  # no threshold was set on the problems of this seed
 CALIBRATED = ("30 dB", "10 dB", "1000 photons", "3 photons")
@@ -90,9 +90,9 @@ def honesty(count=120):
 
 def honesty_of_whole_signals(count=60):
     records = trials(WHOLE, FRESH, count)
-    priors = whole_kinds.READINGS
+    priors = dense_kinds.READINGS
     groups = {f"all {p}": [r for r in records if r["kind"].startswith(p)] for p in priors}
-    return tally(records, whole_kinds.HELD_OUT, groups)
+    return tally(records, dense_kinds.HELD_OUT, groups)
 
 
 def tally(records, held_out, groups):

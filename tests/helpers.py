@@ -6,9 +6,10 @@ import numpy as np
 import threadpoolctl
 
 from grahtp import problems, solve
-from grahtp._fit.stepwise import regress
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
+from grahtp._fit.noise import likeliest
+from grahtp._fit.stepwise import regress
 from grahtp._problem.budget import Budget, Exhausted
 from grahtp._problem.monitor import Limits, Monitor
 from grahtp._problem.problem import Problem
@@ -16,7 +17,7 @@ from grahtp._problem.readings import Frame
 from grahtp._problem.setup import Setup
 from grahtp._search.loop import Search
 from grahtp._search.strategies import strategy_for
-from grahtp._types import Estimate
+from grahtp._types import NO_ROWS, Estimate
 from grahtp.metrics import relative_error
 
 
@@ -42,6 +43,29 @@ def offers(engine, problem, budget=None):
 def scaled(problem, x):
     """A vector in the user's units as an estimate of the problem."""
     return Estimate.of(np.ravel(x) / np.sqrt(problem.unit))
+
+
+def on_support(problem, x):
+    """A search whose only fit is the best one on the support of x."""
+    search = search_of(problem)
+    fitter = search.estimator.fitter
+    fitter.start(scaled(problem, x), problem.squares, 10)
+    rough = fitter.regression()
+    fitter.start(rough.estimate, likeliest(problem, rough, NO_ROWS)[0], 10)
+    with np.errstate(all="ignore"):
+        fit, _ = search.estimator.with_statistics(fitter.regression())
+    search.minima.add(fit, Candidate(fit.estimate))
+    search.assess()
+    return search
+
+
+def refined(problem, *signals):
+    """A search that has refined these signals, each as a start of its own."""
+    search = search_of(problem)
+    with np.errstate(all="ignore"):
+        for start, x in enumerate(signals):
+            search.run([Candidate(scaled(problem, x), start=start)])
+    return search
 
 
 def finished(problem, x):

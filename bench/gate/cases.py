@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 import grahtp
-from bench import kinds, matrices, objects, photographs, whole_kinds
+from bench import kinds, matrices, objects, photographs, dense_kinds
 from bench.kinds import spoil
 from grahtp import problems
 from grahtp._problem import budget
@@ -227,8 +227,8 @@ CASES = {
     "crystal, no s": Case(crystal(100, told=False), 4),
     "verdicts": Case(mixed(kinds.TUNED), 1400, False, BRIEF),
     "verdicts, published": Case(mixed(kinds.TUNED, published=True), 200, False, BRIEF),
-    "verdicts, dense": Case(mixed(whole_kinds.TUNED, "dense"), 300, False),
-    "verdicts, image": Case(mixed(whole_kinds.TUNED, "image"), 200, False),
+    "verdicts, dense": Case(mixed(dense_kinds.TUNED, "dense"), 300, False),
+    "verdicts, image": Case(mixed(dense_kinds.TUNED, "image"), 200, False),
 }
 if not matrices.DATA.exists():
     CASES = {name: case for name, case in CASES.items() if not name.startswith(("fibre", "code"))}

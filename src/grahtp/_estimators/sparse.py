@@ -115,7 +115,7 @@ class StepwiseRegression(Estimator):
         if self._is_the_best_again(regression):
             yield self.minima.best
             return
-        fit, better = self._with_statistics(regression)
+        fit, better = self.with_statistics(regression)
         yield fit
         if fit is self.minima.best and better is not None:
             self.budget.spend(0)  # moves must not go round for ever
@@ -132,7 +132,7 @@ class StepwiseRegression(Estimator):
         alike = math.isclose(found.residual, best.regression.residual, rel_tol=SAME_RESIDUAL)
         return alike and distance(self.problem, best.estimate, found.estimate) < SAME_MINIMUM
 
-    def _with_statistics(self, found: Regression) -> tuple[Fit, Candidate | None]:
+    def with_statistics(self, found: Regression) -> tuple[Fit, Candidate | None]:
         """Return the regression in the fitter as a fit, and a neighbour that fits better."""
         problem, pursuit = self.problem, self.fitter.pursuit
         if found.residual <= problem.exact:

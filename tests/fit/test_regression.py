@@ -12,9 +12,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 from grahtp import problems, solve
 from grahtp._fit import sums
-from grahtp._fit.stepwise import regress
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
+from grahtp._fit.stepwise import regress
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._types import Estimate

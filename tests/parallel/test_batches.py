@@ -81,7 +81,7 @@ def assorted():
     noisy, bad = solve_many(A, [y, np.nan * y], 3)
     points = solve(*problems.fourier((8, 8), 4)[:2], signal="real")
     copies = dataclasses.replace(points, reconstructions=np.stack([points.x] * 3), message="Fehlé")
-    old = pickle.loads((Path(__file__).parent / "released/1/result.pickle").read_bytes())
+    old = pickle.loads((Path(__file__).parents[1] / "released/1/result.pickle").read_bytes())
     known = solve(A, np.random.default_rng(0).poisson(9 * y.clip(0, 99)), 3, noise="poisson")
     assert len(noisy.outliers) and points.ambiguities and known.noise.chi_squared
     return [noisy, bad, points, copies, old, known]

@@ -8,6 +8,7 @@ from scipy import io, linalg, optimize, sparse
 
 import grahtp
 from grahtp import Status, problems, solve
+from grahtp._engines import given
 from grahtp.metrics import relative_error
 from grahtp.problems import normal
 
@@ -205,7 +206,7 @@ def test_decibels_from_an_imperfect_radio():
 
 
 def test_noise_alone_does_not_prolong_the_search(monkeypatch):
-    monkeypatch.setattr(grahtp._auto.given, "applies", lambda *_: pytest.fail("it went on"))
+    monkeypatch.setattr(given, "applies", lambda *_: pytest.fail("it went on"))
     for snr in (10, 40):
         A, y, x = problems.gaussian(1000, 1000, 10, snr=snr)
         result = solve(A, y, 10, signal="real")

@@ -1,14 +1,13 @@
-"""`assess`: each status is reached, and each of its rules has a case that only it decides."""
+"""The seven checks: each status is reached, and each check has a case that it decides."""
 
 import numpy as np
 import pytest
-from helpers import count, finished, on, problem_of, scaled
+from helpers import count, finished, on, on_support, problem_of, refined
 from scipy.ndimage import gaussian_filter
 
 import grahtp
 from grahtp import Status, problems, solve
-from grahtp._fit.fitter import Fitter
-from grahtp._fit.verdict import assess
+from grahtp._verdict.checks import STATUS_OF_FAILURE, assess
 from grahtp.metrics import relative_error
 from grahtp.problems import add_noise, normal
 
@@ -46,34 +45,86 @@ def test_each_status_is_reached(brief, clock, small, status):
     assert result.status is status
     fine = Status.CONVERGED, Status.NOISE_FLOOR, Status.STALLED, Status.APPROXIMATION
     assert result.success == (status in (*fine, Status.REPRODUCIBLE))
+    assert [check.name for check in result.checks] == list(STATUS_OF_FAILURE)
+    failed = [check.name for check in result.checks if not check.passed]
+    assert result.success == (not failed) and result.strategy
+    assert result.success or f"{failed[0]} check failed" in result.message
+    assert all(check.passed for check in result.checks if not check.applies)
 
 
-def test_the_verdict_is_a_pure_function_of_frozen_things():
+def drowned(A, y):
+    A, y, x = problems.gaussian(80, 1600, 80, equal=True, snr=0)
+    return solve(A, y, prior="dense", signal="real")
+
+
+def rugged(A, y):
+    A, y, x = on(A.cumsum(axis=1), 3, np.random.default_rng(0), equal=True)
+    fading = y * np.exp(np.random.default_rng(0).normal(0, 0.02, len(y)))
+    return solve(A, fading, 3, x0=x, max_iter=3)
+
+
+def copied(A, y):
+    y = y[:50] * np.random.default_rng(0).uniform(0.9, 1.1, 50)
+    return solve(np.tile(A[:50], (4, 1)), np.tile(y, 4), 2)
+
+
+FIRST_TO_FAIL = {
+    "evidence": CALLS[Status.NO_FIT],
+    "identifiability": CALLS[Status.UNDERDETERMINED],
+    "noise": lambda A, y: solve(A, add_noise(y, 20), 2, sigma=0.01),
+    "missing_signal": CALLS[Status.SPARSITY_LIMIT],
+    "lack_of_fit": copied,
+    "reproducibility": rugged,
+    "accuracy": drowned,
+}
+
+
+@pytest.mark.parametrize("name", FIRST_TO_FAIL)
+def test_each_check_is_the_first_to_fail_somewhere(brief, small, name):
+    result = FIRST_TO_FAIL[name](*small[:2])
+    check = next(check for check in result.checks if not check.passed)
+    assert check.name == name and check.applies and "failed" in str(check)
+    assert result.status in (STATUS_OF_FAILURE[name], Status.SPARSITY_LIMIT, Status.MAX_ITER)
+
+
+def test_the_verdict_depends_on_nothing_but_the_problem_and_the_minima():
     A, y, x = problems.gaussian(100, 200, 4, snr=20)
-    problem = problem_of(A, y, 4, signal="real")
-    fit = finished(problem, x)
-    verdict = assess(problem, fit)
-    assert verdict.success and repr(verdict) == repr(
-        assess(problem_of(A, y, 4, signal="real"), fit)
-    )
-    for frozen, field in ((problem, "y"), (fit, "residual"), (verdict, "success")):
-        with pytest.raises(AttributeError):
-            setattr(frozen, field, 0)
+    search = refined(problem_of(A, y, 4, signal="real"), x)
+    assert search.verdict.success
+    assert search.verdict == assess(problem_of(A, y, 4, signal="real"), search.minima)
 
 
-def on_its_support(problem, x):
-    fitter = Fitter(problem)
-    fitter.start(scaled(problem, x), problem.squares, 10)
-    return fitter.regression()
+def test_a_loose_tolerance_switches_no_check_off():
+    def trial(rng):
+        A, x = np.exp(1j * rng.random((320, 40))), 1 + 0.7 * normal(rng, (40,))
+        B = normal(rng, (100, 40))
+        pairs = [(A, 0.2), (B, 0.05)]
+        for result in (
+            solve(M, add_noise(abs(M @ x) ** 2, 35, rng), prior="dense", tol=tol)
+            for M, tol in pairs
+        ):
+            if (
+                result.success
+                and not relative_error(result.x, x) < 3 * result.expected_error < 0.75
+            ):
+                return False
+        return True
+
+    assert count(trial, 10) == 10
 
 
-def test_missing_light_is_not_taken_for_noise():
+def test_a_sigma_of_zero_is_explained_without_a_chi_squared():
+    result = solve(*problems.gaussian(100, 300, 4, snr=30)[:2], 4, sigma=0)
+    assert result.status is Status.MODEL_ERROR and "demands an exact fit" in result.message
+
+
+def test_missing_signal_is_not_taken_for_noise():
     def trial(rng):
         A, y, x = problems.gaussian(100, 2000, 12, equal=True, rng=rng)
         x[np.flatnonzero(x)[:3]] = 0
         problem = problem_of(A, y, signal="real")
-        verdict = assess(problem, on_its_support(problem, x))
-        return verdict.evidence > 100 and verdict.status is Status.NO_FIT
+        verdict = on_support(problem, x).verdict
+        return verdict.checks[0].statistic > 100 and verdict.failed[0] == "missing_signal"
 
     assert count(trial, 10) >= 9
 
@@ -99,8 +150,8 @@ def test_a_fit_that_the_noise_leaves_uncertain_is_no_success():
     def trial(rng):
         A, y, x = problems.gaussian(80, 1200, 80, equal=True, snr=1, rng=rng)
         problem = problem_of(A, y, signal="real")
-        verdict = assess(problem, on_its_support(problem, x))
-        return verdict.status is Status.NOISE_FLOOR and not verdict.success
+        verdict = on_support(problem, x).verdict
+        return verdict.explains and "accuracy" in verdict.failed
 
     assert count(trial, 20) >= 14
 
@@ -115,9 +166,9 @@ def test_entries_too_faint_to_see_count_as_error():
     def trial(rng):
         A, y, x = fading(rng)
         problem = problem_of(A, y, signal="real")
-        fit = finished(problem, x * (abs(x) > 0.1))
-        error = relative_error(problem.coef(fit.estimate), x)
-        return assess(problem, fit).uncertainty.error > error / 2.5
+        search = refined(problem, x * (abs(x) > 0.1))
+        error = relative_error(problem.coef(search.minima.best.estimate), x)
+        return search.verdict.budget.error > error / 2.5
 
     assert count(trial, 20) >= 16
 
@@ -146,9 +197,8 @@ def test_a_rough_fit_to_a_diffraction_pattern_is_no_success():
     def trial(rng):
         A, y, x = problems.coded_diffraction(256, 4, 8, rng=rng)
         problem = problem_of(A, y)
-        fit = finished(problem, np.roll(x, 100))
-        wrong = relative_error(problem.coef(fit.estimate), x) > 0.4
-        return wrong and not assess(problem, fit).success
+        shifted = problem.coef(finished(problem, np.roll(x, 100)).estimate)
+        return relative_error(shifted, x) > 0.4 and not on_support(problem, shifted).explains
 
     assert count(trial, 20) >= 17
 
@@ -158,7 +208,7 @@ def test_a_noise_free_pattern_must_be_fitted_exactly():
         A, y, x = problems.fourier(512, 24, rng=rng)
         x[np.flatnonzero(x)[12]] = 0
         problem = problem_of(A, y, signal="real")
-        return not assess(problem, on_its_support(problem, x)).success
+        return not on_support(problem, x).explains
 
     assert count(trial, 10) == 10
 
@@ -172,7 +222,7 @@ def test_the_bright_rows_decide_when_the_dim_ones_hold_only_noise():
     def trial(rng):
         A, y, x, _ = uneven(rng, 1)
         problem = problem_of(A, add_noise(y, 25, rng), 5)
-        return assess(problem, finished(problem, x)).success
+        return refined(problem, x, x).verdict.success
 
     assert count(trial, 20) >= 18
 

@@ -5,8 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 import pywt.data
+from operators import QPSK
 from scipy import linalg, ndimage
-from test_priors import QPSK
 
 import grahtp
 from grahtp import Status, problems, solve

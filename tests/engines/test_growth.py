@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import budget_for, count, finds, finished, on, problem_of, recovered, scaled
+from helpers import budget_for, count, finds, finished, on, problem_of, recovered, refined, scaled
 from scipy import linalg
 
 import grahtp
-from grahtp import _search, problems, solve
+from grahtp import problems, solve
 from grahtp._engines import growth, spectral
+from grahtp._estimators.sparse import StepwiseRegression
 from grahtp._fit import neighbours
-from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
 from grahtp._problem import budget
 from grahtp.metrics import relative_error
@@ -70,7 +70,7 @@ def test_the_pair_start_on_every_instruction_set(instruction_set, alone):
 
 
 def test_an_exact_fit_behind_one_modulus_needs_no_search_for_rivals(monkeypatch, rng):
-    monkeypatch.setattr(rivals, "examined", lambda *_: pytest.fail("it searched"))
+    monkeypatch.setattr(neighbours, "of_exact", lambda *_: pytest.fail("it searched"))
     assert recovered(on(rng.choice(QPSK, (700, 300)), 6, rng))
 
 
@@ -131,43 +131,33 @@ def test_few_probes_need_no_long_second_opinion(spent):
 
 @pytest.fixture
 def judged(monkeypatch):
-    """The fits that a search has given a verdict from scratch, each with its problem."""
-    found, assess = [], _search.assess
-
-    def noted(problem, fit, earlier=None):
-        found.extend([(problem, fit)] * (earlier is None))
-        return assess(problem, fit, earlier)
-
-    monkeypatch.setattr(_search, "assess", noted)
+    """The regressions whose statistics a search has computed."""
+    found, with_statistics = [], StepwiseRegression.with_statistics
+    monkeypatch.setattr(
+        StepwiseRegression, "with_statistics", lambda *a: found.append(a[1]) or with_statistics(*a)
+    )
     return found
 
 
-def test_entries_of_noise_and_poorer_suspects_need_no_verdict(judged):
-    larger = suspects = 0
+def test_entries_of_noise_are_dropped_before_any_statistics(judged):
     for seed in range(100):
-        rng = np.random.default_rng(seed)
-        A, y, _ = on(rng.choice(QPSK, (40, 64)), 3, rng)
-        judged.clear()
+        A, y, _ = on((rng := np.random.default_rng(seed)).choice(QPSK, (40, 64)), 3, rng)
         solve(A, problems.add_noise(y, 20, rng), 3)
-        larger += sum(fit.size > 3 for _, fit in judged)
-        suspects += sum(problem is not judged[0][0] for problem, _ in judged)
-    assert larger <= 10 and suspects <= 10
+    assert sum(fit.size > 3 for fit in judged) <= 10
 
 
 def test_the_best_fit_from_another_start_is_not_judged_again(judged, rng):
     A, y, x = on(rng.choice(QPSK, (40, 64)), 3, rng, equal=True)
     problem = problem_of(A, problems.add_noise(y, 20, rng), 3)
-    search = _search.Search(problem, budget_for(problem))
-    for _ in range(2):
-        search.consider(Candidate(scaled(problem, x * rng.uniform(0.9, 1.1, 64))))
-    assert search.agreed and len(judged) == 1
+    search = refined(problem, *(x * rng.uniform(0.9, 1.1, 64) for _ in range(2)))
+    assert search.minima.hits() == 2 and len(judged) == 1
 
 
 def test_shot_noise_does_not_make_screening_look_poor(spent):
     def trial(rng):
         A, y, _ = problems.gaussian(256, 400, 5, rng=rng)
         result, work = spent(A, rng.poisson(3 * y / y.mean()), 5, signal="real")
-        return result.success and not work.starts
+        return result.success and work.starts == 1
 
     assert count(trial, 20) >= 10
 

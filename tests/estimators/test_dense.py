@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from helpers import count
 from numpy.testing import assert_allclose, assert_array_equal
+from operators import OPERATORS, QPSK
 from scipy import linalg, ndimage, optimize
 from scipy.sparse.linalg import aslinearoperator
-from test_priors import OPERATORS, QPSK
 
 import grahtp
 from grahtp import Status, problems, solve_many

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import problem_of
 from numpy.testing import assert_allclose, assert_array_equal
+from operators import OPERATORS, QPSK
 from scipy import sparse, stats
 from scipy.sparse.linalg import aslinearoperator
 
@@ -16,9 +17,7 @@ from grahtp import Status, problems, solve
 from grahtp.metrics import relative_error
 from grahtp.priors import Space, Sparse
 from grahtp.problems import normal
-from grahtp.sensing import CodedDiffraction, Fourier, PartialFourier
-
-QPSK = [1, 1j, -1, -1j]
+from grahtp.sensing import CodedDiffraction, Fourier
 
 
 @pytest.mark.parametrize("signal", ["real", "complex", "nonnegative"])
@@ -49,18 +48,6 @@ def test_costs_and_thresholds(real):
     assert_allclose(passing[[0, 50]], [0.05, 0.05 + 50**2 / 1000])
 
 
-OPERATORS = {
-    "array": lambda rng: normal(rng, (160, 64)),
-    "Fortran, single": lambda rng: np.asfortranarray(normal(rng, (160, 64)), "F"),
-    "prepared": lambda rng: grahtp.prepare(normal(rng, (160, 64))),
-    "sparse": lambda rng: sparse.csr_array(normal(rng, (300, 64)) * (rng.random((300, 64)) < 0.4)),
-    "operator": lambda rng: aslinearoperator(normal(rng, (160, 64))),
-    "Dask": lambda rng: dask.array.from_array(normal(rng, (160, 64)), (80, 64)),
-    "Fourier": lambda rng: Fourier(64, 128),
-    "Fourier, 2-D": lambda rng: Fourier((8, 8), (16, 16), centered=True),
-    "partial Fourier": lambda rng: PartialFourier(64, rng.choice(64, 60, replace=False)),
-    "coded": lambda rng: CodedDiffraction(rng.choice(QPSK, (3, 8, 8))),
-}
 every_operator = pytest.mark.parametrize("name", OPERATORS)
 
 

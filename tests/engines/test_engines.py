@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import offers, budget_for, count, finds, on, problem_of, recovered
+from helpers import budget_for, count, finds, offers, on, problem_of, recovered, search_of
 from scipy import linalg
 from scipy.sparse.linalg import aslinearoperator
 
@@ -172,9 +172,10 @@ def test_a_shape_behind_masks_is_moved_to_its_place():
         A, y, x = problems.coded_diffraction((24, 24), 4, 6, rng=rng)
         moved = Estimate.of(np.roll(x, rng.integers(1, 24, 2), (0, 1)).ravel())
         problem = problem_of(A, y, 6)
-        search = grahtp._auto.Search(problem, budget_for(problem))
+        search = search_of(problem)
         with np.errstate(all="ignore"):
-            return search.ends_among([Candidate(moved)])
+            search.run([Candidate(moved)])
+        return search.verdict.success
 
     assert count(trial, 10) >= 8
 
@@ -261,7 +262,7 @@ def test_a_doubtful_fit_gets_a_second_opinion(effort):
 
 
 def test_the_search_ends_when_no_engine_is_left(monkeypatch, rng):
-    def overflow(problem, budget):
+    def overflow(problem, budget, minima):
         yield None
         raise NotFinite
 
