@@ -65,7 +65,7 @@ def rugged(A, y):
 
 def copied(A, y):
     y = y[:50] * np.random.default_rng(0).uniform(0.9, 1.1, 50)
-    return solve(np.tile(A[:50], (4, 1)), np.tile(y, 4), 2)
+    return solve(np.tile(A[:50], (4, 1)), np.tile(y, 4), prior="sparse")
 
 
 FIRST_TO_FAIL = {

@@ -11,6 +11,7 @@ from grahtp._result import Status
 
 KEPT_MINIMA = 12
 DISTINCT = 0.4  # the relative distance from which two signals differ, however uncertain they are
+UNCONVERGED_MISFIT = 0.01  # the share by which fits from different starts may stop short
 NEGLIGIBLE_NATS = 10  # a fit whose score is so far below the best does not compete with it
 
 
@@ -127,7 +128,7 @@ class Minima:
             return fit.score == best.score
         if fit.evidence <= LEAST_EVIDENCE or self.distance(other) < DISTINCT:
             return False
-        return have_same_intensities(best.regression, fit.regression)
+        return have_same_intensities(best.regression, fit.regression, UNCONVERGED_MISFIT)
 
 
 def _rank(minimum: Minimum) -> tuple[bool, float]:

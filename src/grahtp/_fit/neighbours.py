@@ -78,8 +78,8 @@ def of_exact(fitter: Fitter, fit: Regression) -> tuple[bool, Rivals]:
     if not problem.A.traits.diffraction:  # whose independent readings are known
         try:
             is_family, kurtosis, swaps = _probed(fitter, fit)
-        except (NotFinite, np.linalg.LinAlgError):
-            return False, ()
+        except (NotFinite, np.linalg.LinAlgError):  # as when x can trade with the background
+            return problem.setup.fit_background, ()
     return is_family, _among(fitter, fit, chain(moves.on_support(problem, fit, kurtosis), swaps))[0]
 
 

@@ -12,7 +12,7 @@ from grahtp._types import Array, Estimate
 from grahtp.sensing.protocol import scatter
 
 SAME_IF_EXACT, SAME_MINIMUM, NEARLY_REAL = 1e-4, 0.02, 0.1  # relative distances
-SAME_INTENSITIES = 0.1, 0.01  # a chi-squared; and a share of the misfit, for a fit that stops short
+TWIN_CHI_SQUARED = 0.1  # between the intensities of two fits that count as twins
 MOST_HOMOMETRIC = 64  # entries
 
 
@@ -36,12 +36,14 @@ def departure(problem: Problem, estimate: Estimate, other: Estimate) -> Array:
     return theirs * (overlap / abs(overlap) if overlap else 1) - estimate.values
 
 
-def have_same_intensities(fit: Regression, other: Regression) -> bool:
-    """Return whether two noisy fits predict readings that no experiment could tell apart."""
+def have_same_intensities(fit: Regression, other: Regression, slack: float = 0.0) -> bool:
+    """Return whether two noisy fits predict readings that no experiment could tell apart.
+
+    `slack` is the share of the misfit by which a fit may have stopped short of its minimum.
+    """
     change = fit.likelihood.linearise(fit.intensity, fit.background)[1]
     change -= fit.likelihood.linearise(other.intensity, other.background)[1]
-    chi_squared, share = SAME_INTENSITIES
-    return bool(change @ change < fit.misfit * max(chi_squared / fit.likelihood.count, share))
+    return bool(change @ change < fit.misfit * (TWIN_CHI_SQUARED / fit.likelihood.count + slack))
 
 
 def _ignores_conjugation(problem: Problem) -> bool:

@@ -152,8 +152,10 @@ def _is_far_better(search: Search, alternative: Alternative, other: Search) -> b
     problem, mine, theirs = search.problem, search.minima.best, other.minima.best
     halved = len(problem.y) / 2 * math.log(2)  # the nats for half the variance
     least = max(mine.evidence, 0) + (halved if search.verdict.explains else LEAST_EVIDENCE)
-    # A freer signal has the same likelihood, so the ratio below is the sharper test.
-    nested = alternative.frees_signal and problem.prior.family != "object"
+    # For a few more unknowns the likelihood ratio below is the sharper test. A dense fit on a
+    # wider support would pass it with any error of the model.
+    widens = other.problem.space.n > problem.space.n or problem.shows_points
+    nested = alternative.frees_signal and (problem.prior.sparse or not widens)
     if mine.is_exact or (theirs.evidence <= least and not nested):
         return False
     if alternative.changes_units:

@@ -7,11 +7,14 @@ docs/verdict.md states them for users. The limits were set on the TUNED kinds in
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from grahtp._fit.fit import LEAST_EVIDENCE, STRONG_EVIDENCE, Fit, Landscape
 from grahtp._fit.minima import Minima
 from grahtp._fit.residuals import most_chi_squared, reduced_chi_squared
 from grahtp._problem.problem import EXACT_ERROR, Problem
 from grahtp._result import CHECKS, Check, Status
+from grahtp._types import power
 from grahtp._verdict.error_budget import ErrorBudget, error_budget
 
 MOST_PREDICTABLE = 0.75  # the share of the residuals that the fit's own columns may predict
@@ -106,11 +109,13 @@ def noise(problem: Problem, minima: Minima) -> Check:
 def missing_signal(problem: Problem, minima: Minima) -> Check:
     """Check that the answer lacks no signal that the readings show, as a share of its energy."""
     fit, limit = minima.answer, minima.criteria.most_error**2
-    if fit.is_exact or fit.errors.noise == math.inf or minima.diagnosis.advice:
+    is_complete = fit.is_exact and not _exceeds_limit(problem, minima)
+    if is_complete or fit.errors.noise == math.inf or minima.diagnosis.advice:
         return NOT_APPLICABLE["missing_signal"]
     missing = fit.residuals.missing
-    if _exceeds_limit(problem, minima):  # only a compressible signal may be truncated
-        missing += fit.errors.truncation
+    if problem.limit and minima.best.size > problem.limit:  # only a compressible signal may be truncated
+        energies = np.sort(power(minima.best.estimate.values))
+        missing += fit.errors.truncation or energies[: -problem.limit].sum() / energies.sum()
         limit *= _approximates(problem) and not minima.best.is_exact
     return _at_most("missing_signal", missing, limit)
 
