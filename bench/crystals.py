@@ -7,7 +7,7 @@ grahtp a success as well. The baseline is RRR, for up to 20,000 rounds or the sa
 from time import perf_counter
 
 import numpy as np
-from grahtp._diffraction.crystals import LONG_WAIT, CrystalSearch
+from grahtp._engines.crystals import LONG_WAIT, turns
 from scipy import fft
 
 import grahtp
@@ -94,7 +94,7 @@ def one_round(atoms=350):
     (A, y, _), s = problems.crystal(atoms, rng=TUNED), PIXELS * atoms
     problem = Problem(Setup(A, s, signal="nonnegative"), Frame(y), None)
     budget = Budget(problem, Monitor(problem, Limits(max_time=1e9), perf_counter()))
-    run, rng = next(CrystalSearch(problem, budget).turns()), np.random.default_rng(TUNED)
+    run, rng = next(turns(problem, budget)), np.random.default_rng(TUNED)
     rivals = run.stretch, lambda: plain_reflect(y, s, rng, 10 * ROUNDS_PER_CHECK, goal=1)
     for _ in range(3):
         with cores.using(1):

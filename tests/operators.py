@@ -1,6 +1,5 @@
 """Every kind of A that a user may pass, for the tests that must hold for all of them."""
 
-
 import dask.array
 import numpy as np
 from scipy import sparse

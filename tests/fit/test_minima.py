@@ -13,17 +13,27 @@ def correlated(rng):
     return on(normal(rng, (200, 12)) @ normal(rng, (12, 100)), 4, rng, equal=True)
 
 
+def fading(y, rng):
+    return y * np.exp(rng.normal(0, 0.05, len(y)))
+
+
 def required(search):
     return search.verdict.checks[5].limit
 
 
 def test_one_start_counts_once_however_often_it_is_offered(correlated, rng):
     A, y, x = correlated
-    search = refined(problem := problem_of(A, add_noise(y, 30, rng), 4), x)
-    search.run([Candidate(scaled(problem, 1.01 * x), start=0)])
-    assert search.minima.hits() == 1 and search.verdict.failed == ("reproducibility",)
-    search.run([Candidate(scaled(problem, 1.01 * x), start=7)])
-    assert search.minima.hits() == 2 and search.verdict.success and search.is_over
+    search = refined(problem := problem_of(A, fading(y, rng), 4), x)
+    for start, hits in ((0, 1), (7, 2), (7, 2), (8, 3), (9, 4)):
+        assert search.verdict.failed == ("reproducibility",)
+        search.run([Candidate(scaled(problem, 1.01 * x), start=start)])
+        assert search.minima.hits() == hits
+    assert search.verdict.success and search.is_over
+
+
+def test_plain_noise_and_a_small_error_need_no_second_start(correlated, rng):
+    A, y, x = correlated
+    assert refined(problem_of(A, add_noise(y, 25, rng), 4), x).verdict.success
 
 
 def test_residuals_that_could_be_a_missing_signal_need_more_starts_or_a_long_search(
@@ -38,7 +48,7 @@ def test_residuals_that_could_be_a_missing_signal_need_more_starts_or_a_long_sea
 
 def test_no_length_of_search_replaces_a_second_start_in_a_rugged_landscape(correlated, rng):
     A, y, x = correlated
-    search = refined(problem_of(A, add_noise(y, 30, rng), 4), x)
+    search = refined(problem_of(A, fading(y, rng), 4), x)
     search.minima.work = np.inf
     assert not search.assess() and search.verdict.failed == ("reproducibility",)
 

@@ -63,17 +63,12 @@ def rugged(A, y):
     return solve(A, fading, 3, x0=x, max_iter=3)
 
 
-def copied(A, y):
-    y = y[:50] * np.random.default_rng(0).uniform(0.9, 1.1, 50)
-    return solve(np.tile(A[:50], (4, 1)), np.tile(y, 4), prior="sparse")
-
-
 FIRST_TO_FAIL = {
     "evidence": CALLS[Status.NO_FIT],
     "identifiability": CALLS[Status.UNDERDETERMINED],
     "noise": lambda A, y: solve(A, add_noise(y, 20), 2, sigma=0.01),
     "missing_signal": CALLS[Status.SPARSITY_LIMIT],
-    "lack_of_fit": copied,
+    "lack_of_fit": lambda A, y: solve(A, y + 1, 2),
     "reproducibility": rugged,
     "accuracy": drowned,
 }

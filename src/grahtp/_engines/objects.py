@@ -32,7 +32,7 @@ def applies(problem: Problem) -> bool:
     return problem.shows_points
 
 
-def candidates(problem: Problem, budget: Budget, minima: Minima) -> Found:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Reconstruction | None]:
     return ObjectStarts(problem, budget, minima).all()
 
 
@@ -60,7 +60,7 @@ class ObjectStarts:
     def best(self) -> Reconstruction:
         return _best(self.minima)
 
-    def all(self) -> Found:
+    def all(self) -> Iterator[Reconstruction | None]:
         """Yield the user's guess and then ever more starts, each with its follow-up runs."""
         if self.problem.start is not None:
             recipes = [Recipe(self.frame, self.frame.signals[-1], level) for level in THRESHOLDS]
@@ -70,6 +70,7 @@ class ObjectStarts:
             for found in self._lap(lap):
                 yield found
                 yield from self._follow_up()
+                yield None  # the starts are now as far as they go, so the search may end
 
     def _lap(self, lap: int) -> Found:
         """Yield a start for each threshold, more for the best one, and then second tries.

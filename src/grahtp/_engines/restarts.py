@@ -41,6 +41,6 @@ def _most_starts(problem: Problem, budget: Budget, minima: Minima) -> float:
         return 0
     if budget.total == math.inf:
         return math.inf
-    if not (best and best.landscape is Landscape.BENIGN and is_ample(problem)):
+    if not (best and best.landscape is not Landscape.RUGGED and is_ample(problem)):
         return MOST_STARTS
     return STARTS_IF_AMPLE if problem.real or problem.A.is_complex else STARTS_IF_AMPLE_BUT_REAL

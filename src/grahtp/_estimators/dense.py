@@ -82,7 +82,11 @@ class MaximumLikelihood(Estimator):
 
     @lazy
     def landscape(self) -> Landscape:
-        return Landscape.BENIGN if self.view.system.is_random else Landscape.RUGGED
+        if not self.view.system.is_random:
+            return Landscape.RUGGED
+        # A real matrix lets part of a complex signal be conjugated at little cost.
+        sees_phase = self.problem.real or self.problem.A.is_complex
+        return Landscape.BENIGN if sees_phase else Landscape.INCOHERENT
 
     @lazy
     def unseen(self) -> float:
@@ -111,7 +115,7 @@ class MaximumLikelihood(Estimator):
         self, found: Regression, residuals: Residuals, errors: Errors
     ) -> Residuals:
         """Add the serial misfit, and take off the missing intensity that noise in x accounts for."""
-        serial = 0.0 if self.landscape is Landscape.BENIGN else serial_misfit(self.problem, found)
+        serial = serial_misfit(self.problem, found) if self.landscape is Landscape.RUGGED else 0.0
         beyond_noise = residuals.missing + residuals.model_error > errors.noise
         correlated = serial > 0 or (residuals.are_correlated and beyond_noise)
         known = residuals.are_noise and (
@@ -142,7 +146,7 @@ class MaximumLikelihood(Estimator):
         If all patterns but a few are real, half of the starts end at the conjugate.
         """
         problem, found = self.problem, fit.regression
-        if fit is not self.minima.best or problem.real or self.landscape is Landscape.BENIGN:
+        if fit is not self.minima.best or problem.real or self.landscape is not Landscape.RUGGED:
             return None
         if problem.diagnostics.ignores_conjugation:
             return None

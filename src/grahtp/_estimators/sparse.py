@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from grahtp._fit.residuals import Repeats, noise_level, residuals_of
 from grahtp._fit.structure import predictable_share
 from grahtp._fit.symmetries import SAME_MINIMUM, distance, may_be_homometric
 from grahtp._fit.variances import errors_of
-from grahtp._types import HEAVY_TAILED_KURTOSIS, Array, Estimate, lazy, norm
+from grahtp._types import HEAVY_TAILED_KURTOSIS, Array, Estimate, NotFinite, lazy, norm
 from grahtp.sensing.protocol import SINGLE, scatter
 
 SAME_RESIDUAL = 0.01  # a relative difference
@@ -46,9 +47,10 @@ class StepwiseRegression(Estimator):
         elif exact := self._if_exact_and_unique(candidate):
             yield exact
         else:
-            for fit in self._descend(candidate):
-                self.previous = candidate.estimate, fit
-                yield fit
+            with suppress(NotFinite):  # a singular fit is of no use
+                for fit in self._descend(candidate):
+                    self.previous = candidate.estimate, fit
+                    yield fit
 
     def answer(self) -> Fit:
         """Return the best fit, cut down to the prior's limit and in its standard position."""

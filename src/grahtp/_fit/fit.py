@@ -78,7 +78,7 @@ class Landscape(enum.Enum):
     """How well a false minimum could pass for the answer, given the columns of A in the fit."""
 
     BENIGN = enum.auto()  # they are random and oversampled, so it would leave signal missing
-    INCOHERENT = enum.auto()  # they are unlike the others, so its residuals would not be noise
+    INCOHERENT = enum.auto()  # they are unlike the others, so it would not fit closely
     RUGGED = enum.auto()  # it could pass for a noisy fit, and an exact fit could have a twin
 
 

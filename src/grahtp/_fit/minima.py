@@ -26,6 +26,7 @@ class Criteria(NamedTuple):
     hits_if_unbeaten: int  # once a long further search has found nothing better
     long_search: float = 1.5e9  # the least operations of that search, some hundredths of a second
     twin_starts: int = 0  # the starts that must look for a twin of an exact fit there
+    rivals_beyond: float = 0.0  # the distance within which a start only shows the scatter
     score_precision: float = 0.0  # the share by which equally good fits may differ in score
     same_nats: float = math.inf  # how far the score of a start that agrees may be below the best
     inexact: Status = Status.NOISE_FLOOR  # the status of a success that leaves more than noise
@@ -61,6 +62,7 @@ class Minima:
         self.ranked: list[Minimum] = []
         self.starts: set[int] = set()
         self._distances: dict[int, float] = {}  # from the best fit, by start
+        self._twins: dict[int, bool] = {}
 
     def add(self, fit: Fit, candidate: Candidate, work: float = 0.0) -> None:
         """Keep a fit, unless its start has already reached one that is as good."""
@@ -72,10 +74,11 @@ class Minima:
         if any(old.candidate.start == start and _rank(old) >= _rank(new) for old in ranked):
             return
         self._distances.pop(start, None)
+        self._twins.pop(start, None)
         if _rank(new) > _rank(ranked[0]):
             if not self._is_same(new):
                 self.found_at = work
-            self.best, self.answer, self._distances = fit, fit, {}
+            self.best, self.answer, self._distances, self._twins = fit, fit, {}, {}
         others = [old for old in ranked if old.candidate.start != start]
         self.ranked = sorted([*others, new], key=_rank, reverse=True)[:KEPT_MINIMA]
 
@@ -103,12 +106,12 @@ class Minima:
         # Scores rest on a noise model that may be wrong, and so count for less than they claim.
         temperature = max(2, self.criteria.score_precision * best.score)
         for other in self.ranked[1:]:
-            nats = (other.fit.score - best.score) / temperature
+            nats = -math.inf if best.is_exact else (other.fit.score - best.score) / temperature
             if other.fit.evidence <= LEAST_EVIDENCE or self._is_same(other):
                 continue
             if self._is_twin(other):
                 found.append(Rival(other.fit.estimate, self.distance(other), 1.0, "twin"))
-            elif nats > -NEGLIGIBLE_NATS and not best.is_exact:
+            elif nats > -NEGLIGIBLE_NATS and self.distance(other) > self.criteria.rivals_beyond:
                 found.append(Rival(other.fit.estimate, self.distance(other), math.exp(nats)))
         return [*best.neighbours, *found]
 
@@ -118,7 +121,9 @@ class Minima:
             return False
         if best.is_exact:
             return self.distance(other) < max(SAME_IF_EXACT, 100 * self.problem.exact)
-        error = math.sqrt(min(fit.errors.noise, best.errors.noise))
+        error = math.sqrt(
+            min(one.errors.noise + one.residuals.model_error**2 for one in (fit, best))
+        )
         within = min(error, DISTINCT) if error < math.inf else 0.0
         return self.distance(other) < max(criteria.same_within, within)
 
@@ -128,7 +133,10 @@ class Minima:
             return fit.score == best.score
         if fit.evidence <= LEAST_EVIDENCE or self.distance(other) < DISTINCT:
             return False
-        return have_same_intensities(best.regression, fit.regression, UNCONVERGED_MISFIT)
+        if (start := other.candidate.start) not in self._twins:
+            same = have_same_intensities(best.regression, fit.regression, UNCONVERGED_MISFIT)
+            self._twins[start] = same
+        return self._twins[start]
 
 
 def _rank(minimum: Minimum) -> tuple[bool, float]:

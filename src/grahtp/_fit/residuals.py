@@ -101,10 +101,9 @@ def _are_noise(problem: Problem, fit: Regression, chi_squared: float) -> bool:
         return True
     if chi_squared:
         return chi_squared <= most_chi_squared(fit)
-    if fit.likelihood.kind is Noise.INTENSITY:
-        telling = problem.complex_fields or problem.has_negatives
-    else:
-        telling = fit.likelihood.kind is Noise.DECIBEL and problem.setup.data == "db"
+    telling = fit.likelihood.kind is Noise.INTENSITY and problem.has_negatives
+    if problem.setup.data == "db":
+        telling = fit.likelihood.kind is Noise.DECIBEL
     if not telling:
         return False
     return sums.kurtosis(fit.likelihood, fit.intensity, fit.background) < HEAVY_TAILS

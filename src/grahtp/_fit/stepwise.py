@@ -25,13 +25,6 @@ def regress(fitter: Fitter, candidate: Candidate, budget: Budget) -> Regression 
     """Return the best regression near a candidate, which the fitter still holds, or None."""
     if not len(candidate.estimate.support):
         return None
-    try:
-        return _regress(fitter, candidate, budget)
-    except NotFinite:
-        return None
-
-
-def _regress(fitter: Fitter, candidate: Candidate, budget: Budget) -> Regression:
     problem, near = fitter.problem, candidate.residual < AMPLITUDE_STAGE_RESIDUAL
     background, free = problem.background, problem.setup.fit_background
     if near:

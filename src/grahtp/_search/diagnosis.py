@@ -71,19 +71,19 @@ def check_residuals(search: Search) -> None:
     cheap = problem.prior.sparse and round_cost(budget, fit.size) < CHEAP_ROUND
     # With entries of one modulus, one large nonzero adds the same to all readings as a background.
     suspicious = fit.residuals.are_correlated or (cheap and problem.y.min() > DARKEST_SPECKLE)
-    if suspicious or not search.verdict.success:
-        if advice := alternatives.evident_fault(problem):
-            _conclude(search, Diagnosis(advice, math.inf))
-            return
-        found = [] if is_drowned(problem, fit) else alternatives.alternatives_to(problem)
-        found = [one for one in found if cheap or one.is_likely or not one.changes_units]
-    elif fit.residuals.are_noise or not (cheap or _may_hide_signal(search)):
+    suspicious |= not search.verdict.success
+    if fit.residuals.are_noise and not suspicious:
         return
-    else:
-        found = list(alternatives.freer_signals(problem))
-    searches = not (search.stop or search.explains or budget.has_used(LATE))
-    share = search.strategy.diagnosis_share * searches
-    _try(search, [(one, share * (one.is_likely or one.frees_signal)) for one in found])
+    if advice := alternatives.evident_fault(problem):
+        _conclude(search, Diagnosis(advice, math.inf))
+    elif suspicious and not is_drowned(problem, fit):
+        found = alternatives.alternatives_to(problem)
+        found = [one for one in found if cheap or one.is_likely or not one.changes_units]
+        searches = not (search.stop or search.explains or budget.has_used(LATE))
+        share = search.strategy.diagnosis_share * searches
+        _try(search, [(one, share * (one.is_likely or one.frees_signal)) for one in found])
+    elif not suspicious and (cheap or _may_hide_signal(search)):
+        _try(search, [(one, 0.0) for one in alternatives.freer_signals(problem)])
 
 
 def _may_hide_signal(search: Search) -> bool:

@@ -85,7 +85,7 @@ _OPENING += (growth, spectral, spectral, gamp, gamp, patches, greedy)
 SPARSE = Strategy(
     "sparse",
     StepwiseRegression,
-    Criteria(most_error=0.2, same_within=0.15, hits=2, hits_if_unclear=4, hits_if_unbeaten=2),
+    Criteria(most_error=0.2, same_within=0.15, hits=1, hits_if_unclear=4, hits_if_unbeaten=2),
     rotation=(projections, patches, vamp, growth, beam, beam, greedy, gamp),
     opening=_OPENING,
     diagnosed_at=(EARLY, LATE),
@@ -128,6 +128,7 @@ OBJECT = Strategy(
         hits_if_unclear=3,
         hits_if_unbeaten=3,
         same_nats=10.5,
+        rivals_beyond=objects.SAME_OBJECT,
         inexact=Status.REPRODUCIBLE,
     ),
     rotation=(objects,),

@@ -20,6 +20,8 @@ from grahtp._verdict.error_budget import ErrorBudget, error_budget
 MOST_PREDICTABLE = 0.75  # the share of the residuals that the fit's own columns may predict
 MOST_MISSING_IF_TRUNCATED = 0.3  # with more missing, a larger fit says nothing about s
 SEARCHED_NATS = 20  # a search fits some noise, which widens the error by this over the evidence
+# Below this share of the error bound, a fit is too sharp to be a blurred copy of the signal.
+SHARP_SHARE = {Landscape.BENIGN: 0.5, Landscape.INCOHERENT: 0.1, Landscape.RUGGED: 0.5}
 
 NOT_APPLICABLE = {name: Check(name, True, 0.0, 0.0, applies=False) for name in CHECKS}
 WITHOUT_A_FIT = (
@@ -113,7 +115,9 @@ def missing_signal(problem: Problem, minima: Minima) -> Check:
     if is_complete or fit.errors.noise == math.inf or minima.diagnosis.advice:
         return NOT_APPLICABLE["missing_signal"]
     missing = fit.residuals.missing
-    if problem.limit and minima.best.size > problem.limit:  # only a compressible signal may be truncated
+    if (
+        problem.limit and minima.best.size > problem.limit
+    ):  # only a compressible signal may be truncated
         energies = np.sort(power(minima.best.estimate.values))
         missing += fit.errors.truncation or energies[: -problem.limit].sum() / energies.sum()
         limit *= _approximates(problem) and not minima.best.is_exact
@@ -148,13 +152,15 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
         starts = len(minima.starts)
         required = 2 if unbeaten else criteria.twin_starts
         return Check("reproducibility", starts >= required, float(starts), float(required))
+    strong, are_noise = fit.evidence > STRONG_EVIDENCE, fit.residuals.are_noise
+    error = math.sqrt(budget.noise + budget.competing + budget.undetected)
+    sharp = error < SHARP_SHARE[fit.landscape] * criteria.most_error
     if rugged:
-        required = criteria.hits if fit.residuals.are_noise else criteria.hits_if_unclear
-        required = criteria.hits_if_unbeaten if unbeaten else required
+        required = criteria.hits if are_noise else criteria.hits_if_unclear
+        required = required if strong and sharp else max(required, 2)
+        required = min(required, criteria.hits_if_unbeaten) if unbeaten else required
     else:
-        small = sum(budget) - budget.model - budget.truncation < (criteria.most_error / 2) ** 2
-        sharp = fit.landscape is Landscape.BENIGN and small
-        clear = fit.evidence > STRONG_EVIDENCE and (sharp or fit.residuals.are_noise)
+        clear = strong and (are_noise or sharp)
         # The number of false minima, and so the evidence of the best, grows with the unknowns.
         beyond_chance = fit.evidence > fit.regression.unknowns / 2
         required = 1 if beyond_chance and (clear or unbeaten) else 2
