@@ -23,7 +23,7 @@ from grahtp._verdict.checks import WITHOUT_A_FIT
 from grahtp._verdict.error_budget import standard_errors
 from grahtp.sensing.protocol import ROUND_OFF
 
-NO_NOISE = NoiseReport("none")
+NO_NOISE, CONVERGED = NoiseReport("none"), MESSAGES[Status.CONVERGED]
 SERIOUS_ODDS = 0.1  # from which a distinct rival is named as a twin
 
 
@@ -34,27 +34,26 @@ def report(search: Search, monitor: Monitor, more: str = "a longer max_time") ->
     coef = problem.coef(found.estimate)
     x, error = setup.signal(coef), verdict.budget.error if verdict.explains else math.inf
     support, stderr = error_bars.of_exact(coef, error if error < math.inf else math.nan)
-    if (
-        error < math.inf
-        and (errors := standard_errors(problem, minima, verdict.budget)) is not None
-    ):
-        stderr[_places(problem, fit)] = errors * math.sqrt(problem.unit)
-    status, aside = messages.shown_status(verdict, minima, search.stop), found.likelihood.aside
-    ambiguities = _ambiguities(search, x, error)
-    said = messages.message(problem, minima, verdict, status, more)
-    said += search.estimator.notes * (verdict.explains or status is Status.SPARSITY_LIMIT)
-    said += search.notes
-    if len(aside):
-        said += messages.of_readings(problem, found)
-    if ambiguities and verdict.explains:
-        said.append(f"Other signals fit as well: {', '.join(ambiguities)}.")
+    ambiguities: tuple[str, ...] = ()
+    noise: NoiseReport | None = NO_NOISE
+    status, aside, said = verdict.status, NO_ROWS, CONVERGED
+    if not (minima.is_plainly_exact and verdict.success and setup.basis is None):
+        if (
+            verdict.explains
+            and (errors := standard_errors(problem, minima, verdict.budget)) is not None
+        ):
+            stderr[_places(problem, fit)] = errors * math.sqrt(problem.unit)
+        status, aside = messages.shown_status(verdict, minima, search.stop), found.likelihood.aside
+        ambiguities, noise = _ambiguities(search, x, error), _noise(problem, fit)
+        said = _message(search, status, ambiguities, more)
+    copies = search.estimator.reconstructions if fit.size else None
     fields = {
         "x": x,
         "coef": coef,
         "support": support,
         "success": verdict.success,
         "status": status,
-        "message": " ".join(said),
+        "message": said,
         "residual": float(found.residual),
         "nit": monitor.iterations,
         "history": monitor.table(),
@@ -62,9 +61,9 @@ def report(search: Search, monitor: Monitor, more: str = "a longer max_time") ->
         "outliers": aside if problem.rows is None else problem.rows[aside],
         "stderr": stderr,
         "expected_error": error,
-        "noise": _noise(problem, fit),
+        "noise": noise,
         "ambiguities": ambiguities,
-        "reconstructions": _reconstructions(search, coef),
+        "reconstructions": None if copies is None else _reconstructions(problem, fit, copies, coef),
         "checks": verdict.checks,
         "strategy": search.strategy.name,
     }
@@ -100,23 +99,36 @@ def _places(problem: Problem, fit: Fit) -> Array:
     return fit.estimate.support if within is None else within[fit.estimate.support]
 
 
+def _message(search: Search, status: Status, ambiguities: tuple[str, ...], more: str) -> str:
+    problem, minima, verdict = search.problem, search.minima, search.verdict
+    said = messages.message(problem, minima, verdict, status, more)
+    if verdict.explains or status is Status.SPARSITY_LIMIT:
+        said += search.estimator.notes
+    said += search.notes
+    if len(minima.answer.regression.likelihood.aside):
+        said += messages.of_readings(problem, minima.answer.regression)
+    if ambiguities and verdict.explains:
+        said.append(f"Other signals fit as well: {', '.join(ambiguities)}.")
+    return " ".join(said)
+
+
 def _ambiguities(search: Search, x: Array, error: float) -> tuple[str, ...]:
     problem, fit = search.problem, search.minima.answer
-    has_symmetries = problem.A.traits.diffraction or not problem.real
+    has_symmetries = problem.A.traits.diffraction or x.dtype.kind == "c"
     names = symmetries(problem, fit.estimate, x, error) if has_symmetries else []
     for rival in search.minima.rivals():
         if rival.name or (rival.odds > SERIOUS_ODDS and rival.distance > DISTINCT):
             names.append(rival.name or "twin")
-    # An exact candidate that needed no regression was shown to be unique, without a scan of A.
-    if fit.regression.intensity is not problem.y and fit.size != problem.limit:
-        names += ["unseen"] * (search.verdict.explains and not problem.A.column_scales.all())
+    if (
+        search.verdict.explains
+        and fit.size not in (0, problem.limit)
+        and not problem.A.column_scales.all()
+    ):
+        names.append("unseen")
     return tuple(dict.fromkeys(names))
 
 
-def _reconstructions(search: Search, coef: Array) -> Array | None:
-    problem, fit, values = search.problem, search.minima.answer, search.estimator.reconstructions
-    if values is None or not fit.size:
-        return None
+def _reconstructions(problem: Problem, fit: Fit, values: Array, coef: Array) -> Array:
     places, mean = _places(problem, fit), fit.estimate.values
     copies = np.zeros((len(values), len(coef)), coef.dtype)
     copies[:, places] = values * (np.vdot(mean, coef[places]) / norm(mean) ** 2)

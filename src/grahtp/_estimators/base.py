@@ -45,7 +45,7 @@ class Estimator(ABC):
 def unfitted(problem: Problem, candidate: Candidate) -> Fit:
     """Return a candidate that was never refined, as a fit without evidence."""
     unknowns = problem.space.unknowns(len(candidate.estimate.support))
-    state = candidate.residual, 0.0, problem.squares, problem.y, math.inf, unknowns
+    state = candidate.residual, 0.0, problem.squares, np.zeros(len(problem.y)), math.inf, unknowns
     regression = Regression(candidate.estimate, *state)
     return Fit(regression, False, -math.inf, -math.inf, len(problem.y), Landscape.RUGGED)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from grahtp._fit.residuals import Repeats, noise_level, residuals_of
 from grahtp._fit.structure import predictable_share
 from grahtp._fit.symmetries import SAME_MINIMUM, distance, may_be_homometric
 from grahtp._fit.variances import errors_of
+from grahtp._problem.likelihood import Likelihood
+from grahtp._problem.noise_model import Noise
 from grahtp._types import HEAVY_TAILED_KURTOSIS, Array, Estimate, NotFinite, lazy, norm
 from grahtp.sensing.protocol import SINGLE, scatter
 
@@ -72,8 +75,8 @@ class StepwiseRegression(Estimator):
         if not (self._is_allowed(estimate) and neighbours.looks_unique(problem, estimate)):
             return None
         unknowns = problem.space.unknowns(len(estimate.support))
-        state = candidate.residual, 0.0, problem.squares, problem.y, 0.0, unknowns
-        return exact_fit(problem, Regression(estimate, *state), Landscape.BENIGN)
+        state = candidate.residual, 0.0, _all_in_use(len(problem.y)), problem.y, 0.0, unknowns
+        return exact_fit(problem, Regression(estimate, *state), Landscape.UNIQUE)
 
     def _is_allowed(self, estimate: Estimate) -> bool:
         return stepwise.is_feasible(self.problem, estimate)
@@ -213,3 +216,9 @@ class ConstrainedRegression(StepwiseRegression):
         mean = prior.posterior(space, stack, noise, len(support)).mean.astype(stack.dtype)
         (kept,) = prior.project(space, mean, len(support), np.ones(space.n, np.float32))
         return abs(kept[support] - values) < abs(values) / 2
+
+
+@lru_cache(2)
+def _all_in_use(m: int) -> Likelihood:
+    """Return a likelihood that says only that no reading is left out, as an exact fit needs."""
+    return Likelihood(Noise.INTENSITY, np.zeros(m))

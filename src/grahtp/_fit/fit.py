@@ -77,6 +77,7 @@ class Rival(NamedTuple):
 class Landscape(enum.Enum):
     """How well a false minimum could pass for the answer, given the columns of A in the fit."""
 
+    UNIQUE = enum.auto()  # a candidate was exact, and a few rows showed that it has no twin
     BENIGN = enum.auto()  # they are random and oversampled, so it would leave signal missing
     INCOHERENT = enum.auto()  # they are unlike the others, so it would not fit closely
     RUGGED = enum.auto()  # it could pass for a noisy fit, and an exact fit could have a twin

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Rival
+from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Landscape, Rival
 from grahtp._fit.symmetries import SAME_IF_EXACT, have_same_intensities
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
@@ -63,6 +63,11 @@ class Minima:
         self.starts: set[int] = set()
         self._distances: dict[int, float] = {}  # from the best fit, by start
         self._twins: dict[int, bool] = {}
+
+    @property
+    def is_plainly_exact(self) -> bool:
+        """Whether the answer is a candidate that was exact and unique without any regression."""
+        return self.answer is self.best and self.best.landscape is Landscape.UNIQUE
 
     def add(self, fit: Fit, candidate: Candidate, work: float = 0.0) -> None:
         """Keep a fit, unless its start has already reached one that is as good."""

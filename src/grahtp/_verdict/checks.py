@@ -24,10 +24,8 @@ SEARCHED_NATS = 20  # a search fits some noise, which widens the error by this o
 SHARP_SHARE = {Landscape.BENIGN: 0.5, Landscape.INCOHERENT: 0.1, Landscape.RUGGED: 0.5}
 
 NOT_APPLICABLE = {name: Check(name, True, 0.0, 0.0, applies=False) for name in CHECKS}
-WITHOUT_A_FIT = (
-    Check("evidence", False, -math.inf, LEAST_EVIDENCE),
-    *list(NOT_APPLICABLE.values())[1:],
-)
+_NONE = tuple(NOT_APPLICABLE.values())
+WITHOUT_A_FIT = (Check("evidence", False, -math.inf, LEAST_EVIDENCE), *_NONE[1:])
 STATUS_OF_FAILURE = {
     "evidence": Status.NO_FIT,
     "identifiability": Status.UNDERDETERMINED,
@@ -54,6 +52,10 @@ class Verdict(NamedTuple):
 
 def assess(problem: Problem, minima: Minima) -> Verdict:
     """Run the seven checks on the answer of a search."""
+    if minima.is_plainly_exact and (check := identifiability(problem, minima)).passed:
+        # No other check applies. Saying so at once saves a twentieth of a large exact solve.
+        budget, checks = ErrorBudget(minima.best.errors.noise), (_NONE[0], check, *_NONE[2:])
+        return Verdict(checks, (), Status.CONVERGED, budget, True, False)
     budget = error_budget(problem, minima)
     checks = (
         evidence(problem, minima),

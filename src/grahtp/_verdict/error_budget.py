@@ -15,10 +15,10 @@ class ErrorBudget(NamedTuple):
     """The squared relative error of x that each source is expected to cause."""
 
     noise: float
-    competing: float  # other minima, each weighted by the probability that it is the truth
-    undetected: float  # entries that are too faint to see, and signal that the residuals show
-    model: float  # an error of the model
-    truncation: float  # the distance from the answer to the best fit
+    competing: float = 0.0  # other minima, each weighted by the probability that it is the truth
+    undetected: float = 0.0  # entries that are too faint to see, and signal that the residuals show
+    model: float = 0.0  # an error of the model
+    truncation: float = 0.0  # the distance from the answer to the best fit
 
     @property
     def error(self) -> float:

@@ -70,7 +70,8 @@ def _fit_near(search: Search, answer: Candidate) -> None:
     search.run(search.until(is_decided))
     if not minima.diagnosis.advice:
         diagnosis.check_residuals(search)
-    estimator.fitter.start(answer.estimate, minima.best.regression.likelihood, 0)
+    likelihood = problem.squares if minima.is_plainly_exact else minima.best.regression.likelihood
+    estimator.fitter.start(answer.estimate, likelihood, 0)
     as_left = estimator.fitter.regression()
     as_left = as_left._replace(estimate=answer.estimate, residual=answer.residual)
     minima.answer = beside(problem, minima.best, as_left)
