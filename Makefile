@@ -11,7 +11,7 @@ BASE ?= HEAD
 SEED ?= 0
 RELEASE := 1edd393
 
-.PHONY: demo test lint gate bench headline priors diffraction recovery paper limits fuzz native sanitize clean
+.PHONY: demo test rates lint gate bench headline priors diffraction recovery paper limits fuzz native sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -19,6 +19,9 @@ demo: $(VENV)/installed
 # The idle threads of BLAS would spin, and take the cores from the other processes.
 test: $(VENV)/installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+rates: $(VENV)/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m slow
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

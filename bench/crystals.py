@@ -7,7 +7,6 @@ grahtp a success as well. The baseline is RRR, for up to 20,000 rounds or the sa
 from time import perf_counter
 
 import numpy as np
-from grahtp._engines.crystals import LONG_WAIT, turns
 from scipy import fft
 
 import grahtp
@@ -15,6 +14,7 @@ from bench import tables
 from bench.objects import TUNED
 from bench.timing import seconds
 from grahtp import metrics, problems
+from grahtp._engines.crystals import LONG_WAIT, turns
 from grahtp._engines.projections import ROUNDS_PER_CHECK
 from grahtp._parallel import cores
 from grahtp._problem.budget import Budget

@@ -1,106 +1,85 @@
 """Is `success` honest, are the error bars right, and how near the best possible is a noisy fit?
 
-Writes verdict.csv, verdict_whole.csv, error_bars.csv and oracle.csv in docs/results.
-A twin is a wrong answer that gives the light of the true signal.
+Writes verdict.csv, verdict_kinds.csv, error_bars.csv and oracle.csv in docs/results.
 """
 
 import zlib
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
-from time import perf_counter
+from functools import cache
+from unittest import mock
 
 import numpy as np
 
 import grahtp
-from bench import kinds, tables, dense_kinds
+from bench import dense_kinds, kinds, objects, tables
 from grahtp import kernels, problems, sweep
+from grahtp._problem import budget
 
-SPARSE, WHOLE = kinds.TUNED | kinds.HELD_OUT, dense_kinds.TUNED | dense_kinds.HELD_OUT
-KINDS = SPARSE | WHOLE
-FRESH = 24680  # no threshold was set on the problems of this seed
+FRESH = 24680  # no limit was set on the problems of this seed
 CALIBRATED = ("30 dB", "10 dB", "1000 photons", "3 photons")
-SECONDS = 0.5  # for a sparse solve, which makes wrong answers cheap
+SPARSE_EFFORT = 2e10  # operations: about half a second, which makes wrong answers cheap
+TRIALS = {"sparse": 80, "published": 30, "dense": 80, "image": 40, "object": 6, "crystal": 12}
 
 
-def trial(kind, seed, number):
+def extended(make):
+    return lambda rng: kinds.Trial(*make(rng), exact=False, ambiguity="subpixel")
+
+
+def crystal(atoms, photons):
+    def make(rng):
+        options = {"s": 8 * atoms, "signal": "nonnegative"}
+        return *problems.crystal(atoms, (96, 96), photons=photons, rng=rng), options
+
+    return extended(make)
+
+
+SPARSE, DENSE = kinds.TUNED | kinds.HELD_OUT, dense_kinds.TUNED | dense_kinds.HELD_OUT
+HELD_OUT = kinds.HELD_OUT | dense_kinds.HELD_OUT
+KINDS = {
+    "sparse": SPARSE,
+    "published": SPARSE,
+    "dense": {kind: make for kind, make in DENSE.items() if kind.startswith("dense")},
+    "image": {kind: make for kind, make in DENSE.items() if kind.startswith("image")},
+    "object": {kind: extended(make) for kind, make in objects.KINDS.items()},
+    "crystal": {f"{n} atoms, {p} photons": crystal(n, p) for n in (15, 100) for p in (3, 300)},
+}
+
+
+def trial(group, kind, number):
     """One solve, and what it was worth."""
-    rng = np.random.default_rng([seed, zlib.crc32(kind.encode()), number])
-    A, y, x, options, exact, ambiguity = KINDS[kind](rng)
-    if kind in SPARSE and number % 3 == 2:
+    rng = np.random.default_rng([FRESH, zlib.crc32(kind.encode()), number])
+    A, y, x, options, exact, ambiguity = KINDS[group][kind](rng)
+    if group == "published":
         options["method"] = str(rng.choice(list(grahtp.methods.PUBLISHED)))
-    elif kind in SPARSE and rng.random() < 0.3 and kind != "too small an s":
+    elif group == "sparse" and rng.random() < 0.3 and kind != "too small an s":
         options["s"] = None
-    began = perf_counter()
-    result = grahtp.solve(A, y, max_time=SECONDS if kind in SPARSE else None, threads=1, **options)
-    seconds = perf_counter() - began
+    with mock.patch.object(budget, "EFFORT", SPARSE_EFFORT if kind in SPARSE else budget.EFFORT):
+        result = grahtp.solve(A, y, threads=1, **options)
     error = grahtp.metrics.relative_error(result.x.reshape(x.shape), x, ambiguity)
-    # Between the two bounds a noisy answer is neither plainly right nor plainly wrong.
-    right, wrong = (1e-6, 1e-6) if exact else (0.2, 0.4)
-    answer = "right" if error <= right else "wrong" if error > wrong else "between"
-    if answer == "wrong" and is_twin(A, result, x):
-        answer = "twin"
+    # Every object and crystal has these two ambiguities, and its error is taken up to them.
+    named = set(result.ambiguities) - ({"shift", "reversal"} if ambiguity == "subpixel" else set())
+    right, claimed = error <= (1e-6 if exact else 0.2), result.success and not named
     return {
+        "group": group,
         "kind": kind,
-        "number": number,
-        "method": options.get("method", "auto"),
-        "exact": exact,
-        "answer": answer,
-        "error": error,
-        "seconds": seconds,
-        "result": result,
+        "held_out": kind in HELD_OUT,
+        "unambiguous_successes": claimed,
+        "error_over_0.3": claimed and error > 0.3,
+        "error_over_3_expected": claimed and error > max(3 * result.expected_error, 1e-6),
+        "right": right,
+        "right_but_failure": right and not result.success,
     }
 
 
-def is_twin(A, result, x):
-    """Whether the answer is a second signal that gives the light of the first, up to its noise."""
-    found, true = (abs(A @ signal.ravel()) ** 2 for signal in (result.x, x))
-    close = max(1e-6, min(result.residual / 2, 0.2))
-    return np.linalg.norm(found - true) < close * np.linalg.norm(true)
-
-
-def trials(names, seed, count):
+@cache
+def trials():
+    jobs = [(g, kind, k) for g, names in KINDS.items() for kind in names for k in range(TRIALS[g])]
     with ProcessPoolExecutor(2) as pool:
-        jobs = product(names, [seed], range(count))
         return list(pool.map(trial, *zip(*jobs, strict=True), chunksize=4))
 
 
-def counts(group):
-    def of(answer):
-        return [record["result"] for record in group if record["answer"] == answer]
-
-    exact = [record["result"] for record in group if record["exact"]]
-    return {
-        "right": len(of("right")),
-        "called_failure": sum(not result.success for result in of("right")),
-        "wrong": len(of("wrong")),
-        "called_success": sum(result.success for result in of("wrong")),
-        "between": len(of("between")),
-        "twins": len(of("twin")),
-        "twins_named": sum(r.success and bool(r.ambiguities) for r in of("twin")),
-        "twins_refused": sum(not result.success for result in of("twin")),
-        "inexact_success": sum(result.success and result.residual > 1e-6 for result in exact),
-    }
-
-
-def honesty(count=120):
-    records = trials(SPARSE, FRESH, count)
-    published = [record for record in records if record["method"] != "auto"]
-    return tally(records, kinds.HELD_OUT, {"all by published methods": published})
-
-
-def honesty_of_whole_signals(count=60):
-    records = trials(WHOLE, FRESH, count)
-    priors = dense_kinds.READINGS
-    groups = {f"all {p}": [r for r in records if r["kind"].startswith(p)] for p in priors}
-    return tally(records, dense_kinds.HELD_OUT, groups)
-
-
-def tally(records, held_out, groups):
-    unseen = [record for record in records if record["kind"] in held_out]
-    totals = {"all held-out kinds": unseen, **groups, "all": records}
-    rows = sweep.summarise(records, ["kind"], counts)
-    rows += [{"kind": name, "trials": len(some), **counts(some)} for name, some in totals.items()]
-    return [{**row, "held_out": row["kind"] in held_out} for row in rows]
+def counts(records):
+    return {key: sum(bool(record[key]) for record in records) for key in list(records[0])[3:]}
 
 
 def error_bars(count=200):
@@ -153,6 +132,6 @@ if __name__ == "__main__":
     tables.main(
         oracle=oracle,
         error_bars=error_bars,
-        verdict=honesty,
-        verdict_whole=honesty_of_whole_signals,
+        verdict=lambda: sweep.summarise(trials(), ["group", "held_out"], counts),
+        verdict_kinds=lambda: sweep.summarise(trials(), ["group", "kind", "held_out"], counts),
     )

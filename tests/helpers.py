@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import threadpoolctl
+from scipy import stats
 
 from grahtp import problems, solve
 from grahtp._fit.fit import Candidate
@@ -90,6 +91,16 @@ def finds(engine, problem, x, turns, ambiguity="phase", error=1e-6):
 def count(trial, trials):
     """In how many of so many seeded trials `trial(rng)` holds."""
     return sum(bool(trial(np.random.default_rng([2026, k]))) for k in range(trials))
+
+
+def holds(trial, rate, trials):
+    """Whether `trial(rng)` holds often enough for its stated rate. Such tests are marked slow.
+
+    The pass mark is one that code with just that rate would miss once in 500 runs.
+    """
+    found, mark = count(trial, trials), stats.binom.ppf(0.002, trials, rate)
+    print(f"{found} of {trials} trials held, and {mark:.0f} must")
+    return found >= mark
 
 
 def on(A, s, rng, signal="complex", equal=False):

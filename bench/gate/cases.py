@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 import grahtp
-from bench import kinds, matrices, objects, photographs, dense_kinds
+from bench import dense_kinds, kinds, matrices, objects, photographs
 from bench.kinds import spoil
 from grahtp import problems
 from grahtp._problem import budget

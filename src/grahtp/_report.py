@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from grahtp._fit import error_bars
-from grahtp._fit.fit import Fit
+from grahtp._fit.fit import Fit, Landscape
 from grahtp._fit.minima import DISTINCT
 from grahtp._fit.residuals import reduced_chi_squared
 from grahtp._fit.stepwise import feasible, is_feasible
@@ -119,11 +119,8 @@ def _ambiguities(search: Search, x: Array, error: float) -> tuple[str, ...]:
     for rival in search.minima.rivals():
         if rival.name or (rival.odds > SERIOUS_ODDS and rival.distance > DISTINCT):
             names.append(rival.name or "twin")
-    if (
-        search.verdict.explains
-        and fit.size not in (0, problem.limit)
-        and not problem.A.column_scales.all()
-    ):
+    has_room = fit.size not in (0, problem.limit) and fit.landscape is not Landscape.UNIQUE
+    if search.verdict.explains and has_room and not problem.A.column_scales.all():
         names.append("unseen")
     return tuple(dict.fromkeys(names))
 

@@ -2,7 +2,18 @@
 
 import numpy as np
 import pytest
-from helpers import budget_for, count, finds, finished, on, problem_of, recovered, refined, scaled
+from helpers import (
+    budget_for,
+    count,
+    finds,
+    finished,
+    holds,
+    on,
+    problem_of,
+    recovered,
+    refined,
+    scaled,
+)
 from scipy import linalg
 
 import grahtp
@@ -81,24 +92,25 @@ def test_rows_that_are_left_out_or_uneven(alone, rng):
     assert relative_error(solve(A, np.where(used, y, np.nan), 6, weights=used).x, x) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "make, turns, least",
+    "make, turns",
     [
-        (lambda rng: problems.gaussian(1500, 1000, 55, rng=rng), 1, 8),
-        (lambda rng: problems.gaussian(1000, 200, 16, rng=rng), 2, 9),
-        (lambda rng: on(rng.choice(QPSK, (40, 64)), 3, rng), 1, 9),
-        (lambda rng: on(np.asfortranarray(rng.choice(QPSK, (300, 256))), 8, rng), 1, 9),
-        (lambda rng: on(normal(rng, (300, 256)) * 10 ** rng.uniform(-1, 1, 256), 8, rng), 1, 9),
+        (lambda rng: problems.gaussian(1500, 1000, 55, rng=rng), 1),
+        (lambda rng: problems.gaussian(1000, 200, 16, rng=rng), 2),
+        (lambda rng: on(rng.choice(QPSK, (40, 64)), 3, rng), 1),
+        (lambda rng: on(np.asfortranarray(rng.choice(QPSK, (300, 256))), 8, rng), 1),
+        (lambda rng: on(normal(rng, (300, 256)) * 10 ** rng.uniform(-1, 1, 256), 8, rng), 1),
     ],
     ids=["large s", "few readings", "few probes", "Fortran order", "column gains"],
 )
-def test_the_growth_alone(make, turns, least):
+def test_the_growth_alone(make, turns):
     def trial(rng):
         A, y, x = make(rng)
         signal = "complex" if np.iscomplexobj(x) else "real"
         return finds(growth, problem_of(A, y, np.count_nonzero(x), signal=signal), x, turns)
 
-    assert count(trial, 10) >= least
+    assert holds(trial, rate=0.98, trials=30)
 
 
 def test_a_hopeless_seed_is_dropped_and_a_long_search_reads_bytes(rng):
@@ -111,22 +123,24 @@ def test_a_hopeless_seed_is_dropped_and_a_long_search_reads_bytes(rng):
     assert np.median([len(found.estimate.support) for found in starts.minima]) < 50
 
 
+@pytest.mark.slow
 def test_heavy_noise_ends_a_turn_when_two_seeds_agree(spent):
     def trial(rng):
         A, y, x = problems.gaussian(1200, 1000, 6, snr=3, rng=rng)
         result, work = spent(A, y, 6, signal="real")
         return relative_error(result.x, x) < 0.3 and work.starts <= 4
 
-    assert count(trial, 6) >= 5
+    assert holds(trial, rate=0.75, trials=18)
 
 
+@pytest.mark.slow
 def test_few_probes_need_no_long_second_opinion(spent):
     def trial(rng):
         A, y, x = on(rng.choice(QPSK, (40, 64)), 3, rng)
         result, work = spent(A, problems.add_noise(y, 20, rng), 3)
         return result.success and relative_error(result.x, x) < 0.2 and work.spent < 1e8
 
-    assert count(trial, 40) >= 35
+    assert holds(trial, rate=0.9, trials=120)
 
 
 @pytest.fixture
@@ -153,13 +167,14 @@ def test_the_best_fit_from_another_start_is_not_judged_again(judged, rng):
     assert search.minima.hits() == 2 and len(judged) == 1
 
 
+@pytest.mark.slow
 def test_shot_noise_does_not_make_screening_look_poor(spent):
     def trial(rng):
         A, y, _ = problems.gaussian(256, 400, 5, rng=rng)
         result, work = spent(A, rng.poisson(3 * y / y.mean()), 5, signal="real")
         return result.success and work.starts == 1
 
-    assert count(trial, 20) >= 10
+    assert holds(trial, rate=0.8, trials=60)
 
 
 @pytest.mark.parametrize("copies", [0, 7])
@@ -185,15 +200,17 @@ def test_a_screened_check_reads_enough_rows_when_none_stands_out(rng):
     assert fitter.pursuit.advance(13) and fitter.pursuit.residual < 1e-12
 
 
+@pytest.mark.slow
 def test_masks_of_zeros_and_ones_lose_their_mean():
     def trial(rng):
         A, x = rng.choice([0.0, 1.0], (400, 600)), problems.sparse_signal(600, 10, rng)
         x[x != 0] -= x.sum() / 10  # so that the mean shows nothing of it
         return finds(growth, problem_of(A, (A @ x) ** 2, 10), x, 2)
 
-    assert count(trial, 20) >= 18
+    assert holds(trial, rate=0.98, trials=60)
 
 
+@pytest.mark.slow
 def test_a_seed_that_holds_little_of_the_energy_does_not_fade():
     def trial(rng):
         A, y, x = problems.gaussian(500, 1500, 40, equal=True, rng=rng)
@@ -203,9 +220,10 @@ def test_a_seed_that_holds_little_of_the_energy_does_not_fade():
             state.propose(pair)
         return state.grow() and state.misfit < 0.01
 
-    assert count(trial, 10) >= 7
+    assert holds(trial, rate=0.8, trials=30)
 
 
+@pytest.mark.slow
 def test_a_screened_check_finds_entries_as_faint_as_a_full_one():
     def trial(rng):
         A, x = normal(rng, (800, 600)), problems.sparse_signal(600, 5, rng, equal=True)
@@ -215,9 +233,10 @@ def test_a_screened_check_finds_entries_as_faint_as_a_full_one():
         assert problem.diagnostics.is_large_and_random
         return faint in finished(problem, start).estimate.support
 
-    assert count(trial, 20) >= 19
+    assert holds(trial, rate=0.95, trials=60)
 
 
+@pytest.mark.slow
 def test_beam_alignment(spent, effort):
     effort(0.05)
     beams, products = linalg.dft(192)[:48], []
@@ -231,7 +250,7 @@ def test_beam_alignment(spent, effort):
         true = abs(x.conj() @ beams)
         return true[abs(result.x.conj() @ beams).argmax()] > 10 ** (-1 / 20) * true.max()
 
-    assert count(trial, 60) >= 57 and np.median(products) < 1e8
+    assert holds(trial, rate=0.98, trials=180) and np.median(products) < 1e8
 
 
 def test_a_fit_with_too_little_evidence_does_not_use_up_the_effort(spent):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import count
+from helpers import holds
 
 from grahtp import problems, solve
 from grahtp.metrics import align, psnr, relative_error
@@ -15,6 +15,7 @@ def found(A, y, s, x, bound=1e-9, **options):
     return result.success and relative_error(result.x, x, "fourier") < bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "s"), [(64, 14), (512, 30), ((32, 32), 40), ((6, 8, 8), 15)])
 @pytest.mark.parametrize("known", [True, False])
 def test_real_signals(shape, s, known):
@@ -22,7 +23,7 @@ def test_real_signals(shape, s, known):
         A, y, x = problems.fourier(shape, s, rng=rng)
         return found(A, y, s if known else None, x, signal="real")
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
 @pytest.mark.parametrize("signal", ["complex", "nonnegative", "real"])
@@ -64,18 +65,20 @@ def test_photon_noise_behind_a_beam_stop(rng, s):
     assert found(A, counts, s, x, 0.03, signal="nonnegative", weights=seen, noise="poisson")
 
 
+@pytest.mark.slow
 def test_the_partial_dft_needs_no_start():
     def trial(rng):
         A, y, x = problems.partial_fourier(500, 300, 8, rng=rng)
         return found(A, y, 8, x, signal="real")
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
 def test_one_source():
     assert found(Fourier(16, 32), np.full(32, 4.0), 1, 2 * np.eye(16)[5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "masks", "s"),
     [((16, 16), 2, 16), ((32, 32), 2, 20), ((64, 64), 4, 5), ((128, 128), 4, 200)],
@@ -86,7 +89,7 @@ def test_coded_diffraction(shape, masks, s):
         result = solve(A, y.reshape(masks, *shape), s)
         return result.success and relative_error(result.x, x) < 1e-10
 
-    assert count(trial, 5) >= 4
+    assert holds(trial, rate=0.98, trials=15)
 
 
 def test_metrics_align_over_the_ambiguities(rng):
@@ -99,6 +102,7 @@ def test_metrics_align_over_the_ambiguities(rng):
         relative_error(x.T, x)
 
 
+@pytest.mark.slow
 def test_noisy_points_that_reach_every_wall_of_their_box():
     def trial(rng):
         x = np.zeros((48, 48))
@@ -106,4 +110,4 @@ def test_noisy_points_that_reach_every_wall_of_their_box():
         A = Fourier(x.shape, (96, 96))
         return found(A, rng.poisson(abs(A @ x) ** 2), 25, x, 0.05, signal="nonnegative")
 
-    assert count(trial, 32) >= 27
+    assert holds(trial, rate=0.95, trials=96)

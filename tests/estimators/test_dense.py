@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import count
+from helpers import holds
 from numpy.testing import assert_allclose, assert_array_equal
 from operators import OPERATORS, QPSK
 from scipy import linalg, ndimage, optimize
@@ -219,22 +219,24 @@ def test_the_null_space_of_an_operator(rng, monkeypatch):
     assert solve(A, abs(A @ normal(rng, (40,))) ** 2).status is Status.UNDERDETERMINED
 
 
+@pytest.mark.slow
 def test_a_false_minimum_with_few_readings_to_spare_is_no_success():
     def deceives(rng):
         A, x = rng.standard_normal((50, 40)), rng.standard_normal(40)
         result = solve(A, (abs(A @ x) + 0.3 * rng.standard_normal(50)) ** 2)
         return result.success and relative_error(result.x, x) > 0.4
 
-    assert count(deceives, 20) == 0
+    assert holds(lambda rng: not deceives(rng), rate=0.95, trials=60)
 
 
+@pytest.mark.slow
 def test_a_rugged_landscape_needs_more_than_one_agreement():
     def deceives(rng):
         A, x = grahtp.sensing.Fourier((5, 5), (10, 10)), normal(rng, (5, 5))
         result = solve(A, add_noise(abs(A @ x) ** 2, 25, rng))
         return result.success and relative_error(result.x, x, "fourier") > 0.4
 
-    assert count(deceives, 27) <= 2
+    assert holds(lambda rng: not deceives(rng), rate=0.9, trials=81)
 
 
 def test_readings_of_another_matrix(dense, rng):

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import pywt.data
-from helpers import count
+from helpers import count, holds
 from scipy import ndimage
 
 from grahtp import Status, metrics, problems, solve, solve_many
@@ -75,8 +75,9 @@ def test_a_complex_object_in_a_loose_support(rng):
     assert result.success and error(result, x) < 0.05 and not result.x[~loose].any()
 
 
+@pytest.mark.slow
 def test_an_object_that_nearly_fills_its_box():
-    assert count(lambda rng: found(*measured(specimen(rng, 22, 26), rng)), 8) >= 7
+    assert holds(lambda rng: found(*measured(specimen(rng, 22, 26), rng)), rate=0.95, trials=24)
 
 
 def test_a_box_as_large_as_the_pattern(frame):
@@ -93,6 +94,7 @@ def test_gaps_a_hot_pixel_and_clipping(frame):
     assert result.success and error(result, x) < 0.02 and 5 * 64 + 6 in result.outliers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"background": 3000}, {"fit_background": True}], ids=str)
 def test_a_background_above_the_outer_readings(effort, options):
     def trial(rng):
@@ -100,7 +102,7 @@ def test_a_background_above_the_outer_readings(effort, options):
         return found(A, y + rng.poisson(3000, y.shape), x, **options)
 
     effort(0.2)
-    assert count(trial, 6) >= 5
+    assert holds(trial, rate=0.85, trials=18)
 
 
 @pytest.mark.parametrize("offset", [(0.3, -0.2), (2.5, 1.0)])
@@ -131,6 +133,7 @@ def test_less_light_resolves_less(rng):
     assert dim.expected_error > 20 * bright.expected_error
 
 
+@pytest.mark.slow
 def test_an_error_of_the_model_is_reported_as_such():
     def trial(rng):
         A, y, x = measured(specimen(rng), rng, beam_stop=0)
@@ -139,7 +142,7 @@ def test_an_error_of_the_model_is_reported_as_such():
         named = result.status is Status.REPRODUCIBLE and "error of the model" in result.message
         return named and result.success and error(result, x) < 0.25
 
-    assert count(trial, 4) >= 3
+    assert holds(trial, rate=0.98, trials=12)
 
 
 def test_stripes_are_not_taken_for_an_error_of_the_model():
@@ -204,6 +207,7 @@ def test_a_batch(frame):
     assert error(first, x) < 0.02 and error(last, 2 * x) < 0.02 and not bad.success
 
 
+@pytest.mark.slow
 def test_the_prior_serves_other_operators(rng):
     x = specimen(rng, 10, 20)
 
@@ -211,7 +215,7 @@ def test_the_prior_serves_other_operators(rng):
         A = problems.normal(rng, (560, 400))
         return found(A, abs(A @ x.ravel()) ** 2, x, prior=Compact(x.shape), signal="real")
 
-    assert count(trial, 4) >= 3
+    assert holds(trial, rate=0.98, trials=12)
     A = CodedDiffraction(1j ** rng.integers(4, size=(2, 20, 20)))
     assert found(A, abs(A @ x) ** 2, x)
 
@@ -233,6 +237,7 @@ def test_the_command_line(frame, tmp_path, monkeypatch, capsys):
     assert "% of the limit" in capsys.readouterr().err and (tmp_path / "x.png").exists()
 
 
+@pytest.mark.slow
 def test_the_measured_ring(data, effort):
     h5py = pytest.importorskip("h5py")
     with h5py.File(data / "ring" / "ring.h5") as file:
@@ -247,4 +252,4 @@ def test_the_measured_ring(data, effort):
         return result.status is Status.REPRODUCIBLE and x[band].sum() > 0.9 * x.sum()
 
     effort(0.12)
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 import pytest
 import twin
-from helpers import budget_for, count, finished, problem_of, scaled
+from helpers import budget_for, finished, holds, problem_of, scaled
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
@@ -123,6 +123,7 @@ def test_the_survey_of_a_fit(rng, matrix, signal):
     assert_allclose(fitter.pursuit.column_statistics(), expected)
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize("noise", [Noise.AMPLITUDE, Noise.POISSON], ids=lambda kind: kind.name)
 @pytest.mark.parametrize("wrap", [np.asarray, np.asfortranarray, aslinearoperator])
@@ -145,7 +146,7 @@ def test_the_pursuit(instruction_set, matrix, signal, noise, wrap):
         same = relative_error(*vectors, "conjugate") < 2e-3
         return same and set(found.support) == set(S)
 
-    assert count(trial, 5) >= 4
+    assert holds(trial, rate=0.98, trials=15)
 
 
 def test_of_two_like_columns_only_one_is_dropped(rng):
@@ -287,6 +288,7 @@ class Counting(Sensing):
         return np.asfortranarray(self.array[:, support])
 
 
+@pytest.mark.slow
 def test_a_round_fetches_no_column_when_none_promises_anything():
     def trial(rng):
         A, y, x = problems.gaussian(300, 400, 5, equal=True, snr=25, rng=rng)
@@ -296,7 +298,7 @@ def test_a_round_fetches_no_column_when_none_promises_anything():
         before = problem.A.own.fetched
         return not fitter.pursuit.advance(20) and problem.A.own.fetched - before < 4
 
-    assert count(trial, 20) >= 10
+    assert holds(trial, rate=0.8, trials=60)
 
 
 def test_on_a_large_random_matrix_only_the_worst_rows_are_read():
@@ -326,6 +328,7 @@ def test_a_near_candidate_goes_straight_to_the_intensities():
     assert fit.size >= 4 and "amplitudes" not in vars(problem)
 
 
+@pytest.mark.slow
 def test_a_hopeless_candidate_gets_no_noise_model():
     def trial(rng):
         problem = problem_of(normal(rng, (200, 256)), rng.exponential(size=200), 5, signal="real")
@@ -333,4 +336,4 @@ def test_a_hopeless_candidate_gets_no_noise_model():
             finished(problem, problems.sparse_signal(256, 5, rng)).likelihood is problem.amplitudes
         )
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)

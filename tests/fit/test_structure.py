@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import count, on, on_support, problem_of, scaled
+from helpers import count, holds, on, on_support, problem_of, scaled
 from scipy import linalg
 
 from grahtp import problems
@@ -62,6 +62,7 @@ LANDSCAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LANDSCAPES)
 def test_the_landscape_of_a_matrix(name):
     def trial(rng):
@@ -69,7 +70,7 @@ def test_the_landscape_of_a_matrix(name):
         A, y, x = on(make(rng), 5, rng, "real", equal=True)
         return fitted(A, add_noise(y, 40, rng), x).landscape is landscape
 
-    assert count(trial, 20) >= 17
+    assert holds(trial, rate=0.98, trials=60)
 
 
 def test_a_real_matrix_is_rugged_for_a_complex_signal(rng):
@@ -77,6 +78,7 @@ def test_a_real_matrix_is_rugged_for_a_complex_signal(rng):
     assert fitted(A, add_noise(y, 30, rng), x).landscape is Landscape.RUGGED
 
 
+@pytest.mark.slow
 def test_shift_structure_shows_through_masks_of_signs():
     def trial(rng):
         masked = np.vstack(linalg.hadamard(64) * rng.choice([-1.0, 1.0], (4, 1, 64)))
@@ -88,7 +90,7 @@ def test_shift_structure_shows_through_masks_of_signs():
             False,
         ]
 
-    assert count(trial, 200) >= 199
+    assert holds(trial, rate=0.95, trials=600)
 
 
 NOISE_FREE = {
@@ -98,6 +100,7 @@ NOISE_FREE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NOISE_FREE)
 def test_readings_without_noise_must_be_fitted_exactly(name):
     def trial(rng):
@@ -108,9 +111,10 @@ def test_readings_without_noise_must_be_fitted_exactly(name):
             is_refuted(A, y, x) and exact.residuals.predictable == 1 > noisy.residuals.predictable
         )
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
+@pytest.mark.slow
 def test_repeated_readings_count_once_but_with_less_noise():
     def trial(rng):
         A, y, x = on(np.tile(normal(rng, (20, 100)), (20, 1)), 2, rng, "real", equal=True)
@@ -118,7 +122,7 @@ def test_repeated_readings_count_once_but_with_less_noise():
         fit = search.minima.best
         return 15 < fit.evidence < evidence(search.problem, fit.regression) / 3
 
-    assert count(trial, 20) >= 17
+    assert holds(trial, rate=0.95, trials=60)
 
 
 def test_lack_of_fit_among_repeated_readings():
@@ -132,6 +136,7 @@ def test_lack_of_fit_among_repeated_readings():
     assert count(trial, 10) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("written_out", [False, True])
 def test_a_shifted_copy_leaves_products_of_its_own_columns(written_out):
     def trial(rng):
@@ -144,18 +149,20 @@ def test_a_shifted_copy_leaves_products_of_its_own_columns(written_out):
         true, copy = (structure.share_in_pairs(s.problem, s.minima.best.regression) for s in both)
         return copy > 0.7 and not true
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
+@pytest.mark.slow
 def test_a_large_structure_refutes_a_fit_even_beside_much_noise():
     def trial(rng):
         A, y, x = on(CodedDiffraction(rng.choice(QPSK, (3, 256))), 4, rng, equal=True)
         search = searched(A, add_noise(y, 8, rng), np.roll(x, 1))
         return search.minima.best.residuals.predictable < 0.75 and not search.explains
 
-    assert count(trial, 10) >= 8
+    assert holds(trial, rate=0.98, trials=30)
 
 
+@pytest.mark.slow
 def test_additive_noise_is_told_from_a_missing_signal():
     def trial(rng):
         A, y, x = on(rng.choice(QPSK, (400, 100)), 5, rng, equal=True)
@@ -165,9 +172,10 @@ def test_additive_noise_is_told_from_a_missing_signal():
         ]
         return found == [True, False]
 
-    assert count(trial, 20) >= 18
+    assert holds(trial, rate=0.98, trials=60)
 
 
+@pytest.mark.slow
 def test_a_wrong_sign_on_a_sparse_matrix_is_mended_by_a_move():
     def trial(rng):
         A, y, x = on(mostly_zero(rng, 0.15), 5, rng, "real", equal=True)
@@ -177,9 +185,10 @@ def test_a_wrong_sign_on_a_sparse_matrix_is_mended_by_a_move():
         _, first = next(moves.on_support(problem, fitter.regression(), kurtosis=6))
         return relative_error(problem.coef(first), x) < 1e-9
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
+@pytest.mark.slow
 def test_a_column_that_misses_the_bright_readings_could_hide_an_entry():
     def trial(rng):
         A = rng.standard_t(1, (150, 100))
@@ -187,4 +196,4 @@ def test_a_column_that_misses_the_bright_readings_could_hide_an_entry():
         search = searched(A, add_noise(A[:, 0] ** 2, 40, rng), np.eye(100)[0], s=4)
         return 0.2 < search.verdict.budget.error < np.inf
 
-    assert count(trial, 20) >= 14
+    assert holds(trial, rate=0.98, trials=60)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import twin
-from helpers import count, finished, problem_of
+from helpers import finished, holds, problem_of
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -107,6 +107,7 @@ NOISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NOISES, ids=lambda kind: kind.name)
 def test_the_fit_finds_the_kind_of_noise(kind):
     def trial(rng):
@@ -116,7 +117,7 @@ def test_the_fit_finds_the_kind_of_noise(kind):
             is kind
         )
 
-    assert count(trial, 20) >= 19
+    assert holds(trial, rate=0.95, trials=60)
 
 
 def test_the_searches_see_the_noise_that_the_readings_show(rng):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import count, on
+from helpers import holds, on
 from numpy.testing import assert_array_equal
 from scipy import io, linalg, optimize, sparse
 
@@ -21,12 +21,15 @@ def recovers(A, s, rng, signal="complex"):
     return result.success and relative_error(result.x, x) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("matrix", "signal", "s", "m"),
     [("complex", "real", 30, 400), ("complex", "complex", 20, 500), ("real", "real", 30, 500)],
 )
 def test_few_readings(matrix, signal, s, m):
-    assert count(lambda rng: recovers(normal(rng, (m, 3000), matrix), s, rng, signal), 8) >= 7
+    assert holds(
+        lambda rng: recovers(normal(rng, (m, 3000), matrix), s, rng, signal), rate=0.98, trials=24
+    )
 
 
 MATRICES = {
@@ -44,25 +47,29 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MATRICES)
 def test_matrices_that_are_not_gaussian(name):
     make, s, signal = MATRICES[name]
-    assert count(lambda rng: recovers(make(rng), s, rng, signal), 20) >= 18
+    assert holds(lambda rng: recovers(make(rng), s, rng, signal), rate=0.98, trials=60)
 
 
+@pytest.mark.slow
 def test_a_large_matrix_with_nearly_equal_neighbours(rng):
     A = normal(rng, (600, 520)) @ linalg.cholesky(linalg.toeplitz(0.99 ** np.arange(520)))
-    assert count(lambda rng: recovers(A, 8, rng), 20) >= 18
+    assert holds(lambda rng: recovers(A, 8, rng), rate=0.98, trials=60)
 
 
+@pytest.mark.slow
 def test_a_measured_fibre_and_a_radio_codebook(data):
     fibre = np.load(data / "fibre" / "transmission_matrix.npy")
-    assert count(lambda rng: recovers(fibre, 8, rng), 20) >= 18
+    assert holds(lambda rng: recovers(fibre, 8, rng), rate=0.98, trials=60)
     beams = io.loadmat(data / "mmwave" / "random_probe_cb_16x16.mat")["cb"]
     codebook = beams[:150] @ np.kron(linalg.dft(16), linalg.dft(16))
-    assert count(lambda rng: recovers(codebook, 4, rng), 20) >= 19
+    assert holds(lambda rng: recovers(codebook, 4, rng), rate=0.98, trials=60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("s", [3, 12, 30])
 @pytest.mark.parametrize("snr", [None, 30])
 def test_the_sparsity_is_found(s, snr):
@@ -72,15 +79,16 @@ def test_the_sparsity_is_found(s, snr):
         near = relative_error(result.x, x) < (0.02 if snr else 1e-12)
         return result.success and near and len(result.support) <= s + s // 10 * bool(snr)
 
-    assert count(trial, 10) >= 8
+    assert holds(trial, rate=0.98, trials=30)
 
 
+@pytest.mark.slow
 def test_s_is_an_upper_bound_under_noise():
     def trial(rng):
         A, y, x = problems.gaussian(500, 400, 5, equal=True, snr=25, rng=rng)
         return np.array_equal(solve(A, y, 25, signal="real").support, np.flatnonzero(x))
 
-    assert count(trial, 20) >= 16
+    assert holds(trial, rate=0.85, trials=60)
 
 
 def test_too_small_an_s_is_said(small):
@@ -193,6 +201,7 @@ def test_the_last_fit_is_maximum_likelihood(small, rng, name):
     )
 
 
+@pytest.mark.slow
 def test_decibels_from_an_imperfect_radio():
     def trial(rng):
         beams, x = rng.choice([1, 1j, -1, -1j], (150, 64)), np.zeros(64, complex)
@@ -202,7 +211,7 @@ def test_decibels_from_an_imperfect_radio():
         result = solve(beams, rss.round(), 3, basis=linalg.dft(64), data="db")
         return abs(result.coef).argmax() == abs(x).argmax()
 
-    assert count(trial, 20) >= 19
+    assert holds(trial, rate=0.98, trials=60)
 
 
 def test_noise_alone_does_not_prolong_the_search(monkeypatch):

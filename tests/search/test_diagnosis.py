@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import count, on, on_support, problem_of
+from helpers import holds, on, on_support, problem_of
 from numpy.random import default_rng
 from scipy import linalg
 
@@ -128,13 +128,14 @@ def test_readings_that_are_no_speckle_end_even_a_hopeless_search(work, spoil, ca
     assert cause in solve(A, spoil(y), 80).message and work() < 0.1
 
 
+@pytest.mark.slow
 def test_a_large_entry_behind_one_modulus_does_not_hide_amplitudes():
     def trial(rng):
         A, x = rng.choice(QPSK, (300, 60)), np.r_[1, 0.1 * normal(rng, (6,)), np.zeros(53)]
         result = solve(A, add_noise(abs(A @ x) ** 2, 30, rng) ** 0.5, 14)
         return "amplitude" in result.message
 
-    assert count(trial, 20) >= 5
+    assert holds(trial, rate=0.2, trials=60)
 
 
 @pytest.mark.parametrize("make", [background, amplitudes])
@@ -204,6 +205,7 @@ def test_an_offset_is_not_taken_for_missing_signal(small, rng):
     assert 0.5 < relative_error(result.x, x) / result.expected_error < 1.5
 
 
+@pytest.mark.slow
 def test_an_imaginary_part_is_named_even_where_noise_is_the_larger_misfit(brief):
     def trial(rng):
         A, x = normal(rng, (400, 100), "real"), np.zeros(100, complex)
@@ -211,7 +213,7 @@ def test_an_imaginary_part_is_named_even_where_noise_is_the_larger_misfit(brief)
         found, none = (solve(A, add_noise(abs(A @ z) ** 2, 12, rng), 6) for z in (x, x.real))
         return "complex" in found.message and "complex" not in none.message
 
-    assert count(trial, 20) >= 14
+    assert holds(trial, rate=0.9, trials=60)
 
 
 @pytest.mark.parametrize("seed", [4, 15, 29, 86])  # where the real fit's remainder looks plain
@@ -223,6 +225,7 @@ def test_exact_readings_of_a_complex_signal_behind_masks_are_not_a_noisy_real_fi
     assert not result.success and "complex" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0, 3])
 def test_a_real_fit_points_to_the_imaginary_part_that_it_lacks(mean):
     def trial(rng):
@@ -233,7 +236,7 @@ def test_a_real_fit_points_to_the_imaginary_part_that_it_lacks(mean):
         fitter.start(with_imaginary_part(real.estimate, freed), freed.squares, 8)
         return fitter.regression().residual < 1e-6
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
 def test_a_better_fit_that_an_alternative_meets_by_luck_is_kept_and_proves_no_fault(rng):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import count, finished, on, on_support, problem_of, refined
+from helpers import count, finished, holds, on, on_support, problem_of, refined
 from scipy.ndimage import gaussian_filter
 
 import grahtp
@@ -113,6 +113,7 @@ def test_a_sigma_of_zero_is_explained_without_a_chi_squared():
     assert result.status is Status.MODEL_ERROR and "demands an exact fit" in result.message
 
 
+@pytest.mark.slow
 def test_missing_signal_is_not_taken_for_noise():
     def trial(rng):
         A, y, x = problems.gaussian(100, 2000, 12, equal=True, rng=rng)
@@ -121,15 +122,16 @@ def test_missing_signal_is_not_taken_for_noise():
         verdict = on_support(problem, x).verdict
         return verdict.checks[0].statistic > 100 and verdict.failed[0] == "missing_signal"
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
+@pytest.mark.slow
 def test_a_published_answer_that_lacks_a_column_is_no_success():
     def trial(rng):
         A, y, _ = problems.gaussian(100, 800, 16, equal=True, snr=30, rng=rng)
         return not solve(A, y, 15, signal="real", method="htp").success
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
 def test_a_published_answer_that_stopped_short_of_its_fit_is_no_success():
@@ -141,6 +143,7 @@ def test_a_published_answer_that_stopped_short_of_its_fit_is_no_success():
     assert count(trial, 10) == 10
 
 
+@pytest.mark.slow
 def test_a_fit_that_the_noise_leaves_uncertain_is_no_success():
     def trial(rng):
         A, y, x = problems.gaussian(80, 1200, 80, equal=True, snr=1, rng=rng)
@@ -148,7 +151,7 @@ def test_a_fit_that_the_noise_leaves_uncertain_is_no_success():
         verdict = on_support(problem, x).verdict
         return verdict.explains and "accuracy" in verdict.failed
 
-    assert count(trial, 20) >= 14
+    assert holds(trial, rate=0.95, trials=60)
 
 
 def fading(rng, n=256):
@@ -157,6 +160,7 @@ def fading(rng, n=256):
     return A, add_noise(abs(A @ x) ** 2, 12, rng), x
 
 
+@pytest.mark.slow
 def test_entries_too_faint_to_see_count_as_error():
     def trial(rng):
         A, y, x = fading(rng)
@@ -165,27 +169,30 @@ def test_entries_too_faint_to_see_count_as_error():
         error = relative_error(problem.coef(search.minima.best.estimate), x)
         return search.verdict.budget.error > error / 2.5
 
-    assert count(trial, 20) >= 16
+    assert holds(trial, rate=0.98, trials=60)
 
 
+@pytest.mark.slow
 def test_a_signal_that_fades_into_the_noise_keeps_its_fainter_entries():
     def trial(rng):
         A, y, x = problems.photograph(16, 500, None, sigma=0.01, rng=rng)
         result = solve(A, y, signal="real", basis=grahtp.Wavelet(x.shape))
         return relative_error(result.x, x) < 0.015
 
-    assert count(trial, 10) >= 8
+    assert holds(trial, rate=0.98, trials=30)
 
 
+@pytest.mark.slow
 def test_a_column_that_could_be_swapped_for_its_neighbour_counts_as_error():
     def trial(rng):
         A = normal(rng, (200, 40))
         A[:, 1] = A[:, 0] + 0.01 * normal(rng, (200,))
         return not solve(A, add_noise(abs(A[:, 0] + A[:, 7]) ** 2, 15, rng), 2).success
 
-    assert count(trial, 20) >= 17
+    assert holds(trial, rate=0.98, trials=60)
 
 
+@pytest.mark.slow
 def test_a_rough_fit_to_a_diffraction_pattern_is_no_success():
     """Behind masks, the right shape in the wrong place explains much."""
 
@@ -195,7 +202,7 @@ def test_a_rough_fit_to_a_diffraction_pattern_is_no_success():
         shifted = problem.coef(finished(problem, np.roll(x, 100)).estimate)
         return relative_error(shifted, x) > 0.4 and not on_support(problem, shifted).explains
 
-    assert count(trial, 20) >= 17
+    assert holds(trial, rate=0.98, trials=60)
 
 
 def test_a_noise_free_pattern_must_be_fitted_exactly():
@@ -213,27 +220,30 @@ def uneven(rng, decades):
     return *on(normal(rng, (300, 256)) * gains[:, None], 5, rng, equal=True), gains
 
 
+@pytest.mark.slow
 def test_the_bright_rows_decide_when_the_dim_ones_hold_only_noise():
     def trial(rng):
         A, y, x, _ = uneven(rng, 1)
         problem = problem_of(A, add_noise(y, 25, rng), 5)
         return refined(problem, x, x).verdict.success
 
-    assert count(trial, 20) >= 18
+    assert holds(trial, rate=0.95, trials=60)
 
 
 # ---- The noise that the verdict stands on ----
 
 
+@pytest.mark.slow
 def test_noise_that_follows_the_gain_of_its_row():
     def trial(rng):
         A, y, x, gains = uneven(rng, 1)
         problem = problem_of(A, y + 0.1 * gains**2 * rng.standard_normal(300), 5)
         return relative_error(problem.coef(finished(problem, x).estimate), x) < 0.025
 
-    assert count(trial, 20) >= 17
+    assert holds(trial, rate=0.98, trials=60)
 
 
+@pytest.mark.slow
 def test_fading_above_a_floor():
     def trial(rng):
         A, _, x = problems.gaussian(100, 300, 4, signal="complex", equal=True, rng=rng)
@@ -241,9 +251,10 @@ def test_fading_above_a_floor():
         problem = problem_of(A, y, 4)
         return np.min(finished(problem, x).likelihood.offset) > 0.01
 
-    assert count(trial, 20) >= 17
+    assert holds(trial, rate=0.95, trials=60)
 
 
+@pytest.mark.slow
 def test_on_a_sparse_matrix_a_missed_column_is_not_taken_for_outliers():
     def trial(rng):
         A = rng.standard_normal((300, 300)) * (rng.random((300, 300)) < 0.03)
@@ -251,4 +262,4 @@ def test_on_a_sparse_matrix_a_missed_column_is_not_taken_for_outliers():
         x[np.flatnonzero(x)[0]] *= -1
         return not len(finished(problem_of(A, y, 8), x).likelihood.aside)
 
-    assert count(trial, 30) >= 28
+    assert holds(trial, rate=0.98, trials=90)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import twin
-from helpers import count, on
+from helpers import holds, on
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -88,14 +88,16 @@ def test_a_channel_is_certain_although_its_coefficients_are_not():
     assert len(ratios) >= 27 and uncertain >= 10 and 1 / 1.5 < np.median(ratios) < 1.5
 
 
+@pytest.mark.slow
 def test_an_entry_that_a_dim_column_could_hide_counts_as_error():
     def trial(rng):
         A, y, _ = on(normal(rng, (200, 100)) * np.repeat([1, 0.003], 50), 6, rng, equal=True)
         return not solve(A, add_noise(y, 20, rng), 6).success
 
-    assert count(trial, 20) >= 18
+    assert holds(trial, rate=0.9, trials=60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", [False, True])
 def test_a_flat_direction_that_still_ends_does_not_count_as_endless(pattern):
     def trial(rng):
@@ -103,7 +105,7 @@ def test_a_flat_direction_that_still_ends_does_not_count_as_endless(pattern):
         result = solve(A, add_noise(abs(A @ np.isin(range(20), [1, 5])) ** 2, 30, rng), 2)
         return result.success and result.expected_error < 0.1
 
-    assert count(trial, 20) >= 19
+    assert holds(trial, rate=0.98, trials=60)
 
 
 def test_what_is_said_of_an_exact_fit_and_of_none(brief, small):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import count, on
+from helpers import count, holds, on
 from numpy.random import default_rng
 
 import grahtp
@@ -68,6 +68,7 @@ def test_a_complex_signal_behind_a_real_matrix():
         assert not result.success and 'signal="complex"' in result.message
 
 
+@pytest.mark.slow
 def test_a_fourier_matrix_times_column_phases():
     def trial(rng):
         A = (Fourier((8, 8), (16, 16)) @ np.eye(64)) * np.exp(2j * np.pi * rng.random(64))
@@ -75,7 +76,7 @@ def test_a_fourier_matrix_times_column_phases():
         assert exact_or_failure(result)
         return result.success
 
-    assert count(trial, 20) >= 18
+    assert holds(trial, rate=0.98, trials=60)
 
 
 @pytest.mark.parametrize("kind", ["real", "complex"])
@@ -147,22 +148,24 @@ def test_averaged_readings_are_accepted_once_their_noise_is_stated(brief, rng):
     assert stated.success and stated.stderr == pytest.approx(once.stderr, rel=0.1)
 
 
+@pytest.mark.slow
 def test_crosstalk_fills_the_nulls_but_hardly_moves_x():
     def trial(rng):
         A, y, x = problems.gaussian(100, 300, 5, signal="complex", rng=rng)
         result = solve(A, 0.92 * y + 0.04 * (np.roll(y, 1) + np.roll(y, -1)), 5)
         return result.success and relative_error(result.x, x) < 0.1
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
+@pytest.mark.slow
 def test_a_detector_that_is_not_linear_hides_no_signal():
     def trial(rng):
         A, y, x = problems.gaussian(100, 300, 5, signal="complex", rng=rng)
         result = solve(A, add_noise(y**1.2, 35, rng), 5)
         return result.success and result.expected_error < 1.5 * relative_error(result.x, x)
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
 def test_as_many_unknowns_as_nonzero_readings_fit_anything(brief):

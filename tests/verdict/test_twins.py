@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import count, on
+from helpers import holds, on
 from numpy.random import default_rng
 from scipy import linalg
 
@@ -93,6 +93,7 @@ def test_a_twin_is_named(make):
         assert fits_exactly(result) and name in result.ambiguities and name in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", TWINS)
 def test_a_twin_is_named_under_noise(make):
     def trial(rng):
@@ -100,7 +101,7 @@ def test_a_twin_is_named_under_noise(make):
         result = solve(A, add_noise(y, 30, rng), s, **options)
         return result.success and name in result.ambiguities
 
-    assert count(trial, 10) >= 9
+    assert holds(trial, rate=0.98, trials=30)
 
 
 @pytest.mark.parametrize("shape", [(200, 50), (600, 600)])

@@ -114,7 +114,7 @@ class MaximumLikelihood(Estimator):
     def with_model_error(
         self, found: Regression, residuals: Residuals, errors: Errors
     ) -> Residuals:
-        """Add the serial misfit, and take off the missing intensity that noise in x accounts for."""
+        """Add the serial misfit, and take off the missing signal that noise in x accounts for."""
         serial = serial_misfit(self.problem, found) if self.landscape is Landscape.RUGGED else 0.0
         beyond_noise = residuals.missing + residuals.model_error > errors.noise
         correlated = serial > 0 or (residuals.are_correlated and beyond_noise)

@@ -40,7 +40,7 @@ class MeanOfStarts(Estimator):
         return norm(metrics.align(z, x, "subpixel") - x) / (norm(x) + TINY)
 
     def is_settled(self) -> bool:
-        """Return whether the starts have been taken as far as they go, and are enough to average."""
+        """Return whether the starts can be taken no further, and are enough to average."""
         best, agreeing = Reconstruction.of(self.minima.ranked[0]), self.minima.agreeing()
         if not best.is_relaxed or unfinished(self.minima):
             return False
@@ -52,7 +52,7 @@ class MeanOfStarts(Estimator):
         return scatter < most * norm(stack.mean(axis=0))
 
     def answer(self) -> Fit:
-        """Return the mean. The starts share the error that the misfit causes, and differ by the rest."""
+        """Return the mean, whose error is that of the misfit plus the scatter of the starts."""
         problem, best = self.problem, Reconstruction.of(self.minima.ranked[0])
         frame, stack = best.recipe.frame, self._aligned() * best.outline
         if best.recipe.signal == "nonnegative":  # a shift by a fraction of a pixel rings

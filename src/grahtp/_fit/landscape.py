@@ -31,7 +31,7 @@ class ColumnStatistics(NamedTuple):
         """Return whether a local search for other minima is worth its time."""
         if landscape is not Landscape.BENIGN or self.kurtosis <= UNIMODULAR_KURTOSIS:
             return True
-        # A complex signal may have a conjugate twin, and the columns of a large A were not compared.
+        # A complex signal may have a conjugate twin, and a large A has no column statistics.
         unchecked = problem.diagnostics.is_large_and_random
         unchecked |= not problem.real and problem.A.traits.in_memory is not None
         return unchecked and not neighbours.looks_unique(problem, fit.estimate)

@@ -105,7 +105,7 @@ def best_within_limit(fitter: Fitter, larger: Regression, truncated: Regression)
 def _among(
     fitter: Fitter, fit: Regression, starts: Iterable[moves.Move]
 ) -> tuple[Rivals, Candidate | None]:
-    """Fit each start on its support. One that ends elsewhere, and is about as likely, is a rival."""
+    """Fit each start on its support. One that ends elsewhere but fits as well is a rival."""
     problem, exact, found = fitter.problem, fit.residual <= fitter.problem.exact, []
     apart = max(SAME_IF_EXACT, math.sqrt(fit.residual)) if exact else SAME_MINIMUM
     for name, start in starts:

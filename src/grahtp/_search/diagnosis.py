@@ -87,7 +87,7 @@ def check_residuals(search: Search) -> None:
 
 
 def _may_hide_signal(search: Search) -> bool:
-    """Return whether a fit is rough, or could have absorbed an imaginary part as a real A allows."""
+    """Return whether a fit is rough, or a real A could be hiding an imaginary part."""
     problem, residual = search.problem, search.minima.best.regression.residual
     absorbs = problem.prior.is_gaussian(problem.space) and not problem.A.is_complex
     return (

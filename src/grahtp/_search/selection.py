@@ -38,7 +38,7 @@ def solve(problem: Problem, monitor: Monitor) -> Search:
         search.run(search.first_if_exact())
         if search.is_over and not search.stop:
             return search.finish()
-    # From here on even a tiny problem has products that BLAS would split. Overflow only spoils a run.
+    # Now even a tiny problem has products that BLAS would split. Overflow only spoils one run.
     with cores.using(cores.requested()), np.errstate(all="ignore"):
         if search.strategy is POINTS and problem.shows_points:
             return _points_object_or_crystal(search)

@@ -69,7 +69,8 @@ def _of_failure(problem: Problem, minima: Minima, verdict: Verdict, check: Check
         return _what_is_open(problem)
     if check.name == "noise":
         if value * problem.exact**2 > fit.regression.residual**2:
-            return f"The stated noise demands an exact fit, but the residual is {fit.regression.residual:.2g}."
+            residual = fit.regression.residual
+            return f"The stated noise demands an exact fit, but the residual is {residual:.2g}."
         return (
             f"The reduced chi-squared is {value:.3g}, so what is left is an error of the model and "
             "not the stated noise."

@@ -35,7 +35,7 @@ def likeliest_fits(
 
 
 def _revise(one: Descent) -> bool:
-    """Give a descent the outliers and the noise model that it shows. Return whether they are new."""
+    """Update the outliers and the noise model of a descent, and return whether they are new."""
     problem, fit = one.problem, one.regression()
     if fit.residual > NOISE_MODEL_RESIDUAL and is_hopeless(problem, fit):
         return False
