@@ -6,6 +6,7 @@ Writes verdict.csv, verdict_kinds.csv, error_bars.csv and oracle.csv in docs/res
 import zlib
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from itertools import product
 from unittest import mock
 
 import numpy as np

@@ -56,7 +56,7 @@ def on_support(problem, x):
     with np.errstate(all="ignore"):
         fit, _ = search.estimator.with_statistics(fitter.regression())
     search.minima.add(fit, Candidate(fit.estimate))
-    search.assess()
+    search.update_verdict()
     return search
 
 

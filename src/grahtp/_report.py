@@ -19,8 +19,8 @@ from grahtp._result import HISTORY, MESSAGES, NoiseReport, Result, Status
 from grahtp._search.loop import Search
 from grahtp._types import NO_ROWS, Array, norm
 from grahtp._verdict import messages
-from grahtp._verdict.checks import WITHOUT_A_FIT
 from grahtp._verdict.error_budget import standard_errors
+from grahtp._verdict.verdict import WITHOUT_A_FIT
 from grahtp.sensing.protocol import ROUND_OFF
 
 NO_NOISE, CONVERGED = NoiseReport("none"), MESSAGES[Status.CONVERGED]

@@ -116,11 +116,11 @@ def test_the_growth_alone(make, turns):
 def test_a_hopeless_seed_is_dropped_and_a_long_search_reads_bytes(rng):
     A = normal(rng, (1000, 1500))
     problem = problem_of(A, rng.exponential(size=1000), 80, signal="real")
-    starts = growth.Starts(problem, budget_for(problem))
+    starts = growth.Seeds(problem, budget_for(problem))
     assert starts.arrays.rounded is None
     starts.best_of(next(starts.turns()), np.inf)
     assert starts.arrays.rounded is not None
-    assert np.median([len(found.estimate.support) for found in starts.minima]) < 50
+    assert np.median([len(found.estimate.support) for found in starts.grown]) < 50
 
 
 @pytest.mark.slow
@@ -215,7 +215,7 @@ def test_a_seed_that_holds_little_of_the_energy_does_not_fade():
     def trial(rng):
         A, y, x = problems.gaussian(500, 1500, 40, equal=True, rng=rng)
         problem = problem_of(A, y, 40, signal="real")
-        state = growth.Starts(problem, budget_for(problem)).growth
+        state = growth.Seeds(problem, budget_for(problem)).growth
         for pair in np.flatnonzero(x).reshape(-1, 1, 2):
             state.propose(pair)
         return state.grow() and state.misfit < 0.01

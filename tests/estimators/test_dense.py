@@ -14,6 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import grahtp
 from grahtp import Status, problems, solve_many
+from grahtp._problem.budget import Budget
 from grahtp.metrics import align, relative_error
 from grahtp.priors import Dense
 from grahtp.problems import add_noise, normal
@@ -351,6 +352,13 @@ def test_a_is_factored_once(rng, monkeypatch, pool):
         with pool(2) as executor:
             results = solve_many(A, Y, executor=executor, **options)
     assert calls and errors(results, X).max() < 1e-12
+
+
+def test_a_frame_that_spends_its_effort_fails_alone(rng, monkeypatch):
+    monkeypatch.setattr(Budget, "total", 1.0)
+    Y, _ = frames(A := phases(rng, 200, 40), rng, 2)
+    good, bad = solve_many(A, [Y[0], rng.permutation(Y[1])], prior="dense", threads=1)
+    assert good.success and bad.status is Status.NO_FIT
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -43,14 +43,16 @@ def test_residuals_that_could_be_a_missing_signal_need_more_starts_or_a_long_sea
     search = refined(problem_of(A, rng.poisson(1e3 * y / y.mean()) * y.mean() / 1e3, 4), x, x)
     assert required(search) == 4 and not search.verdict.success
     search.minima.work = np.inf
-    assert search.assess() and required(search) == 2
+    search.update_verdict()
+    assert search.verdict.success and required(search) == 2
 
 
 def test_no_length_of_search_replaces_a_second_start_in_a_rugged_landscape(correlated, rng):
     A, y, x = correlated
     search = refined(problem_of(A, fading(y, rng), 4), x)
     search.minima.work = np.inf
-    assert not search.assess() and search.verdict.failed == ("reproducibility",)
+    search.update_verdict()
+    assert search.verdict.failed == ("reproducibility",)
 
 
 def test_a_sharp_fit_behind_a_gaussian_matrix_needs_one_start_and_a_vague_one_two(rng):
@@ -68,7 +70,7 @@ def test_another_start_that_fits_nearly_as_well_counts_as_error(rng):
         regression=elsewhere._replace(intensity=y[::-1].copy()), score=best.score - 2
     )
     search.minima.add(other, Candidate(other.estimate, start=1))
-    search.assess()
+    search.update_verdict()
     (rival,) = search.minima.rivals()
     assert search.minima.best is best and rival.odds == pytest.approx(np.exp(-1))
     assert search.verdict.budget.competing == pytest.approx(rival.distance**2 / (1 + np.e))

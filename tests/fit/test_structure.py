@@ -157,7 +157,7 @@ def test_a_large_structure_refutes_a_fit_even_beside_much_noise():
     def trial(rng):
         A, y, x = on(CodedDiffraction(rng.choice(QPSK, (3, 256))), 4, rng, equal=True)
         search = searched(A, add_noise(y, 8, rng), np.roll(x, 1))
-        return search.minima.best.residuals.predictable < 0.75 and not search.explains
+        return search.minima.best.residuals.predictable < 0.75 and not search.has_sound_fit
 
     assert holds(trial, rate=0.98, trials=30)
 

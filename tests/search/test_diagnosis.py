@@ -243,7 +243,7 @@ def test_a_better_fit_that_an_alternative_meets_by_luck_is_kept_and_proves_no_fa
     A, y, x = on(normal(rng, (300, 100), "real"), 6, rng, "real", equal=True)
     x[np.flatnonzero(x)[0]] *= 0.3
     search = on_support(problem_of(A, (A @ x) ** 2), x * (abs(x) > 0.2))
-    assert search.explains and not search.minima.best.is_exact
+    assert search.has_sound_fit and not search.minima.best.is_exact
     check_residuals(search)
     assert search.verdict.success and search.minima.best.is_exact
     assert not search.minima.diagnosis.advice
@@ -253,3 +253,10 @@ def test_readings_that_lag_by_one_are_sent_back_to_their_order(rng):
     A, x = np.exp(6.3j * rng.random((384, 64))), 3 * normal(rng, (64,))
     result = solve(A, np.roll(rng.poisson(abs(A @ x) ** 2), 1), prior="dense")
     assert not result.success and "order" in result.message
+
+
+def test_a_small_background_does_not_excuse_too_small_an_s(small, rng):
+    A, _, x = small
+    y = abs(A @ (x + 0.3 * np.eye(50)[9])) ** 2
+    result = solve(A, add_noise(y + 0.05 * y.mean(), 45, rng), 2)
+    assert not result.success and not result.checks[3].passed

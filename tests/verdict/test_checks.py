@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 import grahtp
 from grahtp import Status, problems, solve
-from grahtp._verdict.checks import STATUS_OF_FAILURE, assess
+from grahtp._verdict.verdict import STATUS_OF_FAILURE, assess
 from grahtp.metrics import relative_error
 from grahtp.problems import add_noise, normal
 
@@ -200,7 +200,7 @@ def test_a_rough_fit_to_a_diffraction_pattern_is_no_success():
         A, y, x = problems.coded_diffraction(256, 4, 8, rng=rng)
         problem = problem_of(A, y)
         shifted = problem.coef(finished(problem, np.roll(x, 100)).estimate)
-        return relative_error(shifted, x) > 0.4 and not on_support(problem, shifted).explains
+        return relative_error(shifted, x) > 0.4 and not on_support(problem, shifted).has_sound_fit
 
     assert holds(trial, rate=0.98, trials=60)
 
@@ -210,7 +210,7 @@ def test_a_noise_free_pattern_must_be_fitted_exactly():
         A, y, x = problems.fourier(512, 24, rng=rng)
         x[np.flatnonzero(x)[12]] = 0
         problem = problem_of(A, y, signal="real")
-        return not on_support(problem, x).explains
+        return not on_support(problem, x).has_sound_fit
 
     assert count(trial, 10) == 10
 

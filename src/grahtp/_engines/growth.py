@@ -40,12 +40,12 @@ ROUNDING_WORK_PER_BYTE = 12  # operations per byte of A, after which an 8-bit co
 MOST_GROWTH_BYTES, MOST_GROWTH_WORK = 2**33, 2**29
 
 
-class Minimum(NamedTuple):
+class Grown(NamedTuple):
     misfit: float
     start: int
     estimate: Estimate
 
-    def is_like(self, other: "Minimum", problem: Problem) -> bool:
+    def is_like(self, other: "Grown", problem: Problem) -> bool:
         level = abs(self.misfit - other.misfit) < SAME_MINIMUM_TOLERANCE * self.misfit
         return level and distance(problem, self.estimate, other.estimate) < SAME_MINIMUM_TOLERANCE
 
@@ -66,10 +66,10 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
 
     If another seed also reached the overall best minimum, yield it again, labelled with that start.
     """
-    starts = Starts(problem, budget)
-    best: tuple[Minimum, Candidate] | None = None
-    for count in starts.turns():
-        found = starts.best_of(count, best[0].misfit if best else math.inf)
+    seeds = Seeds(problem, budget)
+    best: tuple[Grown, Candidate] | None = None
+    for count in seeds.turns():
+        found = seeds.best_of(count, best[0].misfit if best else math.inf)
         if found is None:
             yield None
         elif best and found.is_like(best[0], problem):
@@ -81,11 +81,11 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
             if not best or found.misfit < best[0].misfit:
                 best = found, candidate
             yield candidate
-            if best[0] is found and starts.minima and found.is_like(starts.minima[0], problem):
-                yield replace(candidate, start=heapq.heappop(starts.minima).start)
+            if best[0] is found and seeds.grown and found.is_like(seeds.grown[0], problem):
+                yield replace(candidate, start=heapq.heappop(seeds.grown).start)
 
 
-class Starts:
+class Seeds:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         A, size, threads = problem.A, problem.typical_size, screening.threads(problem)
         self.problem, self.budget, arrays = problem, budget, A.traits.in_memory
@@ -99,7 +99,7 @@ class Starts:
         if arrays.array.strides[1] != arrays.array.itemsize:  # a few rows cost as much as all
             self._round()
         self.growth = Growth(self.A, problem.y, size, has_one_modulus(arrays.array))
-        self.minima: list[Minimum] = []  # a heap of those that have not been offered
+        self.grown: list[Grown] = []  # a heap of those that have not been offered
 
     def turns(self) -> Iterator[int]:
         """Queue the first seeds, and yield the number to try in each turn."""
@@ -111,12 +111,12 @@ class Starts:
         else:
             yield from self._by_signs()
         self._pay()
-        for seeds in chain(GROWTH_SEEDS_PER_TURN, repeat(GROWTH_SEEDS_PER_TURN[-1])):
-            yield seeds
+        for count in chain(GROWTH_SEEDS_PER_TURN, repeat(GROWTH_SEEDS_PER_TURN[-1])):
+            yield count
             if growth.is_spent():
                 return
 
-    def best_of(self, count: int, best: float) -> Minimum | None:
+    def best_of(self, count: int, best: float) -> Grown | None:
         """Grow up to `count` more seeds, and return the best minimum not yet returned.
 
         `best` is the least misfit returned so far. While that is poor, the turn ends early at an
@@ -132,7 +132,7 @@ class Starts:
             if misfit < COMPETING_MISFIT_RATIO * min(
                 least, best if best < GOOD_MISFIT else math.inf
             ):
-                heapq.heappush(self.minima, Minimum(misfit, start, growth.estimate()))
+                heapq.heappush(self.grown, Grown(misfit, start, growth.estimate()))
             least = min(misfit, least)
             may_end = best > GOOD_MISFIT and (
                 least < EXACT_GROWTH_MISFIT or budget.spent > began + NEGLIGIBLE_WORK
@@ -142,12 +142,12 @@ class Starts:
             if min(least, best) > GOOD_MISFIT:  # spend as much on new seeds as on growing
                 growth.seek(self.A.n, cost)
                 self._pay()
-        found = heapq.heappop(self.minima) if self.minima else None
+        found = heapq.heappop(self.grown) if self.grown else None
         return found if found and len(found.estimate.support) else None
 
     def _is_found_twice(self) -> bool:
         """Return whether two seeds reached the best minimum, which heavy noise can keep poor."""
-        return any(self.minima[0].is_like(other, self.problem) for other in self.minima[1:3])
+        return any(self.grown[0].is_like(other, self.problem) for other in self.grown[1:3])
 
     def _by_signs(self) -> Iterator[int]:
         """Queue pairs by sign correlation, for uninformative marginals. Yield 1 whenever a pair is

@@ -26,7 +26,7 @@ class SettledRun(Estimator):
         # The gap of a wandering run is what chance gives.
         nats = len(self.problem.y) / 2 * math.log(SETTLED_GAP / (candidate.gap + TINY))
         found = candidate.run.frame.regression(candidate.estimate, candidate.misfit)
-        yield Fit(found, False, nats, nats, found.spare, Landscape.BENIGN, errors=Errors(None, 0.0))
+        yield Fit(found, False, nats, nats, found.spare, Landscape.RUGGED, errors=Errors(None, 0.0))
         self.budget.monitor.record(candidate.estimate, candidate.residual)
 
     def answer(self) -> Fit:

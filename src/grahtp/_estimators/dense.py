@@ -121,11 +121,12 @@ class MaximumLikelihood(Estimator):
         known = residuals.are_noise and (
             residuals.chi_squared or found.residual <= self.problem.tol
         )
-        return residuals._replace(
-            are_noise=bool(known) and not correlated,
-            are_correlated=correlated,
-            missing=max(residuals.missing - errors.noise, 0.0),
-            model_error=math.sqrt(residuals.model_error**2 + ABSORBED_MISFIT * serial),
+        missing, model = max(residuals.missing - errors.noise, 0.0), residuals.model_error**2
+        if serial:  # an error of the model also accounts for the intensity that is missing
+            missing, model = 0.0, model + missing + ABSORBED_MISFIT * serial
+        are_noise = bool(known) and not correlated
+        return Residuals(
+            residuals.chi_squared, are_noise, correlated, missing, 0.0, math.sqrt(model)
         )
 
     def spend(self, products: int) -> None:

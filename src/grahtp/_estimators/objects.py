@@ -109,7 +109,7 @@ def _moved_to(guess: Array, stack: Array, frame: DiffractionPattern) -> Array:
 def _in_double_precision(problem: Problem, found: Regression) -> Regression:
     """Return the exact fit near a close one, if there is one."""
     fitter, free = Fitter(problem, selective=False), problem.setup.fit_background
-    if found.size > fitter.most:
+    if not 0 < found.size <= fitter.most:
         return found
     fitter.start(found.estimate, problem.amplitudes, ROUGH_STEPS, found.background, free)
     if (better := fitter.regression()).residual > problem.exact:

@@ -36,7 +36,7 @@ def completed(search: Search) -> Search:
         search.run(search.until(partial(_has_fits_after, search, share)))
         if search.is_over:
             break
-        if not (search.explains or minima.best.is_exact):
+        if not (search.has_sound_fit or minima.best.is_exact):
             diagnose(search, thorough=share >= LATE)
     search.run(search.until())
     if minima.ranked and search.strategy.diagnosed_at and not minima.diagnosis.advice:
@@ -56,7 +56,7 @@ def diagnose(search: Search, thorough: bool) -> None:
         return
     found = alternatives.alternatives_to(problem)
     _try(search, [(one, share if thorough or one.is_likely else 0.0) for one in found])
-    if found and found[0].is_proved and not (search.is_over or search.explains):
+    if found and found[0].is_proved and not (search.is_over or search.has_sound_fit):
         _conclude(search, Diagnosis(found[0].advice, math.inf))
 
 
@@ -76,10 +76,12 @@ def check_residuals(search: Search) -> None:
         return
     if advice := alternatives.evident_fault(problem):
         _conclude(search, Diagnosis(advice, math.inf))
+    elif search.stop and not cheap:
+        return
     elif suspicious and not is_drowned(problem, fit):
         found = alternatives.alternatives_to(problem)
         found = [one for one in found if cheap or one.is_likely or not one.changes_units]
-        searches = not (search.stop or search.explains or budget.has_used(LATE))
+        searches = not (search.stop or search.has_sound_fit or budget.has_used(LATE))
         share = search.strategy.diagnosis_share * searches
         _try(search, [(one, share * (one.is_likely or one.frees_signal)) for one in found])
     elif not suspicious and (cheap or _may_hide_signal(search)):
@@ -99,15 +101,15 @@ def _may_hide_signal(search: Search) -> bool:
 def _conclude(search: Search, diagnosis: Diagnosis) -> None:
     """Add the diagnosis to the minima. It ends the search unless its effect is small."""
     search.minima.diagnosis = diagnosis
-    search.assess()
-    search.is_over |= not search.explains
+    search.update_verdict()
+    search.is_over |= not search.has_sound_fit
 
 
 def _try(search: Search, shares: list[tuple[Alternative, float]]) -> None:
     """Search each alternative for its share of the effort, and conclude if the best is proved."""
     fitting: list[tuple[Alternative, Search]] = []
     for alternative, share in shares:
-        if (other := _searched(search, alternative, share)) and other.explains:
+        if (other := _searched(search, alternative, share)) and other.has_sound_fit:
             fitting.append((alternative, other))
             if other.minima.best.is_exact or (share and alternative.is_proved):
                 break
@@ -143,7 +145,7 @@ def _searched(search: Search, alternative: Alternative, share: float) -> Search 
     if best.evidence > LEAST_EVIDENCE:
         other.run([Candidate(_carried(best.estimate, search.problem, problem))])
     if share:
-        other.run(other.until(lambda: other.explains and problem.prior.sparse))
+        other.run(other.until(lambda: other.has_sound_fit and problem.prior.sparse))
     return other
 
 
@@ -187,8 +189,8 @@ def _carried(estimate: Estimate, source: Problem, target: Problem) -> Estimate:
     """Return the estimate as a start for a problem with another support or kind of signal."""
     coef, support = source.coef(estimate) / math.sqrt(source.unit), target.setup.support
     coef = coef if support is None else coef[support]
-    if target.real:
-        return Estimate.of(coef.real)
+    if target.real or not coef.any():
+        return Estimate.of(coef.real if target.real else coef.astype(complex))
     return with_imaginary_part(Estimate.of(coef), target) if source.real else Estimate.of(coef)
 
 

@@ -14,14 +14,14 @@ from grahtp._problem.monitor import Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp._search.strategies import Strategy
-from grahtp._verdict.checks import Verdict, assess
+from grahtp._verdict.verdict import Verdict, assess
 
 
 class Search:
     """The search of one problem under one strategy. It can be run in several stages."""
 
     verdict: Verdict  # it exists once there is a fit
-    is_over = False
+    is_over = False  # whether it needs no more candidates from its engines
     stop: Status | None = None  # the limit that ended it, or a published method's own reason
     notes: tuple[str, ...] = ()  # sentences for the message
 
@@ -42,7 +42,8 @@ class Search:
                     for fit in self.estimator.refine(candidate):
                         minima.add(fit, candidate, budget.spent)
                 minima.work = max(minima.work, budget.spent)
-                if self.assess() and self.estimator.is_settled():
+                self.update_verdict()
+                if minima.ranked and self._may_end():
                     self.is_over = True
                     return
             return
@@ -51,11 +52,11 @@ class Search:
         except Stopped as stopped:
             self.stop = stopped.status
         self.is_over = True
-        self.assess()
+        self.update_verdict()
 
-    def until(self, pause: Callable[[], bool] = bool) -> Iterator[Candidate | None]:
-        """Yield the strategy's candidates until `pause` returns True, which by default is never."""
-        while not (self.is_over or pause()):
+    def until(self, pause: Callable[[], bool] | None = None) -> Iterator[Candidate | None]:
+        """Yield the strategy's candidates until the search is over, or `pause` returns True."""
+        while not (self.is_over or (pause and pause())):
             try:
                 yield next(self.candidates)
             except StopIteration:
@@ -69,15 +70,12 @@ class Search:
         else:
             self.candidates = chain([first], self.candidates)
 
-    def assess(self) -> bool:
-        """Renew the verdict, and return whether the search may end."""
-        if not self.minima.ranked:
-            return False
-        self.verdict = assess(self.problem, self.minima)
-        return not self.verdict.more_search_could_help
+    def update_verdict(self) -> None:
+        if self.minima.ranked:
+            self.verdict = assess(self.problem, self.minima)
 
     @property
-    def explains(self) -> bool:
+    def has_sound_fit(self) -> bool:
         """Whether the best fit so far accounts for the readings, with no large model error."""
         if not self.minima.ranked:
             return False
@@ -95,13 +93,16 @@ class Search:
             rough = Candidate(monitor.best or problem.empty(), min(monitor.best_residual, 1.0))
             rough = feasible(problem, rough.estimate) if problem.prior.sparse else rough
             self.give_unfitted(rough)
-        self.assess()
+        self.update_verdict()
         return self
 
     def give_unfitted(self, candidate: Candidate) -> None:
         """Make a candidate the answer as it is, without refining it."""
         self.minima.ranked.clear()
         self.minima.add(unfitted(self.problem, candidate), candidate)
+
+    def _may_end(self) -> bool:
+        return not self.verdict.more_search_could_help and self.estimator.is_settled()
 
     def _was_cut_short(self) -> bool:
         """Return whether a limit stopped a refinement that had come closer than any fit."""

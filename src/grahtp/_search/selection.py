@@ -10,7 +10,7 @@ from grahtp._estimators.dense import MaximumLikelihood
 from grahtp._estimators.sparse import StepwiseRegression
 from grahtp._fit.fit import Candidate, Fit
 from grahtp._parallel import cores
-from grahtp._problem.budget import Budget
+from grahtp._problem.budget import Budget, Exhausted
 from grahtp._problem.monitor import Monitor
 from grahtp._problem.problem import Problem
 from grahtp._search.diagnosis import completed
@@ -52,12 +52,20 @@ def solve_together(monitors: Sequence[Monitor]) -> list[Search]:
     searches = [Search(each.problem, Budget(each.problem, each), DENSE) for each in monitors]
     MaximumLikelihood.share_stack([search.estimator for search in searches])
     while going := [search for search in searches if not search.is_over]:
-        turns = {search: next(search.candidates, None) for search in going}
+        turns = {search: _next_candidate(search) for search in going}
         if ready := {search.estimator: turn for search, turn in turns.items() if turn}:
             MaximumLikelihood.prefit(ready)
         for search, turn in turns.items():
             search.run([turn] if turn else search.until())
     return list(map(completed, searches))
+
+
+def _next_candidate(search: Search) -> Candidate | None:
+    """Return None if the search has no more, which its next run then finds out for itself."""
+    try:
+        return next(search.candidates)
+    except (StopIteration, Exhausted):
+        return None
 
 
 def _with_prior(search: Search, prior: Prior, note: str) -> Search:
@@ -81,7 +89,7 @@ def _points_object_or_crystal(points: Search) -> Search:
         points.run([Candidate(first.minima.answer.estimate)])
     elif problem.setup.may_be_dense and problem.spectrum.shows_an_object:
         first = completed(_with_prior(points, Compact(), IS_OBJECT))
-        if first.stop or (first.explains and "reproducibility" not in first.verdict.failed):
+        if first.stop or (first.has_sound_fit and "reproducibility" not in first.verdict.failed):
             return first
     else:
         return completed(points)
@@ -97,9 +105,9 @@ def _sparse_or_dense(sparse: Search) -> Search:
     modest = min(max(int(MODEST_SHARE * space.n), LEAST_MODEST), MOST_MODEST)
 
     def looks_dense() -> bool:
-        if not minima.ranked or (minima.best.is_exact and sparse.explains):
+        if not minima.ranked or (minima.best.is_exact and sparse.has_sound_fit):
             return False
-        stalled = not sparse.explains and sparse.budget.has_used(EARLY)
+        stalled = not sparse.has_sound_fit and sparse.budget.has_used(EARLY)
         return stalled or minima.best.size >= NEARLY_FULL * modest
 
     sparse.estimator.hold_to(modest)
@@ -110,15 +118,15 @@ def _sparse_or_dense(sparse: Search) -> Search:
     dense = _with_prior(sparse, Dense(), IS_DENSE)
     dense.run(dense.until(lambda: len(dense.minima.starts) >= DENSE_STARTS))
     estimate, origin = minima.best.estimate, minima.ranked[0].candidate.start
-    if dense.explains:
+    if dense.has_sound_fit:
         if (strong := _strong_entries(dense.minima.best, dense.verdict.budget.error)) is None:
             return completed(dense)
         estimate = dense.minima.best.estimate.keep(strong)
     sparse.is_over = False
     sparse.run([Candidate(estimate, start=origin)])
-    if not completed(sparse).verdict.success and dense.explains and dense.verdict.success:
-        return dense.finish()
-    return sparse
+    if completed(sparse).verdict.success or minima.diagnosis.advice or not dense.has_sound_fit:
+        return sparse
+    return dense if dense.verdict.success and completed(dense).verdict.success else sparse
 
 
 def _strong_entries(dense: Fit, error: float) -> np.ndarray | None:

@@ -122,8 +122,8 @@ OBJECT = Strategy(
     "object",
     MeanOfStarts,
     Criteria(
-        0.25,
-        0.3,
+        most_error=0.25,
+        same_within=0.3,
         hits=3,
         hits_if_unclear=3,
         hits_if_unbeaten=3,
@@ -137,9 +137,7 @@ OBJECT = Strategy(
 CRYSTAL = Strategy(
     "crystal",
     SettledRun,
-    Criteria(
-        0.25, 0.3, hits=1, hits_if_unclear=1, hits_if_unbeaten=1, inexact=Status.APPROXIMATION
-    ),
+    OBJECT.criteria._replace(hits=1, hits_if_unclear=1, hits_if_unbeaten=1, truncates=True),
     rotation=(crystals,),
     diagnosed_at=(),
 )

@@ -32,5 +32,5 @@ def without_search(monitor: Monitor, strategy: str) -> Search:
     elif in_gap or problem.limit != 0:
         search.minima.diagnosis = Diagnosis(evident_fault(problem), math.inf)
     search.minima.add(fit, zero)
-    search.assess()
+    search.update_verdict()
     return search

@@ -6,7 +6,7 @@ from grahtp._fit.noise import is_drowned
 from grahtp._problem.problem import Problem
 from grahtp._result import MESSAGES, Check, Status
 from grahtp._types import squeezed
-from grahtp._verdict.checks import Verdict
+from grahtp._verdict.verdict import Verdict
 
 LIMITS = Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK
 PLENTY_OF_READINGS = 40  # for each unknown, from which a search hardly ever fails
@@ -30,7 +30,7 @@ def message(
     """Return the sentences on the verdict. `more` is the kind of further search to suggest."""
     said = [MESSAGES[status]] if status is not verdict.status else []
     if verdict.success:
-        said.append(_of_success(problem, minima, verdict))
+        said.append(_of_success(minima, verdict))
     else:
         check = next(check for check in verdict.checks if not check.passed)
         said.append(f"The {check.name} check failed.")
@@ -53,10 +53,10 @@ def of_readings(problem: Problem, fit: Regression) -> list[str]:
     return said
 
 
-def _of_success(problem: Problem, minima: Minima, verdict: Verdict) -> str:
+def _of_success(minima: Minima, verdict: Verdict) -> str:
     if verdict.status is Status.NOISE_FLOOR and minima.answer.residuals.are_correlated:
         return "The estimate fits the data but for a small part that is not noise."
-    if verdict.status is Status.APPROXIMATION and problem.setup.basis is None:
+    if verdict.status is Status.APPROXIMATION and minima.criteria.truncates:
         return "A run has settled on a crystal."
     return MESSAGES[verdict.status]
 
@@ -71,10 +71,8 @@ def _of_failure(problem: Problem, minima: Minima, verdict: Verdict, check: Check
         if value * problem.exact**2 > fit.regression.residual**2:
             residual = fit.regression.residual
             return f"The stated noise demands an exact fit, but the residual is {residual:.2g}."
-        return (
-            f"The reduced chi-squared is {value:.3g}, so what is left is an error of the model and "
-            "not the stated noise."
-        )
+        cause = "an error of the model" + ("" if verdict.explains else ", or a false minimum,")
+        return f"The reduced chi-squared is {value:.3g}, so {cause} adds to the stated noise."
     if check.name == "reproducibility" and minima.best.is_exact:
         return "The fit is exact, but the search for other exact fits was cut short."
     if check.name == "reproducibility":
@@ -93,7 +91,8 @@ def _of_failure(problem: Problem, minima: Minima, verdict: Verdict, check: Check
             "More or cleaner readings would help."
         )
     if verdict.explains:
-        agreed = f" Independent starts agree on this x, which may be {value:.0%} off or more."
+        error = verdict.budget.error
+        agreed = f" Independent starts agree on this x, which may be {error:.0%} off or more."
         return MESSAGES[Status.MODEL_ERROR] + agreed * ("reproducibility" not in verdict.failed)
     return f"{MESSAGES[Status.NO_FIT]} {_likeliest_cause(problem, minima, more)}"
 
@@ -113,7 +112,7 @@ def _what_is_open(problem: Problem) -> str:
 def _likeliest_cause(problem: Problem, minima: Minima, more: str) -> str:
     """Return a guess at why nothing fits, where no fault has been proved."""
     m, spectrum = len(problem.y), problem.spectrum
-    if minima.criteria.inexact is Status.APPROXIMATION:
+    if minima.criteria.truncates:
         return "No run has settled on a crystal. A longer max_time may help, or another s."
     if problem.prior.sparse and spectrum is not None and spectrum.shows_an_object:
         return 'The pattern seems to be that of an extended object; try prior="compact".'

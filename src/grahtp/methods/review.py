@@ -42,7 +42,7 @@ def reviewed(
         search.give_unfitted(answer)
         search.minima.diagnosis = Diagnosis(alternatives.evident_fault(problem), float("inf"))
     search.stop = stop
-    search.assess()
+    search.update_verdict()
     return search
 
 
@@ -60,7 +60,7 @@ def _fit_near(search: Search, answer: Candidate) -> None:
     search.run([Candidate(largest, answer.residual)])
     if not minima.ranked or minima.best.estimate is answer.estimate and search.is_over:
         return
-    if not search.explains:
+    if not search.has_sound_fit:
         diagnosis.diagnose(search, thorough=False)
 
     def is_decided() -> bool:  # other starts can only confirm an answer that is near the fit

@@ -52,6 +52,8 @@ def _flat_share(view: FrameView) -> float:
     """Return the slope of the readings against the intensities of a constant signal, clipped."""
     values, noise = view.amplitudes
     used = noise < UNUSED_VARIANCE / 2
+    if not used.any():
+        return 0.0
     intensity = view.system.flat[1][used]
     intensity = intensity - intensity.mean()
     slope = float(intensity @ values[used] ** 2) / (float(intensity @ intensity) + 1e-20)
