@@ -103,7 +103,7 @@ class Run:
             self.iterates = np.concatenate([self.iterates, more])
 
     def stretch(self) -> float:
-        """The summed gap of the best iterate."""
+        """Run some rounds, and return the summed gap of the best iterate."""
         totals = np.zeros(len(self.iterates))
         for _ in range(ROUNDS_PER_CHECK):
             atoms, gaps = self.pattern.advance(self.iterates, self.project, RRR)
@@ -124,7 +124,7 @@ class Run:
 
 
 def _scrambled(intensity: Array, known: Array, expected: Array, rng: np.random.Generator) -> Array:
-    """Each reading in the place of another that is expected to be as bright."""
+    """Return the pattern with each reading moved to a place that is expected to be as bright."""
     scrambled, places = intensity.copy(), np.flatnonzero(known)
     places = places[np.argsort(expected.flat[places])]
     others = np.argsort(np.arange(len(places)) + len(places) / 50 * rng.random(len(places)))

@@ -27,14 +27,15 @@ from grahtp.priors import Prior, Space
 from grahtp.sensing.least_squares import LeastSquares, least_squares
 from grahtp.sensing.stacks import squared_norms
 
-DAMPING, STABLE = 0.8, 1.3
+VAMP_DAMPING, STABLE_GAIN = 0.8, 1.3
 LEAST_SHARE, MOST_SHARE = 0.01, 0.98  # of a guess in a posterior, for the extrinsic part to exist
 LEAST_VARIANCE, DIVERGED = 1e-7, 1e6  # the range that single precision can work in
-PROGRESS = 0.97  # a variance this far under the least so far
+VARIANCE_PROGRESS = 0.97  # a variance this far under the least so far
 
 # For a sparse signal. They were set on the gate's "correlated, denser" case.
-FACTORED, SEEDS, SPARE = 512, 8, 1.3  # a side; runs at once; entries offered, over those expected
-FEWEST = 16  # nonzeros; the growth is quicker for fewer
+FACTORED_SIDE, RUNS = 512, 8  # the largest side that is factored, and the runs in a batch
+OVERSIZE = 1.3  # the entries that are offered, over those that are expected
+FEWEST_NONZEROS = 16  # nonzeros; the growth is quicker for fewer
 CALLS_PER_ROUND = 20
 
 
@@ -45,14 +46,14 @@ class Goal(NamedTuple):
     still: float  # when a round moves them by this share of their variance
     patience: int  # after so many rounds without progress
     rounds: int
-    damping: float = DAMPING
+    damping: float = VAMP_DAMPING
     stalled_damping: float | None = None  # from the first round without progress on
 
     def longer(self, times: int) -> "Goal":
         return self._replace(still=self.still / times**2, patience=times * self.patience)
 
 
-SPARSE = Goal(4e-3, 1e-3, 20, 80)
+SPARSE_GOAL = Goal(4e-3, 1e-3, 20, 80)
 
 
 class End(NamedTuple):
@@ -84,7 +85,7 @@ class Runs:
         seeds: Array,
         seed_variance: Array,
     ) -> None:
-        """`readings` are amplitudes and their noise; `doubt` is the variance of a seed's fields."""
+        """`readings` holds the amplitudes and their noise, and `seed_variance` is in the fields."""
         self.system, self.prior, self.space, self.size = system, prior, space, size
         self.gaussian, self.unmoved, self.products = prior.is_gaussian(space), True, 0
         self.numbers, (self.amplitude, self.noise) = np.arange(len(seeds)), readings
@@ -110,7 +111,7 @@ class Runs:
             earlier, self.moved = self.moved, self.advance(damping)
             # Behind a unitary A, the news of each side reaches the other only every second round.
             moved = self.moved if self.gaussian else np.maximum(self.moved, earlier)
-            gained = self.total < PROGRESS * self.least
+            gained = self.total < VARIANCE_PROGRESS * self.least
             self.least = np.where(gained, self.total, self.least)
             self.since = np.where(gained, 0, self.since + 1)
             if goal.stalled_damping and not gained.all():
@@ -128,7 +129,7 @@ class Runs:
         return [ends[number] for number in sorted(ends)]
 
     def advance(self, usual_damping: float) -> Array:
-        """One round. Returns how far it moved each estimate, over the variance of that."""
+        """Run one round, and return how far it moved each estimate, relative to its variance."""
         system, parts, width = self.system, self.space.parts, self.p.itemsize // 4
         p, ones = self.p.view(np.float32), np.ones(len(self.p))
         e, share = _core.field_posteriors(p, self.total, self.amplitude, self.noise)
@@ -168,16 +169,16 @@ class Runs:
         self.divergence = np.clip(variance / space.n / noise, 1e-4, 1)
         self.variance = self.divergence * noise * space.n
         share = np.minimum(self.divergence, MOST_SHARE)
-        damping = np.full(len(r), DAMPING)
+        damping = np.full(len(r), VAMP_DAMPING)
         if self.prior.spatial:
             # What both sides are sure of, such as the mean behind 0/1 masks, comes back reversed
             # and 1 / (1 - from_centre) times as far.
-            damping = np.minimum(damping, STABLE * (1 - from_centre))
+            damping = np.minimum(damping, STABLE_GAIN * (1 - from_centre))
         _core.extrinsic(self.mean.view(np.float32), floats, share, damping, r)
         fresh = noise * share / (1 - share)
         self.r_variance = self.r_variance + damping * (fresh - self.r_variance)
         self.centre = system.coordinates(self.r)
-        return squared_norms(self.mean - before) / (self.variance * damping / DAMPING)
+        return squared_norms(self.mean - before) / (self.variance * damping / VAMP_DAMPING)
 
     def _observe(self) -> None:
         floats = self.p.view(np.float32)
@@ -198,27 +199,30 @@ class Runs:
 
 
 def applies(problem: Problem) -> bool:
-    """To many nonzeros, where A can be factored."""
-    factorable = min(problem.A.shape) <= FACTORED and problem.A.traits.in_memory is not None
-    return factorable and (problem.limit or problem.typical_size) >= FEWEST
+    """Return whether there are many nonzeros, and A is small enough to factor."""
+    factorable = min(problem.A.shape) <= FACTORED_SIDE and problem.A.traits.in_memory is not None
+    return factorable and (problem.limit or problem.typical_size) >= FEWEST_NONZEROS
 
 
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
     view = problem.equilibrated
     budget.spend(min(view.A.shape) * budget.product)
-    system, seeds = least_squares(view.A, problem.real, False, FACTORED), Seeds(view, budget.rng)
+    system, seeds = (
+        least_squares(view.A, problem.real, False, FACTORED_SIDE),
+        Seeds(view, budget.rng),
+    )
     size = max(min(problem.limit or 0, view.m // (2 * view.space.parts)), view.size)
-    amplitude, noise = (np.tile(part, (SEEDS, 1)) for part in view.likelihood.in_single)
+    amplitude, noise = (np.tile(part, (RUNS, 1)) for part in view.likelihood.in_single)
     readings = amplitude, noise * (1 + problem.complex_fields)
 
     def charge(_: int) -> None:
         budget.spend(runs.products * len(runs.numbers) * budget.product, CALLS_PER_ROUND)
 
     while True:
-        first = abs(seeds.draw(SEEDS)) if view.space.nonnegative else seeds.draw(SEEDS)
+        first = abs(seeds.draw(RUNS)) if view.space.nonnegative else seeds.draw(RUNS)
         seed_variance = 1 - squared_norms(first).astype(float)
         runs = Runs(system, problem.prior, view.space, size, readings, first, seed_variance)
-        sound = [end for end in runs.to(SPARSE, charge) if end.is_sound]
+        sound = [end for end in runs.to(SPARSE_GOAL, charge) if end.is_sound]
         best = min(sound, key=lambda end: end.observed, default=None)
-        estimate = best and view.estimate(best.signal, min(int(SPARE * size) + 1, view.n))
+        estimate = best and view.estimate(best.signal, min(int(OVERSIZE * size) + 1, view.n))
         yield estimate and Candidate(estimate, start=budget.new_start())

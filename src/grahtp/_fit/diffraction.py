@@ -19,14 +19,14 @@ from grahtp._types import TINY, Array, Estimate, Indices, lines, phase, power
 from grahtp.sensing.window import Window, ramp
 
 SINGLE_MISFIT = 1e-4  # what a fit in single precision may leave
-HOT = 30  # times its neighbours; padded twofold, no speckle peaks above 2.5 times
+HOT_RATIO = 30  # times its neighbours; padded twofold, no speckle peaks above 2.5 times
 ANSCOMBE, READ_NOISE = 3 / 8, 2.0  # photons and deviations, added under the root to steady it
-LEFT_IN = 0.03  # the share of a background that a search leaves under the root
+KEPT_BACKGROUND = 0.03  # the share of a background that a search leaves under the root
 ON_ITS_PIXEL = 0.03  # a centre that is closer is taken to be there
-SYMMETRIC = {True: 0.35, False: 0.12}  # the most asymmetry, by whether x is said to be real
-FARTHEST = 0.25  # the share of the grid in which a misfit is taken for noise
-ABSORBED = 2  # x takes up half of an error in the background, so the step is made longer
-SPECKLE = 5  # pixels, over which the first guess of a background is averaged
+MOST_ASYMMETRY = {True: 0.35, False: 0.12}  # the most asymmetry, by whether x is said to be real
+NOISE_REGION_SHARE = 0.25  # the share of the grid in which a misfit is taken for noise
+BACKGROUND_STEP = 2  # x takes up half of an error in the background, so the step is made longer
+SPECKLE_PIXELS = 5  # pixels, over which the first guess of a background is averaged
 
 
 class Misfit(NamedTuple):
@@ -64,7 +64,7 @@ class DiffractionPattern:
             return (diffraction.on_grid(used * values) / np.maximum(hits, TINY)).astype(np.float32)
 
         signal = mean(problem.y)
-        centre = found_centre(signal, hits > 0, SYMMETRIC[problem.real])
+        centre = found_centre(signal, hits > 0, MOST_ASYMMETRY[problem.real])
         self.shift = np.rint(centre.place).astype(int)
         offset = centre.place - self.shift
         self.is_off = bool(abs(offset).max() > ON_ITS_PIXEL)
@@ -88,21 +88,23 @@ class DiffractionPattern:
             del self.signals[:2]
 
     def pattern(self, real: bool, firm: bool = False) -> Pattern:
-        """A background weakens the pull of the readings below it, rightly for a fit. A search needs
-        them `firm`, so there most of the background is taken off."""
+        """Return the pattern to project on. If it is `firm`, most of the background is taken off.
+
+        A background weakens the pull of the readings below it, which suits a fit but not a search.
+        """
         firm = firm and bool(self.background or np.any(self.problem.pedestal))
         if (real, firm) not in self.patterns:
             window = Window(self.allowed.shape, self.diffraction.grid, real, self.offset)
             signal, trust, floor = self.pooled(window.halved)
             floor = floor + self.background
             if firm:
-                floor = LEFT_IN * floor + (1 - LEFT_IN) * _floor(self.problem)[1]
+                floor = KEPT_BACKGROUND * floor + (1 - KEPT_BACKGROUND) * _floor(self.problem)[1]
             intensity = signal - self.background + floor
             self.patterns[real, firm] = Pattern(window, intensity, trust, floor)
         return self.patterns[real, firm]
 
     def pooled(self, symmetric: bool) -> tuple[Array, Array, Array]:
-        """The signal, its trust and its floor. Friedel's law pools opposite readings."""
+        """Return the signal, its weight and its floor, pooled by Friedel's law if `symmetric`."""
         if not symmetric:
             return self.signal, self.trust, self.floor
         mirrored = self.diffraction.mirrored
@@ -126,7 +128,7 @@ class DiffractionPattern:
         return Misfit(math.sqrt(total), math.sqrt(min(noise, total)), relative, intensity)
 
     def refitted(self, x: Array) -> "DiffractionPattern | None":
-        """With a step of Gauss-Newton on the offset and the background. None if both are fixed."""
+        """Return the pattern after a Gauss-Newton step on its offset and background, if free."""
         spectrum, amplitude, miss = self._compared(x)
         free, slopes = self.problem.setup.fit_background, []
         for axis in self.axes * self.is_off:
@@ -138,10 +140,12 @@ class DiffractionPattern:
         columns = (slopes * self.trust / amplitude).reshape(len(slopes), -1)
         step = np.linalg.lstsq(columns @ columns.T, columns @ miss.ravel(), rcond=None)[0]
         offset = self.displacement - self.shift + step[: len(self.axes)] if self.is_off else None
-        return self._with(offset, max(self.background + free * ABSORBED * float(step[-1]), 0.0))
+        return self._with(
+            offset, max(self.background + free * BACKGROUND_STEP * float(step[-1]), 0.0)
+        )
 
     def on_its_pixel(self) -> "DiffractionPattern":
-        """Pooling opposite readings then cancels the offset to first order."""
+        """Return the pattern without its offset, which pooling cancels to first order."""
         return self._with(None, self.background) if self.is_off else self
 
     def _with(self, offset: Array | None, background: float) -> "DiffractionPattern":
@@ -151,11 +155,11 @@ class DiffractionPattern:
 
     @property
     def displacement(self) -> Array:
-        """Of zero frequency, from where the operator expects it."""
+        """The offset of zero frequency from where the operator expects it, in pixels."""
         return self.shift + (0.0 if self.offset is None else self.offset)
 
     def entries(self, x: Array) -> Array:
-        """A box, or a stack of them, as vectors of the problem. A complex x takes up the shift."""
+        """Return one box or a stack as vectors of the problem. A complex x takes up the shift."""
         if not self.problem.real:
             x = x * ramp(self.allowed.shape, self.diffraction.grid, self.displacement)
         flat = x.reshape(*x.shape[: -len(self.axes)], -1)[..., self.diffraction.pixels]
@@ -207,7 +211,7 @@ class DiffractionPattern:
         return [said] if self.displacement.any() else []
 
     def box(self, vector: Array) -> Array:
-        """The inverse of `entries`."""
+        """Return a vector of the problem as a box, which is the inverse of `entries`."""
         x = np.zeros(self.allowed.shape, vector.dtype)
         x.ravel()[self.diffraction.pixels] = vector * math.sqrt(self.signal.size)
         if self.problem.real:
@@ -219,7 +223,7 @@ class DiffractionPattern:
         return window.forward(x.astype(np.complex64)[None])[0]
 
     def _compared(self, x: Array) -> tuple[Array, Array, Array]:
-        """The spectrum of x, its amplitudes as the detector would see them, and what they miss."""
+        """Return the spectrum of x, its amplitudes as the detector sees them, and their misses."""
         spectrum = self._spectrum(x)
         amplitude = np.sqrt(
             power(spectrum) + self.floor + np.float32(self.background + DENOMINATOR_FLOOR)
@@ -228,13 +232,15 @@ class DiffractionPattern:
         return spectrum, amplitude, self.trust * (seen - amplitude)
 
     def _darkest(self) -> float:
-        sums, counts = (uniform_filter(v, SPECKLE) for v in (self.signal * self.trust, self.trust))
+        sums, counts = (
+            uniform_filter(v, SPECKLE_PIXELS) for v in (self.signal * self.trust, self.trust)
+        )
         read = counts > counts.max() / 2
         return max(darkest(sums[read] / counts[read]), 0.0)
 
 
 def _floor(problem: Problem) -> tuple[Array, float]:
-    """What is added to the light under the root: the known background, and what evens the noise."""
+    """Return two terms under the root: the known background, and one that steadies the noise."""
     likelihood = problem.stated or problem.likelihood
     if likelihood.kind is Noise.INTENSITY:
         return np.maximum(problem.pedestal, 0), READ_NOISE * math.sqrt(likelihood.level)
@@ -243,7 +249,7 @@ def _floor(problem: Problem) -> tuple[Array, float]:
 
 
 def _excluded_readings(problem: Problem) -> Indices:
-    """Clipped readings, and hot ones. The centre is bright by nature, so neighbours must judge."""
+    """Return the clipped and the hot readings. The centre is bright, so neighbours must judge."""
     diffraction = problem.A.traits.diffraction
     assert diffraction is not None
     intensity = abs(problem.y + problem.pedestal)
@@ -251,14 +257,14 @@ def _excluded_readings(problem: Problem) -> Indices:
     around.flat[around.size // 2] = False
     brightest = maximum_filter(grid, footprint=around, mode="wrap").ravel()[diffraction.bins]
     least = max(np.median(intensity), intensity[intensity > 0].min(initial=math.inf))
-    hot = np.flatnonzero(intensity > HOT * (brightest + least))
+    hot = np.flatnonzero(intensity > HOT_RATIO * (brightest + least))
     return np.union1d(hot, problem.at_ceiling)
 
 
 def _far_from(allowed: Array, grid: tuple[int, ...]) -> Array:
-    """A mask of the places on the grid that are farthest from the middle of the allowed ones."""
+    """Return a mask of the places on the grid that are farthest from the allowed ones."""
     squared = np.zeros((), np.float32)
     for places, length in zip(allowed.nonzero(), grid, strict=True):
         away = (np.arange(length) - places.mean()) / length
         squared = np.add.outer(squared, ((away - np.rint(away)) ** 2).astype(np.float32))
-    return squared >= np.quantile(squared, 1 - FARTHEST)
+    return squared >= np.quantile(squared, 1 - NOISE_REGION_SHARE)

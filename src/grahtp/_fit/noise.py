@@ -1,4 +1,4 @@
-"""Which noise the readings carry, and which of them are not to be believed, given a fit."""
+"""The noise model that a fit shows, and the readings that it should leave out."""
 
 from collections.abc import Iterable, Iterator
 
@@ -15,7 +15,7 @@ from grahtp._problem.stated import COUNT_FLOOR, DECIBEL_FLOOR
 from grahtp._types import NO_ROWS, Array, Indices
 from grahtp.sensing.protocol import ROUND_OFF
 
-# The floors that are tried under noise that grows with the light, as shares of the mean reading.
+# The floors that are tried under noise that grows with the intensity, as shares of its mean.
 FLOORS = (1e-3, 0.02, 0.3)
 FLOOR_COST = 2  # nats, for the choice among them
 FLOORED = Noise.POISSON, Noise.DECIBEL
@@ -34,7 +34,7 @@ FEWEST_PHOTONS, FEWEST_ROUNDINGS = 4, 1e3  # that an outlier is off by
 
 
 def is_shot_noise(problem: Problem, fit: Regression, aside: Indices) -> bool:
-    """Whether the readings are counts that scatter about the fit as photon counts do."""
+    """Return whether the readings are counts that scatter about the fit as photons do."""
     if not problem.photon:
         return False
     miss = problem.y - (fit.intensity + fit.background)
@@ -76,7 +76,7 @@ def is_drowned(problem: Problem, fit: Fit) -> bool:
 
 
 def likeliest(problem: Problem, fit: Regression, aside: Indices) -> tuple[Likelihood, float]:
-    """Of the noise models that the user allows, and its negative log likelihood."""
+    """Return the likeliest noise model that the user allows, and its negative log likelihood."""
     shot_noise = problem.setup.noise == "auto" and is_shot_noise(problem, fit, aside)
     costs = (
         (model, model.negative_log_likelihood(fit.intensity, fit.background))
@@ -86,7 +86,7 @@ def likeliest(problem: Problem, fit: Regression, aside: Indices) -> tuple[Likeli
 
 
 def presumed(problem: Problem, aside: Indices) -> Likelihood | None:
-    """The one that was stated, or that of photons if the readings look like counts."""
+    """Return the stated noise model, or that of photons if the readings look like counts."""
     if problem.stated is None and (not problem.photon or problem.has_negatives):
         return None
     model = next(iter(_remembered(problem, problem.setup.noise == "auto", aside)))
@@ -145,7 +145,7 @@ def _intensity_dependent(
     mean: float,
     energy: Array | float = 1.0,
 ) -> Iterator[Likelihood]:
-    """Variances in proportion to the intensity and to its square, with those two weights."""
+    """Yield models whose variance follows the intensity or its square, with those two weights."""
     for floor in FLOORS if deficit <= FLOORS[1] * mean else FLOORS[-1:]:
         offset = problem.pedestal + CLEARANCE * deficit + floor * mean * energy
         yield Likelihood(Noise.POISSON, problem.y, counting, offset)
@@ -154,7 +154,7 @@ def _intensity_dependent(
 
 
 def excluded_readings(problem: Problem, fit: Regression) -> Indices:
-    """The readings to set aside: those that are clipped, and outliers."""
+    """Return the readings to set aside, which are the clipped ones and the outliers."""
     top, weights = problem.at_ceiling, problem.weights
     if len(top):
         miss = (problem.y - fit.intensity - fit.background) ** 2
@@ -165,7 +165,7 @@ def excluded_readings(problem: Problem, fit: Regression) -> Indices:
 
 
 def outliers(problem: Problem, fit: Regression, weights: Array | None) -> Indices:
-    """The readings that are far from the fit as intensities, as amplitudes and perhaps in dB."""
+    """Return the readings that are far from the fit as intensities, as amplitudes and in dB."""
     y = problem.y
     if not fit.size or sums.peak_miss(y, weights, fit.intensity, fit.background) < ORDINARY_PEAK:
         return NO_ROWS

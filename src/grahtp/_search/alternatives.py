@@ -124,7 +124,7 @@ def _with_other_rows(problem: Problem) -> Problem:
 
 
 def _from_speckle(y: Array, is_complex: bool) -> float:
-    """Kolmogorov's statistic, against the intensities of a Gaussian field."""
+    """Return Kolmogorov's statistic of the readings against the law of speckle."""
     if len(y) < detector.FEWEST_NONZERO_READINGS or not 0 < y.mean() < math.inf:
         return math.inf
     ordered = np.maximum(np.sort(y), 0) / y.mean()
