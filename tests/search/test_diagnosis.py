@@ -6,6 +6,7 @@ from helpers import holds, on, on_support, problem_of
 from numpy.random import default_rng
 from scipy import linalg
 
+import grahtp
 from grahtp import Status, problems, solve
 from grahtp._fit.fitter import Fitter
 from grahtp._problem.budget import Budget
@@ -260,3 +261,10 @@ def test_a_small_background_does_not_excuse_too_small_an_s(small, rng):
     y = abs(A @ (x + 0.3 * np.eye(50)[9])) ** 2
     result = solve(A, add_noise(y + 0.05 * y.mean(), 45, rng), 2)
     assert not result.success and not result.checks[3].passed
+
+
+def test_a_complex_image_behind_mirrors_is_not_a_real_one(rng):
+    A, ramp = rng.choice([0.0, 1.0], (600, 144)), np.linspace(0.5, 1, 144)
+    y = abs(A @ (ramp * np.exp(3j * ramp))) ** 2
+    result = solve(A, y, prior=grahtp.priors.Image((12, 12)), signal="real")
+    assert not result.success and 'signal="complex"' in result.message

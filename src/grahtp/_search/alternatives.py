@@ -14,6 +14,7 @@ from grahtp._problem import detector
 from grahtp._problem.problem import Problem
 from grahtp._search.centre import misplaced_centre
 from grahtp._types import Array
+from grahtp.priors import Dense
 from grahtp.sensing.protocol import ROUND_OFF
 
 # Kolmogorov's distances from speckle, times the root of the count, that chance seldom exceeds.
@@ -87,9 +88,18 @@ def freer_signals(problem: Problem) -> Iterator[Alternative]:
     if setup.nonnegative:
         yield _altered(problem, SIGNED, nonnegative=False)
     if setup.real and setup.A.takes_complex:
-        yield _altered(problem, COMPLEX, real=False, nonnegative=False)
+        # A posterior mean would smooth away an imaginary part that a real A hardly sees.
+        prior = Dense() if hides_imaginary_part(problem) else problem.prior
+        yield _altered(problem, COMPLEX, real=False, nonnegative=False, prior=prior)
     if setup.support is not None:
         yield _altered(problem, OUTSIDE, support=None)
+
+
+def hides_imaginary_part(problem: Problem) -> bool:
+    """Return whether a dense fit could absorb an imaginary part that the readings would fix."""
+    return (
+        not (problem.prior.sparse or problem.A.is_complex) and len(problem.y) > 2 * problem.space.n
+    )
 
 
 def _other_readings(problem: Problem) -> Iterator[tuple[Alternative, Array]]:

@@ -84,18 +84,16 @@ def check_residuals(search: Search) -> None:
         searches = not (search.stop or search.has_sound_fit or budget.has_used(LATE))
         share = search.strategy.diagnosis_share * searches
         _try(search, [(one, share * (one.is_likely or one.frees_signal)) for one in found])
-    elif not suspicious and (cheap or _may_hide_signal(search)):
+    elif not suspicious and (
+        cheap or _is_rough(search) or alternatives.hides_imaginary_part(problem)
+    ):
         _try(search, [(one, 0.0) for one in alternatives.freer_signals(problem)])
 
 
-def _may_hide_signal(search: Search) -> bool:
-    """Return whether a fit is rough, or a real A could be hiding an imaginary part."""
-    problem, residual = search.problem, search.minima.best.regression.residual
-    absorbs = problem.prior.is_gaussian(problem.space) and not problem.A.is_complex
-    return (
-        absorbs
-        or max(residual, search.verdict.budget.error) > search.minima.criteria.most_error / 2
-    )
+def _is_rough(search: Search) -> bool:
+    """Return whether the residual or the error of a fit is large enough to hide a part of x."""
+    size = max(search.minima.best.regression.residual, search.verdict.budget.error)
+    return size > search.minima.criteria.most_error / 2
 
 
 def _conclude(search: Search, diagnosis: Diagnosis) -> None:
@@ -174,7 +172,7 @@ def _gain(fit: Regression, other: Regression) -> float:
         [model.linearise(one.intensity, one.background)[0] + TINY for one in (fit, other)]
         for model in (fit.likelihood, other.likelihood)
     ]
-    return fit.likelihood.count * math.log(min(mine / theirs for mine, theirs in misfits))
+    return other.spare * (min(mine / theirs for mine, theirs in misfits) - 1)
 
 
 def _median_miss(problem: Problem, fit: Fit) -> float:

@@ -113,9 +113,10 @@ DENSE = Strategy(
     rotation=(restarts,),
 )
 # A prior that says more of a dense signal than its size, such as that it is nonnegative.
+# Its evidence comes from held-out predictions, which fit no noise.
 INFORMED = DENSE._replace(
     estimator=PosteriorMean,
-    criteria=DENSE.criteria._replace(same_within=0.15, score_precision=0.02),
+    criteria=DENSE.criteria._replace(same_within=0.15, score_precision=0.02, overfit_nats=0),
 )
 IMAGE = INFORMED._replace(name="image")
 OBJECT = Strategy(

@@ -21,7 +21,6 @@ from grahtp._types import power
 from grahtp._verdict.error_budget import ErrorBudget
 
 MOST_PREDICTABLE = 0.75  # the share of the residuals that the fit's own columns may predict
-SEARCHED_NATS = 20  # a search fits some noise, which widens the error by this over the evidence
 # Below this share of the error bound, a fit is too sharp to be a blurred copy of the signal.
 SHARP_SHARE = {Landscape.BENIGN: 0.5, Landscape.INCOHERENT: 0.1, Landscape.RUGGED: 0.5}
 
@@ -129,7 +128,7 @@ def accuracy(minima: Minima, budget: ErrorBudget) -> Check:
     if fit.is_exact:  # with a stated noise, its error bars are those of a planned experiment
         return NOT_APPLICABLE["accuracy"]
     # With weak evidence the search has fitted some noise, which no error bar knows of.
-    limit /= math.sqrt(1 + SEARCHED_NATS / max(fit.evidence, LEAST_EVIDENCE))
+    limit /= math.sqrt(1 + minima.criteria.overfit_nats / max(fit.evidence, LEAST_EVIDENCE))
     return _at_most("accuracy", budget.error, limit)
 
 
