@@ -37,8 +37,8 @@ class SettledRun(Estimator):
         keep = run.keeping(round(WITH_TAILS * run.size))
         (density,) = boxes = run.measured.descend(snapshot.atoms, keep, DESCENT_ROUNDS)[0]
         (seen,), (misfit,) = run.measured.nearest(boxes)
-        noise = PIXEL_SIGMAS**2 * power(seen - density).mean()
-        size = problem.limit or max(int(np.sum(power(density) > noise)), 1)
+        threshold = PIXEL_SIGMAS**2 * power(seen - density).mean()
+        size = problem.limit or max(int(np.sum(power(density) > threshold)), 1)
         (x,) = run.keeping(size)(boxes.copy())
         sizes = np.sort(abs(density[density != 0]))[::-1][: size + 1]
         drop = (sizes[:-1] / sizes[1:])[FEWEST_PIXELS // 2 :].max(initial=1.0)

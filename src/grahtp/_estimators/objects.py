@@ -17,7 +17,7 @@ from grahtp._fit.position import placement
 from grahtp._fit.reconstruction import Reconstruction
 from grahtp._fit.stepwise import ROUGH_STEPS, without_round_off
 from grahtp._problem.problem import Problem
-from grahtp._types import TINY, Array, norm, power
+from grahtp._types import TINY, Array, norm, power, squeezed
 
 # These were set on the TUNED objects of bench/objects.py.
 # A squared misfit brings this much squared error, since the phases that it moves cannot be seen.
@@ -83,7 +83,7 @@ class MeanOfStarts(Estimator):
         problem = self.problem
         spare = problem.A.independent_readings(problem.real) - found.unknowns
         # In one dimension most patterns have many objects (Hofstetter 1964).
-        spare *= sum(side > 1 for side in problem.space.shape) > 1
+        spare *= len(squeezed(problem.space.shape)) > 1
         noise = ERROR_OF_NOISE * misfit.noise**2 * found.unknowns / max(spare, 1)
         residuals = Residuals(
             frame.chi_squared(found, misfit.noise),

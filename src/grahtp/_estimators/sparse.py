@@ -99,6 +99,7 @@ class StepwiseRegression(Estimator):
         return kept
 
     def _improved(self, held: Regression, larger: Regression) -> Regression:
+        """Return the fit within the limit on entries, after moves between coherent columns."""
         problem = self.problem
         if held.size > MOST_MOVED or not problem.diagnostics.has_coherent_columns:
             return held

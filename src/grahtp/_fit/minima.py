@@ -42,7 +42,7 @@ class Minimum(NamedTuple):
 
 
 class Diagnosis(NamedTuple):
-    """A fault in the readings or the options, which was found after the search had failed."""
+    """A fault in the readings or the options, with advice on how to mend it."""
 
     advice: str = ""
     bias: float = 0.0  # the relative distance to the fit without the fault; infinite rules it out

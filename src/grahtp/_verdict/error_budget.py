@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grahtp._fit.minima import Minima
+from grahtp._fit.minima import Minima, Rival
 from grahtp._fit.symmetries import departure
 from grahtp._problem.problem import Problem
 from grahtp._types import TINY, Array, power
@@ -32,17 +32,11 @@ def error_budget(problem: Problem, minima: Minima) -> ErrorBudget:
     if problem.exact < fit.regression.residual <= problem.tol:
         # The fit stopped early, so all of its misfit may be an error of x.
         noise *= max(fit.regression.likelihood.count / max(fit.regression.unknowns, 1), 1)
-    competing, total_odds = 0.0, 1.0
-    for rival in minima.rivals():
-        if not rival.name:
-            competing, total_odds = (
-                competing + rival.odds * rival.distance**2,
-                total_odds + rival.odds,
-            )
+    competing = sum((chance * rival.distance**2 for chance, rival in _competing(minima)), 0.0)
     missing, model = residuals.missing, residuals.model_error**2
     if minima.diagnosis.advice:  # the fault explains what the residuals show
         missing, model = 0.0, minima.diagnosis.bias**2
-    return ErrorBudget(noise, competing / total_odds, undetected + missing, model, truncation)
+    return ErrorBudget(noise, competing, undetected + missing, model, truncation)
 
 
 def standard_errors(problem: Problem, minima: Minima, budget: ErrorBudget) -> Array | None:
@@ -52,9 +46,14 @@ def standard_errors(problem: Problem, minima: Minima, budget: ErrorBudget) -> Ar
         return None
     if not problem.prior.sparse:  # every entry has its share of the other sources
         variances = variances * ((sum(budget) - budget.competing) / (fit.errors.noise + TINY))
+    for chance, rival in _competing(minima):
+        away = departure(problem, fit.estimate, rival.estimate)
+        variances = variances + chance * power(away)
+    return np.sqrt(variances)
+
+
+def _competing(minima: Minima) -> list[tuple[float, Rival]]:
+    """Return each rival that is not a named twin, with the probability that it is the truth."""
     rivals = [rival for rival in minima.rivals() if not rival.name]
     total = 1 + sum(rival.odds for rival in rivals)
-    for rival in rivals:
-        away = departure(problem, fit.estimate, rival.estimate)
-        variances = variances + rival.odds / total * power(away)
-    return np.sqrt(variances)
+    return [(rival.odds / total, rival) for rival in rivals]
