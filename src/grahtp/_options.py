@@ -1,6 +1,6 @@
 """The options of all solving functions. `solve` gives their defaults and their meanings."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypedDict
 
 from numpy.typing import ArrayLike
@@ -22,6 +22,10 @@ class SharedOptions(TypedDict, total=False):
     data: str
     noise: str
     fit_background: bool
+    fit: str | Sequence[str]
+    reference: ArrayLike | None
+    detector: MatrixLike | None
+    modes: int | None
     tol: float | None
     max_iter: int | None
     max_time: float | None

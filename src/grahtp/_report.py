@@ -1,11 +1,12 @@
 """Turns a finished search into a `Result`, in the user's units."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from grahtp._fit import error_bars
-from grahtp._fit.fit import Fit, Landscape
+from grahtp._fit.fit import Fit, Landscape, Regression
 from grahtp._fit.minima import DISTINCT
 from grahtp._fit.residuals import reduced_chi_squared
 from grahtp._fit.stepwise import feasible, is_feasible
@@ -17,11 +18,11 @@ from grahtp._problem.setup import Setup
 from grahtp._problem.stated import NEPERS
 from grahtp._result import HISTORY, MESSAGES, NoiseReport, Result, Status
 from grahtp._search.loop import Search
-from grahtp._types import NO_ROWS, Array, norm
+from grahtp._types import NO_ROWS, TINY, Array, norm, phase
 from grahtp._verdict import messages
 from grahtp._verdict.error_budget import standard_errors
 from grahtp._verdict.verdict import WITHOUT_A_FIT
-from grahtp.sensing.protocol import ROUND_OFF
+from grahtp.sensing.protocol import ROUND_OFF, scatter
 
 NO_NOISE, CONVERGED = NoiseReport("none"), MESSAGES[Status.CONVERGED]
 SERIOUS_ODDS = 0.1  # from which a distinct rival is named as a twin
@@ -36,8 +37,10 @@ def report(search: Search, monitor: Monitor, more: str = "a longer max_time") ->
     support, stderr = error_bars.of_exact(coef, error if error < math.inf else math.nan)
     ambiguities: tuple[str, ...] = ()
     noise: NoiseReport | None = NO_NOISE
+    fitted, modes = dict[str, Any](), None
     status, aside, said = verdict.status, NO_ROWS, CONVERGED
-    if not (minima.is_plainly_exact and verdict.success and setup.basis is None):
+    plain = setup.basis is None and not setup.fit_background
+    if not (minima.is_plainly_exact and verdict.success and plain):
         if (
             verdict.explains
             and (errors := standard_errors(problem, minima, verdict.budget)) is not None
@@ -45,7 +48,8 @@ def report(search: Search, monitor: Monitor, more: str = "a longer max_time") ->
             stderr[_places(problem, fit)] = errors * math.sqrt(problem.unit)
         status, aside = messages.shown_status(verdict, minima, search.stop), found.likelihood.aside
         ambiguities, noise = _ambiguities(search, x, error), _noise(problem, fit)
-        said = _message(search, status, ambiguities, more)
+        fitted, modes = _instrument(problem, found, coef)
+        said = _message(search, status, ambiguities, fitted, more)
     copies = search.estimator.reconstructions if fit.size else None
     fields = {
         "x": x,
@@ -66,6 +70,8 @@ def report(search: Search, monitor: Monitor, more: str = "a longer max_time") ->
         "reconstructions": None if copies is None else _reconstructions(problem, fit, copies, coef),
         "checks": verdict.checks,
         "strategy": search.strategy.name,
+        "fitted": fitted,
+        "modes": modes,
     }
     result = object.__new__(Result)  # a frozen dataclass would set its fields slowly, one by one
     object.__setattr__(result, "__dict__", fields)
@@ -99,12 +105,36 @@ def _places(problem: Problem, fit: Fit) -> Array:
     return fit.estimate.support if within is None else within[fit.estimate.support]
 
 
-def _message(search: Search, status: Status, ambiguities: tuple[str, ...], more: str) -> str:
+def _instrument(
+    problem: Problem, fit: Regression, coef: Array
+) -> tuple[dict[str, Any], Array | None]:
+    """Return the fitted terms and the modes, in the user's units and with the phase of `coef`."""
+    setup, (support, values), modes = problem.setup, fit.estimate, None
+    fitted: dict[str, Any] = {"background": 0.0} if setup.fit_background else {}
+    fitted |= {name: term.reported(problem.unit) for name, term in fit.terms.fitted.items()}
+    if "reference" in fitted or fit.modes is not None:
+        places = support if setup.support is None else setup.support[support]
+        turn = phase(np.vdot(values, coef[places])).item() or 1.0
+    if "reference" in fitted:
+        fitted["reference"] *= turn
+    if fit.modes is not None:
+        others = scatter(fit.modes[1:] * (turn * math.sqrt(problem.unit)), places, setup.n)
+        modes = np.stack([setup.signal(mode) for mode in (coef, *others)])
+        fitted["modes"] = len(modes)
+    by_default = not (setup.signal_is_given or setup.has_complex_fields)
+    if not setup.real and (by_default or "complex" in setup.terms.forced):
+        fitted["complex"] = float(1 - abs(coef @ coef) / (norm(coef) ** 2 + TINY)) / 2
+    return fitted, modes
+
+
+def _message(
+    search: Search, status: Status, ambiguities: tuple[str, ...], fitted: dict[str, Any], more: str
+) -> str:
     problem, minima, verdict = search.problem, search.minima, search.verdict
     said = messages.message(problem, minima, verdict, status, more)
     if verdict.explains or status is Status.SPARSITY_LIMIT:
         said += search.estimator.notes
-    said += search.notes
+    said += [*search.notes, *messages.of_terms(fitted)]
     if len(minima.answer.regression.likelihood.aside):
         said += messages.of_readings(problem, minima.answer.regression)
     if ambiguities and verdict.explains:

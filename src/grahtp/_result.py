@@ -2,8 +2,8 @@
 
 import enum
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -126,9 +126,9 @@ class Result:
     coef, support : the flat sparse vector, and the sorted indices of its nonzeros
     success : whether all the checks have passed
     status, message : why the solve stopped, and what to try next
-    residual : norm(abs(A @ x)**2 + background - y) / norm(y) over the readings in use
+    residual : the norm of the fitted readings less y, over that of y, for the readings in use
     nit, history : outer iterations; `history.residual` and `history.time` after each
-    background : the fitted constant intensity; 0 without `fit_background`
+    background : the fitted constant intensity; 0 if none was fitted
     outliers : the indices of readings that were set aside unasked: clipped, hot or dead
     stderr : for each entry of `coef`, its root mean square error once the global phase is aligned.
         It is 0 off the support, and NaN on it if the estimate explains nothing.
@@ -140,6 +140,9 @@ class Result:
         agree, each in the shape of `x`, which is their mean; else None
     checks : the seven `Check`s of the verdict, in order; empty if an earlier release saved this
     strategy : what ran: "sparse", "dense", "image", "object", "crystal", or a method's name
+    fitted : the terms of the instrument that were fitted, by name, with their values in the units
+        of the readings; empty for the plain model. docs/instrument.md describes each one.
+    modes : if there are several, all modes in the shape of `x`, the strongest first; else None
     """
 
     x: Array
@@ -160,6 +163,11 @@ class Result:
     reconstructions: Array | None = None
     checks: tuple[Check, ...] = ()
     strategy: str = ""
+    fitted: dict[str, Any] = field(default_factory=dict)
+    modes: Array | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fitted": {}} | state)  # the pickles of release 0.2.0 have no terms
 
     def __repr__(self) -> str:
         shown = [
@@ -170,6 +178,8 @@ class Result:
             shown.append(f"expected_error={self.expected_error:.2g}")
         if self.stderr is not None and self.noise and self.noise.model != "none":
             shown.append(f"stderr<={self.stderr.max(initial=0):.2g}, noise={self.noise}")
+        if self.fitted:
+            shown.append(f"fitted={tuple(self.fitted)}")
         if self.ambiguities:
             shown.append(f"ambiguities={self.ambiguities}")
         return f"Result({', '.join(shown)})"

@@ -1,5 +1,6 @@
 """The front: `solve`, and what each of its options means."""
 
+from collections.abc import Sequence
 from functools import partial
 from time import perf_counter
 
@@ -34,6 +35,10 @@ def solve(
     sigma: ArrayLike | None = None,
     background: ArrayLike | None = None,
     fit_background: bool = False,
+    fit: str | Sequence[str] = "auto",
+    reference: ArrayLike | None = None,
+    detector: MatrixLike | None = None,
+    modes: int | None = None,
     x0: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -57,7 +62,8 @@ def solve(
         an object of `grahtp.priors`. s is short for Sparse(s). With neither, x is taken for sparse
         unless the readings show it to be dense.
     support : where the sparse vector may be nonzero: a boolean mask in its shape, or flat indices
-    signal : "real", "complex" or "nonnegative", said of the sparse vector; None is complex if A is
+    signal : "real", "complex" or "nonnegative", said of the sparse vector; None is complex if A is,
+        or if the readings demand it
     basis : `Wavelet`, `Cosine`, a matrix or an operator, with x = basis @ coef and coef sparse
     data : y holds "intensity" |Ax|^2, "amplitude" |Ax|, or "db" 10 log10 |Ax|^2
     weights : an inverse variance for each reading; 0 or False leaves the reading out
@@ -66,7 +72,16 @@ def solve(
         noise="poisson" it is the read noise on top of the counts. The fit is tested against it.
     background : a known intensity that was added to the readings, one or one a reading. A
         mask on it, or on sigma, leaves readings out.
-    fit_background : also fit one constant that is added to every intensity
+    fit_background : the same as fit="background"
+    fit : the terms of the instrument to fit. "auto" fits those that the readings demand. A name or
+        a tuple of names also forces those: "background", "reference", "power", "blur", "modes" or
+        "complex". With "none", alone or in the tuple, no further term enters.
+    reference : a known field that is added to A @ x, one value or one for each row. x is then the
+        scattered field alone, and its global phase is fixed.
+    detector : a nonnegative matrix or operator of shape (len(y), rows of A), which sums the
+        intensities, as for binned pixels, several wavelengths or a known blur
+    modes : the number of signals whose intensities add, as two polarisations do; None takes one,
+        or more if the readings demand it. Each may have s nonzeros.
     x0 : a first guess of x
     tol : stop at this residual; None means rounding, or 1e-10 for the five rival methods
     max_iter, max_time : limits on outer iterations and on seconds. "auto" searches for all of
@@ -101,6 +116,10 @@ def solve(
         "data": data,
         "noise": noise,
         "fit_background": fit_background,
+        "fit": fit,
+        "reference": reference,
+        "detector": detector,
+        "modes": modes,
         "tol": tol,
         "max_iter": max_iter,
         "max_time": max_time,

@@ -15,6 +15,7 @@ from grahtp._problem.problem import Problem
 from grahtp._problem.progress import Show
 from grahtp._problem.readings import Frame
 from grahtp._problem.setup import Setup
+from grahtp._problem.specification import NO_TERMS
 from grahtp._problem.watch import Deadline
 from grahtp._report import report, unjudged
 from grahtp._result import Result
@@ -29,7 +30,8 @@ METHODS = (AUTO, *PUBLISHED)
 UNSPLIT_ENTRIES = 2**16  # of A, up to which BLAS runs screening on one thread by itself
 UNJUDGED_MESSAGE = "That came before any estimate had been judged."
 _SETUP_OPTIONS = itemgetter(
-    "prior", "support", "signal", "basis", "data", "noise", "fit_background"
+    *("prior", "support", "signal", "basis", "data", "noise"),
+    *("fit_background", "fit", "reference", "detector", "modes"),
 )
 
 Build = Callable[[Frame], Problem | Result]
@@ -72,6 +74,7 @@ class Solver:
         if method != "auto":
             self.published = method if isinstance(method, Method) else PUBLISHED[method]
             self.published.accept(self.setup)
+            self.setup.terms = NO_TERMS
 
     def problem(self, frame: Frame) -> Problem:
         default_tol = 0.0 if self.published is None else self.published.default_tol
@@ -125,7 +128,8 @@ class Solver:
     def stacks(self) -> bool:
         """Whether frames are solved together. Limits apply to single frames, so any prevents it."""
         setup = self.setup
-        return setup.prior.is_gaussian(setup.space) and self.limits[:3] == (None,) * 3
+        plain = setup.prior.is_gaussian(setup.space) and not setup.is_joint
+        return plain and self.limits[:3] == (None,) * 3
 
     def together(self, problems: list[Problem], began: float) -> list[Result]:
         monitors = [Monitor(problem, self.limits, began) for problem in problems]

@@ -10,7 +10,8 @@ import grahtp
 from grahtp import Status, problems, solve
 from grahtp._fit.fitter import Fitter
 from grahtp._problem.budget import Budget
-from grahtp._search.diagnosis import check_residuals, with_imaginary_part
+from grahtp._search.diagnosis import check_residuals
+from grahtp._search.trials import with_imaginary_part
 from grahtp.metrics import relative_error
 from grahtp.problems import add_noise, normal
 from grahtp.sensing import CodedDiffraction, Fourier

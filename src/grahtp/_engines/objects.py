@@ -13,6 +13,7 @@ from grahtp._engines.shrinkwrap import ShrinkWrap
 from grahtp._fit.diffraction import DiffractionPattern
 from grahtp._fit.minima import Minima
 from grahtp._fit.reconstruction import History, Recipe, Reconstruction
+from grahtp._fit.summed import SummedPattern
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, lines, power
@@ -54,7 +55,8 @@ def unfinished(minima: Minima) -> Reconstruction | None:
 class ObjectStarts:
     def __init__(self, problem: Problem, budget: Budget, minima: Minima) -> None:
         self.problem, self.budget, self.minima = problem, budget, minima
-        self.frame, self.usual = DiffractionPattern(problem), cycle(THRESHOLDS[1::-1])
+        joint, self.usual = problem.setup.is_joint, cycle(THRESHOLDS[1::-1])
+        self.frame = SummedPattern(problem, budget) if joint else DiffractionPattern(problem)
 
     @property
     def best(self) -> Reconstruction:
@@ -63,8 +65,11 @@ class ObjectStarts:
     def all(self) -> Iterator[Reconstruction | None]:
         """Yield the user's guess and then ever more starts, each with its follow-up runs."""
         if self.problem.start is not None:
+            guess = self.frame.box(self.problem.start)
+            if self.problem.setup.is_joint:
+                self.frame = self.frame.refitted(guess) or self.frame
             recipes = [Recipe(self.frame, self.frame.signals[-1], level) for level in THRESHOLDS]
-            history, guess = History(0, recipes[0]), self.frame.box(self.problem.start)
+            history = History(0, recipes[0])
             yield from (self._wrapped(history, recipe, guess) for recipe in recipes)
         for lap in count():
             for found in self._lap(lap):

@@ -10,10 +10,9 @@ from grahtp._fit.fit import Candidate, Landscape
 from grahtp._fit.minima import Minima
 from grahtp._fit.noise import is_drowned
 from grahtp._problem.budget import Budget
-from grahtp._problem.problem import Problem
+from grahtp._problem.problem import AMPLE, Problem
 from grahtp._types import Estimate
 
-AMPLE = 1.75  # readings for each real unknown
 # These hold without max_time. With ample readings a random A seldom needs a second start, and a
 # real one with a complex x seldom a sixth. More would be wasted on the dark pixels of a camera.
 MOST_STARTS, STARTS_IF_AMPLE, STARTS_IF_AMPLE_BUT_REAL = 24, 4, 12
@@ -26,13 +25,18 @@ def applies(problem: Problem) -> bool:
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate]:
     if problem.start is not None:
         yield Candidate(Estimate.of(problem.start))
-    while budget.starts < _most_starts(problem, budget, minima):
+    while may_start(problem, budget, minima):
         yield Candidate(problem.empty(), start=budget.new_start())
 
 
 def is_ample(problem: Problem) -> bool:
     """Return whether there are well more readings than the least that could fix any signal."""
     return len(problem.y) >= AMPLE * problem.space.unknowns(problem.space.n)
+
+
+def may_start(problem: Problem, budget: Budget, minima: Minima) -> bool:
+    """Return whether a further start is worth its time. Only the effort limits a sparse search."""
+    return problem.prior.sparse or budget.starts < _most_starts(problem, budget, minima)
 
 
 def _most_starts(problem: Problem, budget: Budget, minima: Minima) -> float:

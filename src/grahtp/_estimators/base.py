@@ -20,6 +20,7 @@ class Estimator(ABC):
 
     notes: tuple[str, ...] = ()  # sentences for the message, about how the answer was made
     reconstructions: Array | None = None  # the values of the starts whose mean is the answer
+    most: int | None = None  # a bound on the size of a sparse fit, below the usual one
 
     def __init__(self, problem: Problem, budget: Budget, minima: Minima) -> None:
         self.problem, self.budget, self.minima = problem, budget, minima
@@ -27,6 +28,10 @@ class Estimator(ABC):
     @abstractmethod
     def refine(self, candidate: Candidate) -> Iterator[Fit]:
         """Yield the fit near a candidate, and then any further fits that it leads to."""
+
+    def hold_to(self, size: int | None) -> None:
+        """Let no sparse fit grow past this size. None restores the usual bound."""
+        self.most = size
 
     def is_settled(self) -> bool:
         """Return whether the answer is ready, given that the verdict needs no more search."""

@@ -17,9 +17,9 @@ from grahtp._fit.dense.descent import Descent
 from grahtp._fit.dense.likeliest import likeliest_fits
 from grahtp._fit.dense.variances import errors_of
 from grahtp._fit.evidence import evidence, exact_fit
-from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression, Residuals
+from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression
 from grahtp._fit.residuals import Repeats, noise_level, residuals_of
-from grahtp._fit.structure import serial_misfit
+from grahtp._fit.structure import with_serial_misfit
 from grahtp._problem.stack import FrameView, Stack
 from grahtp._types import Array, lazy, norm, power
 
@@ -29,7 +29,6 @@ MOST_PATIENT = 6  # with few readings, each start is more patient than the last,
 WEAK_DAMPING = 0.92  # of two restarts in three, which lets a run leave a false minimum
 ROUNDS_PER_ITERATION, PRODUCT_CALLS = 10, 5
 MOST_UNSEEN = 0.1  # the share of the columns that may be zero
-ABSORBED_MISFIT = 2  # a fit takes in this many times the model error that it leaves
 CONJUGATE_MISS = 3  # times the median miss, up to which the conjugate of a fit is fitted too
 
 
@@ -88,6 +87,15 @@ class MaximumLikelihood(Estimator):
         sees_phase = self.problem.real or self.problem.A.is_complex
         return Landscape.BENIGN if sees_phase else Landscape.INCOHERENT
 
+    @property
+    def is_rugged(self) -> bool:
+        return self.landscape is Landscape.RUGGED
+
+    @property
+    def leaves_x_open(self) -> bool:
+        """Whether A lacks the rank to fix a dense signal."""
+        return not self.view.system.has_full_rank or self.unseen > MOST_UNSEEN
+
     @lazy
     def unseen(self) -> float:
         """The share of x on columns of zeros, unless the prior fills those in."""
@@ -107,36 +115,18 @@ class MaximumLikelihood(Estimator):
             return Fit(found, False, min(score, 0.0), score, spare, self.landscape)
         residuals = residuals_of(problem, found)
         errors = _scaled(errors, noise_level(problem, found, residuals.chi_squared, repeats))
-        residuals = self.with_model_error(found, residuals, errors)
+        residuals = with_serial_misfit(problem, found, residuals, errors, self.is_rugged)
         errors = errors._replace(undetected=self.unseen)
         return Fit(found, False, score, score, spare, self.landscape, residuals, errors)
-
-    def with_model_error(
-        self, found: Regression, residuals: Residuals, errors: Errors
-    ) -> Residuals:
-        """Add the serial misfit, and take off the missing signal that noise in x accounts for."""
-        serial = serial_misfit(self.problem, found) if self.landscape is Landscape.RUGGED else 0.0
-        beyond_noise = residuals.missing + residuals.model_error > errors.noise
-        correlated = serial > 0 or (residuals.are_correlated and beyond_noise)
-        known = residuals.are_noise and (
-            residuals.chi_squared or found.residual <= self.problem.tol
-        )
-        missing, model = max(residuals.missing - errors.noise, 0.0), residuals.model_error**2
-        if serial:  # an error of the model also accounts for the intensity that is missing
-            missing, model = 0.0, model + missing + ABSORBED_MISFIT * serial
-        are_noise = bool(known) and not correlated
-        return Residuals(
-            residuals.chi_squared, are_noise, correlated, missing, 0.0, math.sqrt(model)
-        )
 
     def spend(self, products: int) -> None:
         self.budget.charge(products * self.budget.product, PRODUCT_CALLS * products)
 
     def _spare_readings(self, found: Regression) -> float:
         problem = self.problem
-        if not self.view.system.has_full_rank or self.unseen > MOST_UNSEEN:
+        if self.leaves_x_open:
             return 0
-        count = min(problem.A.independent_readings(problem.real), found.likelihood.count)
+        count = min(problem.independent_readings, found.likelihood.count)
         if self.landscape is Landscape.RUGGED and found.size > 1:
             count = min(count, problem.diagnostics.distinct_readings(problem.real))
         return count - found.unknowns

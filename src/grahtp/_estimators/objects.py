@@ -60,7 +60,9 @@ class MeanOfStarts(Estimator):
         if problem.start is not None:
             stack = _moved_to(frame.box(problem.start), stack, frame)
         found = frame.fitted(stack.mean(axis=0))
-        if best.misfit.total < SINGLE_MISFIT and not frame.displacement.any():
+        if best.misfit.total < SINGLE_MISFIT and not (
+            frame.displacement.any() or problem.setup.is_joint
+        ):
             found = _in_double_precision(problem, found)
         self.reconstructions = copies = frame.entries(stack)[:, found.estimate.support]
         self.notes = (
@@ -81,7 +83,7 @@ class MeanOfStarts(Estimator):
         self, frame: DiffractionPattern, found: Regression, misfit: Misfit, score: float
     ) -> Fit:
         problem = self.problem
-        spare = problem.A.independent_readings(problem.real) - found.unknowns
+        spare = problem.independent_readings - found.unknowns
         # In one dimension most patterns have many objects (Hofstetter 1964).
         spare *= len(squeezed(problem.space.shape)) > 1
         noise = ERROR_OF_NOISE * misfit.noise**2 * found.unknowns / max(spare, 1)

@@ -10,6 +10,7 @@ from grahtp._estimators.hyperparameters import Hyperparameters, Mean, mean_of, r
 from grahtp._fit.evidence import evidence
 from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Landscape
 from grahtp._fit.residuals import most_chi_squared, residuals_of
+from grahtp._fit.structure import with_serial_misfit
 from grahtp._types import TINY, Estimate, lazy
 
 # These were set on the gate's "image" cases. Where the readings say far more than the prior, the
@@ -64,7 +65,7 @@ class PosteriorMean(MaximumLikelihood):
         are_noise = 0 < chi_squared <= most_chi_squared(found) or found.residual <= problem.tol
         residuals = residuals_of(problem, mean.held_out._replace(unknowns=0))
         residuals = residuals._replace(chi_squared=chi_squared, are_noise=are_noise)
-        residuals = self.with_model_error(found, residuals, errors)
+        residuals = with_serial_misfit(problem, found, residuals, errors, self.is_rugged)
         # A rigid prior may hold x at the wrong size.
         y, intensity = map(likelihood.in_use, (problem.y - found.background, found.intensity))
         scale_error = ((y @ intensity / (intensity @ intensity + TINY) - 1) / 2) ** 2

@@ -16,13 +16,14 @@ from grahtp._fit.fitter import Fitter
 from grahtp._fit.landscape import ColumnStatistics, landscape_of
 from grahtp._fit.position import standard_position
 from grahtp._fit.residuals import Repeats, noise_level, residuals_of
+from grahtp._fit.stepwise import allowed_by_prior
 from grahtp._fit.structure import predictable_share
 from grahtp._fit.symmetries import SAME_MINIMUM, distance, may_be_homometric
 from grahtp._fit.variances import errors_of
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
-from grahtp._types import HEAVY_TAILED_KURTOSIS, Array, Estimate, NotFinite, lazy, norm
-from grahtp.sensing.protocol import SINGLE, scatter
+from grahtp._problem.problem import Problem
+from grahtp._types import HEAVY_TAILED_KURTOSIS, Estimate, NotFinite, lazy
 
 SAME_RESIDUAL = 0.01  # a relative difference
 MOST_MOVED = 16  # nonzeros, up to which a truncated fit is improved by moves
@@ -30,7 +31,6 @@ SPREAD_SHARE = 0.25  # of the pixels of a box
 
 
 class StepwiseRegression(Estimator):
-    most: int | None = None
     previous: tuple[Estimate, Fit] | None = None  # the last candidate and where it ended
 
     @lazy
@@ -40,7 +40,6 @@ class StepwiseRegression(Estimator):
         return fitter
 
     def hold_to(self, size: int | None) -> None:
-        """Let no fit grow past this size. None restores the usual bound."""
         self.most, self.previous = size, None
         vars(self).pop("fitter", None)
 
@@ -91,10 +90,10 @@ class StepwiseRegression(Estimator):
         if found is None or found.size <= (problem.limit or found.size):
             return found
         held = stepwise.truncated(fitter, found)
-        if self._is_enough(held, found):
+        if is_enough(problem, held, found):
             return held
         held = self._improved(held, found)
-        kept = held if self._is_enough(held, found) else found
+        kept = held if is_enough(problem, held, found) else found
         fitter.resume(kept)
         return kept
 
@@ -106,13 +105,6 @@ class StepwiseRegression(Estimator):
         if evidence(problem, larger) <= LEAST_EVIDENCE:
             return held
         return neighbours.best_within_limit(self.fitter, larger, held)
-
-    def _is_enough(self, held: Regression, larger: Regression) -> bool:
-        """Return whether the further entries of the larger regression only fit noise."""
-        problem = self.problem
-        if held.residual <= problem.exact or gains_by_chance(problem, held, larger):
-            return True
-        return evidence(problem, held) >= evidence(problem, larger) > LEAST_EVIDENCE
 
     def _descend(self, candidate: Candidate) -> Iterator[Fit]:
         """Yield the fit near a candidate. From a new best fit, go on by moves and by shifts."""
@@ -145,7 +137,7 @@ class StepwiseRegression(Estimator):
             return self._of_exact(found)
         repeats = Repeats.of(found)
         nats = evidence(problem, found, repeats)
-        spare = problem.A.independent_readings(problem.real) - found.unknowns
+        spare = problem.independent_readings - found.unknowns
         fit = Fit(found, False, nats, nats, spare, Landscape.RUGGED)
         if nats <= 0 or self._mimics_an_object(found):
             return fit._replace(evidence=min(nats, 0.0)), None
@@ -196,11 +188,17 @@ class ConstrainedRegression(StepwiseRegression):
     """The estimator for a user's sparse prior, which may rule out some of the entries of a fit."""
 
     def _is_allowed(self, estimate: Estimate) -> bool:
-        return super()._is_allowed(estimate) and bool(self._allowed(estimate).all())
+        return super()._is_allowed(estimate) and bool(
+            allowed_by_prior(self.problem, estimate).all()
+        )
 
     def _regress(self, candidate: Candidate) -> Regression | None:
         found = super()._regress(candidate)
-        while found and found.size and not (allowed := self._allowed(found.estimate)).all():
+        while (
+            found
+            and found.size
+            and not (allowed := allowed_by_prior(self.problem, found.estimate)).all()
+        ):
             if not allowed.any():
                 return None
             kept = found._replace(estimate=found.estimate.keep(allowed))
@@ -208,15 +206,12 @@ class ConstrainedRegression(StepwiseRegression):
             found = self.fitter.regression()
         return found
 
-    def _allowed(self, estimate: Estimate) -> Array:
-        """Return which entries the prior's `posterior` and `project` leave nearly as they are."""
-        prior, space, (support, values) = self.problem.prior, self.problem.space, estimate
-        values = values / (norm(values) * (np.sign(values.sum()) if space.nonnegative else 1))
-        stack = scatter(values, support, space.n)[None].astype("f" if space.real else "F")
-        noise = np.array([SINGLE * max(abs(values).min(), SINGLE) ** 2], np.float32)
-        mean = prior.posterior(space, stack, noise, len(support)).mean.astype(stack.dtype)
-        (kept,) = prior.project(space, mean, len(support), np.ones(space.n, np.float32))
-        return abs(kept[support] - values) < abs(values) / 2
+
+def is_enough(problem: Problem, held: Regression, larger: Regression) -> bool:
+    """Return whether the further entries of the larger regression only fit noise."""
+    if held.residual <= problem.exact or gains_by_chance(problem, held, larger):
+        return True
+    return evidence(problem, held) >= evidence(problem, larger) > LEAST_EVIDENCE
 
 
 @lru_cache(2)

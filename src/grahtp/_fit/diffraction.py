@@ -15,6 +15,7 @@ from grahtp._problem.detector import darkest
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.pattern import DENOMINATOR_FLOOR, Pattern
 from grahtp._problem.problem import Problem
+from grahtp._problem.terms import Instrument
 from grahtp._types import TINY, Array, Estimate, Indices, lines, phase, power
 from grahtp.sensing.window import Window, ramp
 
@@ -49,19 +50,26 @@ class Misfit(NamedTuple):
 class DiffractionPattern:
     """Zero frequency is rolled into the corner, but for a fraction of a pixel, the `offset`."""
 
+    instrument = Instrument()  # its terms beyond a background
+
     def __init__(self, problem: Problem) -> None:
-        diffraction = problem.A.traits.diffraction
+        diffraction, spread = (
+            problem.setup.A.traits.diffraction,
+            problem.known_instrument.transposed,
+        )
         assert diffraction is not None
         self.problem, self.diffraction, self.allowed = problem, diffraction, diffraction.mask()
         self.axes = tuple(range(len(diffraction.grid)))
         self.aside = _excluded_readings(problem)
         weights = np.ones(len(problem.y)) if problem.weights is None else problem.weights
-        used = np.minimum(weights / np.median(weights), 1)
+        self.used = used = np.minimum(weights / np.median(weights), 1)
         used[self.aside] = 0
-        hits = diffraction.on_grid(used)
+        hits = diffraction.on_grid(spread(used))
 
         def mean(values: Array | float) -> Array:
-            return (diffraction.on_grid(used * values) / np.maximum(hits, TINY)).astype(np.float32)
+            return (diffraction.on_grid(spread(used * values)) / np.maximum(hits, TINY)).astype(
+                np.float32
+            )
 
         signal = mean(problem.y)
         centre = found_centre(signal, hits > 0, MOST_ASYMMETRY[problem.real])
@@ -74,7 +82,7 @@ class DiffractionPattern:
             for values in (
                 signal,
                 np.minimum(hits, 1, dtype=np.float32),
-                mean(sum(_floor(problem))),
+                mean(sum(floors(problem))),
             )
         )
         self.background = self._darkest() if problem.setup.fit_background else 0.0
@@ -92,13 +100,12 @@ class DiffractionPattern:
 
         A background weakens the pull of the readings below it, which suits a fit but not a search.
         """
-        firm = firm and bool(self.background or np.any(self.problem.pedestal))
         if (real, firm) not in self.patterns:
             window = Window(self.allowed.shape, self.diffraction.grid, real, self.offset)
             signal, trust, floor = self.pooled(window.halved)
             floor = floor + self.background
-            if firm:
-                floor = KEPT_BACKGROUND * floor + (1 - KEPT_BACKGROUND) * _floor(self.problem)[1]
+            if firm and (self.background or np.any(self.problem.pedestal)):
+                floor = KEPT_BACKGROUND * floor + (1 - KEPT_BACKGROUND) * floors(self.problem)[1]
             intensity = signal - self.background + floor
             self.patterns[real, firm] = Pattern(window, intensity, trust, floor)
         return self.patterns[real, firm]
@@ -116,13 +123,18 @@ class DiffractionPattern:
     def misfit(self, x: Array) -> Misfit:
         spectrum, _, miss = self._compared(x)
         energy = max(float(np.vdot(self.trust, self.signal - self.background)), TINY)
+        intensity = np.roll(power(spectrum), self.shift, self.axes).ravel()[self.diffraction.bins]
+        intensity = self.problem.known_instrument.apply(intensity).astype(float)
+        return self._measured(spectrum, miss, energy, intensity)
+
+    def _measured(self, spectrum: Array, miss: Array, energy: float, intensity: Array) -> Misfit:
+        """Return the misfit, given the misses of the amplitudes on the grid and their energy."""
         everywhere = power(fft.ifftn(miss * phase(spectrum), norm="ortho"))
         total = float(np.vdot(miss, miss)) / energy
         noise = float(everywhere[self.far].mean()) * everywhere.size / energy
         if self.problem.photon:  # a root of counts has a variance of a quarter at most
-            noise = min(noise, self.problem.photon / 4 * float(self.trust.sum()) / energy)
-        intensity = np.roll(power(spectrum), self.shift, self.axes).ravel()[self.diffraction.bins]
-        intensity, y = intensity.astype(float), np.delete(self.problem.y, self.aside)
+            noise = min(noise, self.problem.photon / 4 * float(self.used.sum()) / energy)
+        y = np.delete(self.problem.y, self.aside)
         residual = np.linalg.norm(np.delete(intensity, self.aside) + self.background - y)
         relative = float(residual / np.linalg.norm(y))
         return Misfit(math.sqrt(total), math.sqrt(min(noise, total)), relative, intensity)
@@ -174,7 +186,7 @@ class DiffractionPattern:
         model = (problem.stated or problem.squares).without(self.aside)
         squares = model.linearise(misfit.intensity, self.background)[0]
         state = misfit.residual, self.background, model, misfit.intensity, squares
-        return Regression(estimate, *state, unknowns)
+        return Regression(estimate, *state, unknowns, self.instrument)
 
     def fitted(self, x: Array) -> Regression:
         """Return a box under the noise model that its residuals show."""
@@ -200,7 +212,7 @@ class DiffractionPattern:
         if not model.level:
             return 0.0
         slope = model.linearise(found.intensity, self.background)[2]
-        mean = found.intensity + self.background + np.add(*_floor(self.problem))
+        mean = found.intensity + self.background + np.add(*floors(self.problem))
         expected = model.in_use(model.level / (4 * mean * slope**2 + TINY)).sum()
         return float(misfit**2 * model.in_use(found.intensity).sum() / expected)
 
@@ -239,7 +251,7 @@ class DiffractionPattern:
         return max(darkest(sums[read] / counts[read]), 0.0)
 
 
-def _floor(problem: Problem) -> tuple[Array, float]:
+def floors(problem: Problem) -> tuple[Array, float]:
     """Return two terms under the root: the known background, and one that steadies the noise."""
     likelihood = problem.stated or problem.likelihood
     if likelihood.kind is Noise.INTENSITY:
@@ -252,6 +264,8 @@ def _excluded_readings(problem: Problem) -> Indices:
     """Return the clipped and the hot readings. The centre is bright, so neighbours must judge."""
     diffraction = problem.A.traits.diffraction
     assert diffraction is not None
+    if problem.setup.terms.detector is not None:  # its readings have no known neighbours
+        return problem.at_ceiling
     intensity = abs(problem.y + problem.pedestal)
     grid, around = diffraction.on_grid(intensity), np.ones((3,) * len(diffraction.grid), bool)
     around.flat[around.size // 2] = False

@@ -22,13 +22,13 @@ BRIGHTEST_SHARES = (1.0, 0.5, 0.25)  # of unequal rows; the dim ones may hold no
 
 def evidence(problem: Problem, fit: Regression, repeats: Repeats | None = None) -> float:
     """Return the evidence for a noisy fit, in nats. Repeats count once, but with less noise."""
-    energy, found = problem.A.gains[0], -math.inf
-    count, averaged = problem.A.independent_readings(problem.real), 1.0
+    energy, found = problem.gains, -math.inf
+    count, averaged = problem.independent_readings, 1.0
     if repeats and repeats.number:
         count = min(count, problem.diagnostics.distinct_readings(problem.real))
         if count < len(energy):
             averaged = max(share_in_repeats(fit, repeats)[0], count / len(energy))
-    equal = problem.diagnostics.has_equal_rows
+    equal = problem.has_equal_gains
     for least in [0.0] if equal else [quantile(energy, 1 - share) for share in BRIGHTEST_SHARES]:
         state = fit.likelihood, problem.weights, fit.intensity, fit.background
         unexplained, share = sums.unexplained(*state, energy, max(least, ROUND_OFF))
@@ -44,7 +44,7 @@ def is_hopeless(problem: Problem, fit: Regression) -> bool:
 
 def exact_fit(problem: Problem, fit: Regression, landscape: Landscape) -> Fit:
     """Return an exact regression as a fit. Exact fits of one size have the same score."""
-    count = problem.A.independent_readings(problem.real)
+    count = problem.independent_readings
     found = _net_evidence(problem, fit, count, (2 * fit.residual) ** 2)  # a bound, for speckle
     # Of two exact fits, the better one leaves out fewer readings and has fewer unknowns.
     score = EXACT_NATS * (fit.likelihood.count - fit.unknowns)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from grahtp._problem.likelihood import Likelihood
+from grahtp._problem.terms import Background, Instrument
 from grahtp._types import Array, Estimate
 
 LEAST_EVIDENCE, STRONG_EVIDENCE = 8.0, 30.0  # nats: to count as a fit, and to stand on its own
@@ -22,6 +23,8 @@ class Candidate:
     estimate: Estimate
     residual: float = math.inf  # infinite if it is not known
     start: int = 0
+    instrument: Instrument | None = None  # the terms to start from, if any are known
+    modes: Array | None = None  # the values of all modes, if there are several
 
 
 class Regression(NamedTuple):
@@ -31,13 +34,26 @@ class Regression(NamedTuple):
     residual: float
     background: float
     likelihood: Likelihood
-    intensity: Array  # |A x|^2
+    intensity: Array  # the mean of the readings less the background, which is |A x|^2 if plain
     misfit: float  # the sum of the squared whitened residuals
     unknowns: float  # the real numbers that were fitted; under a prior that smooths, in effect
+    instrument: Instrument = Instrument()  # only the joint regression sets this and the next
+    modes: Array | None = None  # the values of each mode on the support; the estimate is the first
 
     @property
     def size(self) -> int:
         return len(self.estimate.support)
+
+    @property
+    def all_modes(self) -> Array:
+        """The values of each mode on the support, one mode in each row."""
+        return self.estimate.values[None] if self.modes is None else self.modes
+
+    @property
+    def terms(self) -> Instrument:
+        """The instrument, with the background that any estimator may have fitted."""
+        own = self.background and not self.instrument.background
+        return self.instrument.with_terms(Background(self.background)) if own else self.instrument
 
     @property
     def spare(self) -> int:

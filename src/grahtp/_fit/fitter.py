@@ -24,7 +24,7 @@ def most_entries(problem: Problem) -> int:
     Exceeding the prior's limit shows whether that is too small, and helps to escape false minima.
     """
     space, limit = problem.space, problem.limit
-    unknowns = problem.A.independent_readings(space.real) / MIN_FIT_OVERSAMPLING
+    unknowns = problem.independent_readings / MIN_FIT_OVERSAMPLING
     room = max(1, min(space.n, int(unknowns / space.parts)))
     if problem.start is not None:  # a start may be right, however few readings are to spare
         given = min(int(np.count_nonzero(problem.start)), limit or space.n)
@@ -42,7 +42,7 @@ class Fitter:
         A, space = problem.A, problem.space
         self.problem, self.most = problem, most_entries(problem)
         columns = Columns(A, space.real, most_stored(A), cores.current())
-        even = problem.diagnostics.has_equal_rows and not A.traits.fast
+        even = problem.has_equal_gains and not A.traits.fast
         self.pursuit = Pursuit(
             columns,
             problem.rounding,

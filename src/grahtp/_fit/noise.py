@@ -128,10 +128,8 @@ def _models(problem: Problem, shot_noise: bool, aside: Indices) -> Iterator[Like
         if noise == "auto":
             yield squares
             yield from _intensity_dependent(problem, weights, weights, deficit, mean)
-        if (
-            noise == "auto" and not problem.diagnostics.has_equal_rows
-        ):  # it may also follow each row's energy
-            energy = problem.diagnostics.row_energies
+        if noise == "auto" and not problem.has_equal_gains:  # it may also follow each row's energy
+            energy = problem.energies
             by_row = (1 if weights is None else weights) / energy
             yield Likelihood(Noise.INTENSITY, y, by_row / energy)
             yield from _intensity_dependent(problem, by_row, weights, deficit, mean, energy)
@@ -170,7 +168,7 @@ def outliers(problem: Problem, fit: Regression, weights: Array | None) -> Indice
     if not fit.size or sums.peak_miss(y, weights, fit.intensity, fit.background) < ORDINARY_PEAK:
         return NO_ROWS
     mean = fit.intensity + fit.background
-    energy = problem.diagnostics.row_energies
+    energy = problem.energies
     views = [
         Likelihood(Noise.INTENSITY, y, weights),
         Likelihood(Noise.AMPLITUDE, y, (1 if weights is None else weights) / energy),

@@ -61,13 +61,14 @@ def noise_level(problem: Problem, fit: Regression, chi_squared: float, repeats: 
 
 def unexplained_intensity(problem: Problem, fit: Regression) -> tuple[float, float]:
     """Return the intensity that a fit lacks, as a share of its own, with its standard error."""
-    likelihood, energy = fit.likelihood, problem.A.gains[0]
-    if not problem.setup.fit_background:
+    likelihood, energy = fit.likelihood, problem.gains
+    if not (fit.background or problem.setup.fit_background):
         return sums.missing_intensity(likelihood, fit.intensity, energy)
     excess, error = sums.missing_beside_background(
         likelihood, fit.intensity, fit.background, energy, problem.photon, problem.complex_fields
     )
-    return max(excess, 0.0), error
+    # The background has absorbed the mean intensity of any missing signal.
+    return min(max(excess, 0.0), abs(fit.background) / (fit.intensity.mean() + TINY)), error
 
 
 def reduced_chi_squared(problem: Problem, fit: Regression) -> float:
@@ -115,7 +116,7 @@ def _interfering_intensity(problem: Problem, fit: Regression) -> float:
     It would interfere with the fit and so scatter the readings. A smooth function of the fit is no
     scatter, but the response of the detector.
     """
-    energies, in_use = problem.diagnostics.row_energies, fit.likelihood.in_use
+    energies, in_use = problem.energies, fit.likelihood.in_use
     intensity, y = in_use(fit.intensity / energies), in_use((problem.y - fit.background) / energies)
     curves = np.vander(np.sqrt(intensity / (intensity.mean() + TINY)), RESPONSE_TERMS)
     scatter = y - curves @ linalg.lstsq(curves, y, check_finite=False)[0]

@@ -4,6 +4,8 @@ Far from the answer it fits the amplitudes, which have the fewest false minima. 
 outliers aside, takes the noise model that the residuals show, and fits again until neither changes.
 """
 
+import numpy as np
+
 from grahtp import _core
 from grahtp._fit.evidence import is_hopeless
 from grahtp._fit.fit import Candidate, Regression
@@ -11,8 +13,8 @@ from grahtp._fit.fitter import Fitter
 from grahtp._fit.noise import MOST_REVISIONS, excluded_readings, revised_likelihood
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import EXACT_ERROR, Problem
-from grahtp._types import Estimate, NotFinite, norm, power
-from grahtp.sensing.protocol import BLOCK_ENTRIES, scatter
+from grahtp._types import Array, Estimate, NotFinite, norm, power
+from grahtp.sensing.protocol import BLOCK_ENTRIES, SINGLE, scatter
 
 AMPLITUDE_STAGE_RESIDUAL = 0.35  # below this, fitting the amplitudes first gains nothing
 ROUGH_STEPS, FINAL_STEPS = 6, 15  # of Gauss-Newton
@@ -91,6 +93,17 @@ def is_feasible(problem: Problem, estimate: Estimate) -> bool:
     return not signed and len(estimate.support) <= (problem.limit or problem.space.n)
 
 
+def allowed_by_prior(problem: Problem, estimate: Estimate) -> Array:
+    """Return which entries the prior's `posterior` and `project` leave nearly as they are."""
+    prior, space, (support, values) = problem.prior, problem.space, estimate
+    values = values / (norm(values) * (np.sign(values.sum()) if space.nonnegative else 1))
+    stack = scatter(values, support, space.n)[None].astype("f" if space.real else "F")
+    noise = np.array([SINGLE * max(abs(values).min(), SINGLE) ** 2], np.float32)
+    mean = prior.posterior(space, stack, noise, len(support)).mean.astype(stack.dtype)
+    (kept,) = prior.project(space, mean, len(support), np.ones(space.n, np.float32))
+    return abs(kept[support] - values) < abs(values) / 2
+
+
 def feasible(problem: Problem, estimate: Estimate) -> Candidate:
     """Return what the prior allows of an estimate that was never fitted, with its residual."""
     if problem.limit is not None and len(estimate.support) > problem.limit:
@@ -98,8 +111,13 @@ def feasible(problem: Problem, estimate: Estimate) -> Candidate:
     if problem.space.nonnegative:
         estimate = estimate.keep(estimate.values * (estimate.values @ abs(estimate.values)) > 0)
     (support, values), A = estimate, problem.A
-    if len(support) * A.shape[0] <= BLOCK_ENTRIES:
-        miss = power(A.columns(support) @ values) - problem.y
+    if problem.setup.is_joint:
+        fields = problem.setup.A.forward(scatter(values, support, A.shape[1]))[None]
+        intensity = problem.known_instrument.intensity(
+            problem.known_instrument.with_reference(fields)
+        )
+    elif len(support) * A.shape[0] <= BLOCK_ENTRIES:
+        intensity = power(A.columns(support) @ values)
     else:
-        miss = power(A.forward(scatter(values, support, A.shape[1]))) - problem.y
-    return Candidate(estimate, norm(miss) / norm(problem.y))
+        intensity = power(A.forward(scatter(values, support, A.shape[1])))
+    return Candidate(estimate, norm(intensity - problem.y) / norm(problem.y))

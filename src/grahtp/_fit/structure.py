@@ -8,7 +8,7 @@ from scipy.special import fdtrc
 
 from grahtp import _core
 from grahtp._fit import blocks, sums
-from grahtp._fit.fit import Regression
+from grahtp._fit.fit import Errors, Regression, Residuals
 from grahtp._fit.residuals import SIGNIFICANT, TEST_FALSE_ALARM, Repeats
 from grahtp._problem import detector, readings
 from grahtp._problem.problem import Problem
@@ -20,6 +20,7 @@ TIED = 1e-9  # a relative difference
 FEW_LEVELS = 16  # distinct readings, each of which comes FEWEST_TIES times on average
 MOST_PAIRED_ENTRIES, READINGS_PER_PAIR = 8, 4
 DARK_READING = 0.1  # of the mean intensity; a darker reading weighs no more
+ABSORBED_MISFIT = 2  # a dense fit takes in this many times the model error that it leaves
 
 
 def predictable_share(problem: Problem, fit: Regression, repeats: Repeats) -> float:
@@ -76,6 +77,22 @@ def serial_misfit(problem: Problem, fit: Regression) -> float:
     pairs = miss[1:] * miss[:-1]
     shared = float(pairs.sum())
     return shared / (float(intensity.sum()) + TINY) * (shared > SIGNIFICANT * norm(pairs))
+
+
+def with_serial_misfit(
+    problem: Problem, fit: Regression, residuals: Residuals, errors: Errors, is_rugged: bool
+) -> Residuals:
+    """Return the residuals of a dense fit with its serial misfit as an error of the model, and
+    without the missing signal that noise in x accounts for."""
+    serial = serial_misfit(problem, fit) if is_rugged else 0.0
+    beyond_noise = residuals.missing + residuals.model_error > errors.noise
+    correlated = serial > 0 or (residuals.are_correlated and beyond_noise)
+    known = residuals.are_noise and (residuals.chi_squared or fit.residual <= problem.tol)
+    missing, model = max(residuals.missing - errors.noise, 0.0), residuals.model_error**2
+    if serial:  # an error of the model also accounts for the intensity that is missing
+        missing, model = 0.0, model + missing + ABSORBED_MISFIT * serial
+    are_noise = bool(known) and not correlated
+    return Residuals(residuals.chi_squared, are_noise, correlated, missing, 0.0, math.sqrt(model))
 
 
 def _is_noise_free(problem: Problem, fit: Regression, repeats: Repeats) -> bool:

@@ -8,7 +8,7 @@ from scipy import fft
 from grahtp import _core, metrics
 from grahtp._fit.fit import Regression
 from grahtp._problem.problem import Problem
-from grahtp._types import Array, Estimate
+from grahtp._types import TINY, Array, Estimate, norm
 from grahtp.sensing.protocol import scatter
 
 SAME_IF_EXACT, SAME_MINIMUM, NEARLY_REAL = 1e-4, 0.02, 0.1  # relative distances
@@ -19,6 +19,9 @@ MOST_HOMOMETRIC = 64  # entries
 def distance(problem: Problem, estimate: Estimate, other: Estimate) -> float:
     """Return the relative error of `other` against `estimate`, up to the operator's symmetries."""
     mirrored = _ignores_conjugation(problem)
+    if problem.setup.terms.reference is not None:  # which fixes the global phase
+        x, z = problem.signal(estimate), problem.signal(other)
+        return min(norm(twin - x) for twin in [z, z.conj()][: 1 + mirrored]) / (norm(x) + TINY)
     plain = problem.setup.basis is None and problem.spectrum is None
     if plain and estimate.support.tobytes() == other.support.tobytes():
         return _core.aligned_distance(estimate.values, other.values, mirrored)
@@ -29,10 +32,20 @@ def distance(problem: Problem, estimate: Estimate, other: Estimate) -> float:
     return _core.aligned_distance(x, z, mirrored)
 
 
+def distance_of_modes(problem: Problem, fit: Regression, other: Regression) -> float:
+    """Return the relative distance between two sets of modes, up to a unitary mixing."""
+    x, z = (scatter(one.all_modes, one.estimate.support, problem.space.n) for one in (fit, other))
+    overlap = max(
+        np.linalg.norm(x @ twin.T, "nuc")
+        for twin in [z.conj(), z][: 1 + _ignores_conjugation(problem)]
+    )
+    return math.sqrt(max(norm(x) ** 2 + norm(z) ** 2 - 2 * overlap, 0)) / (norm(x) + TINY)
+
+
 def departure(problem: Problem, estimate: Estimate, other: Estimate) -> Array:
     """Return `other` minus `estimate` on the support of `estimate`, with global phases aligned."""
     theirs = scatter(other.values, other.support, problem.space.n)[estimate.support]
-    overlap = np.vdot(theirs, estimate.values)
+    overlap = np.vdot(theirs, estimate.values) * (problem.setup.terms.reference is None)
     return theirs * (overlap / abs(overlap) if overlap else 1) - estimate.values
 
 
@@ -51,6 +64,8 @@ def _ignores_conjugation(problem: Problem) -> bool:
 
     A sparse fit finds a less obvious conjugate twin by a move, which saves the products with A.
     """
+    if (reference := problem.setup.terms.reference) is not None:
+        return not (problem.setup.given.is_complex or reference.dtype.kind == "c")
     if not problem.setup.given.is_complex:
         return True
     dense = not (problem.prior.sparse or problem.real or problem.spectrum)

@@ -45,7 +45,7 @@ def _compressible_tail(problem: Problem, fit: Regression, level: float) -> float
     likelihood = fit.likelihood
     if likelihood.kind in (Noise.INTENSITY, Noise.DECIBEL):  # a field scatters them otherwise
         return 0.0
-    energies, in_use = problem.diagnostics.row_energies, likelihood.in_use
+    energies, in_use = problem.energies, likelihood.in_use
     miss = np.sqrt(fit.intensity) - np.sqrt(np.maximum(problem.y - fit.background, 0))
     share = in_use(miss**2 / energies).sum() / in_use(fit.intensity / energies).mean()
     return float((1 + problem.complex_fields) * share / fit.spare * (1 - likelihood.level / level))

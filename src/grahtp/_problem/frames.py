@@ -35,7 +35,7 @@ def frames_of(setup: Setup, given: Frame) -> tuple[Iterator[Frame], int | None]:
 
 
 def _stack(Y: Any, setup: Setup) -> tuple[Any, int | None]:
-    m = setup.A.shape[0]
+    m = setup.sensor.shape[0]
     if isinstance(Y, str | bytes) or not isinstance(Y, Iterable):
         raise TypeError(f"Y must hold a frame in each row, got {type(Y).__name__}")
     Y = Y.to_numpy() if hasattr(Y, "to_numpy") else Y  # a data frame would give its column names
@@ -48,12 +48,12 @@ def _stack(Y: Any, setup: Setup) -> tuple[Any, int | None]:
                 f"Y needs a frame of {m} readings in each row, got shape {shape}{hint}"
             )
         if count and isinstance(Y, np.ndarray):
-            readings.per_reading("y", Y[0], setup.given)
+            readings.per_reading("y", Y[0], setup.sensor)
     return Y, count
 
 
 def _is_for_each_frame(name: str, array: Any, count: int | None, setup: Setup) -> bool:
-    size = math.prod(setup.signal_shape) if name == "x0" else setup.A.shape[0]
+    size = math.prod(setup.signal_shape) if name == "x0" else setup.sensor.shape[0]
     sizes = (size, 1) if name in ("sigma", "background") else (size,)
     if array.size in sizes:
         return False
@@ -73,8 +73,8 @@ def _check_shared(setup: Setup, shared: dict[str, Any], masks_vary: bool) -> Non
     tried = dict(shared)
     for name in shared.keys() & {"sigma", "background"}:
         if masks_vary and shared[name].size > 1:
-            tried[name] = np.ones_like(readings.per_reading(name, shared[name], setup.given))
-    Problem(setup, Frame(np.ones(setup.A.shape[0]), **tried))
+            tried[name] = np.ones_like(readings.per_reading(name, shared[name], setup.sensor))
+    Problem(setup, Frame(np.ones(setup.sensor.shape[0]), **tried))
 
 
 def _own(y: Any) -> Any:

@@ -15,13 +15,17 @@ from typing import NamedTuple
 import numpy as np
 
 from grahtp import _core
-from grahtp._types import TINY, Array
+from grahtp._problem.terms import Instrument
+from grahtp._types import TINY, Array, Indices, norm, power
 from grahtp.sensing.window import Window
 
 Projection = Callable[[Array], Array]  # of a stack of boxes
 
 DENOMINATOR_FLOOR = 1e-20  # keeps a quotient finite in single precision
 ROUND_COST, CALLS_PER_PROJECTION_ROUND = 15.0, 2  # for the budget, the first per n log2(n)
+# A sum constrains the spectrum more weakly, so a descent takes this many times the rounds, and each
+# of those costs this many plain ones.
+SUMMED_ROUNDS, SUMMED_COST = 2, 3
 
 
 class Rule(NamedTuple):
@@ -97,3 +101,47 @@ class Pattern:
         flat = iterates.reshape(runs, -1).view(np.float32)
         allowed = spectra.reshape(runs, -1).view(np.float32)
         return _core.reflect(flat, allowed, self.rows, *rule) / self.energy
+
+
+class SummedConstraint(Pattern):
+    """The constraint when an instrument sums the intensities at `places` of the spectrum.
+
+    `intensity`, `trust` and `background` then have an entry for each reading.
+    """
+
+    def __init__(
+        self,
+        window: Window,
+        instrument: Instrument,
+        places: Indices,
+        intensity: Array,
+        trust: Array,
+        background: Array | float,
+    ) -> None:
+        super().__init__(window, np.zeros(()), np.zeros(()))
+        self.instrument, self.places, self.cost = (
+            instrument,
+            places,
+            SUMMED_ROUNDS * SUMMED_COST * self.cost,
+        )
+        self.seen = (trust * np.sqrt(np.maximum(intensity, 0))).astype(np.float32)
+        self.trust, self.floor = (
+            trust.astype(np.float32),
+            np.float32(background + DENOMINATOR_FLOOR),
+        )
+        self.energy, self.step = (
+            norm(self.seen) ** 2 + TINY,
+            instrument.transposed(np.ones(len(trust))),
+        )
+        self.step = np.float32(1 / np.maximum(self.step, np.median(self.step[self.step > 0])))
+
+    def descend(self, objects: Array, project: Projection, rounds: int) -> tuple[Array, Array]:
+        return super().descend(objects, project, SUMMED_ROUNDS * rounds)
+
+    def _reflect(self, iterates: Array, spectra: Array, rule: Rule) -> Array:
+        assert rule is PROJECT
+        (spectrum,) = spectra
+        mean = self.instrument.apply(power(spectrum).ravel()[self.places])
+        excess = self.seen / np.sqrt(np.maximum(mean, 0) + self.floor) - self.trust
+        self.rows[1, self.places] = 1 + self.step * self.instrument.transposed(excess)
+        return super()._reflect(iterates, spectra, rule)

@@ -17,12 +17,14 @@ from grahtp._problem.readings import Frame
 from grahtp._problem.setup import Setup
 from grahtp._problem.spectrum import Spectrum
 from grahtp._problem.stated import stated_noise
+from grahtp._problem.terms import Detector, Instrument, InUse, KnownReference, Layout, Term
 from grahtp._types import NO_ROWS, Array, Estimate, Indices, lazy
 from grahtp.priors import Prior, Space
 from grahtp.sensing.diagnostics import Diagnostics, diagnostics_of
-from grahtp.sensing.protocol import ROUND_OFF, Sensing
+from grahtp.sensing.protocol import EQUAL_ROWS_RATIO, ROUND_OFF, Sensing, scatter
 
 EXACT_ERROR = 1e-6  # the relative error that the paper calls recovery
+AMPLE = 1.75  # readings for each real unknown, from which a search seldom fails
 ROUNDING_FACTOR = 8  # times the input's precision: the residual that rounding may cause
 SUM_PRECISION = 1e-15  # the precision of a sum of doubles
 CANCELLATION_ERROR = 1e-12  # cancellation in A x can leave more error than double precision
@@ -66,7 +68,7 @@ class Problem:
         default_tol: float = 0.0,
     ) -> None:
         A, stated, start = setup.A, None, None
-        clean = readings.clean(frame, setup.data, setup.given)
+        clean = readings.clean(frame, setup.data, setup.sensor)
         y, unit, rows, weights, precision, pedestal = clean
         if frame.sigma is not None or setup.noise == "poisson":
             stated = stated_noise(setup, frame, clean)
@@ -107,6 +109,8 @@ class Problem:
         """Return the estimate in the user's units, with its largest entry real and positive."""
         (support, values), setup = estimate, self.setup
         support = support if setup.support is None else setup.support[support]
+        if setup.terms.reference is not None:  # which fixes the global phase
+            return scatter(values * math.sqrt(self.unit), support, setup.n)
         return _core.written_out(support, values, setup.n, math.sqrt(self.unit))
 
     def signal(self, estimate: Estimate) -> Array:
@@ -137,7 +141,33 @@ class Problem:
 
     @lazy
     def complex_fields(self) -> bool:
-        return self.A.is_complex or not self.real
+        return self.setup.has_complex_fields or not self.real
+
+    @lazy
+    def gains(self) -> Array:
+        """The intensity that each reading has for a random signal, with mean 1."""
+        if (summing := self.setup.terms.detector) is None:
+            return self.A.gains[0]
+        gains = np.maximum(summing.forward(self.A.gains[0]).real, 0)
+        gains = gains if self.rows is None else gains[self.rows]
+        even = gains.max() <= EQUAL_ROWS_RATIO * gains.min()
+        return np.ones(len(gains)) if even else gains / gains.mean()
+
+    @lazy
+    def energies(self) -> Array:
+        """The gains, with a floor that makes it safe to divide by them."""
+        if self.setup.terms.detector is None:
+            return self.diagnostics.row_energies
+        return np.maximum(self.gains, ROUND_OFF)
+
+    @lazy
+    def has_equal_gains(self) -> bool:
+        return _core.extremes(self.gains)[0] == 1
+
+    @property
+    def independent_readings(self) -> int:
+        """The number of readings, not counting those that must equal another."""
+        return min(self.A.independent_readings(self.real), len(self.y))
 
     @lazy
     def raw(self) -> Array:
@@ -162,7 +192,7 @@ class Problem:
     @lazy
     def sees_only_a_gap(self) -> bool:
         """Whether under half the readings are in use and all are equal, while the others vary."""
-        if self.rows is None or 2 * len(self.rows) >= self.setup.A.shape[0]:
+        if self.rows is None or 2 * len(self.rows) >= self.setup.sensor.shape[0]:
             return False
         others = np.delete(np.asarray(self.frame.y, float), self.rows)
         others = others[np.isfinite(others)]
@@ -173,12 +203,20 @@ class Problem:
         """A mask of all readings but the hot pixels."""
         diffraction = self.A.traits.diffraction
         peaked = diffraction is not None and diffraction.masks is None
-        return ~detector.hot_pixels(self.y, self.A.gains[0], peaked)
+        return ~detector.hot_pixels(self.y, self.gains, peaked)
 
     @lazy
     def background(self) -> float:
         """A first estimate of the unknown background, or 0 if none is fitted."""
-        return detector.darkest(self.y[self.inliers]) if self.setup.fit_background else 0.0
+        return self.darkest if self.setup.fit_background else 0.0
+
+    @lazy
+    def darkest(self) -> float:
+        return detector.darkest(self.y[self.inliers])
+
+    @lazy
+    def censored(self) -> Indices:
+        return self.at_ceiling
 
     @lazy
     def likelihood(self) -> Likelihood:
@@ -203,11 +241,11 @@ class Problem:
     def informative(self) -> Array:
         """A mask of the readings that a search should use. It excludes hot pixels, rows that are
         zero or dominated by noise, and readings of very low weight."""
-        energy, inliers = self.A.gains[0], self.inliers
+        energy, inliers = self.gains, self.inliers
         chosen = inliers & (energy > ROUND_OFF)
         if self.weights is not None:
             chosen &= self.weights > LEAST_RELATIVE_WEIGHT * np.median(self.weights)
-        if not self.diagnostics.has_equal_rows and (likelihood := self.likelihood).level:
+        if not self.has_equal_gains and (likelihood := self.likelihood).level:
             intensity = energy * np.maximum(likelihood.y[inliers], 0).sum() / energy[inliers].sum()
             counting = likelihood.kind is Noise.POISSON
             noise = likelihood.level if counting else math.sqrt(likelihood.level)
@@ -220,7 +258,7 @@ class Problem:
     def amplitudes(self) -> Likelihood:
         """The likelihood for least squares on the amplitudes of equilibrated rows. Far from the
         solution it has the fewest false minima, whatever the noise."""
-        energy = self.diagnostics.row_energies
+        energy = self.energies
         weights = 1 / (energy + self.likelihood.amplitude_variance(energy) / HALFWAY_MISFIT)
         if self.weights is not None:
             weights *= np.minimum(self.weights, np.median(self.weights))
@@ -242,12 +280,40 @@ class Problem:
         """Whether y is one Fourier pattern of an object that is sparse in its pixels. All shifts
         of such an object fit alike, which defeats every engine that grows a seed."""
         diffraction = self.A.traits.diffraction
-        return bool(diffraction and diffraction.masks is None and diffraction.pixels is not None)
+        if diffraction is None or self.setup.terms.reference is not None:
+            return False
+        return diffraction.masks is None and diffraction.pixels is not None
 
     @lazy
     def spectrum(self) -> Spectrum | None:
         """The pattern on its grid if y is one Fourier pattern without masks, else None."""
         diffraction = self.A.traits.diffraction
-        if diffraction is None or diffraction.masks is not None:
+        terms = self.setup.terms
+        if diffraction is None or diffraction.masks is not None or terms.reference is not None:
             return None
-        return Spectrum(diffraction, self.likelihood.y, self.informative, self.real, self.rounding)
+        y, used = self.likelihood.y, self.informative
+        if terms.detector is not None:  # each reading is spread over the pixels that it sums
+            y, used = map(self.known_instrument.transposed, (y * used, 1.0 * used))
+            y, used = y / np.maximum(used, ROUND_OFF), used > ROUND_OFF
+        return Spectrum(diffraction, y, used, self.real, self.rounding)
+
+    # ---- The instrument. ----
+
+    @lazy
+    def layouts(self) -> tuple[Layout, Layout]:
+        """How the rows of A, and how all readings, are arranged in frames."""
+        setup = self.setup
+        of_readings = Layout.of(setup.sensor, np.shape(self.frame.y))
+        return of_readings if setup.sensor is setup.given else Layout.of(setup.given), of_readings
+
+    @lazy
+    def known_instrument(self) -> Instrument:
+        """The terms that the user gave, and the choice of the readings in use."""
+        terms, known = self.setup.terms, list[Term]()
+        if terms.reference is not None:
+            known.append(KnownReference(terms.reference / math.sqrt(self.unit)))
+        if terms.detector is not None:
+            known.append(Detector(terms.detector))
+        if self.rows is not None:
+            known.append(InUse(self.rows, self.setup.sensor.shape[0]))
+        return Instrument(known)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
 
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import lsqr
 
 from grahtp import _checks
 from grahtp._problem import readings
+from grahtp._problem.specification import AUTOMATIC, Specification, specified
 from grahtp._result import Result
 from grahtp._types import Array, Indices, MatrixLike, Shape, squeezed
 from grahtp.priors import NAMED, Prior, Space, Sparse
@@ -30,6 +32,10 @@ class Setup:
 
     serves_many = False  # whether there are enough frames to justify a long preparation
     selected: tuple[Sensing, Indices, Sensing] | None = None
+    sensor: Sensing  # what gives the readings their number and shape: the detector, or else A
+    terms = AUTOMATIC
+    fit_background = False  # whether the model has a background from the start
+    is_joint = False  # whether x is fitted by the joint regression, which handles every term
 
     def __init__(
         self,
@@ -42,15 +48,24 @@ class Setup:
         data: str = "intensity",
         noise: str = "auto",
         fit_background: bool = False,
+        fit: str | Sequence[str] = "auto",
+        reference: ArrayLike | None = None,
+        detector: MatrixLike | None = None,
+        modes: int | None = None,
     ) -> None:
         words = type(data) is type(noise) is str and (signal is None or type(signal) is str)
-        if not (words and fit_background is False and (signal, data, noise) in _VALID_CHOICES):
+        if not (words and (signal, data, noise) in _VALID_CHOICES):
             _checks.one_of("signal", signal, SIGNALS)
             _checks.one_of("data", data, readings.UNITS)
             _checks.one_of("noise", noise, NOISES)
-            _checks.one_of("fit_background", fit_background, (False, True))
-        self.data, self.noise, self.fit_background = data, noise, bool(fit_background)
-        self.A = self.given = as_sensing(A)
+        self.data, self.noise = data, noise
+        self.A = self.given = self.sensor = as_sensing(A)
+        usual = type(fit) is str and fit == "auto" and fit_background is False
+        if not (usual and reference is detector is modes is None):
+            signal = self._specify(
+                specified(self.A, fit, fit_background, reference, detector, modes), signal
+            )
+        self.signal_is_given = signal is not None
         self.signal_shape = self.A.signal_shape
         self.basis: Sensing | None = None
         if basis is not None:
@@ -63,7 +78,7 @@ class Setup:
                 )
         if signal == "complex" and not self.A.takes_complex:
             raise ValueError("A is linear for real signals only, so signal cannot be 'complex'")
-        natural = signal is None and self.A.is_complex and self.A.takes_complex
+        natural = signal is None and self.has_complex_fields and self.A.takes_complex
         self.real, self.nonnegative = not (natural or signal == "complex"), signal == "nonnegative"
         self.n = self.A.shape[1]  # of `coef`
         self.prior = _chosen_prior(prior, s, self.n)
@@ -73,10 +88,26 @@ class Setup:
             shape = self._shaped(shape)
         self.space = Space(self.n, self.real, self.nonnegative, shape)
         self.s = self.prior.limit(self.space)
+        if self.s and self.terms.modes > 1:  # the modes share one support
+            self.s = min(self.s * self.terms.modes, self.n)
         self.support: Indices | None = None
         self.unconfined = self.A
         if support is not None:
             self._confine(_columns(support, shape))
+
+    def _specify(self, terms: Specification, signal: str | None) -> str | None:
+        """Take on the terms of the model, and return the kind of signal that goes with them."""
+        self.terms, self.is_joint = terms, terms.is_joint
+        self.fit_background, self.sensor = "background" in terms.forced, terms.detector or self.A
+        if "complex" in terms.forced and signal not in (None, "complex"):
+            raise ValueError(f"fit='complex' cannot go with signal={signal!r}")
+        return "complex" if "complex" in terms.forced else signal
+
+    @property
+    def has_complex_fields(self) -> bool:
+        """Whether even a real signal gives complex fields."""
+        reference = self.terms.reference
+        return self.A.is_complex or (reference is not None and reference.dtype.kind == "c")
 
     def _shaped(self, natural: Shape) -> Shape:
         if self.basis is None:
@@ -95,8 +126,7 @@ class Setup:
             self.s = self.s and min(self.s, len(support))
 
     def but(self, **changes: object) -> "Setup":
-        """Return a copy with changes to `data`, `fit_background`, `real`, `nonnegative` or `prior`,
-        or with no `support`."""
+        """Return a copy with changes to its attributes. The `support` can only be removed."""
         other = copy.copy(self)
         vars(other).update(changes)
         if other.support is None:
@@ -104,6 +134,7 @@ class Setup:
         n, shape = other.A.shape[1], self.space.shape
         other.space = Space(n, other.real, other.nonnegative, shape, other.support)
         other.s = other.s and other.prior.limit(other.space._replace(n=self.n))
+        other.s = other.s and other.s * self.terms.modes
         other.s = other.s and min(other.s, other.space.n)
         return other
 
@@ -125,7 +156,7 @@ class Setup:
 
     def through(self, rows: Indices | None) -> Sensing:
         """Return these rows of A. Frames of a batch that use the same rows share the operator."""
-        if rows is None:
+        if rows is None or self.terms.detector is not None:  # a reading is then no row of A
             return self.A
         last = self.selected
         if not (last and last[0] is self.A and np.array_equal(last[1], rows)):
@@ -156,6 +187,8 @@ class Setup:
         coef = coef if self.support is None else coef[self.support]
         if not self.real:
             return coef.astype(np.complex128)
+        if self.terms.reference is not None:
+            return coef.real
         if coef.dtype.kind == "c":  # choose the global phase that makes it most nearly real
             coef = (coef * np.exp(-0.5j * np.angle(np.sum(coef * coef)))).real
         return coef

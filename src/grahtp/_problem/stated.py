@@ -27,7 +27,7 @@ def stated_noise(
             return None
         sigma = np.zeros(len(y))
     else:
-        sigma = readings.levels("sigma", frame.sigma, setup.given, rows)
+        sigma = readings.levels("sigma", frame.sigma, setup.sensor, rows)
         _refuse_conflicts(sigma, data, counting, weights)
     if not unit:
         return None

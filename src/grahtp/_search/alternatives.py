@@ -27,7 +27,7 @@ UNITS = {
     "intensity": 'y seems to hold intensities |Ax|^2; pass data="intensity".',
     "db": 'y seems to be in decibels; pass data="db".',
 }
-BACKGROUND = "y seems to have a background; pass fit_background=True, or give it as background."
+BACKGROUND = 'y seems to have a background; give it as background, or pass fit="background".'
 COMPLEX = 'x seems to be complex; pass signal="complex".'
 SIGNED = 'x seems to have entries of both signs; pass signal="real".'
 OUTSIDE = "x seems to have entries outside the support; widen that."
@@ -41,6 +41,8 @@ class Alternative(NamedTuple):
     is_proved: bool = False  # A must give speckle, and the readings are speckle only under it
     frees_signal: bool = False  # it frees a part of x, whose intensity would pass for noise
     changes_units: bool = False
+    share: float = 0.0  # of the effort, for which it is searched beyond a refit of the best fit
+    term: str = ""  # set if the solver may take this problem on by itself, as a term of the model
 
 
 def evident_fault(problem: Problem) -> str:
@@ -56,7 +58,7 @@ def evident_fault(problem: Problem) -> str:
 
 def alternatives_to(problem: Problem) -> list[Alternative]:
     """Return all alternatives, the likeliest first."""
-    energy, diffraction = problem.A.gains[0], problem.A.traits.diffraction
+    energy, diffraction = problem.gains, problem.A.traits.diffraction
     rows = problem.inliers & (energy > ROUND_OFF)
 
     def from_speckle(y: Array, is_complex: bool = problem.complex_fields) -> float:
@@ -77,7 +79,7 @@ def alternatives_to(problem: Problem) -> list[Alternative]:
         likely |= one.advice == COMPLEX and bool(diffraction and diffraction.masks is not None)
         proved = proved and problem.diagnostics.gives_speckle
         found.append(one._replace(is_likely=likely, is_proved=proved))
-    if problem.rows is not None and 2 * len(problem.rows) < problem.setup.A.shape[0]:
+    if problem.rows is not None and 2 * len(problem.rows) < problem.setup.sensor.shape[0]:
         found.insert(0, Alternative(INVERTED, lambda: _with_other_rows(problem), is_likely=True))
     return found
 
@@ -86,13 +88,15 @@ def freer_signals(problem: Problem) -> Iterator[Alternative]:
     """Yield the alternatives that drop one of the user's constraints on x."""
     setup = problem.setup
     if setup.nonnegative:
-        yield _altered(problem, SIGNED, nonnegative=False)
+        yield altered(problem, SIGNED, nonnegative=False)
     if setup.real and setup.A.takes_complex:
         # A posterior mean would smooth away an imaginary part that a real A hardly sees.
-        prior = Dense() if hides_imaginary_part(problem) else problem.prior
-        yield _altered(problem, COMPLEX, real=False, nonnegative=False, prior=prior)
+        is_default = "complex" in setup.terms.optional and not setup.signal_is_given
+        prior = Dense() if hides_imaginary_part(problem) and not is_default else problem.prior
+        freed = altered(problem, COMPLEX, real=False, nonnegative=False, prior=prior)
+        yield freed._replace(term="complex" * is_default)
     if setup.support is not None:
-        yield _altered(problem, OUTSIDE, support=None)
+        yield altered(problem, OUTSIDE, support=None)
 
 
 def hides_imaginary_part(problem: Problem) -> bool:
@@ -105,20 +109,20 @@ def hides_imaginary_part(problem: Problem) -> bool:
 def _other_readings(problem: Problem) -> Iterator[tuple[Alternative, Array]]:
     """Yield the alternatives that read y in another way, each with the intensities then."""
     setup, y, raw = problem.setup, problem.y, problem.raw
-    if not setup.fit_background:
-        darkest = detector.darkest(y[problem.inliers])
-        yield _altered(problem, BACKGROUND, fit_background=True), y - darkest
+    if not (setup.fit_background or "background" in setup.terms.optional):
+        yield altered(problem, BACKGROUND, fit_background=True), y - problem.darkest
     if setup.data == "intensity":
-        yield _altered(problem, UNITS["amplitude"], data="amplitude"), raw * abs(raw)
+        yield altered(problem, UNITS["amplitude"], data="amplitude"), raw * abs(raw)
     if setup.data != "intensity" and np.median(raw) > 0:
-        yield _altered(problem, UNITS["intensity"], data="intensity"), raw
+        yield altered(problem, UNITS["intensity"], data="intensity"), raw
     if setup.data != "db" and abs(raw).max() < MOST_DECIBELS and np.ptp(raw) > LEAST_DECIBEL_RANGE:
-        yield _altered(problem, UNITS["db"], data="db"), 10 ** (raw / 10)
+        yield altered(problem, UNITS["db"], data="db"), 10 ** (raw / 10)
 
 
-def _altered(problem: Problem, advice: str, **changes: object) -> Alternative:
+def altered(problem: Problem, advice: str, **changes: object) -> Alternative:
     units = "data" in changes
-    frame = problem.frame._replace(x0=None, sigma=None if units else problem.frame.sigma)
+    frame = problem.frame._replace(x0=None, sigma=None) if units else problem.frame
+    frame = frame._replace(x0=None) if advice else frame
     return Alternative(
         advice,
         lambda: Problem(problem.setup.but(**changes), frame, problem.tol),

@@ -25,6 +25,7 @@ def misplaced_centre(problem: Problem) -> str:
     diffraction = problem.A.traits.diffraction
     if (
         not diffraction
+        or problem.setup.is_joint
         or diffraction.masks is not None
         or not diffraction.is_symmetric(problem.real)
     ):

@@ -13,7 +13,7 @@ from grahtp._problem.budget import Budget, Exhausted
 from grahtp._problem.monitor import Stopped
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
-from grahtp._search.strategies import Strategy
+from grahtp._search.strategy import Strategy
 from grahtp._verdict.verdict import Verdict, assess
 
 
@@ -61,6 +61,13 @@ class Search:
                 yield next(self.candidates)
             except StopIteration:
                 raise Exhausted from None
+
+    def continue_from(self, other: "Search") -> None:
+        """Take over the fits and the random numbers of another search of the same problem."""
+        self.budget.rng, self.budget.starts = other.budget.rng, other.budget.starts
+        for fit, candidate in other.minima.ranked:
+            self.minima.add(fit, candidate)
+        self.run([None])
 
     def first_if_exact(self) -> Iterator[Candidate]:
         """Yield the first candidate if it fits exactly, and otherwise leave it for later."""

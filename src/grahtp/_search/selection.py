@@ -7,15 +7,17 @@ import numpy as np
 from grahtp._engines import crystals
 from grahtp._estimators.crystals import SettledRun
 from grahtp._estimators.dense import MaximumLikelihood
-from grahtp._estimators.sparse import StepwiseRegression
 from grahtp._fit.fit import Candidate, Fit
 from grahtp._parallel import cores
 from grahtp._problem.budget import Budget, Exhausted
 from grahtp._problem.monitor import Monitor
 from grahtp._problem.problem import Problem
-from grahtp._search.diagnosis import completed
+from grahtp._search.diagnosis import completed, decide
 from grahtp._search.loop import Search
-from grahtp._search.strategies import CRYSTAL, DENSE, EARLY, POINTS, SPARSE, strategy_for
+from grahtp._search.strategies import CRYSTAL, DENSE, SPARSE, strategy_for
+from grahtp._search.strategy import EARLY
+from grahtp._search.terms import likely_terms
+from grahtp._search.trials import in_place_of
 from grahtp._types import power
 from grahtp.priors import Compact, Dense, Prior
 
@@ -40,7 +42,7 @@ def solve(problem: Problem, monitor: Monitor) -> Search:
             return search.finish()
     # Now even a tiny problem has products that BLAS would split. Overflow only spoils one run.
     with cores.using(cores.requested()), np.errstate(all="ignore"):
-        if search.strategy is POINTS and problem.shows_points:
+        if problem.prior.family == "sparse" and problem.shows_points:
             return _points_object_or_crystal(search)
         if problem.setup.may_be_dense and problem.spectrum is None:
             return _sparse_or_dense(search)
@@ -72,7 +74,7 @@ def _with_prior(search: Search, prior: Prior, note: str) -> Search:
     problem = Problem(
         search.problem.setup.but(prior=prior), search.problem.frame, search.problem.tol
     )
-    other = Search(problem, Budget(problem, search.budget.monitor), strategy_for(problem))
+    other = in_place_of(search, problem)
     other.notes = (note,)
     return other
 
@@ -81,7 +83,7 @@ def _points_object_or_crystal(points: Search) -> Search:
     """Search as the pattern suggests, and take points instead if they fit where that does not."""
     problem = points.problem
     assert problem.spectrum is not None
-    if crystals.applies(problem):
+    if not problem.setup.is_joint and crystals.applies(problem):
         first = completed(Search(problem, Budget(problem, points.budget.monitor), CRYSTAL))
         assert isinstance(first.estimator, SettledRun)
         if not (first.verdict.success and first.estimator.has_sharp_atoms):
@@ -93,15 +95,14 @@ def _points_object_or_crystal(points: Search) -> Search:
             return first
     else:
         return completed(points)
-    return points if completed(points).verdict.success else first
+    return points if (points := completed(points)).verdict.success else first
 
 
 def _sparse_or_dense(sparse: Search) -> Search:
     """Try the dense prior once, when the sparse fit is nearly full or has found nothing."""
     problem, minima, space = sparse.problem, sparse.minima, sparse.problem.space
-    if space.unknowns(space.n) >= problem.A.independent_readings(space.real):
+    if space.unknowns(space.n) >= problem.independent_readings:
         return completed(sparse)
-    assert isinstance(sparse.estimator, StepwiseRegression)
     modest = min(max(int(MODEST_SHARE * space.n), LEAST_MODEST), MOST_MODEST)
 
     def looks_dense() -> bool:
@@ -117,6 +118,8 @@ def _sparse_or_dense(sparse: Search) -> Search:
         return completed(sparse)
     dense = _with_prior(sparse, Dense(), IS_DENSE)
     dense.run(dense.until(lambda: len(dense.minima.starts) >= DENSE_STARTS))
+    if dense.minima.ranked and not dense.has_sound_fit:
+        dense = decide(dense, likely_terms(dense)) or dense
     estimate, origin = minima.best.estimate, minima.ranked[0].candidate.start
     if dense.has_sound_fit:
         if (strong := _strong_entries(dense.minima.best, dense.verdict.budget.error)) is None:
@@ -124,9 +127,12 @@ def _sparse_or_dense(sparse: Search) -> Search:
         estimate = dense.minima.best.estimate.keep(strong)
     sparse.is_over = False
     sparse.run([Candidate(estimate, start=origin)])
-    if completed(sparse).verdict.success or minima.diagnosis.advice or not dense.has_sound_fit:
+    sparse = completed(sparse)
+    if sparse.verdict.success or sparse.minima.diagnosis.advice or not dense.has_sound_fit:
         return sparse
-    return dense if dense.verdict.success and completed(dense).verdict.success else sparse
+    return (
+        dense if dense.verdict.success and (dense := completed(dense)).verdict.success else sparse
+    )
 
 
 def _strong_entries(dense: Fit, error: float) -> np.ndarray | None:

@@ -3,13 +3,10 @@
 The limits were set on the TUNED kinds in bench/.
 """
 
-from collections.abc import Iterator
-from itertools import chain, cycle, filterfalse, takewhile
-from typing import NamedTuple
-
 from grahtp._engines import (
     Engine,
     beam,
+    blank,
     crystals,
     gamp,
     given,
@@ -24,59 +21,18 @@ from grahtp._engines import (
     spectral,
     vamp,
 )
-from grahtp._estimators.base import Estimator
 from grahtp._estimators.crystals import SettledRun
 from grahtp._estimators.dense import MaximumLikelihood
+from grahtp._estimators.joint import JointRegression
+from grahtp._estimators.joint_priors import JointPosterior, JointStepwise
 from grahtp._estimators.objects import MeanOfStarts
 from grahtp._estimators.posterior import PosteriorMean
 from grahtp._estimators.sparse import ConstrainedRegression, StepwiseRegression
-from grahtp._fit.fit import Candidate
-from grahtp._fit.minima import Criteria, Minima
-from grahtp._problem.budget import Budget
+from grahtp._fit.minima import Criteria
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
-from grahtp._types import NotFinite
-
-EARLY, LATE = 0.005, 0.6  # shares of the effort
-
-
-class Strategy(NamedTuple):
-    """Each mention of an engine is one turn: first the `opening`, then the `rotation` for ever."""
-
-    name: str
-    estimator: type[Estimator]
-    criteria: Criteria
-    rotation: tuple[Engine, ...]
-    opening: tuple[Engine, ...] = ()
-    diagnosed_at: tuple[float, ...] = (LATE,)  # shares of the effort, if nothing fits by then
-    diagnosis_share: float = 0.03  # of the effort, for each alternative problem
-
-    def candidates(
-        self, problem: Problem, budget: Budget, minima: Minima
-    ) -> Iterator[Candidate | None]:
-        """Yield what each turn offers, until every engine has ended."""
-        running: dict[Engine, Iterator[Candidate | None]] = {}
-        over: set[Engine] = set()
-        rotation = takewhile(lambda _: not over.issuperset(self.rotation), cycle(self.rotation))
-        for engine in filterfalse(over.__contains__, chain(self.opening, rotation)):
-            if running:
-                budget.spend(0)
-            else:  # the first turn is free, because most exact solves end there
-                budget.monitor.check()
-            if engine not in running:
-                applies = engine.applies(problem)
-                running[engine] = (
-                    engine.candidates(problem, budget, minima) if applies else iter(())
-                )
-            try:
-                candidate = next(running[engine])
-            except (StopIteration, NotFinite):  # where one engine overflows, another may not
-                over.add(engine)
-                if len(running) > 1:
-                    continue
-                candidate = None  # the first engine always has its turn
-            yield candidate
-
+from grahtp._search.corrected import PlainSearch
+from grahtp._search.strategy import EARLY, LATE, Strategy
 
 # Screening keeps a poor candidate for its second turn, as the growth costs less than refining it.
 _OPENING: tuple[Engine, ...] = (screening, given, given, shifts, growth, growth, screening, growth)
@@ -134,6 +90,7 @@ OBJECT = Strategy(
     ),
     rotation=(objects,),
     diagnosis_share=0.1,
+    term_share=0.3,
 )
 CRYSTAL = Strategy(
     "crystal",
@@ -144,14 +101,40 @@ CRYSTAL = Strategy(
 )
 
 
+# The estimator that takes the place of each one when the instrument has terms beyond a background.
+JOINT = {
+    StepwiseRegression: JointStepwise,
+    ConstrainedRegression: JointStepwise,
+    MaximumLikelihood: JointRegression,
+    PosteriorMean: JointPosterior,
+}
+
+
 def strategy_for(problem: Problem) -> Strategy:
     """Return the strategy for the problem's prior. selection.py may choose another prior."""
+    plain = _of_prior(problem)
+    if not problem.setup.is_joint or plain is OBJECT:  # whose projection takes the terms itself
+        return plain
+    terms = problem.setup.terms
+    has_reference = terms.reference is not None or "reference" in terms.forced
+    return plain._replace(
+        estimator=JOINT[plain.estimator],
+        opening=(blank,) * (has_reference or problem.start is not None),
+        rotation=(PlainSearch(_of_prior), blank),
+    )
+
+
+def _of_prior(problem: Problem) -> Strategy:
     family = problem.prior.family
     if family == "sparse":
         return POINTS if problem.A.traits.diffraction else SPARSE
     if family == "structured":
         return STRUCTURED
-    if family == "object" and problem.shows_points:
+    terms = problem.setup.terms
+    one_pattern = (
+        problem.shows_points and terms.modes == 1 and not terms.forced & {"reference", "power"}
+    )
+    if family == "object" and one_pattern:
         return OBJECT
     if family == "dense":
         return DENSE if problem.prior.is_gaussian(problem.space) else INFORMED

@@ -26,7 +26,9 @@ def without_search(monitor: Monitor, strategy: str) -> Search:
     search = Search(problem, Budget(problem, monitor), SPARSE._replace(name=strategy))
     zero = Candidate(problem.empty(), 1.0 if problem.unit else 0.0)
     fit = unfitted(problem, zero)
-    if not (problem.unit or in_gap):  # the readings are all zero
+    if (
+        not (problem.unit or in_gap) and problem.setup.terms.reference is None
+    ):  # the readings are all zero
         fit = Fit(fit.regression, True, math.inf, 0.0, len(y), Landscape.BENIGN)
         fit = fit._replace(errors=Errors(None, 0.0))
     elif in_gap or problem.limit != 0:

@@ -1,5 +1,10 @@
 """The message of a result: what was found, which check failed, and what to try next."""
 
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
 from grahtp._fit.fit import Regression
 from grahtp._fit.minima import Minima
 from grahtp._fit.noise import is_drowned
@@ -12,6 +17,14 @@ LIMITS = Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK
 PLENTY_OF_READINGS = 40  # for each unknown, from which a search hardly ever fails
 NEAR_CEILING = 0.8  # of the largest reading
 MANY_CLIPPED = 0.1  # of the readings
+TERMS: dict[str, Callable[[Any], str]] = {
+    "background": lambda level: f"a background of {level:.3g}",
+    "reference": lambda field: f"a reference field of modulus {np.linalg.norm(field):.3g}",
+    "power": lambda factors: f"a power that varies by {np.std(factors):.1%}",
+    "blur": lambda width: f"a blur of {width:.2f} pixels",
+    "modes": lambda count: f"{count} incoherent modes",
+    "complex": lambda share: f"an imaginary part with {share:.0%} of the energy",
+}
 
 
 def shown_status(verdict: Verdict, minima: Minima, stop: Status | None) -> Status:
@@ -38,6 +51,14 @@ def message(
             return [*said, MESSAGES[Status.MODEL_ERROR], advice]
         said.append(_of_failure(problem, minima, verdict, check, more))
     return [*said, minima.diagnosis.advice] if minima.diagnosis.advice else said
+
+
+def of_terms(fitted: dict[str, Any]) -> list[str]:
+    """Return a sentence on the terms of the instrument that were fitted, if there are any."""
+    parts = [TERMS[name](value) for name, value in fitted.items()]
+    if not parts:
+        return []
+    return [f"The fit includes {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}."]
 
 
 def of_readings(problem: Problem, fit: Regression) -> list[str]:

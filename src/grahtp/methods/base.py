@@ -60,8 +60,10 @@ class Method:
             self._refuse("s=None")
         if setup.nonnegative:
             self._refuse("signal='nonnegative'")
-        if setup.fit_background:
-            self._refuse("fit_background=True")
+        for name in sorted(setup.terms.forced - {"complex"}):
+            self._refuse("fit_background=True" if name == "background" else f"fit={name!r}")
+        if setup.is_joint:
+            self._refuse("a reference, a detector or several modes")
         own_noise = setup.noise == "gaussian" and setup.data == self.fits
         if setup.noise != "auto" and not own_noise:
             self._refuse(f"noise={setup.noise!r}")

@@ -37,7 +37,7 @@ def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Error
     softness = system.counts / system.values
     directions = problem.space.parts * softness.sum() ** 2 / (softness / system.values).sum()
     draws = min(math.ceil(DRAW_DEGREES / directions * (1 if system.is_random else 4)), MOST_DRAWS)
-    pairs = [(one, signs) for one in descents for signs in _signs(draws, system.m)]
+    pairs = [(one, signs) for one in descents for signs in random_signs(draws, system.m)]
     noise = [one.view.own(signs) * (one.slope != 0) for one, signs in pairs]
     close = DRAW_TOLERANCE_IF_RANDOM if system.is_random else DRAW_TOLERANCE
     errors, _ = linear_fits(stack, [one for one, _ in pairs], noise, close, spend)
@@ -80,5 +80,5 @@ def _of_draws(one: Descent, errors: Array) -> tuple[float, float]:
 
 
 @lru_cache(2)
-def _signs(draws: int, m: int) -> Array:
+def random_signs(draws: int, m: int) -> Array:
     return np.random.default_rng(0).choice([-1.0, 1.0], (draws, m))

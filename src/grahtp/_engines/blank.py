@@ -1,0 +1,65 @@
+"""Starts for the joint regression that say nothing of x: the user's guess, and then random ones.
+
+Beside a reference the readings are nearly linear in a faint x, so a faint start converges.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from grahtp._engines.restarts import may_start
+from grahtp._fit.fit import Candidate
+from grahtp._fit.minima import Minima
+from grahtp._fit.terms import optional_terms
+from grahtp._problem.budget import Budget
+from grahtp._problem.problem import Problem
+from grahtp._problem.terms import Instrument, Reference
+from grahtp._types import TINY, Estimate, power
+from grahtp.sensing.protocol import scatter
+
+FAINT_SHARE = 0.01  # of the intensity, for the random part of a start beside a reference
+REFERENCE_SHARE = 0.7  # of the intensity, for an unknown reference
+
+
+def applies(problem: Problem) -> bool:
+    return True
+
+
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate]:
+    if problem.start is not None:
+        whole = Estimate(problem.setup.everywhere, problem.start)
+        yield Candidate(Estimate.of(problem.start) if problem.prior.sparse else whole)
+    terms = problem.setup.terms
+    while may_start(problem, budget, minima) and not problem.shows_points:
+        best = minima.best.regression.instrument if minima.ranked else Instrument()
+        sound = bool(minima.ranked) and minima.best.residuals.missing < FAINT_SHARE
+        sound = sound and minima.best.evidence > 0
+        may_have_one = (
+            "reference" in optional_terms(problem) and not sound and budget.starts % 4 < 2
+        )
+        if "reference" in (*terms.forced, *best.fitted) or may_have_one:
+            field = math.sqrt(REFERENCE_SHARE * max(problem.y.mean() - problem.darkest, 0.1))
+            constant = np.array([field], complex if problem.complex_fields else float)
+            yield _random(problem, budget, FAINT_SHARE, Instrument([Reference(constant)]))
+        elif terms.reference is not None:
+            yield _random(problem, budget, FAINT_SHARE, Instrument())
+        elif problem.prior.sparse:
+            yield None
+        else:
+            yield _random(problem, budget, 1.0, None)
+
+
+def _random(
+    problem: Problem, budget: Budget, share: float, instrument: Instrument | None
+) -> Candidate:
+    """Return a start that gives this share of the intensity. An image starts nearly constant."""
+    space, rng, A = problem.space, budget.rng, problem.setup.A
+    support = rng.choice(space.n, 1) if problem.prior.sparse else problem.setup.everywhere
+    values = rng.standard_normal(space.parts * len(support)).view(float if space.real else complex)
+    values = 1 + FAINT_SHARE**0.5 * values if problem.prior.spatial else values
+    values = (abs(values) if space.nonnegative else values) * problem.A.column_scales[support]
+    intensity = problem.known_instrument.apply(power(A.forward(scatter(values, support, space.n))))
+    wanted = share * max(problem.y.mean() - problem.darkest, TINY)
+    estimate = Estimate(support, values * math.sqrt(wanted / (intensity.mean() + TINY)))
+    return Candidate(estimate, start=budget.new_start(), instrument=instrument)

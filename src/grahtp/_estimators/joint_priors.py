@@ -1,0 +1,133 @@
+"""The joint regression under the priors that say more than a dense one does."""
+
+import math
+
+import numpy as np
+
+from grahtp._estimators.base import beside
+from grahtp._estimators.joint import JointRegression
+from grahtp._estimators.posterior import NOISE_FREE
+from grahtp._estimators.sparse import StepwiseRegression, is_enough
+from grahtp._fit import error_bars
+from grahtp._fit.evidence import evidence
+from grahtp._fit.fit import Errors, Fit, Landscape, Regression, Residuals
+from grahtp._fit.fitter import most_entries
+from grahtp._fit.joint import modes, stepwise
+from grahtp._fit.joint.denoised import denoised
+from grahtp._fit.joint.descent import descend
+from grahtp._fit.joint.point import Point
+from grahtp._fit.joint.uncertainty import Uncertainty
+from grahtp._fit.minima import Minima
+from grahtp._fit.position import standard_position
+from grahtp._fit.residuals import Repeats
+from grahtp._fit.stepwise import ROUGH_STEPS
+from grahtp._problem.corrected import plain_problem
+from grahtp._problem.problem import Problem
+from grahtp._types import TINY, Estimate, norm, power
+
+
+class JointStepwise(JointRegression):
+    """The estimator for a sparse signal."""
+
+    def fit_signal(self, point: Point) -> Point:
+        """Return the stepwise regression. It exceeds s only if the data need the further entries."""
+        problem = self.problem
+        most = max(most_entries(problem) // len(point.modes), problem.limit or 1)
+        point = stepwise.selected(point, min(self.most or most, most))
+        if len(point.support) <= (problem.limit or math.inf):
+            return point
+        held = self._held(point)
+        return held if is_enough(problem, held.regression(), point.regression()) else point
+
+    def answer(self) -> Fit:
+        problem, answer = self.problem, self.minima.best
+        if problem.limit is not None and answer.size > problem.limit:
+            held = modes.in_order(self._held(Point.of(self.budget, answer.regression)))
+            answer = beside(problem, answer, held.regression())
+        if problem.shows_points and len(answer.regression.all_modes) == 1:
+            placed = standard_position(problem, answer.estimate)
+            answer = answer._replace(regression=answer.regression._replace(estimate=placed))
+        return answer
+
+    def described(self, point: Point, fit: Fit) -> Fit:
+        """Return the fit with the landscape and the rivals that the plain estimator finds, for the
+        intensities of the first mode with the same relative residuals."""
+        problem, instrument = self.problem, point.instrument
+        if fit.evidence <= 0:
+            return fit
+        used = 1.0 * (point.slope > 0)
+        ratio = used * (problem.y - instrument.background) / (point.intensity + TINY)
+        response = instrument.transposed(used)
+        intensity = power(point.scattered[0]) * instrument.transposed(ratio) / (response + TINY)
+        plain = plain_problem(problem, intensity, instrument.covered(used))
+        estimator, scale = StepwiseRegression(plain, self.budget, self._none(plain)), 1.0
+        scale = math.sqrt(problem.unit / (plain.unit + TINY))
+        start = Estimate(point.support, scale * point.modes[0])
+        estimator.fitter.start(start, plain.squares if fit.is_exact else plain.amplitudes, 0)
+        own, _ = estimator.with_statistics(estimator.fitter.regression())
+        landscape = max(own.landscape, Landscape.INCOHERENT, key=lambda kind: kind.value)
+        if len(point.modes) > 1 or point.fields is not point.scattered:
+            return fit._replace(landscape=landscape)
+        rivals = (
+            rival._replace(estimate=Estimate(rival.estimate.support, rival.estimate.values / scale))
+            for rival in own.neighbours
+        )
+        spare = fit.spare_readings * (own.spare_readings > 0)
+        return fit._replace(landscape=landscape, neighbours=tuple(rivals), spare_readings=spare)
+
+    def errors(self, point: Point, uncertainty: Uncertainty, level: float) -> Errors:
+        problem, size, parts = self.problem, len(point.support), self.problem.space.parts
+        variances = uncertainty.variances()
+        noise = level * uncertainty.relative(uncertainty.samples)
+        threshold = problem.prior.thresholds(problem.space, size).item(size)
+        room = math.inf if problem.limit is None else max(problem.limit - size, 0)
+        sizes = np.linalg.norm(point.modes, axis=0).astype(point.modes.dtype)
+        diagonal = np.repeat(variances.mean(axis=0) / parts, parts)
+        *_, spurious, faint = error_bars.of_fit(
+            point.support, sizes, diagonal, level, problem.A.column_scales, threshold, room
+        )
+        return Errors(level * variances[0], noise, spurious + faint)
+
+    def residuals(self, found: Regression, fit: Fit) -> Residuals:
+        return fit.residuals
+
+    def _held(self, point: Point) -> Point:
+        assert self.problem.limit is not None
+        return descend(stepwise.pruned(point, self.problem.limit), ROUGH_STEPS)
+
+    def _none(self, plain: Problem) -> Minima:
+        return Minima(plain, self.minima.criteria, lambda best, other: 0.0)
+
+
+class JointPosterior(JointRegression):
+    """The estimator for an image, or any dense signal with an informative prior."""
+
+    posterior_variance = 0.0  # of one entry, in the last run
+
+    def fit_signal(self, point: Point) -> Point:
+        """Return the posterior mean, or an exact fit near it that the readings alone fix."""
+        mean, self.posterior_variance = denoised(point)
+        alone = mean.but()
+        alone.freedom, alone.ridge = 1.0, 0.0
+        if mean.residual**2 < NOISE_FREE and alone.unknowns < mean.likelihood.count:
+            if (alone := descend(alone)).residual <= self.problem.exact:
+                return alone
+        return mean
+
+    def errors(self, point: Point, uncertainty: Uncertainty, level: float) -> Errors:
+        if not point.ridge:
+            return super().errors(point, uncertainty, level)
+        variances = np.full(len(point.support), self.posterior_variance)
+        noise = len(point.modes) * variances.sum() / (norm(point.modes) ** 2 + TINY)
+        return Errors(variances, noise, self.plain.unseen)
+
+    def described(self, point: Point, fit: Fit) -> Fit:
+        fit = super().described(point, fit)
+        return fit._replace(spare_readings=fit.regression.spare) if point.ridge else fit
+
+    def evidence(self, found: Regression, repeats: Repeats) -> float:
+        """Return the evidence of the prediction of each reading from the others."""
+        miss = found.intensity + found.background - self.problem.y
+        predicted = found.intensity + miss * (found.unknowns / found.spare)
+        held_out = found._replace(intensity=np.maximum(predicted, 0), unknowns=0)
+        return evidence(self.problem, held_out)

@@ -1,0 +1,70 @@
+"""Incoherent modes, whose intensities add, as those of two polarisations do."""
+
+import numpy as np
+
+from grahtp._fit.fit import STRONG_EVIDENCE, Regression
+from grahtp._fit.joint.point import Point
+from grahtp._fit.joint.uncertainty import signals
+from grahtp._problem.problem import AMPLE, Problem
+from grahtp._problem.terms import Background, Reference
+from grahtp._types import TINY, norm
+
+MOST_FOUND_MODES = 4
+LEAST_SCATTER = 0.2  # over the background; five summed wavelengths still give over twice this
+NEW_MODE_SHARES = 0.01, 0.5  # the range of a new mode's intensity, over that of the others
+# A mode is chosen from all directions, so noise gives it up to about twice its unknowns.
+MODE_CHI_SQUARED = 3  # for each unknown
+
+
+def may_lack_one(problem: Problem, fit: Regression) -> bool:
+    """Return whether a fit's background may be the mean of a further mode, which could be fitted.
+
+    The speckle of such a mode would scatter the readings by about its mean.
+    """
+    count = len(fit.all_modes)
+    if (
+        fit.background <= 0
+        or count == MOST_FOUND_MODES
+        or "modes" not in problem.setup.terms.optional
+    ):
+        return False
+    # Behind a real A, a second real mode is the imaginary part of a complex signal.
+    if not problem.A.is_complex or problem.space.nonnegative or problem.spectrum is not None:
+        return False
+    miss = fit.likelihood.in_use(problem.y - fit.intensity - fit.background)
+    scatters = miss @ miss / fit.spare > (LEAST_SCATTER * fit.background) ** 2
+    return bool(scatters and fit.likelihood.count >= AMPLE * fit.unknowns * (count + 1) / count)
+
+
+def with_another(point: Point) -> Point:
+    """Return the point with a further mode, which is random and takes over the background."""
+    problem, instrument, rng = point.problem, point.instrument, point.budget.rng
+    share = np.clip(instrument.background / (point.intensity.mean() + TINY), *NEW_MODE_SHARES)
+    share = share if instrument.background > 0 else NEW_MODE_SHARES[1] / 2
+    new = rng.standard_normal(point.modes[:1].view(float).shape).view(point.modes.dtype)
+    new = (abs(new) if problem.space.nonnegative else new) * point.scales
+    new *= share**0.5 * norm(point.scattered) / (norm(point.forward(new)) + TINY)
+    if isinstance(reference := instrument.fitted.get("reference"), Reference):
+        instrument = instrument.with_terms(Reference(np.append(reference.constants, 0)))
+    if instrument.background > 0:
+        left = max(instrument.background - share * point.intensity.mean(), 0.0)
+        instrument = instrument.with_terms(Background(left))
+    modes = np.concatenate([point.modes, new])
+    return Point(point.budget, point.support, modes, instrument, point.likelihood)
+
+
+def is_significant(point: Point, larger: Point) -> bool:
+    """Return whether a fit with a further mode gains more than noise would give it."""
+    by_chance = MODE_CHI_SQUARED * max(larger.unknowns - point.unknowns, 0) + STRONG_EVIDENCE
+    return point.misfit - larger.misfit > by_chance * larger.variance
+
+
+def in_order(point: Point) -> Point:
+    """Return the same fit with the strongest mode first, and orthogonal modes where that is free."""
+    if len(point.modes) == 1:
+        return point
+    problem, x = point.problem, signals(point, point.modes)
+    gram = x @ x.conj().T
+    if problem.space.nonnegative or problem.setup.terms.reference is not None:
+        return point.mixed(np.eye(len(x))[np.argsort(-gram.diagonal().real)])
+    return point.mixed(np.linalg.eigh(gram.real if problem.real else gram)[1].conj().T[::-1])

@@ -1,0 +1,35 @@
+"""The changes to the terms of a joint regression. Each returns None if it would change nothing."""
+
+from collections.abc import Sequence
+
+from grahtp._fit.joint.point import Point
+from grahtp._fit.joint.uncertainty import Uncertainty
+from grahtp._fit.terms import TERM_FALSE_ALARM, chance_of, significant_terms, without_effect
+
+
+def with_more_terms(point: Point, names: Sequence[str]) -> Point | None:
+    """Return the point with those of the named terms whose score test is significant."""
+    problem, instrument = point.problem, point.instrument
+    names = [name for name in names if name not in instrument.fitted]
+    if not names or point.residual <= max(problem.exact, problem.tol):
+        return None
+    names = significant_terms(problem, point.regression(), instrument, point.fields, names)
+    new = [without_effect(problem, name, len(point.modes)) for name in names]
+    return point.but(instrument=instrument.with_terms(*new)) if new else None
+
+
+def with_one_term_less(point: Point) -> Point | None:
+    """Return the point without its least significant term, unless that is needed or was forced."""
+    terms, found = point.instrument.fitted, point.regression()
+    if not (names := sorted(terms.keys() - point.problem.setup.terms.forced)):
+        return None
+    rises = Uncertainty(point).chi_squared()
+    chances = [
+        chance_of(
+            rises[name] / point.variance * terms[name].is_physical, len(terms[name].values), found
+        )
+        for name in names
+    ]
+    if max(chances) < TERM_FALSE_ALARM:
+        return None
+    return point.but(instrument=point.instrument.without(names[chances.index(max(chances))]))

@@ -1,0 +1,152 @@
+"""How well the readings fix a point of a joint regression: its errors, and its terms' significance.
+
+The error of x is what noise would cause if the terms were known, plus what the errors of the terms
+cause. So a term that the readings can hardly tell from the signal gives a large error.
+"""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from grahtp._fit.dense.variances import DRAW_DEGREES, MOST_DRAWS, random_signs
+from grahtp._fit.joint.jacobian import LEAST_RIDGE, Jacobian, inverse_of_gram
+from grahtp._fit.joint.point import Point
+from grahtp._types import TINY, Array, lazy, norm, power
+from grahtp.sensing.protocol import SINGLE, scatter
+
+DRAW_PRECISION = 1e-4  # of conjugate gradients; an error needs the directions that converge late
+OPEN_SHARE = 1e-6  # a direction with this share of the usual curvature is not fixed by the readings
+BLOCKS, BLOCK_DRAWS = 24, 8  # of consecutive readings, whose residuals may be correlated
+
+
+class Uncertainty:
+    """Variances are for whitened residuals of variance 1."""
+
+    def __init__(self, point: Point) -> None:
+        free = point.modes != 0 if point.problem.space.nonnegative else 1.0
+        self.point, self.J = point, Jacobian(point, free)
+
+    @lazy
+    def samples(self) -> Array:
+        """A stack of errors of the modes, whose outer products add up to their covariance."""
+        return np.concatenate([self._with_known_terms, self.due_to_terms])
+
+    @lazy
+    def due_to_terms(self) -> Array:
+        """The samples that the errors of the terms cause."""
+        shares, directions = self._term_directions
+        steps = directions.T @ self._absorbed / np.sqrt(np.maximum(shares, LEAST_RIDGE))[:, None]
+        return self._aligned(steps)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a term can trade with the signal, or one entry with another."""
+        if self.point.columns is not None and self.J.size:
+            curvatures = self._curvatures[0]
+            if curvatures[0] < OPEN_SHARE**2 * curvatures[-1]:
+                return True
+        return bool(self._term_directions[0].min(initial=1) < OPEN_SHARE)
+
+    def relative(self, samples: Array) -> float:
+        """Return the squared error of the signal that these samples make, relative to it."""
+        point, setup = self.point, self.point.problem.setup
+        if setup.basis is None or setup.basis.traits.orthonormal:
+            return norm(samples) ** 2 / (norm(point.modes) ** 2 + TINY)
+        return norm(signals(point, samples)) ** 2 / (norm(signals(point, point.modes)) ** 2 + TINY)
+
+    def variances(self) -> Array:
+        """Return the variance of each entry of each mode."""
+        own = power(self._with_known_terms).sum(axis=0)
+        if self.point.columns is None:  # a few draws only fix the total
+            profile = self.J.scales**2
+            own = profile * (own.sum() / (profile.sum() + TINY))
+        return own + power(self.due_to_terms).sum(axis=0)
+
+    def chi_squared(self) -> dict[str, float]:
+        """Return for each fitted term how much the misfit would rise without it (Wald's test)."""
+        found, information, first = {}, self._information, 0
+        for name, term in self.point.instrument.fitted.items():
+            own = np.zeros(len(information), bool)
+            own[first : first + len(term.values)], first = True, first + len(term.values)
+            shared = information[~own][:, own] @ term.values
+            whole = term.values @ information[own][:, own] @ term.values
+            found[name] = whole - shared @ inverse_of_gram(information[~own][:, ~own]) @ shared
+        return found
+
+    def by_blocks(self) -> Array:
+        """Return samples of the error that the actual residuals show, whatever their correlation
+        within blocks of consecutive readings (the wild cluster bootstrap)."""
+        point, m = self.point, len(self.point.whitened)
+        stored = point.columns is not None
+        factors = np.eye(BLOCKS) if stored else random_signs(BLOCK_DRAWS, BLOCKS) / BLOCK_DRAWS**0.5
+        targets = factors[:, np.arange(m) * BLOCKS // m] * point.whitened
+        steps = self.J.solve(targets, point.ridge, precision=DRAW_PRECISION)
+        count = point.likelihood.count
+        return self._aligned(steps) * math.sqrt(count / max(count - point.unknowns, 1))
+
+    @lazy
+    def _with_known_terms(self) -> Array:
+        point, J = self.point, self.J
+        if point.columns is not None:
+            curvatures, directions = self._curvatures
+            least = LEAST_RIDGE * curvatures.max(initial=TINY)
+            return self._aligned((directions / np.sqrt(np.maximum(curvatures, least))).T)
+        draws = min(math.ceil(4 * DRAW_DEGREES / J.size), MOST_DRAWS)
+        noise = random_signs(draws, len(point.slope)) * (point.slope != 0)
+        steps = J.solve(noise, point.ridge, holds_terms=True, precision=DRAW_PRECISION)
+        return self._aligned(steps) / math.sqrt(draws)
+
+    @lazy
+    def _curvatures(self) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of the normal matrix, with the symmetries held."""
+        J, point = self.J, self.point
+        H = J.matrix @ J.matrix.T
+        usual = H.trace() / max(J.size, 1)
+        H.flat[:: J.size + 1] += point.ridge + usual * (H.diagonal() == 0)
+        if "reference" not in point.instrument.fitted:  # a known field would hold them itself
+            turns = linalg.orth(J.unknowns(point.rotations @ point.modes).T, SINGLE)
+            H += usual * turns @ turns.T
+        return np.linalg.eigh(np.nan_to_num(H))
+
+    @lazy
+    def _absorbed(self) -> Array:
+        """The change of the signal that best imitates each unknown of the terms."""
+        if not len(self.J.T):
+            return np.empty((0, self.J.size))
+        return self.J.solve(self.J.T, self.point.ridge, None, True, DRAW_PRECISION)
+
+    @lazy
+    def _information(self) -> Array:
+        """The Fisher information on the terms, when the signal is free."""
+        J, steps = self.J, self._absorbed
+        left = J.T - J.forward(steps) if len(steps) else J.T
+        return left @ left.T + self.point.ridge * steps @ steps.T
+
+    @lazy
+    def _term_directions(self) -> tuple[Array, Array]:
+        """The combinations of the terms' unknowns, and the share of each that x cannot imitate."""
+        point, lengths = self.point, np.linalg.norm(self.J.T, axis=1) + TINY
+        information = np.nan_to_num(self._information / np.outer(lengths, lengths))
+        shares, directions = np.linalg.eigh(information)
+        # A reference turns with the global phase, which is no error.
+        reference = point.instrument.fitted.get("reference")
+        turns = len(point.modes) * point.problem.space.parts - 1 if reference else 0
+        turns *= point.problem.setup.terms.reference is None and not point.ridge
+        return shares[turns:], directions[:, turns:] / lengths[:, None]
+
+    def _aligned(self, steps: Array) -> Array:
+        """Return steps as changes of the modes, less their part along the symmetries."""
+        point, changes = self.point, self.J.values(steps)
+        turns = np.ascontiguousarray(point.rotations @ point.modes, changes.dtype)
+        basis = linalg.orth(turns.reshape(len(turns), -1).view(float).T, SINGLE)
+        flat = changes.reshape(len(changes), point.modes.size).view(float)
+        return (flat - flat @ basis @ basis.T).view(changes.dtype).reshape(changes.shape)
+
+
+def signals(point: Point, values: Array) -> Array:
+    """Return the flat signal for each row of values on the point's support."""
+    setup = point.problem.setup
+    coef = point.in_full(values)
+    coef = coef if setup.support is None else scatter(coef, setup.support, setup.n)
+    return coef if setup.basis is None else setup.basis.forward(coef)

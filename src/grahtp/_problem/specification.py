@@ -1,0 +1,98 @@
+"""The options that describe the instrument, checked: `fit`, `reference`, `detector` and `modes`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from grahtp import _checks
+from grahtp._types import Array, MatrixLike, squeezed
+from grahtp.sensing.convert import as_sensing
+from grahtp.sensing.protocol import SINGLE, Sensing
+from grahtp.sensing.sparse import Sparse
+
+TERMS = ("background", "reference", "power", "blur", "modes", "complex")
+MOST_MODES = 16
+
+
+class Specification(NamedTuple):
+    """Which terms the model has, and which the readings may add."""
+
+    forced: frozenset[str] = frozenset()
+    optional: frozenset[str] = frozenset(TERMS)
+    reference: Array | None = None  # in the user's units, one value or one for each row of A
+    detector: Sensing | None = None
+    modes: int = 1
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it takes the joint regression. Every other estimator can fit a background."""
+        known = self.reference is not None or self.detector is not None or self.modes > 1
+        return known or not self.forced <= {"background", "complex"}
+
+
+AUTOMATIC, NO_TERMS = Specification(), Specification(optional=frozenset())
+
+
+def specified(
+    A: Sensing,
+    fit: str | Sequence[str],
+    fit_background: bool,
+    reference: ArrayLike | None,
+    detector: MatrixLike | None,
+    modes: int | None,
+) -> Specification:
+    """Return the specification for these options of `solve`."""
+    _checks.one_of("fit_background", fit_background, (False, True))
+    names: Any = fit if isinstance(fit, list | tuple | set | frozenset) else [fit]
+    for name in names:
+        _checks.one_of("fit", name, ("auto", "none", *TERMS))
+    forced = {*names, *["background"] * bool(fit_background)} - {"auto", "none"}
+    optional = set() if "none" in names else set(TERMS) - forced
+    if modes is not None:
+        optional.discard("modes")
+        modes = _checks.integer("modes", modes, 1 + ("modes" in forced), MOST_MODES)
+    if reference is not None:
+        reference = _checked_reference(reference, A)
+    summing = None if detector is None else _checked_detector(detector, A)
+    count = modes or 1 + ("modes" in forced)
+    return Specification(frozenset(forced), frozenset(optional), reference, summing, count)
+
+
+def _checked_reference(reference: ArrayLike, A: Sensing) -> Array | None:
+    field = _checks.doubles("reference", reference)
+    sides, pattern = squeezed(field.shape), squeezed(A.pattern_shape)
+    fits = field.size == A.shape[0] and (sides == pattern or min(len(sides), len(pattern)) < 2)
+    if not (fits or field.size == 1):
+        raise ValueError(
+            f"reference needs one value, or one for each of the {A.shape[0]} rows of A, flat or "
+            f"with shape {A.pattern_shape}; got shape {field.shape}"
+        )
+    if not field.any():
+        return None
+    return (field if field.imag.any() else field.real).flatten()
+
+
+def _checked_detector(detector: MatrixLike, A: Sensing) -> Sensing:
+    matrix = as_sensing(detector, "detector")
+    if matrix.shape[1] != A.shape[0]:
+        raise ValueError(
+            f"detector needs a row for each reading and a column for each of the {A.shape[0]} "
+            f"rows of A, got shape {matrix.shape}"
+        )
+    if arrays := matrix.traits.in_memory:
+        entries = arrays.array
+    elif isinstance(matrix, Sparse):
+        entries = matrix.matrix.data
+    else:  # the entries of an operator are not known, so a few columns stand for them
+        entries = matrix.columns(np.linspace(0, A.shape[0] - 1, 16).astype(np.intp))
+    response = matrix.forward(np.ones(A.shape[0]))
+    rounding = SINGLE * abs(response).max()
+    if any(
+        np.any(v.real < -rounding) or np.any(abs(v.imag) > rounding) for v in (entries, response)
+    ):
+        raise ValueError("detector sums intensities, so its entries must be real and at least 0")
+    if not response.any():
+        raise ValueError("detector is zero, so the readings say nothing of x")
+    return matrix

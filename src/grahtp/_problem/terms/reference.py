@@ -1,0 +1,39 @@
+"""A field that is added to A x: a hologram's reference wave, or light that skips the modulator."""
+
+import math
+
+import numpy as np
+
+from grahtp._problem.terms.base import Term
+from grahtp._types import Array
+
+
+class KnownReference(Term):
+    def __init__(self, field: Array) -> None:
+        self.field = field
+
+
+class Reference(Term):
+    """An unknown constant field for each mode. It is real only if all fields are."""
+
+    name = "reference"
+
+    def __init__(self, constants: Array) -> None:
+        self.kind, self.values = constants.dtype, np.ascontiguousarray(constants).view(float)
+
+    @property
+    def constants(self) -> Array:
+        return self.values.view(self.kind)
+
+    @property
+    def field(self) -> Array:  # type: ignore[override]
+        return self.constants[:, None]
+
+    def derivatives(self, fields: Array, intensity: Array) -> Array:
+        if self.kind.kind != "c":
+            return 2 * fields
+        return 2 * np.stack([fields.real, fields.imag], axis=1).reshape(len(self.values), -1)
+
+    def reported(self, unit: float) -> Array | complex:
+        constants = self.constants * math.sqrt(unit)
+        return constants.item() if len(constants) == 1 else constants

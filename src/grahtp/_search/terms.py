@@ -1,0 +1,83 @@
+"""Which terms of the instrument a search should try.
+
+Every estimator can fit a background, and a complex signal is a problem like any other. All other
+terms take the joint regression, which adds and drops them itself.
+"""
+
+import math
+
+from grahtp._fit.joint import modes
+from grahtp._fit.terms import lacking_terms, optional_terms
+from grahtp._problem import detector
+from grahtp._problem.problem import Problem
+from grahtp._search.alternatives import Alternative, altered
+from grahtp._search.loop import Search
+from grahtp._search.strategies import OBJECT
+from grahtp._search.trials import Trial
+
+# Coherent light has dark readings: in speckle, the darkest are under 0.03 of the median.
+LOW_CONTRAST = 0.1
+
+
+def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
+    """Return the problems with further terms that the best fit or the readings point to.
+
+    A large term leaves no fit to test. So after a failure, all terms are tried if the readings have
+    a low contrast, or if the diagnosis is `thorough`.
+    """
+    problem, fit = search.problem, search.minima.best
+    if not may_enter(problem) or fit.is_exact:
+        return []
+    names = optional_terms(problem)
+    names = [name for name in names if name != "background" or not problem.setup.fit_background]
+    fitted = fit.size and fit.regression.misfit < math.inf
+    lacking = lacking_terms(problem, fit.regression, names) if fitted else []
+    sound, unclear = search.has_sound_fit, not fit.residuals.are_noise
+    # A false fit may imitate a background, as one bright pixel of an object does.
+    pale = (unclear or not sound) and _has_low_contrast(problem)
+    failed = not sound or (unclear and not search.verdict.success)
+    blind, found = (pale and not sound) or (thorough and failed), []
+    if "background" in names and (lacking == ["background"] or pale or blind):
+        found.append(_with_share(search, altered(problem, "", fit_background=True), "background"))
+    # An object absorbs most of a term, so any structure in its residuals is worth a trial.
+    others = {*lacking} - {"background"} or (unclear and search.strategy is OBJECT)
+    if others or blind or modes.may_lack_one(problem, fit.regression):
+        found.append(any_terms(search))
+    return found
+
+
+def any_terms(search: Search) -> Alternative:
+    """Return the problem for the joint regression, which finds out which terms it needs."""
+    forced = "background" in search.problem.setup.terms.forced
+    return _with_share(
+        search, altered(search.problem, "", is_joint=True, fit_background=forced), "any"
+    )
+
+
+def may_enter(problem: Problem) -> bool:
+    """Return whether the problem could be replaced by one with more terms."""
+    return bool(problem.setup.terms.optional) and not problem.setup.is_joint
+
+
+def is_complete(search: Search) -> bool:
+    """Return whether the best fit of a search points to no further term."""
+    return search.has_sound_fit and not likely_terms(search)
+
+
+def without_needless_background(trial: Trial) -> Trial:
+    """Return the trial of a complex signal without a background, if that only stood in for it."""
+    other, setup = trial.other, trial.other.problem.setup
+    entered = setup.fit_background and "background" not in setup.terms.forced
+    if not (entered and trial.alternative.term == "complex"):
+        return trial
+    plain = Trial.of(other, altered(other.problem, "", fit_background=False))
+    return trial._replace(other=plain.other) if plain and is_complete(plain.other) else trial
+
+
+def _with_share(search: Search, alternative: Alternative, term: str) -> Alternative:
+    return alternative._replace(term=term, share=search.strategy.term_share * (not search.stop))
+
+
+def _has_low_contrast(problem: Problem) -> bool:
+    even = problem.y if problem.has_equal_gains else problem.y / problem.energies
+    return detector.darkest(even) > LOW_CONTRAST * detector.quantile(even, 0.5) > 0
