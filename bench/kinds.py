@@ -267,7 +267,7 @@ def dropouts(rng, A, x):
 
 def incoherent(rng, A, x):
     share = between(rng, 0.005, 0.4)
-    return (1 - share) * light(rng, A, x) + share * abs(A) ** 2 @ abs(x) ** 2
+    return light(rng, A, x) + share / (1 - share) * abs(A) ** 2 @ abs(x) ** 2
 
 
 TUNED = {

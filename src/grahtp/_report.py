@@ -62,7 +62,9 @@ def report(search: Search, monitor: Monitor, more: str = "a longer max_time") ->
         "nit": monitor.iterations,
         "history": monitor.table(),
         "background": found.background * problem.unit,
-        "outliers": aside if problem.rows is None else problem.rows[aside],
+        "outliers": aside
+        if problem.rows is None
+        else np.union1d(problem.rows[aside], problem.markers),
         "stderr": stderr,
         "expected_error": error,
         "noise": noise,
@@ -135,7 +137,7 @@ def _message(
     if verdict.explains or status is Status.SPARSITY_LIMIT:
         said += search.estimator.notes
     said += [*search.notes, *messages.of_terms(fitted)]
-    if len(minima.answer.regression.likelihood.aside):
+    if len(minima.answer.regression.likelihood.aside) or len(problem.markers):
         said += messages.of_readings(problem, minima.answer.regression)
     if ambiguities and verdict.explains:
         said.append(f"Other signals fit as well: {', '.join(ambiguities)}.")
@@ -179,6 +181,8 @@ def _noise(problem: Problem, fit: Fit) -> NoiseReport | None:
     if likelihood.weights is not None:
         used = likelihood.weights[likelihood.weights > ROUND_OFF * likelihood.weights.max()]
         level *= float(np.mean(1 / used))
+    if likelihood.kind is Noise.POISSON and likelihood.fading * found.intensity.mean() > 1:
+        return NoiseReport("gaussian", math.sqrt(level * likelihood.fading) / NEPERS, "db")
     if likelihood.kind is Noise.POISSON:
         return NoiseReport("poisson", level * unit, "intensity", chi_squared)
     units, scale = "amplitude", math.sqrt(unit)

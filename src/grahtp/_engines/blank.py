@@ -5,13 +5,14 @@ Beside a reference the readings are nearly linear in a faint x, so a faint start
 
 import math
 from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 
 from grahtp._engines.restarts import may_start
-from grahtp._fit.fit import Candidate
+from grahtp._fit.fit import LEAST_EVIDENCE, Candidate
 from grahtp._fit.minima import Minima
-from grahtp._fit.terms import optional_terms
+from grahtp._fit.terms import identifiable_terms
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._problem.terms import Instrument, Reference
@@ -26,28 +27,28 @@ def applies(problem: Problem) -> bool:
     return True
 
 
-def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate]:
+def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
     if problem.start is not None:
         whole = Estimate(problem.setup.everywhere, problem.start)
         yield Candidate(Estimate.of(problem.start) if problem.prior.sparse else whole)
-    terms = problem.setup.terms
-    while may_start(problem, budget, minima) and not problem.shows_points:
-        best = minima.best.regression.instrument if minima.ranked else Instrument()
-        sound = bool(minima.ranked) and minima.best.residuals.missing < FAINT_SHARE
-        sound = sound and minima.best.evidence > 0
-        may_have_one = (
-            "reference" in optional_terms(problem) and not sound and budget.starts % 4 < 2
+    terms, may_have_one = problem.setup.terms, "reference" in identifiable_terms(problem)
+    for turn in count():
+        if not may_start(problem, budget, minima) or problem.shows_points:
+            return
+        best = minima.best if minima.ranked else None
+        fitted = best.regression.instrument.fitted if best else {}
+        # Until something fits, every other start supposes a reference.
+        is_open = (
+            not best or best.evidence <= LEAST_EVIDENCE or best.residuals.missing > FAINT_SHARE
         )
-        if "reference" in (*terms.forced, *best.fitted) or may_have_one:
-            field = math.sqrt(REFERENCE_SHARE * max(problem.y.mean() - problem.darkest, 0.1))
+        if "reference" in (*terms.forced, *fitted) or (may_have_one and is_open and turn % 2 == 0):
+            field = math.sqrt(REFERENCE_SHARE * abs(problem.y.mean()))
             constant = np.array([field], complex if problem.complex_fields else float)
             yield _random(problem, budget, FAINT_SHARE, Instrument([Reference(constant)]))
         elif terms.reference is not None:
             yield _random(problem, budget, FAINT_SHARE, Instrument())
-        elif problem.prior.sparse:
-            yield None
         else:
-            yield _random(problem, budget, 1.0, None)
+            yield None if problem.prior.sparse else _random(problem, budget, 1.0, None)
 
 
 def _random(

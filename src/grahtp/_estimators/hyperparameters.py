@@ -34,7 +34,9 @@ class Hyperparameters(NamedTuple):
         """Return the readings and their noise, as message passing needs them."""
         given, model = self.likelihood, view.problem.likelihood
         if level := given.level or self.level:
-            model = Likelihood(given.kind, given.y, given.weights, given.offset, level)
+            model = Likelihood(
+                given.kind, given.y, given.weights, given.offset, level, given.fading
+            )
         usable = view.usable | ~view.inliers
         usable[given.aside] = False
         return view.under(model, usable, self.background)

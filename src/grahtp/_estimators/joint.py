@@ -23,17 +23,16 @@ from grahtp._fit.joint.uncertainty import Uncertainty
 from grahtp._fit.minima import Minimum
 from grahtp._fit.noise import excluded_readings, revised_likelihood
 from grahtp._fit.residuals import Repeats, noise_level, residuals_of
-from grahtp._fit.structure import with_serial_misfit
+from grahtp._fit.structure import with_serial_misfit, with_unmodelled_terms
 from grahtp._fit.symmetries import distance, distance_of_modes
 from grahtp._fit.terms import (
-    optional_terms,
+    identifiable_terms,
 )
 from grahtp._problem.corrected import corrected
 from grahtp._problem.problem import Problem
 from grahtp._types import NotFinite, lazy
 
 MOST_MODEL_CHANGES = 14  # in one fit
-CONSTANT_COLUMN = 0.95  # the correlation with a constant field, from which it is no reference
 
 
 class JointRegression(Estimator):
@@ -73,13 +72,7 @@ class JointRegression(Estimator):
 
     @lazy
     def optional(self) -> list[str]:
-        """The terms that may enter. A reference may not if a column of A would do the same."""
-        problem, names = self.problem, optional_terms(self.problem)
-        if "reference" in names:
-            sums = abs(problem.A.backward(np.ones(problem.A.shape[0]))) * problem.A.column_scales
-            if sums.max() > CONSTANT_COLUMN * np.sqrt(problem.A.gains[0]).sum():
-                names.remove("reference")
-        return names
+        return identifiable_terms(self.problem)
 
     @staticmethod
     def distance(problem: Problem, best: Minimum, other: Minimum) -> float:
@@ -145,7 +138,7 @@ class JointRegression(Estimator):
         fit = self.described(point, Fit(found, False, nats, nats, spare, Landscape.RUGGED))
         if nats <= 0:
             return fit
-        residuals = residuals_of(problem, found)
+        residuals = with_unmodelled_terms(problem, found, residuals_of(problem, found))
         level = noise_level(problem, found, residuals.chi_squared, repeats)
         fit = fit._replace(residuals=residuals, errors=self.errors(point, uncertainty, level))
         return fit._replace(residuals=self.residuals(found, fit))

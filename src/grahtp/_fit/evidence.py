@@ -7,6 +7,8 @@ If d unknowns leave a share r of the variance of m amplitudes for each degree of
 
 import math
 
+import numpy as np
+
 from grahtp._fit import sums
 from grahtp._fit.fit import Errors, Fit, Landscape, Regression
 from grahtp._fit.residuals import Repeats
@@ -63,8 +65,8 @@ def _net_evidence(problem: Problem, fit: Regression, count: float, unexplained: 
     m, unknowns = len(problem.y), fit.unknowns
     cost = problem.prior.cost(problem.space, size := fit.size)
     if aside := m - fit.likelihood.count:
-        clipped = len(problem.at_ceiling)  # it costs nothing to say which those are
-        cost += (aside - clipped if aside >= clipped else aside) * math.log(m)
+        censored = np.union1d(problem.at_ceiling, problem.at_floor)  # which cost nothing to name
+        cost += len(np.setdiff1d(fit.likelihood.aside, censored)) * math.log(m)
         count *= 1 - aside / m
     spare = count - unknowns
     if spare <= 0 or not size:

@@ -1,6 +1,7 @@
 """The noise model that a fit shows, and the readings that it should leave out."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,13 +16,13 @@ from grahtp._problem.stated import COUNT_FLOOR, DECIBEL_FLOOR
 from grahtp._types import NO_ROWS, Array, Indices
 from grahtp.sensing.protocol import ROUND_OFF
 
-# The floors that are tried under noise that grows with the intensity, as shares of its mean.
-FLOORS = (1e-3, 0.02, 0.3)
-FLOOR_COST = 2  # nats, for the choice among them
+# The least read noise, as the share of the mean intensity whose shot noise or fading it equals.
+LEAST_FLOOR = 1e-3
+MOST_FADING = 100  # over the mean intensity; beyond it, the shot noise is negligible
+FLOOR_COST = 2  # nats, for fitting the variance function
 FLOORED = Noise.POISSON, Noise.DECIBEL
 CLEARANCE = 1.5  # the floor is raised by this many times the most negative reading
 SHOT_NOISE = 0.5, 1.6  # the scatter of counts, over that of a Poisson law
-MOST_REMEMBERED = 2**19  # readings; with more, the models are made one at a time, to save memory
 
 MOST_REVISIONS = 6  # of the noise model and the outliers, in one fit
 BETTER_MODEL = 3  # nats, for a change of the noise model to be worth a refit
@@ -30,12 +31,14 @@ DROWNED_ERROR = 0.5  # a relative error of x
 OUTLIER_SIGMAS = 6.5  # a Gaussian reading is that far out once in 10^10
 ORDINARY_PEAK = 0.9 * OUTLIER_SIGMAS  # times the mean miss: a quick test that few fits fail
 UPPER_QUINTILE = 0.8, 1.28  # and its place in |N(0, 1)|; exact readings may fill the lower half
+NEAR_CEILING = 0.8  # of the largest reading
+SLACK = 4  # standard deviations by which a fit may lie under a ceiling, as noise also saturates
 FEWEST_PHOTONS, FEWEST_ROUNDINGS = 4, 1e3  # that an outlier is off by
 
 
 def is_shot_noise(problem: Problem, fit: Regression, aside: Indices) -> bool:
     """Return whether the readings are counts that scatter about the fit as photons do."""
-    if not problem.photon:
+    if not problem.photon or (fit.background < 0 and fit.background < -np.min(problem.pedestal)):
         return False
     miss = problem.y - (fit.intensity + fit.background)
     mean = fit.intensity + fit.background + problem.pedestal
@@ -80,30 +83,28 @@ def likeliest(problem: Problem, fit: Regression, aside: Indices) -> tuple[Likeli
     shot_noise = problem.setup.noise == "auto" and is_shot_noise(problem, fit, aside)
     costs = (
         (model, model.negative_log_likelihood(fit.intensity, fit.background))
-        for model in _remembered(problem, shot_noise, aside)
+        for model in _models(problem, fit, shot_noise, aside)
     )
     return min(costs, key=lambda pair: pair[1] + FLOOR_COST * (pair[0].kind in FLOORED))
 
 
 def presumed(problem: Problem, aside: Indices) -> Likelihood | None:
     """Return the stated noise model, or that of photons if the readings look like counts."""
-    if problem.stated is None and (not problem.photon or problem.has_negatives):
-        return None
-    model = next(iter(_remembered(problem, problem.setup.noise == "auto", aside)))
-    return model if model.level else None
+    if problem.stated is not None:
+        return problem.stated.without(aside)
+    counts = problem.photon and problem.setup.noise == "auto" and problem.weights is None
+    return _of_photons(problem, aside) if counts and not problem.has_negatives else None
 
 
-def _remembered(problem: Problem, shot_noise: bool, aside: Indices) -> Iterable[Likelihood]:
-    if len(problem.y) > MOST_REMEMBERED:
-        return _models(problem, shot_noise, aside)
-    key = shot_noise, aside.tobytes()
-    if (models := problem.noise_models.get(key)) is None:
-        problem.noise_models.clear()
-        models = problem.noise_models[key] = list(_models(problem, shot_noise, aside))
-    return models
+def _of_photons(problem: Problem, aside: Indices) -> Likelihood:
+    level = problem.photon if problem.weights is None else 0.0
+    offset = problem.pedestal + COUNT_FLOOR
+    return Likelihood(Noise.POISSON, problem.y, problem.weights, offset, level).without(aside)
 
 
-def _models(problem: Problem, shot_noise: bool, aside: Indices) -> Iterator[Likelihood]:
+def _models(
+    problem: Problem, fit: Regression, shot_noise: bool, aside: Indices
+) -> Iterator[Likelihood]:
     if problem.stated is not None:
         yield problem.stated.without(aside)
         return
@@ -120,46 +121,101 @@ def _models(problem: Problem, shot_noise: bool, aside: Indices) -> Iterator[Like
     elif noise == "poisson":
         yield Likelihood(Noise.POISSON, y, weights, pedestal + deficit + COUNT_FLOOR * mean)
     elif shot_noise and not deficit:
-        level = problem.photon if problem.weights is None else 0.0
-        yield Likelihood(Noise.POISSON, y, weights, pedestal + COUNT_FLOOR * mean, level)
+        yield _of_photons(problem, aside)
     else:
         if data == "amplitude":
             yield Likelihood(Noise.SIGNED_AMPLITUDE, y, weights, pedestal)
         if noise == "auto":
             yield squares
-            yield from _intensity_dependent(problem, weights, weights, deficit, mean)
-        if noise == "auto" and not problem.has_equal_gains:  # it may also follow each row's energy
-            energy = problem.energies
-            by_row = (1 if weights is None else weights) / energy
-            yield Likelihood(Noise.INTENSITY, y, by_row / energy)
-            yield from _intensity_dependent(problem, by_row, weights, deficit, mean, energy)
+            yield from _of_variance_function(problem, fit, weights, mean)
+        if noise == "auto" and not problem.has_equal_gains:  # it may follow each row's energy
+            by_row = (1 if weights is None else weights) / problem.energies**2
+            yield Likelihood(Noise.INTENSITY, y, by_row)
+            yield from _of_variance_function(problem, fit, weights, mean, problem.energies)
 
 
-def _intensity_dependent(
+def _of_variance_function(
     problem: Problem,
-    counting: Array | None,
-    fading: Array | None,
-    deficit: float,
+    fit: Regression,
+    weights: Array | None,
     mean: float,
-    energy: Array | float = 1.0,
+    energy: Array | None = None,
 ) -> Iterator[Likelihood]:
-    """Yield models whose variance follows the intensity or its square, with those two weights."""
-    for floor in FLOORS if deficit <= FLOORS[1] * mean else FLOORS[-1:]:
-        offset = problem.pedestal + CLEARANCE * deficit + floor * mean * energy
-        yield Likelihood(Noise.POISSON, problem.y, counting, offset)
-        if not deficit:
-            yield Likelihood(Noise.DECIBEL, problem.y, fading, offset)
+    """Yield the models of the variance a + b t + c t^2 that fits the residuals best.
+
+    Its terms are read noise, shot noise and fading. t is the intensity above the darkest
+    background, over `energy`, and a takes up the shot noise of that background if it has any.
+    """
+    known = (
+        problem.pedestal
+        if type(problem.pedestal) is float
+        else problem.pedestal - np.min(problem.pedestal)
+    )
+    above, intensity, miss = (
+        problem.y - fit.background,
+        fit.intensity,
+        problem.y - fit.intensity - fit.background,
+    )
+    if problem.frame.background is not None:
+        above, intensity = above + known, intensity + known
+    if energy is not None:
+        above, intensity, miss = above / energy, intensity / energy, miss / energy
+    mean = max(mean - fit.background, LEAST_FLOOR * mean)
+    read, shot, fading = sums.variance_function(miss, intensity, weights, LEAST_FLOOR * mean)
+    if not (shot or fading):
+        return
+    deficit = -_core.extremes(above if weights is None else above * (weights > 0))[0]
+    least = CLEARANCE * max(deficit, 0.0) + LEAST_FLOOR * mean
+
+    def offset(floor: float) -> Array | float:
+        return known - fit.background + max(floor, least) * (1.0 if energy is None else energy)
+
+    # As a product of two factors, the variance is in proportion to (t + floor)(1 + ratio (t + floor)).
+    spread = math.sqrt(max(shot**2 - 4 * read * fading, 0))
+    floor = 2 * read / (shot + spread) if spread else math.sqrt(read / fading)
+    ratio = fading / spread if spread * MOST_FADING > fading * mean else MOST_FADING / mean
+    if energy is None:
+        yield Likelihood(Noise.POISSON, problem.y, weights, offset(floor), fading=ratio)
+    else:
+        yield Likelihood(
+            Noise.POISSON, problem.y, (1 if weights is None else weights) / energy, offset(floor)
+        )
+    if fading and not problem.has_negatives:  # pure fading is log-normal
+        yield Likelihood(Noise.DECIBEL, problem.y, weights, offset(max(floor, shot / fading / 2)))
 
 
 def excluded_readings(problem: Problem, fit: Regression) -> Indices:
-    """Return the readings to set aside, which are the clipped ones and the outliers."""
-    top, weights = problem.at_ceiling, problem.weights
-    if len(top):
-        miss = (problem.y - fit.intensity - fit.background) ** 2
-        usual = max(np.delete(miss, top).mean(), (FEWEST_ROUNDINGS * problem.rounding) ** 2)
-        if miss[top].mean() > usual:  # else they are equal by nature, as behind 0/1 masks
-            return np.union1d(top, outliers(problem, fit, problem.squares.without(top).weights))
-    return outliers(problem, fit, weights)
+    """Return the readings to set aside: the outliers, and the censored ones that the fit obeys."""
+    if not (len(problem.at_ceiling) or len(problem.at_floor)):
+        return outliers(problem, fit, problem.weights)
+    censored = _obeyed(problem, fit)
+    return np.union1d(censored, outliers(problem, fit, problem.squares.without(censored).weights))
+
+
+def _obeyed(problem: Problem, fit: Regression) -> Indices:
+    """Return the readings at a ceiling or a floor that the fit lies beyond.
+
+    Such a reading is only a bound, so it counts only while the fit is on its wrong side.
+    """
+    top, bottom, miss = (
+        problem.at_ceiling,
+        problem.at_floor,
+        fit.intensity + fit.background - problem.y,
+    )
+    least = FEWEST_ROUNDINGS * problem.rounding
+    # Readings may be equal by nature, as behind 0/1 masks. They then miss no more than others.
+    if len(top) and np.mean(miss[top] ** 2) <= max(np.mean(np.delete(miss, top) ** 2), least**2):
+        top = NO_ROWS
+    elif is_saturated(problem, fit) and np.isin(top, fit.likelihood.aside).any():
+        top = top[miss[top] > -SLACK * math.sqrt(np.mean(np.delete(miss, top) ** 2)) - least]
+    return np.union1d(top, bottom[miss[bottom] < -least])
+
+
+def is_saturated(problem: Problem, fit: Regression) -> bool:
+    """Return whether the fit is bright at most readings at the ceiling, which are then not stuck."""
+    top = problem.at_ceiling
+    bright = fit.intensity[top] + fit.background > NEAR_CEILING * problem.y[top]
+    return bool(2 * bright.sum() > len(top))
 
 
 def outliers(problem: Problem, fit: Regression, weights: Array | None) -> Indices:

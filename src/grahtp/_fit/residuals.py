@@ -1,5 +1,6 @@
 """The size of a fit's residuals, and whether they are correlated with its intensities."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ ALLOWED_ERRORS = 2  # standard errors, which are taken off the unexplained inten
 MISSTATED = 1.25  # the variance of the noise may be this many times what was stated
 RESPONSE_TERMS = 4  # of a polynomial in the amplitude, for a detector that is not linear
 OFFSET_BIAS = 1 / 3  # an offset rescales x by a quarter to a half of its share of the intensity
+ROW_ENERGY_OFFSET = 0.1  # keeps the weights of weak rows bounded
 HEAVY_TAILS = 1.5  # times the kurtosis of Gaussian noise
 
 
@@ -64,11 +66,31 @@ def unexplained_intensity(problem: Problem, fit: Regression) -> tuple[float, flo
     likelihood, energy = fit.likelihood, problem.gains
     if not (fit.background or problem.setup.fit_background):
         return sums.missing_intensity(likelihood, fit.intensity, energy)
-    excess, error = sums.missing_beside_background(
-        likelihood, fit.intensity, fit.background, energy, problem.photon, problem.complex_fields
-    )
+    if problem.diagnostics.is_heavy_tailed:  # a missing column is then a peak, and no background
+        return 0.0, 0.0
+    excess, error = _missing_beside_background(problem, fit)
     # The background has absorbed the mean intensity of any missing signal.
     return min(max(excess, 0.0), abs(fit.background) / (fit.intensity.mean() + TINY)), error
+
+
+def _missing_beside_background(problem: Problem, fit: Regression) -> tuple[float, float]:
+    """Return the share of a missing signal from the scatter that it causes, with its error.
+
+    Its interference adds a variance in proportion to the intensity, beyond that of photons. Fading
+    adds one in proportion to the square of the mean.
+    """
+    likelihood, energies = fit.likelihood, problem.energies
+    mean, level = fit.intensity + fit.background, fit.intensity.sum() / energies.sum() + TINY
+    excess = (problem.y - mean) ** 2 - problem.photon * mean
+    columns = [fit.intensity * energies, np.ones(len(mean))]
+    if likelihood.kind is Noise.DECIBEL or likelihood.fading or problem.setup.data == "db":
+        columns.append(mean**2)
+    weights = 1 / ((energies + ROW_ENERGY_OFFSET) * (fit.intensity + level * energies))
+    weights[likelihood.aside] = 0
+    columns, excess = np.array(columns) * weights, excess * weights
+    inverse = np.linalg.pinv(columns @ columns.T, hermitian=True)
+    share, unit = inverse[0] @ (columns @ excess), level * (4 - 2 * problem.complex_fields)
+    return share / unit, math.sqrt(inverse[0, 0] * (excess @ excess) / likelihood.count) / unit
 
 
 def reduced_chi_squared(problem: Problem, fit: Regression) -> float:

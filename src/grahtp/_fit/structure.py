@@ -1,9 +1,10 @@
 """Lack-of-fit tests, which find a structure in the residuals that noise would not have."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 from scipy.special import fdtrc
 
 from grahtp import _core
@@ -12,7 +13,7 @@ from grahtp._fit.fit import Errors, Regression, Residuals
 from grahtp._fit.residuals import SIGNIFICANT, TEST_FALSE_ALARM, Repeats
 from grahtp._problem import detector, readings
 from grahtp._problem.problem import Problem
-from grahtp._types import TINY, norm, power
+from grahtp._types import TINY, Array, norm, power
 from grahtp.sensing.fourier import last_axes
 
 FEWEST_TIES = 8  # equal values, which chance does not give
@@ -21,6 +22,12 @@ FEW_LEVELS = 16  # distinct readings, each of which comes FEWEST_TIES times on a
 MOST_PAIRED_ENTRIES, READINGS_PER_PAIR = 8, 4
 DARK_READING = 0.1  # of the mean intensity; a darker reading weighs no more
 ABSORBED_MISFIT = 2  # a dense fit takes in this many times the model error that it leaves
+SHAPES_OF_FAULTS: tuple[Callable[[Array], Array], ...] = (
+    np.sqrt,
+    np.square,
+    lambda intensity: np.roll(intensity, 1) + np.roll(intensity, -1),
+    lambda intensity: np.roll(intensity, 2) + np.roll(intensity, -2),
+)
 
 
 def predictable_share(problem: Problem, fit: Regression, repeats: Repeats) -> float:
@@ -61,6 +68,30 @@ def share_in_repeats(fit: Regression, repeats: Repeats) -> tuple[float, float]:
         return 1.0, 0.0
     shared, total, *counts = sums.shared_by_repeats(fit.likelihood, fit.intensity, fit.background)
     return shared / total, _beyond_chance(shared, total, *counts)
+
+
+def with_unmodelled_terms(problem: Problem, fit: Regression, residuals: Residuals) -> Residuals:
+    """Return the residuals of a fit that has terms, with the model error that those may imitate.
+
+    A background imitates a detector that is not linear, and a Gaussian blur imitates any other. The
+    rest of such a fault then shows as a curve in the intensity, or as a difference of neighbours.
+    """
+    if not (fit.background or fit.instrument.fitted) or fit.spare <= 2 * len(SHAPES_OF_FAULTS):
+        return residuals
+    _, whitened, slope = fit.likelihood.linearise(fit.intensity, fit.background)
+    intensity = fit.intensity / (fit.intensity.mean() + TINY)
+    free = np.stack([intensity * slope, slope], axis=1)
+    faults = np.stack([shape(intensity) * slope for shape in SHAPES_OF_FAULTS], axis=1)
+    left, rest = (
+        norm(whitened - columns @ linalg.lstsq(columns, whitened, check_finite=False)[0]) ** 2
+        for columns in (free, np.hstack([free, faults]))
+    )
+    share = _beyond_chance(left - rest, left, len(SHAPES_OF_FAULTS), fit.spare)
+    if not share:
+        return residuals
+    squared = ABSORBED_MISFIT * share * left / norm(fit.intensity * slope) ** 2
+    model_error = math.sqrt(residuals.model_error**2 + squared)
+    return residuals._replace(are_noise=False, are_correlated=True, model_error=model_error)
 
 
 def serial_misfit(problem: Problem, fit: Regression) -> float:

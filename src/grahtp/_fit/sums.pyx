@@ -19,7 +19,7 @@ from grahtp.sensing import protocol
 
 cdef double TINY = _types.TINY, ROUND_OFF = protocol.ROUND_OFF
 cdef double WEIGHT_INTENSITY_FLOOR = 0.3  # of its row's mean; weights use at least this intensity
-cdef double ROW_ENERGY_OFFSET = 0.1  # keeps the weights of weak rows bounded
+cdef int VARIANCE_ROUNDS = 3
 cdef double ZERO_INTENSITY = 1e-20, EQUAL_READING_TOLERANCE = 1e-10
 
 
@@ -103,23 +103,61 @@ def missing_intensity(NoiseModel noise not None, intensity, energy):
     return coefficient(&sums, noise.count, level)
 
 
-def missing_beside_background(NoiseModel noise not None, intensity, double background, energy,
-                              double photon, bint complex_fields):
-    """Return the same as `missing_intensity`, where a fitted background has absorbed its mean. It
-    then shows as residual variance in proportion to the fit, beyond that of shot noise."""
-    cdef Py_ssize_t i, m = noise.m
+def variance_function(miss, intensity, weights, double floor):
+    """Return a, b and c, none of them negative, such that weights miss^2 is about a + b t + c t^2.
+
+    t is the intensity. It is Fisher scoring on the squares, from a variance of t + floor.
+    """
+    cdef Py_ssize_t i, turn, m = len(miss)
+    cdef const double* away = doubles(miss, m)
     cdef const double* fitted = doubles(intensity, m)
-    cdef const double* row = doubles(energy, m)
-    cdef Regression sums = Regression(0, 0, 0, 0, 0, 0)
-    cdef double mean, miss
-    for i in range(m):
-        mean = fitted[i] + background
-        miss = noise.seen[i] - mean
-        observe(&sums,
-                (noise.root[i] > 0) / ((row[i] + ROW_ENERGY_OFFSET) * (row[i] + ROW_ENERGY_OFFSET)),
-                1, fitted[i] * row[i], miss * miss - photon * mean)
-    return coefficient(&sums, noise.count,
-                       mean_intensity(noise, fitted, row) * (4 - 2 * complex_fields))
+    cdef const double* weight = optional(weights, m)
+    cdef double w, t, square
+    cdef double[3] found, right
+    cdef double[5] moments
+    found[0], found[1], found[2] = floor, 1, 0
+    for turn in range(VARIANCE_ROUNDS):
+        moments[:], right[:] = [0, 0, 0, 0, 0], [0, 0, 0]
+        for i in range(m):
+            t, square = max(fitted[i], 0), away[i] * away[i] * (weight[i] if weight else 1)
+            w = found[0] + (t + floor) * (found[1] + (t + floor) * found[2]) + TINY
+            w = (not weight or weight[i] > 0) / (w * w)
+            moments[0] += w
+            moments[1] += w * t
+            moments[2] += w * t * t
+            moments[3] += w * t * t * t
+            moments[4] += w * t * t * t * t
+            right[0] += w * square
+            right[1] += w * square * t
+            right[2] += w * square * t * t
+        nonnegative_fit(moments, right, found)
+    return found[0], found[1], found[2]
+
+
+cdef void nonnegative_fit(const double* moments, const double* right, double* found) noexcept:
+    """Solve the normal equations of a quadratic on each subset of its coefficients, and keep the
+    best solution that has no negative one."""
+    cdef double[3][4] system
+    cdef double gain, factor, best = 0
+    cdef int subset, i, j, k
+    cdef bint allowed
+    for subset in range(1, 8):
+        for i in range(3):
+            for j in range(3):
+                system[i][j] = moments[i + j] if subset >> i & subset >> j & 1 else i == j
+            system[i][3] = right[i] * (subset >> i & 1)
+        for i in range(3):
+            for j in range(3):
+                factor = (j != i) * system[j][i] / system[i][i]
+                for k in range(4):
+                    system[j][k] -= factor * system[i][k]
+        gain, allowed = 0, True
+        for i in range(3):
+            system[i][3] /= system[i][i]
+            gain += system[i][3] * right[i]
+            allowed &= system[i][3] >= 0
+        if allowed and gain > best:
+            best, found[0], found[1], found[2] = gain, system[0][3], system[1][3], system[2][3]
 
 
 def repeats(NoiseModel noise not None, intensity):

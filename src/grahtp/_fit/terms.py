@@ -21,6 +21,7 @@ TERM_FALSE_ALARM = 1.5e-3  # for each of four terms, so that one enters under 1%
 # A term must also gain this share of the chi-squared that x takes from the noise. A smaller one
 # moves x by less than its error, and the uncertainty of a large x can imitate it.
 NEGLIGIBLE_SHARE = 0.05
+CONSTANT_COLUMN = 0.95  # a correlation with a constant field
 TESTED = "background", "reference", "power", "blur"
 
 
@@ -40,6 +41,20 @@ def optional_terms(problem: Problem) -> list[str]:
     if diffraction is not None and diffraction.masks is None:  # a pixel of x would do the same
         return [name for name in names if name in ("background", "blur")]
     return [name for name in names if name != "reference" or terms.reference is None]
+
+
+def identifiable_terms(problem: Problem) -> list[str]:
+    """Return the optional terms, without a reference if something simpler would look the same.
+
+    That may be a column of A. Or it may be a background, if each column lights only a few rows.
+    """
+    names, A = optional_terms(problem), problem.A
+    if "reference" in names:
+        sums = abs(A.backward(np.ones(A.shape[0]))) * A.column_scales
+        is_a_column = sums.max() > CONSTANT_COLUMN * np.sqrt(A.gains[0]).sum()
+        if is_a_column or (problem.prior.sparse and problem.diagnostics.is_heavy_tailed):
+            names.remove("reference")
+    return names
 
 
 def chance_of(chi_squared: float, degrees: int, fit: Regression) -> float:

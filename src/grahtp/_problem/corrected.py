@@ -23,7 +23,7 @@ MOST_CHANGE = 2  # the factor by which the momentum or the band limit may change
 def corrected(problem: Problem, instrument: Instrument) -> Problem:
     """Return the plain problem that is left, whose x is in the same units for the user."""
     usable = problem.inliers * 1.0
-    usable[problem.censored] = 0
+    usable[problem.at_ceiling] = 0
     return plain_problem(
         problem, deconvolved(problem, instrument, usable), instrument.covered(usable)
     )

@@ -16,6 +16,7 @@ BRIGHT_QUANTILE = 0.9
 # exceeds 8 once in 10^8 readings.
 HOT_FACTORS = (8, 1e3, 1e6)
 COMPARED_LEVELS, MOST_CLIPPED = 5, 0.75
+MOST_CODES = 2  # as Pilatus detectors have, for gaps and for bad pixels
 MOST_DIGITS, FEWEST_LEVELS = 9, 8
 
 
@@ -46,6 +47,18 @@ def at_ceiling(raw: Array) -> Indices:
     *below, top = np.unique(raw, return_counts=True)[1][-COMPARED_LEVELS:]
     piled_up = len(below) and 2 * max(below) < top <= MOST_CLIPPED * len(raw)
     return np.flatnonzero(raw == raw.max()) if piled_up else NO_ROWS
+
+
+def markers(y: Array, weights: Array | None) -> Indices:
+    """Return the negative readings in use if they are codes, such as -1 for a gap between panels.
+
+    Codes are a few whole numbers. Noise would give more values, or fractions.
+    """
+    used = np.ones(len(y), bool) if weights is None else weights > 0
+    negative = np.flatnonzero((y < 0) & used)
+    codes = np.unique(y[negative])
+    are_codes = len(codes) <= MOST_CODES and np.isfinite(codes).all() and not (codes % 1).any()
+    return negative if are_codes and 2 * len(negative) < used.sum() else NO_ROWS
 
 
 def last_digit(raw: Array) -> Array:

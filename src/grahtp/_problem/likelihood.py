@@ -25,9 +25,10 @@ class Likelihood(NoiseModel):
         weights: Array | None = None,
         offset: Array | float = 0.0,
         level: float = 0.0,
+        fading: float = 0.0,
     ) -> None:
         checkpoint()
-        NoiseModel.__init__(self, kind, y, weights, offset)
+        NoiseModel.__init__(self, kind, y, weights, offset, fading)
         self.kind, self.y, self.weights, self.offset, self.level = kind, y, weights, offset, level
 
     @property
@@ -44,7 +45,7 @@ class Likelihood(NoiseModel):
             return self
         weights = np.ones(self.m) if self.weights is None else self.weights.copy()
         weights[aside] = 0
-        return Likelihood(self.kind, self.y, weights, self.offset, self.level)
+        return Likelihood(self.kind, self.y, weights, self.offset, self.level, self.fading)
 
     def amplitude_variance(self, intensity: Array) -> Array:
         """Return the variance of each amplitude, given its intensity. The intensity is raised by

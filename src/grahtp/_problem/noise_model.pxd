@@ -5,6 +5,7 @@ cdef class NoiseModel:
     cdef int code
     cdef readonly Py_ssize_t m, count
     cdef vector[double] seen, root, shift, target
+    cdef readonly double fading
     cdef double energy
 
     cdef double evaluate(self, const double* intensity, double background, double* residual,

@@ -12,8 +12,14 @@ class Noise(enum.IntEnum):
 class NoiseModel:
     m: int
     count: int
+    fading: float
     def __init__(
-        self, kind: Noise, y: Array, weights: Array | None, offset: Array | float
+        self,
+        kind: Noise,
+        y: Array,
+        weights: Array | None,
+        offset: Array | float,
+        fading: float = ...,
     ) -> None: ...
     def linearise(
         self, intensity: Array, background: float = ...

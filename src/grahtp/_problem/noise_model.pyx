@@ -6,14 +6,14 @@ With t = |u|^2 + background + offset, and weights w that are inverse variances:
     AMPLITUDE         residual = sqrt(w) (sqrt(t) - sqrt(y)), a negative t or y counting as 0
     SIGNED_AMPLITUDE  the same, but they keep their signs
     DECIBEL           residual = sqrt(w) log(t / y)
-    POISSON           residual = sqrt(w / t) (t - y)
+    POISSON           residual = sqrt(w / v) (t - y), with the variance function v = t + fading t^2
 
 The offset is added to y too. It represents read noise, or the floor that errors in A add to
-readings near zero. The misfit is the sum of the squared residuals; for POISSON it is the deviance,
-on which Gauss-Newton is Fisher scoring.
+readings near zero. The misfit is the sum of the squared residuals; for POISSON it is the deviance
+of the quasi-likelihood, on which Gauss-Newton is Fisher scoring.
 """
 
-from libc.math cimport copysign, fabs, log, sqrt
+from libc.math cimport copysign, fabs, log, log1p, sqrt
 from libc.string cimport memcpy
 
 from grahtp._buffers cimport doubles, squared
@@ -34,13 +34,13 @@ cpdef enum Noise:
 
 
 cdef class NoiseModel:
-    def __init__(self, Noise kind, y, weights, offset):
+    def __init__(self, Noise kind, y, weights, offset, double fading=0):
         cdef Py_ssize_t i, m = len(y)
         cdef const double* given = doubles(y, m)
         cdef const double* weight = NULL
         if weights is not None:
             weight = doubles(weights, m)
-        self.code, self.m = kind, m
+        self.code, self.m, self.fading = kind, m, fading
         if isinstance(offset, float):
             self.shift.assign(m, <double>offset)
         else:
@@ -85,7 +85,7 @@ cdef class NoiseModel:
                 continue
             t = fitted[i] + (background + self.shift[i])
             if self.code == POISSON:
-                stretch = self.root[i] / sqrt(max(t, TINY))
+                stretch = self.root[i] / sqrt(variance(t, self.fading))
                 residual = stretch * (t - self.target[i])
             else:
                 stretch = self.root[i] * derivative(self.code, self.seen[i] + self.shift[i])
@@ -107,9 +107,9 @@ cdef class NoiseModel:
         if kind == POISSON:
             for i in range(self.m):
                 t = intensity[i] + (background + shift[i])
-                slope[i] = root[i] / sqrt(max(t, TINY))
+                slope[i] = root[i] / sqrt(variance(t, self.fading))
                 residual[i] = slope[i] * (t - target[i])
-                misfit += root[i] * root[i] * deviance(max(t, TINY), max(target[i], TINY))
+                misfit += root[i] * root[i] * deviance(max(t, TINY), max(target[i], TINY), self.fading)
                 if target[i] < 0 < shift[i] < t:  # read noise; this keeps the slope of the deviance
                     misfit -= root[i] * root[i] * 2 * target[i] * log(t / shift[i])
             return misfit
@@ -150,8 +150,16 @@ cdef inline double derivative(int kind, double t) noexcept nogil:
     return (1 if kind == DECIBEL else 0.5) / fabs(transform(kind, t))
 
 
-cdef inline double deviance(double t, double seen) noexcept nogil:
-    cdef double excess = (t - seen) / seen
-    if fabs(excess) < 1e-4:  # the logarithm would cancel; its series does not
-        return seen * excess * excess * (1 - excess * (2 / 3.0 - excess / 2))
+cdef inline double variance(double t, double fading) noexcept nogil:
+    return max(t, TINY) * (1 + fading * max(t, 0))
+
+
+cdef inline double deviance(double t, double seen, double fading) noexcept nogil:
+    """Return twice the integral of (u - seen) / variance(u) from seen to t."""
+    cdef double excess = (t - seen) / seen, share = fading * seen / (1 + fading * seen)
+    if fabs(excess) < 1e-4:  # the logarithms would cancel; their series does not
+        return seen * excess * excess * (1 - share) * (
+            1 - excess * (2 * (1 + share) / 3 - excess * (1 + share + share * share) / 2))
+    if fading:
+        return 2 * seen * (log1p(share * excess) / share - log(t / seen))
     return 2 * (t - seen - seen * log(t / seen))

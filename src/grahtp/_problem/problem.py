@@ -48,6 +48,7 @@ class Problem:
     y: Array
     unit: float
     rows: Indices | None  # the indices of the readings in the user's y
+    markers: Indices  # those of the user's readings that are left out because they mark a gap
     weights: Array | None
     pedestal: Array | float  # the known background, which is already taken off y
     stated: Likelihood | None  # the noise, if the user gave its level
@@ -69,7 +70,7 @@ class Problem:
     ) -> None:
         A, stated, start = setup.A, None, None
         clean = readings.clean(frame, setup.data, setup.sensor)
-        y, unit, rows, weights, precision, pedestal = clean
+        y, unit, rows, weights, precision, pedestal, markers = clean
         if frame.sigma is not None or setup.noise == "poisson":
             stated = stated_noise(setup, frame, clean)
             weights = weights if stated is None else stated.weights
@@ -86,6 +87,7 @@ class Problem:
             y=y,
             unit=unit,
             rows=rows,
+            markers=markers,
             weights=weights,
             pedestal=pedestal,
             stated=stated,
@@ -203,7 +205,10 @@ class Problem:
         """A mask of all readings but the hot pixels."""
         diffraction = self.A.traits.diffraction
         peaked = diffraction is not None and diffraction.masks is None
-        return ~detector.hot_pixels(self.y, self.gains, peaked)
+        hot = detector.hot_pixels(self.y, self.gains, peaked)
+        if hot.any() and not peaked and self.diagnostics.is_heavy_tailed:  # as in a sweep of beams
+            hot = detector.hot_pixels(self.y, self.gains, True)
+        return ~hot
 
     @lazy
     def background(self) -> float:
@@ -215,8 +220,10 @@ class Problem:
         return detector.darkest(self.y[self.inliers])
 
     @lazy
-    def censored(self) -> Indices:
-        return self.at_ceiling
+    def at_floor(self) -> Indices:
+        """The readings that a floor has raised. No intensity is below zero, so that is no floor."""
+        is_zero = self.setup.data != "db" and not self.setup.fit_background and self.y.min() == 0
+        return NO_ROWS if is_zero else detector.at_ceiling(-self.raw)
 
     @lazy
     def likelihood(self) -> Likelihood:
@@ -231,11 +238,6 @@ class Problem:
     def squares(self) -> Likelihood:
         """The likelihood for least squares on the intensities."""
         return Likelihood(Noise.INTENSITY, self.y, self.weights)
-
-    @lazy
-    def noise_models(self) -> dict[object, list[Likelihood]]:
-        """A cache of the noise models last compared, which the next round of a fit reuses."""
-        return {}
 
     @lazy
     def informative(self) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from grahtp import _checks, _core
-from grahtp._types import Array, Indices, squeezed
+from grahtp._problem import detector
+from grahtp._types import NO_ROWS, Array, Indices, squeezed
 from grahtp.sensing.protocol import DOUBLE, SINGLE, Sensing
 
 UNITS = ("intensity", "amplitude", "db")
@@ -31,6 +32,7 @@ class Readings(NamedTuple):
     weights: Array | None  # with mean 1; None if all are equal
     precision: float
     pedestal: Array | float = 0.0  # the known background, divided by `unit`
+    markers: Indices = NO_ROWS  # the readings that are left out unasked, because they mark a gap
 
 
 def per_reading(name: str, value: ArrayLike, A: Sensing) -> Array:
@@ -108,7 +110,10 @@ def clean(frame: Frame, data: str, A: Sensing) -> Readings:
         for flat in (one_or_each(name, v, A) for name, v in stated.items() if v is not None):
             if np.ma.isMA(flat):  # a mask on any of them leaves the reading out
                 weights = ~np.ma.getmaskarray(flat) * (1.0 if weights is None else weights)
-    y, rows = intensities(raw, data), None
+    y, rows, markers = intensities(raw, data), None, NO_ROWS
+    if _core.extremes(y)[0] < 0 and len(markers := detector.markers(y, weights)):
+        weights = np.ones(len(y)) if weights is None else weights.copy()
+        weights[markers] = 0
     if weights is not None:
         if not weights.any():
             raise ValueError("the weights and masks leave out every reading")
@@ -131,4 +136,4 @@ def clean(frame: Frame, data: str, A: Sensing) -> Readings:
         if unit <= 4 * precision * mean_size:
             return Readings(0 * y, 0.0, rows, weights, precision)
         precision, pedestal = precision * max(mean_size / unit, 1), pedestal / unit
-    return Readings(y, unit, rows, weights, precision, pedestal)
+    return Readings(y, unit, rows, weights, precision, pedestal, markers)

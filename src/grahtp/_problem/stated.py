@@ -19,7 +19,7 @@ def stated_noise(
     setup: Setup, frame: readings.Frame, clean: readings.Readings
 ) -> Likelihood | None:
     """Return the stated noise's likelihood, or None if its level is unknown (rescaled counts)."""
-    y, unit, rows, weights, _, pedestal = clean
+    y, unit, rows, weights, _, pedestal, _ = clean
     data, counting = setup.data, setup.noise == "poisson"
     if frame.sigma is None:
         raw = np.asarray(frame.y, float).ravel()[slice(None) if rows is None else rows]

@@ -23,6 +23,9 @@ from grahtp._verdict.error_budget import ErrorBudget
 MOST_PREDICTABLE = 0.75  # the share of the residuals that the fit's own columns may predict
 # Below this share of the error bound, a fit is too sharp to be a blurred copy of the signal.
 SHARP_SHARE = {Landscape.BENIGN: 0.5, Landscape.INCOHERENT: 0.1, Landscape.RUGGED: 0.5}
+# The bound for an approximation in a dictionary. A path between two beams of a twofold grid is
+# already 0.22 from either.
+OFF_GRID_ERROR = 0.3
 
 NOT_APPLICABLE = {name: Check(name, True, 0.0, 0.0, applies=False) for name in CHECKS}
 
@@ -60,7 +63,7 @@ def noise(problem: Problem, minima: Minima) -> Check:
 
 def missing_signal(problem: Problem, minima: Minima) -> Check:
     """Check that the answer lacks no signal that the readings show, as a share of its energy."""
-    fit, limit = minima.answer, minima.criteria.most_error**2
+    fit, limit = minima.answer, _error_bound(problem, minima) ** 2
     if fit.errors.noise == math.inf or (fit.is_exact and not exceeds_limit(problem, minima)):
         return NOT_APPLICABLE["missing_signal"]
     missing = 0.0 if minima.diagnosis.advice else fit.residuals.missing  # a fault explains it
@@ -118,9 +121,9 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
     return Check("reproducibility", hits >= required, float(hits), float(required))
 
 
-def accuracy(minima: Minima, budget: ErrorBudget) -> Check:
+def accuracy(problem: Problem, minima: Minima, budget: ErrorBudget) -> Check:
     """Check that the expected relative error is small enough."""
-    fit, best, limit = minima.answer, minima.best, minima.criteria.most_error
+    fit, best, limit = minima.answer, minima.best, _error_bound(problem, minima)
     if best.is_exact and fit is not best and fit.errors.truncation:  # it could have been exact
         limit = max(EXACT_ERROR, math.sqrt(fit.regression.residual) if fit.is_exact else 0.0)
         away = math.sqrt(fit.errors.truncation)
@@ -130,6 +133,13 @@ def accuracy(minima: Minima, budget: ErrorBudget) -> Check:
     # With weak evidence the search has fitted some noise, which no error bar knows of.
     limit /= math.sqrt(1 + minima.criteria.overfit_nats / max(fit.evidence, LEAST_EVIDENCE))
     return _at_most("accuracy", budget.error, limit)
+
+
+def _error_bound(problem: Problem, minima: Minima) -> float:
+    """Return the error that a success may expect."""
+    basis = problem.setup.basis
+    off_grid = basis is not None and not basis.traits.orthonormal and exceeds_limit(problem, minima)
+    return OFF_GRID_ERROR if off_grid else minima.criteria.most_error
 
 
 def _at_most(name: str, statistic: float, limit: float) -> Check:

@@ -7,15 +7,14 @@ import numpy as np
 
 from grahtp._fit.fit import Regression
 from grahtp._fit.minima import Minima
-from grahtp._fit.noise import is_drowned
+from grahtp._fit.noise import is_drowned, is_saturated
 from grahtp._problem.problem import Problem
 from grahtp._result import MESSAGES, Check, Status
-from grahtp._types import squeezed
+from grahtp._types import NO_ROWS, squeezed
 from grahtp._verdict.verdict import Verdict
 
 LIMITS = Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK
 PLENTY_OF_READINGS = 40  # for each unknown, from which a search hardly ever fails
-NEAR_CEILING = 0.8  # of the largest reading
 MANY_CLIPPED = 0.1  # of the readings
 TERMS: dict[str, Callable[[Any], str]] = {
     "background": lambda level: f"a background of {level:.3g}",
@@ -63,13 +62,18 @@ def of_terms(fitted: dict[str, Any]) -> list[str]:
 
 def of_readings(problem: Problem, fit: Regression) -> list[str]:
     """Return the sentences on the readings that were set aside."""
-    aside, top, said = fit.likelihood.aside, problem.at_ceiling, []
-    bright = fit.intensity[top] + fit.background > NEAR_CEILING * problem.y[top]
-    clipped = len(top) if len(aside) >= len(top) and 2 * bright.sum() > len(top) else 0
-    if clipped:
-        ceiling = problem.raw.max()
-        said.append(f"{clipped} readings are clipped at {ceiling:.6g}, and were set aside.")
-    if others := len(aside) - clipped:
+    aside, said = fit.likelihood.aside, []
+    top = np.intersect1d(aside, problem.at_ceiling) if is_saturated(problem, fit) else NO_ROWS
+    bottom = np.intersect1d(aside, problem.at_floor)
+    if len(top):
+        count, ceiling = len(problem.at_ceiling), problem.raw.max()
+        said.append(f"{count} readings are clipped at {ceiling:.6g}, and count only as bounds.")
+    if len(bottom):
+        count, floor = len(problem.at_floor), problem.raw.min()
+        said.append(f"{count} readings are at a floor of {floor:.6g}, and count only as bounds.")
+    if count := len(problem.markers):
+        said.append(f"{count} negative reading{' marks' if count == 1 else 's mark'} a gap.")
+    if others := len(aside) - len(top) - len(bottom):
         said.append(f"{others} reading{' was' if others == 1 else 's were'} set aside as outliers.")
     return said
 

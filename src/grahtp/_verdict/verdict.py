@@ -61,7 +61,7 @@ def assess(problem: Problem, minima: Minima) -> Verdict:
         missing_signal(problem, minima),
         lack_of_fit(minima, budget),
         reproducibility(minima, budget),
-        accuracy(minima, budget),
+        accuracy(problem, minima, budget),
     )
     failed = tuple([check.name for check in checks if not check.passed])
     if not failed:
