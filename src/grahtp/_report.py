@@ -181,7 +181,7 @@ def _noise(problem: Problem, fit: Fit) -> NoiseReport | None:
     if likelihood.weights is not None:
         used = likelihood.weights[likelihood.weights > ROUND_OFF * likelihood.weights.max()]
         level *= float(np.mean(1 / used))
-    if likelihood.kind is Noise.POISSON and likelihood.fading * found.intensity.mean() > 1:
+    if likelihood.kind is Noise.POISSON and likelihood.is_fading:
         return NoiseReport("gaussian", math.sqrt(level * likelihood.fading) / NEPERS, "db")
     if likelihood.kind is Noise.POISSON:
         return NoiseReport("poisson", level * unit, "intensity", chi_squared)

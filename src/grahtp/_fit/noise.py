@@ -229,7 +229,7 @@ def outliers(problem: Problem, fit: Regression, weights: Array | None) -> Indice
         Likelihood(Noise.INTENSITY, y, weights),
         Likelihood(Noise.AMPLITUDE, y, (1 if weights is None else weights) / energy),
     ]
-    if fit.likelihood.kind is Noise.DECIBEL or problem.setup.data == "db":
+    if fit.likelihood.is_fading or problem.setup.data == "db":
         views.append(Likelihood(Noise.DECIBEL, y, weights, fit.likelihood.offset))
     if any(sums.peak_residual(view, mean) < ORDINARY_PEAK for view in views[:0:-1]):
         return NO_ROWS

@@ -126,7 +126,7 @@ def _are_noise(problem: Problem, fit: Regression, chi_squared: float) -> bool:
         return chi_squared <= most_chi_squared(fit)
     telling = fit.likelihood.kind is Noise.INTENSITY and problem.has_negatives
     if problem.setup.data == "db":
-        telling = fit.likelihood.kind is Noise.DECIBEL
+        telling = fit.likelihood.is_fading
     if not telling:
         return False
     return sums.kurtosis(fit.likelihood, fit.intensity, fit.background) < HEAVY_TAILS

@@ -13,6 +13,15 @@ def unexplained(
 def missing_intensity(
     noise: NoiseModel, intensity: Array, energy: Array
 ) -> tuple[float, float]: ...
+def term_scores(
+    noise: NoiseModel,
+    intensity: Array,
+    background: float,
+    has_background: bool,
+    fields: Array,
+    blocks: int,
+    strides: tuple[int, ...],
+) -> tuple[float, float, float, float, float]: ...
 def variance_function(
     miss: Array, intensity: Array, weights: Array | None, floor: float
 ) -> tuple[float, float, float]: ...

@@ -6,7 +6,7 @@ They are compiled because on a small problem each line of NumPy would cost as mu
 
 from libc.math cimport fabs, isfinite, sqrt
 from libc.stdint cimport uint32_t, uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 from libcpp.algorithm cimport sort
 from libcpp.pair cimport pair
 from libcpp.vector cimport vector
@@ -101,6 +101,65 @@ def missing_intensity(NoiseModel noise not None, intensity, energy):
     for i in range(m):
         observe(&sums, root[i], fitted[i], row[i], noise.seen[i] - fitted[i])
     return coefficient(&sums, noise.count, level)
+
+
+def term_scores(NoiseModel noise not None, intensity, double background, bint has_background,
+                fields, Py_ssize_t blocks, strides):
+    """Return the squared residuals of a plain fit, and how much of them each term would explain:
+    a background, a reference, a power for each of `blocks` equal runs of readings, and a blur.
+
+    The blur mixes readings that are `strides` apart. The scale of x, and any background, are free.
+    """
+    cdef Py_ssize_t i, j, k, block, stride, m = noise.m, width = fields.itemsize // sizeof(double)
+    cdef const double* fitted = doubles(intensity, m)
+    cdef const double* u = doubles(fields, width * m)
+    cdef vector[Py_ssize_t] apart = strides
+    cdef vector[double] residual, slope
+    cdef double[6][6] gram
+    cdef double[6] row  # the scale, the background, the reference's two parts, the blur, the miss
+    cdef double along, size, by_blocks = 0
+    if not 0 < blocks <= m or any([not 0 < step <= m for step in strides]):
+        raise ValueError("the blocks and strides do not go with the readings")
+    residual.resize(m)
+    slope.resize(m)
+    noise.evaluate(fitted, background, residual.data(), slope.data())
+    memset(gram, 0, sizeof(gram))
+    for block in range(blocks):
+        along, size = gram[0][5], gram[0][0]
+        for i in range(block * m // blocks, (block + 1) * m // blocks):
+            row[0], row[1], row[2], row[4] = fitted[i], 1, u[width * i], 0
+            row[3] = u[width * i + width - 1] * (width - 1)
+            for stride in apart:
+                row[4] += fitted[i - stride * (i >= stride)] + fitted[i + stride * (i + stride < m)]
+            for j in range(5):
+                row[j] *= slope[i]
+            row[5] = residual[i]
+            for j in range(6):
+                for k in range(j, 6):
+                    gram[j][k] += row[j] * row[k]
+        by_blocks += (gram[0][5] - along) ** 2 / (gram[0][0] - size + TINY)
+    for j in range(6):
+        for k in range(j):
+            gram[j][k] = gram[k][j]
+    by_blocks -= swept(gram, 0)
+    of_background = swept(gram, 1) if has_background else explained(gram, 1)
+    of_blur, total = explained(gram, 4), gram[5][5]
+    return total, of_background, swept(gram, 2) + explained(gram, 3), by_blocks, of_blur
+
+
+cdef double explained(double[6][6] gram, int j) noexcept:
+    """Return how much of the last vector of a Gram matrix its vector j explains."""
+    return gram[j][5] * gram[j][5] / gram[j][j] if gram[j][j] > ROUND_OFF * gram[5][5] else 0
+
+
+cdef double swept(double[6][6] gram, int j) noexcept:
+    """Do as `explained`, and project vector j out of those that follow it."""
+    cdef double gain = explained(gram, j)
+    cdef int i, k
+    for i in range(j + 1, 6 if gram[j][j] > 0 else 0):
+        for k in range(j + 1, 6):
+            gram[i][k] -= gram[i][j] * gram[j][k] / gram[j][j]
+    return gain
 
 
 def variance_function(miss, intensity, weights, double floor):

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 from scipy.special import fdtrc
 
+from grahtp._fit import sums
 from grahtp._fit.fit import Regression
 from grahtp._problem.problem import Problem
 from grahtp._problem.terms import Background, Blur, Instrument, Power, Reference, Term
@@ -17,12 +18,16 @@ from grahtp._types import TINY, Array
 from grahtp.sensing.cache import most_stored
 from grahtp.sensing.protocol import scatter
 
-TERM_FALSE_ALARM = 1.5e-3  # for each of four terms, so that one enters under 1% of clean solves
+# The false-alarm rates, which add up to under 1% of clean solves. A background gets most of that,
+# because even a faint one shifts x, while the others only add to the noise.
+FALSE_ALARMS = {"background": 5e-3, "reference": 1e-4, "power": 1e-4, "blur": 1e-4}
+DRIFT_BLOCKS = 8  # of flat readings, whose factors stand for a smooth drift in the quick test
 # A term must also gain this share of the chi-squared that x takes from the noise. A smaller one
 # moves x by less than its error, and the uncertainty of a large x can imitate it.
 NEGLIGIBLE_SHARE = 0.05
+LEAST_EXCESS = 4  # of chi-squared over its mean, below which no term is significant
 CONSTANT_COLUMN = 0.95  # a correlation with a constant field
-TESTED = "background", "reference", "power", "blur"
+TESTED = tuple(FALSE_ALARMS)
 
 
 def without_effect(problem: Problem, name: str, modes: int = 1) -> Term:
@@ -50,34 +55,56 @@ def identifiable_terms(problem: Problem) -> list[str]:
     """
     names, A = optional_terms(problem), problem.A
     if "reference" in names:
-        sums = abs(A.backward(np.ones(A.shape[0]))) * A.column_scales
-        is_a_column = sums.max() > CONSTANT_COLUMN * np.sqrt(A.gains[0]).sum()
+        overlaps = abs(A.backward(np.ones(A.shape[0]))) * A.column_scales
+        is_a_column = overlaps.max() > CONSTANT_COLUMN * np.sqrt(A.gains[0]).sum()
         if is_a_column or (problem.prior.sparse and problem.diagnostics.is_heavy_tailed):
             names.remove("reference")
     return names
 
 
-def chance_of(chi_squared: float, degrees: int, fit: Regression) -> float:
-    """Return how often noise would give a term with so many unknowns this chi-squared."""
+def significance(name: str, chi_squared: float, degrees: int, fit: Regression) -> float:
+    """Return the term's false-alarm rate over the chance that noise would give this chi-squared.
+
+    The term is significant if that exceeds 1.
+    """
     beyond = chi_squared - NEGLIGIBLE_SHARE * fit.unknowns * fit.likelihood.count / fit.spare
-    return float(fdtrc(degrees, fit.spare, beyond / degrees)) if beyond > 0 else 1.0
+    if not beyond > degrees or fit.spare <= 2 * degrees:
+        return 0.0
+    return FALSE_ALARMS[name] / (float(fdtrc(degrees, fit.spare, beyond / degrees)) + TINY)
 
 
-def lacking_terms(problem: Problem, fit: Regression, names: Iterable[str]) -> list[str]:
-    """Return `significant_terms` for the fit of any estimator."""
-    A, (support, values) = problem.setup.A, fit.estimate
+def lacking_terms(problem: Problem, fit: Regression) -> list[str]:
+    """Return the optional terms that a plain fit lacks, by one compiled pass over its residuals."""
+    A, (support, values), m = problem.A, fit.estimate, len(problem.y)
     if problem.prior.sparse and len(support) <= most_stored(A):
         fields = A.columns(support) @ values
     else:
-        fields = A.forward(scatter(values, support, problem.space.n))
-    instrument = problem.known_instrument.with_terms(*fit.terms.fitted.values())
-    return significant_terms(problem, fit, instrument, fields[None], names)
+        fields = np.ascontiguousarray(A.forward(scatter(values, support, problem.space.n)))
+    layout = problem.layouts[0]
+    blocks = min(layout.frames if layout.frames > 1 else DRIFT_BLOCKS, m)
+    has_one, strides = problem.setup.fit_background, layout.strides if m == layout.size else (1,)
+    state = fit.likelihood, fit.intensity, fit.background, has_one
+    misfit, *gains = sums.term_scores(*state, fields, blocks, strides)
+    gains[0] *= not has_one
+    degrees = 1, 1 + problem.complex_fields, max(blocks - 1, 1), 1
+    scored = zip(TESTED, gains, degrees, strict=True)
+    found = [name for name, gain, count in scored if _passes(name, gain, count, misfit, fit)]
+    return [name for name in found if name in optional_terms(problem)]
+
+
+def _passes(name: str, gain: float, degrees: int, misfit: float, fit: Regression) -> bool:
+    """Return whether a score test is significant, given the squared residuals that it explains."""
+    if gain * fit.likelihood.count < (degrees + LEAST_EXCESS) * misfit:  # the quick answer
+        return False
+    gain *= fit.likelihood.count / fit.spare  # the rest of x would absorb its share of the term
+    level = max(misfit - gain, misfit / fit.spare) / max(fit.spare - degrees, 1)
+    return significance(name, gain / (level + TINY), degrees, fit) > 1
 
 
 def significant_terms(
     problem: Problem, fit: Regression, instrument: Instrument, fields: Array, names: Iterable[str]
 ) -> list[str]:
-    """Return those of the named terms that a fit lacks significantly, the surest first."""
+    """Return those of the named terms that a fit of any model lacks significantly."""
     new = [without_effect(problem, name, len(fields)) for name in names]
     larger = instrument.with_terms(*new)
     _, whitened, slope = fit.likelihood.linearise(fit.intensity, fit.background)
@@ -94,13 +121,6 @@ def significant_terms(
     for term in new:
         own, degrees = owners == term.name, len(term.values)
         _, step, fault = dposv(gram[own][:, own], scores[own])
-        gain = 0.0 if fault else float(step @ scores[own])
-        # The rest of x would absorb its share of the derivative.
-        gain *= fit.likelihood.count / fit.spare
-        level = max(misfit - gain, misfit / fit.spare) / max(fit.spare - degrees, 1)
-        if (
-            fit.spare > 2 * degrees
-            and chance_of(gain / (level + TINY), degrees, fit) < TERM_FALSE_ALARM
-        ):
-            found.append((degrees * level - gain, term.name))
-    return [name for _, name in sorted(found)]
+        if not fault and _passes(term.name, float(step @ scores[own]), degrees, misfit, fit):
+            found.append(term.name)
+    return found

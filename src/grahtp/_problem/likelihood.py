@@ -36,6 +36,11 @@ class Likelihood(NoiseModel):
         """The indices of the readings that are left out."""
         return NO_ROWS if self.count == self.m else np.flatnonzero(self.weights == 0)
 
+    @property
+    def is_fading(self) -> bool:
+        """Whether the noise of a mean reading, which is 1, is mostly in proportion to it."""
+        return self.kind is Noise.DECIBEL or self.fading > 1
+
     def in_use(self, values: Array) -> Array:
         """Return the entries of `values`, one per reading, whose readings are not left out."""
         return values if self.count == self.m else np.delete(values, self.aside)

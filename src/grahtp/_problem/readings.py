@@ -110,8 +110,8 @@ def clean(frame: Frame, data: str, A: Sensing) -> Readings:
         for flat in (one_or_each(name, v, A) for name, v in stated.items() if v is not None):
             if np.ma.isMA(flat):  # a mask on any of them leaves the reading out
                 weights = ~np.ma.getmaskarray(flat) * (1.0 if weights is None else weights)
-    y, rows, markers = intensities(raw, data), None, NO_ROWS
-    if _core.extremes(y)[0] < 0 and len(markers := detector.markers(y, weights)):
+    y, rows = intensities(raw, data), None
+    if len(markers := detector.markers(y, weights)):
         weights = np.ones(len(y)) if weights is None else weights.copy()
         weights[markers] = 0
     if weights is not None:

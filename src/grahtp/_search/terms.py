@@ -6,8 +6,10 @@ terms take the joint regression, which adds and drops them itself.
 
 import math
 
+from grahtp import _core
 from grahtp._fit.joint import modes
-from grahtp._fit.terms import lacking_terms, optional_terms
+from grahtp._fit.noise import likeliest
+from grahtp._fit.terms import lacking_terms
 from grahtp._problem import detector
 from grahtp._problem.problem import Problem
 from grahtp._search.alternatives import Alternative, altered
@@ -28,20 +30,19 @@ def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
     problem, fit = search.problem, search.minima.best
     if not may_enter(problem) or fit.is_exact:
         return []
-    names = optional_terms(problem)
-    names = [name for name in names if name != "background" or not problem.setup.fit_background]
-    fitted = fit.size and fit.regression.misfit < math.inf
-    lacking = lacking_terms(problem, fit.regression, names) if fitted else []
+    lacking = _lacking(search) if fit.size and fit.regression.misfit < math.inf else []
     sound, unclear = search.has_sound_fit, not fit.residuals.are_noise
     # A false fit may imitate a background, as one bright pixel of an object does.
-    pale = (unclear or not sound) and _has_low_contrast(problem)
+    may_imitate = unclear and _core.extremes(problem.y)[0] > 0
+    pale = (may_imitate or not sound) and _has_low_contrast(problem)
+    may_add_background = (
+        "background" in problem.setup.terms.optional and not problem.setup.fit_background
+    )
     failed = not sound or (unclear and not search.verdict.success)
     blind, found = (pale and not sound) or (thorough and failed), []
-    if "background" in names and (lacking == ["background"] or pale or blind):
+    if may_add_background and (lacking == ["background"] or pale or blind):
         found.append(_with_share(search, altered(problem, "", fit_background=True), "background"))
-    # An object absorbs most of a term, so any structure in its residuals is worth a trial.
-    others = {*lacking} - {"background"} or (unclear and search.strategy is OBJECT)
-    if others or blind or modes.may_lack_one(problem, fit.regression):
+    if {*lacking} - {"background"} or blind or modes.may_lack_one(problem, fit.regression):
         found.append(any_terms(search))
     return found
 
@@ -72,6 +73,13 @@ def without_needless_background(trial: Trial) -> Trial:
         return trial
     plain = Trial.of(other, altered(other.problem, "", fit_background=False))
     return trial._replace(other=plain.other) if plain and is_complete(plain.other) else trial
+
+
+def _lacking(search: Search) -> list[str]:
+    problem, found = search.problem, search.minima.best.regression
+    if search.strategy is OBJECT:  # whose fits have no noise model yet
+        found = found._replace(likelihood=likeliest(problem, found, found.likelihood.aside)[0])
+    return lacking_terms(problem, found)
 
 
 def _with_share(search: Search, alternative: Alternative, term: str) -> Alternative:

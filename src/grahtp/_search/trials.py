@@ -7,7 +7,7 @@ import numpy as np
 
 from grahtp import _core
 from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Regression
-from grahtp._fit.terms import TERM_FALSE_ALARM, chance_of
+from grahtp._fit.terms import significance
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._search.alternatives import Alternative
@@ -105,7 +105,7 @@ class Trial(NamedTuple):
         gain = _gain(mine.regression, found)
         if self.alternative.term == "any":  # the joint regression has tested each of its terms
             return gain > 0
-        return chance_of(gain, 1, found) < TERM_FALSE_ALARM
+        return significance("background", gain, 1, found) > 1
 
     def carry_back(self) -> None:
         """Refine its fit on the problem as given, because it may merely have had more luck."""

@@ -31,9 +31,12 @@ def may_lack_one(problem: Problem, fit: Regression) -> bool:
     # Behind a real A, a second real mode is the imaginary part of a complex signal.
     if not problem.A.is_complex or problem.space.nonnegative or problem.spectrum is not None:
         return False
-    miss = fit.likelihood.in_use(problem.y - fit.intensity - fit.background)
-    scatters = miss @ miss / fit.spare > (LEAST_SCATTER * fit.background) ** 2
-    return bool(scatters and fit.likelihood.count >= AMPLE * fit.unknowns * (count + 1) / count)
+    if fit.likelihood.count < AMPLE * fit.unknowns * (count + 1) / count:
+        return False
+    misfit, _, slope = fit.likelihood.linearise(fit.intensity, fit.background)
+    speckle = norm(fit.background * slope) ** 2  # what such a mode would add to the misfit
+    is_detectable = speckle * fit.spare > _by_chance(fit.unknowns / count) * misfit
+    return is_detectable and misfit * fit.likelihood.count > LEAST_SCATTER**2 * speckle * fit.spare
 
 
 def with_another(point: Point) -> Point:
@@ -55,8 +58,13 @@ def with_another(point: Point) -> Point:
 
 def is_significant(point: Point, larger: Point) -> bool:
     """Return whether a fit with a further mode gains more than noise would give it."""
-    by_chance = MODE_CHI_SQUARED * max(larger.unknowns - point.unknowns, 0) + STRONG_EVIDENCE
+    by_chance = _by_chance(max(larger.unknowns - point.unknowns, 0))
     return point.misfit - larger.misfit > by_chance * larger.variance
+
+
+def _by_chance(unknowns: float) -> float:
+    """Return the most chi-squared that noise gives a mode with so many unknowns."""
+    return MODE_CHI_SQUARED * unknowns + STRONG_EVIDENCE
 
 
 def in_order(point: Point) -> Point:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from grahtp._fit.joint.point import Point
 from grahtp._fit.joint.uncertainty import Uncertainty
-from grahtp._fit.terms import TERM_FALSE_ALARM, chance_of, significant_terms, without_effect
+from grahtp._fit.terms import significance, significant_terms, without_effect
 
 
 def with_more_terms(point: Point, names: Sequence[str]) -> Point | None:
@@ -24,12 +24,14 @@ def with_one_term_less(point: Point) -> Point | None:
     if not (names := sorted(terms.keys() - point.problem.setup.terms.forced)):
         return None
     rises = Uncertainty(point).chi_squared()
-    chances = [
-        chance_of(
-            rises[name] / point.variance * terms[name].is_physical, len(terms[name].values), found
-        )
+    significances = {
+        name: significance(name, rises[name] / point.variance, len(terms[name].values), found)
+        * terms[name].is_physical
         for name in names
-    ]
-    if max(chances) < TERM_FALSE_ALARM:
-        return None
-    return point.but(instrument=point.instrument.without(names[chances.index(max(chances))]))
+    }
+    weakest = min(names, key=significances.__getitem__)
+    return (
+        None
+        if significances[weakest] > 1
+        else point.but(instrument=point.instrument.without(weakest))
+    )

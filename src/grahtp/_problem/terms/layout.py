@@ -1,5 +1,6 @@
 """How a flat vector of intensities is arranged in frames."""
 
+import math
 from typing import NamedTuple
 
 from grahtp._types import Shape, squeezed
@@ -11,6 +12,15 @@ class Layout(NamedTuple):
     frame: Shape
     is_periodic: bool = False  # as a Fourier pattern is
 
+    @property
+    def size(self) -> int:
+        return self.frames * math.prod(self.frame)
+
+    @property
+    def strides(self) -> Shape:
+        """How far apart in the flat vector the neighbours along each axis of a frame are."""
+        return tuple(math.prod(self.frame[axis + 1 :]) for axis in range(len(self.frame)))
+
     @classmethod
     def of(cls, operator: Sensing, shape: Shape = ()) -> "Layout":
         """Return the layout of an operator's output, or that of `shape` if it has none of its own.
@@ -18,6 +28,8 @@ class Layout(NamedTuple):
         Unless the operator says otherwise, the first of three or more axes counts the frames.
         """
         pattern, diffraction = operator.pattern_shape, operator.traits.diffraction
+        if len(pattern) == 1 == len(shape) and diffraction is None:  # the quick answer
+            return cls(1, pattern)
         if diffraction is not None and diffraction.masks is not None:
             return cls(pattern[0], pattern[1:], True)
         if diffraction is not None and pattern == diffraction.grid:
