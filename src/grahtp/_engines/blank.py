@@ -11,6 +11,7 @@ import numpy as np
 
 from grahtp._engines.restarts import may_start
 from grahtp._fit.fit import LEAST_EVIDENCE, Candidate
+from grahtp._fit.fitter import most_entries
 from grahtp._fit.minima import Minima
 from grahtp._fit.terms import identifiable_terms
 from grahtp._problem.budget import Budget
@@ -29,8 +30,9 @@ def applies(problem: Problem) -> bool:
 
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
     if problem.start is not None:
-        whole = Estimate(problem.setup.everywhere, problem.start)
-        yield Candidate(Estimate.of(problem.start) if problem.prior.sparse else whole)
+        sizes = abs(problem.start)
+        most = most_entries(problem) if problem.prior.sparse else len(sizes)
+        yield Candidate(Estimate.of(problem.start * (sizes >= np.sort(sizes)[-most])))
     terms, may_have_one = problem.setup.terms, "reference" in identifiable_terms(problem)
     for turn in count():
         if not may_start(problem, budget, minima) or problem.shows_points:

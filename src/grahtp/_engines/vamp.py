@@ -22,12 +22,13 @@ from grahtp._fit.fit import Candidate
 from grahtp._fit.minima import Minima
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
+from grahtp._problem.stack import STABLE_GAIN
 from grahtp._types import Array, norm
 from grahtp.priors import Prior, Space
 from grahtp.sensing.least_squares import LeastSquares, least_squares
 from grahtp.sensing.stacks import squared_norms
 
-VAMP_DAMPING, STABLE_GAIN = 0.8, 1.3
+VAMP_DAMPING = 0.8
 LEAST_SHARE, MOST_SHARE = 0.01, 0.98  # of a guess in a posterior, for the extrinsic part to exist
 LEAST_VARIANCE, DIVERGED = 1e-7, 1e6  # the range that single precision can work in
 VARIANCE_PROGRESS = 0.97  # a variance this far under the least so far
@@ -171,8 +172,6 @@ class Runs:
         share = np.minimum(self.divergence, MOST_SHARE)
         damping = np.full(len(r), VAMP_DAMPING)
         if self.prior.spatial:
-            # What both sides are sure of, such as the mean behind 0/1 masks, comes back reversed
-            # and 1 / (1 - from_centre) times as far.
             damping = np.minimum(damping, STABLE_GAIN * (1 - from_centre))
         _core.extrinsic(self.mean.view(np.float32), floats, share, damping, r)
         fresh = noise * share / (1 - share)

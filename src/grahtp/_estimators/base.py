@@ -55,6 +55,15 @@ def unfitted(problem: Problem, candidate: Candidate) -> Fit:
     return Fit(regression, False, -math.inf, -math.inf, len(problem.y), Landscape.RUGGED)
 
 
+def with_scatter(minima: Minima, fit: Fit) -> Fit:
+    """Return a fit with an error no smaller than the scatter of the starts that agree."""
+    others = minima.agreeing()[1:]
+    scatter = max((minima.distance(other) ** 2 / 2 for other in others), default=0.0)
+    if scatter <= fit.errors.noise + fit.errors.undetected:
+        return fit
+    return fit._replace(errors=fit.errors._replace(undetected=scatter - fit.errors.noise))
+
+
 def beside(problem: Problem, best: Fit, answer: Regression) -> Fit:
     """Return an answer that was held away from the best fit, with that distance as an error."""
     twins = [best.estimate, *(rival.estimate for rival in best.neighbours if rival.name)]

@@ -11,13 +11,14 @@ import numpy as np
 
 from grahtp._engines.restarts import is_ample
 from grahtp._engines.vamp import End, Goal, Runs
-from grahtp._estimators.base import Estimator
+from grahtp._estimators.base import Estimator, with_scatter
 from grahtp._fit.dense import seeds
 from grahtp._fit.dense.descent import Descent
 from grahtp._fit.dense.likeliest import likeliest_fits
 from grahtp._fit.dense.variances import errors_of
 from grahtp._fit.evidence import evidence, exact_fit
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression
+from grahtp._fit.joint.correlated import with_correlated_errors
 from grahtp._fit.residuals import Repeats, noise_level, residuals_of
 from grahtp._fit.structure import with_serial_misfit, with_unmodelled_terms
 from grahtp._problem.stack import FrameView, Stack
@@ -72,12 +73,10 @@ class MaximumLikelihood(Estimator):
             yield from fits_near([self], [conjugate])
 
     def answer(self) -> Fit:
-        """Return the best fit, with an error no smaller than the scatter of the starts."""
-        best, others = self.minima.best, self.minima.agreeing()[1:]
-        scatter = max((self.minima.distance(other) ** 2 / 2 for other in others), default=0.0)
-        if scatter <= best.errors.noise + best.errors.undetected:
-            return best
-        return best._replace(errors=best.errors._replace(undetected=scatter - best.errors.noise))
+        fit = self.minima.best
+        if self.is_rugged and self.problem.prior.is_gaussian(self.problem.space):
+            fit = with_correlated_errors(self.budget, fit)
+        return with_scatter(self.minima, fit)
 
     @lazy
     def landscape(self) -> Landscape:

@@ -11,11 +11,12 @@ from itertools import filterfalse
 
 import numpy as np
 
-from grahtp._estimators.base import Estimator
+from grahtp._estimators.base import Estimator, with_scatter
 from grahtp._estimators.dense import MaximumLikelihood
 from grahtp._fit.evidence import evidence, exact_fit, is_hopeless
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression, Residuals
 from grahtp._fit.joint import modes, revisions
+from grahtp._fit.joint.correlated import with_correlated_errors
 from grahtp._fit.joint.descent import descend
 from grahtp._fit.joint.point import Point
 from grahtp._fit.joint.start import started
@@ -32,7 +33,7 @@ from grahtp._problem.corrected import corrected
 from grahtp._problem.problem import Problem
 from grahtp._types import NotFinite, lazy
 
-MOST_MODEL_CHANGES = 14  # in one fit
+MOST_MODEL_CHANGES, MOST_REVISION_PRODUCTS = 14, 2000  # in one fit
 
 
 class JointRegression(Estimator):
@@ -48,11 +49,23 @@ class JointRegression(Estimator):
             if math.isfinite(point.misfit):
                 yield self.with_statistics(modes.in_order(point))
 
+    def answer(self) -> Fit:
+        fit = self.minima.best
+        is_likeliest = self.problem.prior.is_gaussian(self.problem.space)
+        return with_scatter(
+            self.minima, with_correlated_errors(self.budget, fit) if is_likeliest else fit
+        )
+
     def settled(self, point: Point) -> Point:
         """Return the point after every significant revision of its model."""
         rough, tried = point.likelihood, set[str]()
+        most = self.budget.spent + max(
+            self.budget.usual, MOST_REVISION_PRODUCTS * self.budget.product
+        )
         for _ in range(MOST_MODEL_CHANGES):
             found = point.regression()
+            if self.budget.spent > most and self.budget.total < math.inf:
+                break
             if revised := revisions.with_more_terms(
                 point, [*filterfalse(tried.__contains__, self.optional)]
             ):

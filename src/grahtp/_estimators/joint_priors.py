@@ -13,6 +13,7 @@ from grahtp._fit.evidence import evidence
 from grahtp._fit.fit import Errors, Fit, Landscape, Regression, Residuals
 from grahtp._fit.fitter import most_entries
 from grahtp._fit.joint import modes, stepwise
+from grahtp._fit.joint.correlated import with_correlated_errors
 from grahtp._fit.joint.denoised import denoised
 from grahtp._fit.joint.descent import descend
 from grahtp._fit.joint.point import Point
@@ -40,7 +41,7 @@ class JointStepwise(JointRegression):
         return held if is_enough(problem, held.regression(), point.regression()) else point
 
     def answer(self) -> Fit:
-        problem, answer = self.problem, self.minima.best
+        problem, answer = self.problem, with_correlated_errors(self.budget, self.minima.best)
         if problem.limit is not None and answer.size > problem.limit:
             held = modes.in_order(self._held(Point.of(self.budget, answer.regression)))
             answer = beside(problem, answer, held.regression())

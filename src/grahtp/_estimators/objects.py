@@ -66,8 +66,8 @@ class MeanOfStarts(Estimator):
             found = _in_double_precision(problem, found)
         self.reconstructions = copies = frame.entries(stack)[:, found.estimate.support]
         self.notes = (
-            f"It is the mean of {len(copies)} of {len(self.minima.starts)} independent starts, "
-            f"which agree. Its amplitudes are {100 * best.misfit.total:.2g}% off.",
+            self._of_starts(len(copies)),
+            f"Its amplitudes are {100 * best.misfit.total:.2g}% off.",
             *frame.notes(),
         )
         fit = self._with_statistics(frame, found, best.misfit, best.score)
@@ -76,7 +76,11 @@ class MeanOfStarts(Estimator):
             return fit._replace(is_exact=True, residuals=Residuals(), errors=exact.errors)
         values = found.estimate.values
         variances = power(copies - values).sum(axis=0) / max(len(copies) - 1, 1)
-        variances += fit.errors.noise * norm(values) ** 2 / max(len(values), 1)
+        variances += (
+            (fit.errors.noise + self._nearest() ** 2 / 2 * (len(copies) == 1))
+            * norm(values) ** 2
+            / max(len(values), 1)
+        )
         return fit._replace(errors=Errors(variances, variances.sum() / (norm(values) ** 2 + TINY)))
 
     def _with_statistics(
@@ -94,6 +98,17 @@ class MeanOfStarts(Estimator):
         )
         statistics = evidence(problem, found), score, spare, Landscape.RUGGED
         return Fit(found, False, *statistics, residuals, Errors(None, noise))
+
+    def _of_starts(self, agreeing: int) -> str:
+        count = len(self.minima.starts)
+        if agreeing > 1:
+            return f"It is the mean of {agreeing} of {count} independent starts, which agree."
+        nearest = f" The nearest differs from it by {self._nearest():.0%}." * (count > 1)
+        return f"It comes from one start of {count}.{nearest}"
+
+    def _nearest(self) -> float:
+        """Return the relative distance from the best start to the nearest other one."""
+        return min(map(self.minima.distance, self.minima.ranked[1:]), default=0.0)
 
     def _aligned(self) -> Array:
         best, *others = (Reconstruction.of(one).x for one in self.minima.agreeing())

@@ -13,6 +13,7 @@ from grahtp._fit import neighbours, stepwise
 from grahtp._fit.evidence import evidence, exact_fit, gains_by_chance
 from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Landscape, Regression
 from grahtp._fit.fitter import Fitter
+from grahtp._fit.joint.correlated import with_correlated_errors
 from grahtp._fit.landscape import ColumnStatistics, landscape_of
 from grahtp._fit.position import standard_position
 from grahtp._fit.residuals import Repeats, noise_level, residuals_of
@@ -57,6 +58,8 @@ class StepwiseRegression(Estimator):
     def answer(self) -> Fit:
         """Return the best fit, cut down to the prior's limit and in its standard position."""
         problem, answer = self.problem, self.minima.best
+        if answer.landscape is Landscape.RUGGED:  # on random rows, a correlation does no harm
+            answer = with_correlated_errors(self.budget, answer)
         if problem.limit is not None and answer.size > problem.limit:
             held = stepwise.truncated(self.fitter, answer.regression)
             answer = beside(problem, answer, self._improved(held, answer.regression))

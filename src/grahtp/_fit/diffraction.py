@@ -125,13 +125,17 @@ class DiffractionPattern:
         energy = max(float(np.vdot(self.trust, self.signal - self.background)), TINY)
         intensity = np.roll(power(spectrum), self.shift, self.axes).ravel()[self.diffraction.bins]
         intensity = self.problem.known_instrument.apply(intensity).astype(float)
-        return self._measured(spectrum, miss, energy, intensity)
+        share = self._white_share(spectrum, miss)
+        return self._measured(float(np.vdot(miss, miss)), share, energy, intensity)
 
-    def _measured(self, spectrum: Array, miss: Array, energy: float, intensity: Array) -> Misfit:
-        """Return the misfit, given the misses of the amplitudes on the grid and their energy."""
+    def _white_share(self, spectrum: Array, miss: Array) -> float:
+        """Return the share of a miss that is spread evenly over the object's plane, as noise is."""
         everywhere = power(fft.ifftn(miss * phase(spectrum), norm="ortho"))
-        total = float(np.vdot(miss, miss)) / energy
-        noise = float(everywhere[self.far].mean()) * everywhere.size / energy
+        return float(everywhere[self.far].mean() / (everywhere.mean() + DENOMINATOR_FLOOR))
+
+    def _measured(self, squares: float, share: float, energy: float, intensity: Array) -> Misfit:
+        """Return the misfit, given the squared misses of the amplitudes and their share of noise."""
+        total, noise = squares / energy, share * squares / energy
         if self.problem.photon:  # a root of counts has a variance of a quarter at most
             noise = min(noise, self.problem.photon / 4 * float(self.used.sum()) / energy)
         y = np.delete(self.problem.y, self.aside)

@@ -68,5 +68,6 @@ class Reconstruction(Candidate):
         if not 0 <= total < 1:
             return math.inf
         weighted = math.sqrt(misfit.structured**2 / spare + NOISE_WEIGHT * total**2)
+        weighted *= math.sqrt(max(1 - frame.background, TINY))  # to compare different backgrounds
         pixels = max(int(self.outline.sum()), 1) * PIXEL_FREEDOM[signal]
         return pixels * weighted / (1 - total) ** COLLAPSE_POWER

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from grahtp._fit.dense.variances import random_signs
 from grahtp._fit.diffraction import DiffractionPattern, Misfit, floors
 from grahtp._fit.joint import revisions
 from grahtp._fit.joint.descent import descend
@@ -17,7 +18,7 @@ from grahtp._fit.joint.start import amplitudes, forced_terms
 from grahtp._fit.terms import optional_terms, without_effect
 from grahtp._problem.budget import Budget
 from grahtp._problem.corrected import deconvolved
-from grahtp._problem.pattern import DENOMINATOR_FLOOR, Pattern, SummedConstraint
+from grahtp._problem.pattern import Pattern, SummedConstraint
 from grahtp._problem.problem import Problem
 from grahtp._problem.terms import Background, Instrument
 from grahtp._types import TINY, Array, Estimate, norm, power
@@ -62,9 +63,14 @@ class SummedPattern(DiffractionPattern):
         )
         miss = self.used * (seen - fitted)
         energy = max(float(self.used @ (problem.y - self.background)), TINY)
-        spread = self._on_grid(problem.known_instrument.transposed(miss))
-        spread *= norm(miss) / (norm(spread) + DENOMINATOR_FLOOR)
-        return self._measured(spectrum, spread, energy, intensity)
+        share = self._white_share(spectrum, self._spread(miss))
+        if problem.setup.terms.detector is not None:  # which spreads noise over several pixels
+            white = self._spread(self.used * random_signs(1, len(miss))[0])
+            share /= self._white_share(spectrum, white) + TINY
+        return self._measured(norm(miss) ** 2, share, energy, intensity)
+
+    def _spread(self, miss: Array) -> Array:
+        return self._on_grid(self.problem.known_instrument.transposed(miss))
 
     def refitted(self, x: Array) -> "SummedPattern | None":
         """Return the pattern with the terms that a joint regression from x finds, if they are new."""

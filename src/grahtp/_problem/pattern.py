@@ -26,6 +26,7 @@ ROUND_COST, CALLS_PER_PROJECTION_ROUND = 15.0, 2  # for the budget, the first pe
 # A sum constrains the spectrum more weakly, so a descent takes this many times the rounds, and each
 # of those costs this many plain ones.
 SUMMED_ROUNDS, SUMMED_COST = 2, 3
+MOST_SCALING = 100  # of a field in one round; a fitted background may leave a mean of zero
 
 
 class Rule(NamedTuple):
@@ -142,6 +143,7 @@ class SummedConstraint(Pattern):
         assert rule is PROJECT
         (spectrum,) = spectra
         mean = self.instrument.apply(power(spectrum).ravel()[self.places])
-        excess = self.seen / np.sqrt(np.maximum(mean, 0) + self.floor) - self.trust
+        amplitude = np.sqrt(np.maximum(mean + self.floor, DENOMINATOR_FLOOR))
+        excess = np.minimum(self.seen / amplitude, MOST_SCALING) - self.trust
         self.rows[1, self.places] = 1 + self.step * self.instrument.transposed(excess)
         return super()._reflect(iterates, spectra, rule)

@@ -93,6 +93,8 @@ def check_residuals(search: Search) -> Search | None:
             for one in alternatives.alternatives_to(problem)
             if cheap or one.is_likely or not one.changes_units
         ]
+        if problem.setup.is_joint and search.has_sound_fit and not cheap:  # each refit is slow
+            found = [one for one in found if one.advice == alternatives.COMPLEX]
         return decide(search, lacking + found)
     if cheap or _is_rough(search) or alternatives.hides_imaginary_part(problem):
         return decide(search, alternatives.freer_signals(problem))

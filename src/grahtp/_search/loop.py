@@ -30,6 +30,7 @@ class Search:
         self.minima = Minima(
             problem, strategy.criteria, partial(strategy.estimator.distance, problem)
         )
+        self.tried: dict[str, float] = {}  # by term, the best evidence when it was last tried
         self.estimator = strategy.estimator(problem, budget, self.minima)
         self.candidates = strategy.candidates(problem, budget, self.minima)
 

@@ -119,6 +119,8 @@ def strategy_for(problem: Problem) -> Strategy:
     has_reference = terms.reference is not None or "reference" in terms.forced
     return plain._replace(
         estimator=JOINT[plain.estimator],
+        # Under a background the phases of dark readings are free, so equal fits lie far apart.
+        criteria=plain.criteria._replace(same_within=0.3) if plain is DENSE else plain.criteria,
         opening=(blank,) * (has_reference or problem.start is not None),
         rotation=(PlainSearch(_of_prior), blank),
     )

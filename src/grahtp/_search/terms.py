@@ -7,6 +7,7 @@ terms take the joint regression, which adds and drops them itself.
 import math
 
 from grahtp import _core
+from grahtp._fit.fit import Fit
 from grahtp._fit.joint import modes
 from grahtp._fit.noise import likeliest
 from grahtp._fit.terms import lacking_terms
@@ -19,6 +20,7 @@ from grahtp._search.trials import Trial
 
 # Coherent light has dark readings: in speckle, the darkest are under 0.03 of the median.
 LOW_CONTRAST = 0.1
+OUTDATED_EVIDENCE = 1.1  # the factor by which the best fit must gain for terms to be tried again
 
 
 def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
@@ -44,7 +46,12 @@ def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
         found.append(_with_share(search, altered(problem, "", fit_background=True), "background"))
     if {*lacking} - {"background"} or blind or modes.may_lack_one(problem, fit.regression):
         found.append(any_terms(search))
-    return found
+    # A second trial from much the same fit would end the same way.
+    return [one for one in found if search.tried.get(one.term, -math.inf) < _outdated_below(fit)]
+
+
+def _outdated_below(fit: Fit) -> float:
+    return max(fit.evidence, 0.0) / OUTDATED_EVIDENCE
 
 
 def any_terms(search: Search) -> Alternative:

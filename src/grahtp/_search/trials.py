@@ -18,6 +18,9 @@ from grahtp.sensing.protocol import ROUND_OFF, scatter
 
 SURE_CHI_SQUARED = 30  # by which an alternative must fit better, beyond its further unknowns
 OBJECT_TERM_NATS = 5  # a term must cut the misfit of an object by an eighth
+# The joint regression has several kinds of start, and is slow. So its trial may exceed its share of
+# the effort until it has had this many, up to this share.
+FEWEST_JOINT_STARTS, MOST_JOINT_SHARE = 3, 0.3
 IMAGINARY_SIZE = 0.5  # of the imaginary part with which a real fit starts a complex one
 MOST_TURNED = 128  # entries that get an imaginary part
 
@@ -47,7 +50,10 @@ class Trial(NamedTuple):
         if alternative.term == "any" and search.strategy is OBJECT:  # whose engine takes a guess
             guess = problem.setup.signal(search.problem.coef(best.estimate))
             problem = Problem(problem.setup, problem.frame._replace(x0=guess), problem.tol)
-        other = Search(problem, search.budget.aside(problem, share), strategy_for(problem))
+        if share:
+            search.tried[alternative.term] = max(best.evidence, 0.0)
+        most = max(share, MOST_JOINT_SHARE) if share and problem.setup.is_joint else share
+        other = Search(problem, search.budget.aside(problem, most), strategy_for(problem))
         trial = cls(search, alternative, other)
         if best.evidence > LEAST_EVIDENCE:
             other.run([carried(best, search.problem, problem)])
@@ -64,7 +70,8 @@ class Trial(NamedTuple):
     def is_decided(self) -> bool:
         """Return whether the trial need not go on."""
         if not self.other.has_sound_fit:
-            return False
+            enough = len(self.other.minima.starts) >= FEWEST_JOINT_STARTS
+            return enough and self.other.budget.has_used(self.alternative.share)
         if self.search.strategy is not OBJECT:
             return self.other.problem.prior.sparse or bool(self.alternative.term)
         has_no_term = not self.fit.regression.terms.fitted  # the first runs of an object are rough

@@ -44,8 +44,9 @@ def standard_errors(problem: Problem, minima: Minima, budget: ErrorBudget) -> Ar
     fit, variances = minima.answer, minima.answer.errors.variances
     if variances is None:
         return None
-    if not problem.prior.sparse:  # every entry has its share of the other sources
-        variances = variances * ((sum(budget) - budget.competing) / (fit.errors.noise + TINY))
+    # Every entry has its share of the model's error, and in a dense signal of all other sources.
+    shared = budget.noise + budget.model if problem.prior.sparse else sum(budget) - budget.competing
+    variances = variances * ((shared + TINY) / (fit.errors.noise + TINY))
     for chance, rival in _competing(minima):
         away = departure(problem, fit.estimate, rival.estimate)
         variances = variances + chance * power(away)

@@ -150,8 +150,6 @@ def _likeliest_cause(problem: Problem, minima: Minima, more: str) -> str:
         return "The noise drowns the signal. More photons, or more readings, would help."
     if len(problem.at_ceiling) > MANY_CLIPPED * m:
         return f"{len(problem.at_ceiling)} readings are clipped; lower the exposure."
-    if problem.setup.support is not None:
-        return "Nothing within the support fits, so x may have entries outside the support."
     unknowns = problem.space.unknowns(problem.limit or 0)
     if unknowns and m >= PLENTY_OF_READINGS * unknowns and minima.work == float("inf"):
         return (
@@ -159,6 +157,6 @@ def _likeliest_cause(problem: Problem, minima: Minima, more: str) -> str:
             "noise is overwhelming, or y does not belong to this A."
         )
     return (
-        f"No fault was proved. More readings would help, and so may {more}. Check also that the "
-        "readings are in the order of the rows of A."
+        f"No fault was proved. More readings may help, or {more}. No test can show readings that "
+        "are out of order."
     )

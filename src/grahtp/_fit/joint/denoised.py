@@ -12,6 +12,7 @@ from grahtp._fit.dense.variances import random_signs
 from grahtp._fit.joint.descent import advanced
 from grahtp._fit.joint.jacobian import Jacobian
 from grahtp._fit.joint.point import Point
+from grahtp._problem.stack import STABLE_GAIN
 from grahtp._types import TINY, Array, Estimate, norm
 
 DENOISING_ROUNDS, DENOISING_DAMPING = 40, 0.7
@@ -39,12 +40,12 @@ def denoised(point: Point) -> tuple[Point, float]:
         noisy = (J.unknowns(point.modes[None]) - share * centre) / (1 - share)
         noise, before = variance * share / (1 - share), mean
         mean, share = _posterior(point, noisy, noise, scale)
-        damping = DENOISING_DAMPING if turn else 1.0
+        damping = min(DENOISING_DAMPING, STABLE_GAIN * point.freedom)
         centre = centre + damping * ((mean - share * noisy) / (1 - share) - centre)
         variance += damping * (noise * share / (1 - share) - variance)
         problem_mean = J.values(mean)[0]
         point.budget.monitor.record(Estimate(point.support, problem_mean[0]), point.residual)
-        if norm(mean - before) ** 2 < STILL_SHARE * noise * share * size:
+        if norm(mean - before) ** 2 < STILL_SHARE * damping * noise * share * size:
             break
         if point.residual <= problem.tol:
             break

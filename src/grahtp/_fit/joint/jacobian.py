@@ -17,7 +17,7 @@ from grahtp.sensing.protocol import SINGLE
 LEAST_RIDGE = 1e-13  # of the mean curvature, which makes a singular system solvable
 # Conjugate gradients stop after a step that gains less than this many noise variances for each
 # unknown, or once they have left this share of the target.
-STEP_GAIN, LEAST_LEFT, MOST_JOINT_CG_STEPS = 1e-3, 1e-7, 150
+STEP_GAIN, LEAST_LEFT, MOST_JOINT_CG_STEPS = 1e-3, 1e-7, 160
 
 
 class Jacobian:
@@ -96,7 +96,7 @@ class Jacobian:
         found, direction, slope = np.zeros_like(gradient), gradient, _squares(gradient)
         left = first = _squares(targets) + ridge * _squares(pulls)
         least_gain = precision * min(self.size / targets.shape[1], 1)
-        for _ in range(MOST_JOINT_CG_STEPS):
+        for _ in range(MOST_JOINT_CG_STEPS if precision < STEP_GAIN else MOST_JOINT_CG_STEPS // 4):
             image = self.forward(direction)
             image = image if holds_terms else self.beside_terms(image)
             length = slope / (_squares(image) + ridge * _squares(direction) + TINY)

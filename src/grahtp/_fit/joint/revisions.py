@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from grahtp._fit.joint.jacobian import STEP_GAIN
 from grahtp._fit.joint.point import Point
 from grahtp._fit.joint.uncertainty import Uncertainty
 from grahtp._fit.terms import significance, significant_terms, without_effect
@@ -23,7 +24,7 @@ def with_one_term_less(point: Point) -> Point | None:
     terms, found = point.instrument.fitted, point.regression()
     if not (names := sorted(terms.keys() - point.problem.setup.terms.forced)):
         return None
-    rises = Uncertainty(point).chi_squared()
+    rises = Uncertainty(point, STEP_GAIN).chi_squared()
     significances = {
         name: significance(name, rises[name] / point.variance, len(terms[name].values), found)
         * terms[name].is_physical

@@ -13,6 +13,7 @@ from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._problem.terms import Background, Instrument, Term
 from grahtp._types import TINY
+from grahtp.sensing.protocol import scatter
 
 ROUGH_FLOOR = 0.05  # of the median intensity, added under the root to keep its slope finite
 
@@ -24,6 +25,8 @@ def started(budget: Budget, candidate: Candidate, optional: list[str]) -> Point:
     """
     problem, (support, values) = budget.problem, candidate.estimate
     stack = values[None] if candidate.modes is None else candidate.modes
+    if not problem.prior.sparse:
+        support, stack = problem.setup.everywhere, scatter(stack, support, problem.space.n)
     stack = np.array(stack, float if problem.real else complex, order="C")
     if problem.space.nonnegative:
         stack = np.maximum(stack * np.sign(np.vdot(stack, abs(stack))), 0)

@@ -17,15 +17,15 @@ from grahtp.sensing.protocol import SINGLE, scatter
 
 DRAW_PRECISION = 1e-4  # of conjugate gradients; an error needs the directions that converge late
 OPEN_SHARE = 1e-6  # a direction with this share of the usual curvature is not fixed by the readings
-BLOCKS, BLOCK_DRAWS = 24, 8  # of consecutive readings, whose residuals may be correlated
+BLOCKS, BLOCK_DRAWS = 24, 8  # of consecutive readings, with and without a stored Jacobian
 
 
 class Uncertainty:
     """Variances are for whitened residuals of variance 1."""
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, precision: float = DRAW_PRECISION) -> None:
         free = point.modes != 0 if point.problem.space.nonnegative else 1.0
-        self.point, self.J = point, Jacobian(point, free)
+        self.point, self.J, self.precision = point, Jacobian(point, free), precision
 
     @lazy
     def samples(self) -> Array:
@@ -76,14 +76,19 @@ class Uncertainty:
 
     def by_blocks(self) -> Array:
         """Return samples of the error that the actual residuals show, whatever their correlation
-        within blocks of consecutive readings (the wild cluster bootstrap)."""
-        point, m = self.point, len(self.point.whitened)
-        stored = point.columns is not None
-        factors = np.eye(BLOCKS) if stored else random_signs(BLOCK_DRAWS, BLOCKS) / BLOCK_DRAWS**0.5
-        targets = factors[:, np.arange(m) * BLOCKS // m] * point.whitened
-        steps = self.J.solve(targets, point.ridge, precision=DRAW_PRECISION)
-        count = point.likelihood.count
-        return self._aligned(steps) * math.sqrt(count / max(count - point.unknowns, 1))
+        within a frame, or within a block of flat readings (the cluster-robust estimate)."""
+        point, m, frames = (
+            self.point,
+            len(self.point.whitened),
+            self.point.problem.layouts[1].frames,
+        )
+        count = (
+            frames if 2 < frames <= BLOCKS else BLOCKS if point.columns is not None else BLOCK_DRAWS
+        )
+        targets = np.eye(count)[:, np.arange(m) * count // m] * point.whitened
+        steps = self.J.solve(targets, point.ridge, precision=self.precision)
+        # A block pulls the fit towards itself, which hides that share of its error.
+        return self._aligned(steps) * count / (count - 1) * math.sqrt(m / point.regression().spare)
 
     @lazy
     def _with_known_terms(self) -> Array:
@@ -114,7 +119,7 @@ class Uncertainty:
         """The change of the signal that best imitates each unknown of the terms."""
         if not len(self.J.T):
             return np.empty((0, self.J.size))
-        return self.J.solve(self.J.T, self.point.ridge, None, True, DRAW_PRECISION)
+        return self.J.solve(self.J.T, self.point.ridge, None, True, self.precision)
 
     @lazy
     def _information(self) -> Array:
