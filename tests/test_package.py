@@ -35,7 +35,7 @@ LAYERS = [
     "_fit _model _unstored",
     "_engines starts _verdict",
     "_estimators",
-    "_search _report methods",
+    "_search _report _predicted methods",
     "_options _solver _solve _batch _many kernels problems io plot",
     "sweep cli __main__ __init__",
 ]

@@ -12,6 +12,10 @@ def misfit_and_residual(model, light):
     """`light` includes the background. The residual's derivative by the light comes third."""
     w = np.ones(len(light)) if model.weights is None else model.weights
     t, y = light + model.offset, model.y + model.offset
+    if model.kind is Noise.POISSON and (f := model.fading):  # negative binomial
+        logarithms = y * np.log(np.maximum(y, 1e-100) / t), np.log((1 + f * y) / (1 + f * t))
+        slope = np.sqrt(w / (t + f * t * t))
+        return 2 * w @ (logarithms[0] - (y + 1 / f) * logarithms[1]), slope * (t - y), slope
     if model.kind is Noise.POISSON:
         deviance = 2 * (t - y - y * np.log(t / np.maximum(y, 1e-100)))
         return w @ deviance, np.sqrt(w / t) * (t - y), np.sqrt(w / t)

@@ -59,7 +59,7 @@ class Batch:
                 )
         if executor is not None:
             executors.check(executor)
-        if weights is not None or np.ma.isMA(Y):
+        if (weights is not None or np.ma.isMA(Y)) and options["detector"] is None:
             A = cleared(A, partial(left_out, Y, weights))
         self.solver = Solver(A, s, options)
         setup, noise = self.solver.setup, (options["sigma"], options["background"])
@@ -150,7 +150,8 @@ def _runs_users_code(solver: Solver) -> bool:
     """Return whether a solve calls a user's operator, prior or method. One process then solves one
     frame at a time, because that code need not be thread-safe."""
     setup = solver.setup
-    foreign = any(part is not None and part.traits.foreign for part in (setup.given, setup.basis))
+    operators = setup.given, setup.basis, setup.terms.detector
+    foreign = any(part is not None and part.traits.foreign for part in operators)
     own = map(_checks.is_users, filter(None, (setup.prior, solver.published)))
     return foreign or isinstance(setup.prior, Denoiser) or any(own)
 

@@ -15,6 +15,7 @@ from grahtp._problem.monitor import Monitor
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._problem.setup import Setup
+from grahtp._problem.specification import TERMS
 from grahtp._problem.stated import NEPERS
 from grahtp._result import HISTORY, MESSAGES, NoiseReport, Result, Status
 from grahtp._search.loop import Search
@@ -116,7 +117,7 @@ def _instrument(
     fitted |= {name: term.reported(problem.unit) for name, term in fit.terms.fitted.items()}
     if "reference" in fitted or fit.modes is not None:
         places = support if setup.support is None else setup.support[support]
-        turn = phase(np.vdot(values, coef[places])).item() or 1.0
+        turn = phase(np.array(np.vdot(values, coef[places]))).item() or 1.0
     if "reference" in fitted:
         fitted["reference"] *= turn
     if fit.modes is not None:
@@ -126,7 +127,7 @@ def _instrument(
     by_default = not (setup.signal_is_given or setup.has_complex_fields)
     if not setup.real and (by_default or "complex" in setup.terms.forced):
         fitted["complex"] = float(1 - abs(coef @ coef) / (norm(coef) ** 2 + TINY)) / 2
-    return fitted, modes
+    return {name: fitted[name] for name in TERMS if name in fitted}, modes
 
 
 def _message(
@@ -184,7 +185,9 @@ def _noise(problem: Problem, fit: Fit) -> NoiseReport | None:
     if likelihood.kind is Noise.POISSON and likelihood.is_fading:
         return NoiseReport("gaussian", math.sqrt(level * likelihood.fading) / NEPERS, "db")
     if likelihood.kind is Noise.POISSON:
-        return NoiseReport("poisson", level * unit, "intensity", chi_squared)
+        floor = float(np.mean(likelihood.offset)) + found.background if likelihood.fading else 0.0
+        gain = level * (1 + 2 * likelihood.fading * floor)  # the variance's slope at no intensity
+        return NoiseReport("poisson", gain * unit, "intensity", chi_squared)
     units, scale = "amplitude", math.sqrt(unit)
     if likelihood.kind is Noise.INTENSITY:
         units, scale = "intensity", unit

@@ -131,7 +131,7 @@ def solve(
     try:
         return _solved(Solver(A, s, options, alone=True), frame, began, progress)
     except BadEntry:  # nothing scans A, so only now is it worth asking whether that row is in use
-        if (mended := cleared(A, partial(left_out, y, weights))) is A:
+        if detector is not None or (mended := cleared(A, partial(left_out, y, weights))) is A:
             raise
     return _solved(Solver(mended, s, options, alone=True), frame, began, progress)
 

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from grahtp import _checks, metrics
-from grahtp._problem import readings
+from grahtp._predicted import predicted
+from grahtp._problem.problem import Problem
+from grahtp._problem.readings import Frame
+from grahtp._problem.setup import Setup
 from grahtp._result import Result
-from grahtp._types import Array, Indices, MatrixLike, Shape, power
-from grahtp.sensing import Sensing
-from grahtp.sensing.convert import as_sensing
+from grahtp._types import Array, Indices, MatrixLike, power
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,16 +83,20 @@ def fit(
     data: str = "intensity",
     weights: ArrayLike | None = None,
     background: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+    detector: MatrixLike | None = None,
 ) -> Axes:
-    """Plot the predicted intensities against the measured ones. A good fit lies on the diagonal."""
-    ax, sensing = ax or figure().axes[0], as_sensing(A)
-    intensity, rows = _intensities(sensing, y, data, weights, background)
-    inliers = ~np.isin(rows, result.outliers)
-    seen = intensity[inliers]
-    predicted = power(sensing.forward(result.x.ravel()))[rows[inliers]] + result.background
+    """Plot the predicted intensities against the measured ones. A good fit lies on the diagonal.
+
+    The options are those that `solve` was given.
+    """
+    setup = Setup(A, data=data, reference=reference, detector=detector)
+    problem, ax = Problem(setup, Frame(y, weights, background=background)), ax or figure().axes[0]
+    inliers = ~np.isin(_rows(problem), result.outliers)
+    seen, fitted = problem.y[inliers] * problem.unit, predicted(problem, result)[inliers]
     every = max(1, len(seen) // 20000)
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
-    ax.plot(seen[::every], predicted[::every], ".", markersize=3)
+    ax.plot(seen[::every], fitted[::every], ".", markersize=3)
     ax.set(xlabel="intensity read", ylabel="intensity fitted", title="Fit")
     return ax
 
@@ -125,34 +130,37 @@ def summary(
     data: str = "intensity",
     weights: ArrayLike | None = None,
     background: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+    detector: MatrixLike | None = None,
 ) -> Figure:
     """Return a figure of the signal, the fit and the convergence. For an extended object, it shows
     the pattern, the object and the PRTF."""
     made = figure(3)
     if result.reconstructions is not None and len(result.reconstructions) > 1:
-        intensity, rows = _intensities(as_sensing(A), y, data, weights, background)
-        _frame(intensity, rows, as_sensing(A).pattern_shape, made.axes[0])
+        setup = Setup(A, data=data, detector=detector)
+        _frame(Problem(setup, Frame(y, weights, background=background)), made.axes[0])
         signal(result, made.axes[1])
         prtf(result, made.axes[2])
         return made
     signal(result, made.axes[0])
-    fit(result, A, y, made.axes[1], data=data, weights=weights, background=background)
+    known: dict[str, Any] = {"background": background, "reference": reference, "detector": detector}
+    fit(result, A, y, made.axes[1], data=data, weights=weights, **known)
     convergence(result, made.axes[2])
     return made
 
 
-def _intensities(
-    A: Sensing, y: ArrayLike, data: str, weights: ArrayLike | None, background: ArrayLike | None
-) -> tuple[Array, Indices]:
-    """Return the intensities of the readings in use, and their row indices."""
-    cleaned = readings.clean(readings.Frame(y, weights, background=background), data, A)
-    return cleaned.y * cleaned.unit, np.arange(A.shape[0]) if cleaned.rows is None else cleaned.rows
+def _rows(problem: Problem) -> Indices:
+    return np.arange(len(problem.y)) if problem.rows is None else problem.rows
 
 
-def _frame(intensity: Array, rows: Indices, shape: Shape, ax: Axes) -> None:
-    decades = np.full(shape, np.nan)
-    decades.flat[rows] = np.log10(np.maximum(intensity, intensity.max() * 10.0**-PATTERN_DECADES))
-    signal(np.fmax.reduce(decades, tuple(range(len(shape) - 2))), ax, "Pattern (logarithm)")
+def _frame(problem: Problem, ax: Axes) -> None:
+    layout, intensity = problem.layouts[1], problem.y
+    decades = np.full((layout.frames, *layout.frame), np.nan)
+    least = intensity.max() * 10.0**-PATTERN_DECADES
+    decades.flat[_rows(problem)] = np.log10(np.maximum(intensity, least))
+    signal(
+        np.fmax.reduce(decades, tuple(range(max(decades.ndim - 2, 1)))), ax, "Pattern (logarithm)"
+    )
 
 
 def comparison(result: Result, truth: Array, ambiguity: str = "phase") -> Figure:

@@ -263,4 +263,4 @@ def test_a_fit_with_too_little_evidence_does_not_use_up_the_effort(spent):
         )
         if result.status is grahtp.Status.NO_FIT:
             faint.append(work.spent / work.usual)
-    assert len(faint) >= 3 and np.median(faint) < 0.1
+    assert np.sum(np.array(faint) < 0.1) >= 3

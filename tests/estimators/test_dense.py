@@ -190,8 +190,8 @@ def test_a_fault_is_named(dense, rng):
     masks = rng.choice([0.0, 1.0], (320, 40))
     for result, advice in [
         (solve(A, np.sqrt(y)), 'data="amplitude"'),
-        (solve(A, y + 2 * y.mean()), "fit_background"),
-        (solve(masks, abs(masks @ x) ** 2), 'signal="complex"'),
+        (solve(A, y + 2 * y.mean(), fit="none"), 'fit="background"'),
+        (solve(masks, abs(masks @ x) ** 2, fit="none"), 'signal="complex"'),
         (solve(A, y, support=range(30)), "outside the support"),
     ]:
         assert result.status is Status.MODEL_ERROR and advice in result.message
@@ -253,14 +253,14 @@ def test_dark_pixels_are_soon_given_up(rng):
     assert not unlit.success and unlit.nit < 100
 
 
-def pupil(rng, blur=0.0, photons=1e6):
+def pupil(rng, blur=0.0, photons=1e6, **options):
     u, v = np.meshgrid(*[np.arange(-16, 16) / 7] * 2)
     inside = u**2 + v**2 <= 1
     x = inside * np.exp(1.5j * (u * v + u**3 - v * (u**2 + v**2)))
     A = CodedDiffraction(np.exp(np.multiply.outer([-4j, 0, 4j], u**2 + v**2)), centered=True)
     x *= np.sqrt(photons / inside.sum() / 1024)
     y = ndimage.gaussian_filter(abs(A @ x).reshape(3, 32, 32) ** 2, (0, blur, blur))
-    return solve(A, rng.poisson(y), support=inside), x
+    return solve(A, rng.poisson(y), support=inside, **options), x
 
 
 def test_a_pupil(rng):
@@ -270,12 +270,12 @@ def test_a_pupil(rng):
 
 
 def test_a_pupil_whose_frames_fit_only_roughly(rng):
-    result, x = pupil(rng, blur=0.45)
+    result, x = pupil(rng, blur=0.45, fit="none")
     assert result.success and "not noise" in result.message and not len(result.outliers)
     assert relative_error(result.x, x) < min(0.12, 1.5 * result.expected_error)
-    result, _ = pupil(rng, blur=0.8)
+    result, _ = pupil(rng, blur=0.8, fit="none")
     assert result.status is Status.MODEL_ERROR and "starts agree" in result.message
-    assert not pupil(rng, blur=1.6)[0].success
+    assert not pupil(rng, blur=1.6, fit="none")[0].success
 
 
 # ---- Limits and starts ----

@@ -251,10 +251,37 @@ def test_the_sums_over_readings(rng):
     expected = regressed(root, light, energy, y - light, 88) / level
     assert sums.missing_intensity(model, light, energy) == pytest.approx(expected)
 
-    excess = (y - light - 0.2) ** 2 - 0.01 * (light + 0.2)
-    expected = regressed(used / (energy + 0.1) ** 2, np.ones(90), light * energy, excess, 88)
-    found = sums.missing_beside_background(model, light, 0.2, energy, 0.01, True)
-    assert found == pytest.approx(expected / level / 2)
+
+@pytest.mark.parametrize("kind", ["real", "complex"])
+@pytest.mark.parametrize("has_background", [False, True])
+def test_the_scores_of_the_terms(rng, kind, has_background):
+    fields, m = normal(rng, (90,), kind), 90
+    light, i = abs(fields) ** 2, np.arange(m)
+    model = Likelihood(Noise.POISSON, light + rng.random(m), rng.random(m) * (i > 1), 0.1)
+    _, residual, slope = twin.misfit_and_residual(model, light + 0.2)
+
+    def left(*columns):
+        columns = np.array(columns).T * slope[:, None]
+        return np.sum((residual - columns @ np.linalg.lstsq(columns, residual)[0]) ** 2)
+
+    neighbours = sum(light[i - k * (i >= k)] + light[i + k * (i + k < m)] for k in (9, 1))
+    free, blocks = [light] + [np.ones(m)] * has_background, np.eye(3).repeat(30, 1) * light
+    total = left(*free)
+    expected = [total, left(light) - left(light, np.ones(m))]
+    expected += [total - left(*free, fields.real, fields.imag), left(light) - left(*blocks)]
+    found = sums.term_scores(model, light, 0.2, has_background, fields, 3, (9, 1))
+    assert_allclose(found, [*expected, total - left(*free, neighbours)], rtol=1e-8)
+
+
+@pytest.mark.parametrize("truth", [(4, 0, 0), (0.1, 2, 0), (0.5, 1, 0.3), (0.01, 0, 1)])
+def test_the_variance_function(rng, truth):
+    t, weights = rng.exponential(size=40000), rng.uniform(0.5, 2, 40000)
+    variance = np.polynomial.Polynomial(truth)
+    miss = rng.standard_normal(len(t)) * np.sqrt(variance(t) / weights)
+    miss[:10], weights[:10] = 1e6, 0
+    found, at = sums.variance_function(miss, t, weights, 1e-3), np.array([0.05, 1, 4])
+    assert min(found) >= 0
+    assert_allclose(np.polynomial.Polynomial(found)(at), variance(at), rtol=0.12)
 
 
 def test_repeats(rng):

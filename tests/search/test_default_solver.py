@@ -133,7 +133,7 @@ def test_unmarked_pixels_are_set_aside(small, value):
     y[[3, 50, 77]] = value
     result = solve(A, y, 2, weights=np.arange(200) > 0)
     assert result.success and relative_error(result.x, x) < 1e-12
-    assert result.outliers.tolist() == [3, 50, 77] and "3 readings" in result.message
+    assert result.outliers.tolist() == [3, 50, 77] and " 3 " in result.message
 
 
 def test_clipped_readings(small):
@@ -157,9 +157,9 @@ def test_one_column_of_flat_light_beside_a_background(brief):
         assert len(result.support) <= 1 and np.isfinite(result.residual)
 
 
-def test_a_forgotten_background_is_suggested(brief, small):
+def test_a_forgotten_background_is_fitted(brief, small):
     result = solve(small[0], small[1] + 3, 2)
-    assert not result.success and "fit_background" in result.message
+    assert result.success and result.fitted == {"background": pytest.approx(3)}
 
 
 NOISES = {

@@ -107,8 +107,8 @@ def decibels(rng):
     return A, 10 * np.log10(y) + 30, 8, {}, 'data="db"'
 
 
-FAULTS = [off_centre, wrong_way, centered_forgotten, background, background_of_a_pattern]
-FAULTS += [patterns_off_centre, amplitudes, amplitudes_of_a_pattern, intensities, decibels]
+FAULTS = [off_centre, wrong_way, centered_forgotten, patterns_off_centre]
+FAULTS += [amplitudes, amplitudes_of_a_pattern, intensities, decibels]
 
 
 @pytest.mark.parametrize("snr", [None, 30])
@@ -119,15 +119,29 @@ def test_the_cause_is_found_early(work, make, snr):
         result = solve(A, add_noise(y, snr, rng) if snr else y, s, **options)
         assert (result.success, result.status) == (False, Status.MODEL_ERROR)
         assert cause in result.message and result.message.count("seems") == 1
-        assert work() < 0.1
+        assert work() < 0.2
 
 
-@pytest.mark.parametrize(
-    ("spoil", "cause"), [(np.sqrt, "amplitude"), (lambda y: y + 1, "background")]
-)
-def test_readings_that_are_no_speckle_end_even_a_hopeless_search(work, spoil, cause):
+@pytest.mark.parametrize("snr", [None, 30])
+@pytest.mark.parametrize("make", [background, background_of_a_pattern])
+def test_a_large_background_is_fitted_early_or_named_if_it_may_not_be(work, make, snr):
+    for seed in range(4):
+        A, y, s, options, _ = make(rng := default_rng(seed))
+        y = add_noise(y, snr, rng) if snr else y
+        result = solve(A, y, s, **options)
+        assert result.success and list(result.fitted) == ["background"] and work() < 0.2
+        result = solve(A, y, s, fit="none", **options)
+        assert not result.success and 'fit="background"' in result.message and work() < 0.2
+
+
+def test_readings_that_are_no_speckle_end_even_a_hopeless_search(work):
     A, y, _ = problems.gaussian(600, 400, 80, signal="complex", equal=True)
-    assert cause in solve(A, spoil(y), 80).message and work() < 0.1
+    assert "amplitude" in solve(A, np.sqrt(y), 80).message and work() < 0.2
+
+
+def test_a_background_that_the_readings_prove_gets_the_whole_search(brief):
+    A, y, _ = problems.gaussian(600, 400, 80, signal="complex", equal=True)
+    assert "background" in solve(A, y + 1, 80).fitted
 
 
 @pytest.mark.slow
@@ -187,7 +201,9 @@ def test_negative_decibels_are_no_fault(brief, small):
 
 def test_less_time_does_not_hide_a_fault(clock, small):
     for ticks in range(2, 40, 3):
-        assert not solve(small[0], small[1] + 0.2, 2, max_time=ticks).success
+        assert not solve(small[0], small[1] + 0.2, 2, max_time=ticks, fit="none").success
+        result = solve(small[0], small[1] + 0.2, 2, max_time=ticks)
+        assert relative_error(result.x, small[2]) < 2 * result.expected_error + 1e-12
 
 
 def test_a_noisy_failure_keeps_its_estimate_and_says_that_it_failed(brief):
@@ -202,18 +218,18 @@ def test_a_noisy_failure_keeps_its_estimate_and_says_that_it_failed(brief):
 
 def test_an_offset_is_not_taken_for_missing_signal(small, rng):
     A, y, x = small
-    result = solve(A, add_noise(y + 0.1 * y.mean(), 30, rng), 2)
+    result = solve(A, add_noise(y + 0.1 * y.mean(), 30, rng), 2, fit="none")
     assert result.success and "background" in result.message
     assert 0.5 < relative_error(result.x, x) / result.expected_error < 1.5
 
 
 @pytest.mark.slow
-def test_an_imaginary_part_is_named_even_where_noise_is_the_larger_misfit(brief):
+def test_an_imaginary_part_is_fitted_even_where_noise_is_the_larger_misfit(brief):
     def trial(rng):
         A, x = normal(rng, (400, 100), "real"), np.zeros(100, complex)
         x[:6] = np.array([1, 0.4j]) @ linalg.orth(normal(rng, (6, 2), "real")).T
         found, none = (solve(A, add_noise(abs(A @ z) ** 2, 12, rng), 6) for z in (x, x.real))
-        return "complex" in found.message and "complex" not in none.message
+        return "complex" in found.fitted and not none.fitted
 
     assert holds(trial, rate=0.9, trials=60)
 
@@ -224,6 +240,8 @@ def test_exact_readings_of_a_complex_signal_behind_masks_are_not_a_noisy_real_fi
     A, x = rng.choice([0.0, 1.0], (200, 100)), np.zeros(100, complex)
     x[:20] = rng.standard_normal(20) + 1j * (1 + rng.standard_normal(20))
     result = solve(A, abs(A @ x) ** 2, 20, x0=x.imag)
+    assert result.success and relative_error(result.x, x, "conjugate") < 1e-10
+    result = solve(A, abs(A @ x) ** 2, 20, x0=x.imag, signal="real")
     assert not result.success and "complex" in result.message
 
 

@@ -19,7 +19,7 @@ CALLS = {
     Status.NO_FIT: lambda A, y: solve(A, y[::-1], 2),
     Status.SPARSITY_LIMIT: lambda A, y: solve(A, y, 1),
     Status.UNDERDETERMINED: lambda A, y: solve(A[:12], y[:12], 10),
-    Status.MODEL_ERROR: lambda A, y: solve(A, y + 5, 2),
+    Status.MODEL_ERROR: lambda A, y: solve(A, y + 5, 2, fit="none"),
     Status.MAX_ITER: lambda A, y: solve(A, y[::-1], 2, max_iter=2),
     Status.MAX_TIME: lambda A, y: solve(A, y[::-1], 2, max_time=4),
     Status.CALLBACK: lambda A, y: solve(A, y[::-1], 2, callback=lambda _: True),
@@ -33,7 +33,7 @@ CALLS = {
 def partly_coherent(*_):
     A, y, _ = problems.diffraction(problems.outlined(np.eye(4) + 1, 10, 16))
     blurred = gaussian_filter(y.data, 0.4, mode="wrap")
-    return solve(A, blurred, prior="compact", signal="nonnegative", max_time=10**6)
+    return solve(A, blurred, prior="compact", signal="nonnegative", fit="none", max_time=10**6)
 
 
 CALLS[Status.REPRODUCIBLE] = partly_coherent
@@ -68,7 +68,7 @@ FIRST_TO_FAIL = {
     "identifiability": CALLS[Status.UNDERDETERMINED],
     "noise": lambda A, y: solve(A, add_noise(y, 20), 2, sigma=0.01),
     "missing_signal": CALLS[Status.SPARSITY_LIMIT],
-    "lack_of_fit": lambda A, y: solve(A, y + 1, 2),
+    "lack_of_fit": lambda A, y: solve(A, y + 1, 2, fit="none"),
     "reproducibility": rugged,
     "accuracy": drowned,
 }

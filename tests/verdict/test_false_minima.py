@@ -43,7 +43,7 @@ def cauchy_matrix(rng):
 @pytest.mark.parametrize("make", [sparse_matrix, cauchy_matrix])
 def test_patchy_matrices(make):
     exact = 0
-    for seed in range(6, 26):
+    for seed in range(4, 24):
         A, s = make(rng := default_rng(seed))
         _, y, x = on(A, s, rng, "real")
         result = solve(A, y, s)
@@ -64,7 +64,7 @@ def test_whole_numbers_are_not_always_photons():
 def test_a_complex_signal_behind_a_real_matrix():
     for seed in range(4):
         A = (rng := default_rng(seed)).integers(0, 2, (512, 64))
-        result = solve(A, abs(A @ normal(rng, (64,))) ** 2, 64)
+        result = solve(A, abs(A @ normal(rng, (64,))) ** 2, 64, signal="real")
         assert not result.success and 'signal="complex"' in result.message
 
 

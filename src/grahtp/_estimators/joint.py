@@ -7,7 +7,6 @@ outliers, the terms and the number of modes. A fit is final when no revision is 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import filterfalse
 
 import numpy as np
 
@@ -26,9 +25,7 @@ from grahtp._fit.noise import excluded_readings, revised_likelihood
 from grahtp._fit.residuals import Repeats, noise_level, residuals_of
 from grahtp._fit.structure import with_serial_misfit, with_unmodelled_terms
 from grahtp._fit.symmetries import distance, distance_of_modes
-from grahtp._fit.terms import (
-    identifiable_terms,
-)
+from grahtp._fit.terms import identifiable_terms
 from grahtp._problem.corrected import corrected
 from grahtp._problem.problem import Problem
 from grahtp._types import NotFinite, lazy
@@ -44,6 +41,8 @@ class JointRegression(Estimator):
         return point
 
     def refine(self, candidate: Candidate) -> Iterator[Fit]:
+        if self.problem.prior.sparse and not len(candidate.estimate.support):
+            return
         with suppress(NotFinite, np.linalg.LinAlgError):  # a singular fit is of no use
             point = self.settled(self.fit_signal(started(self.budget, candidate, self.optional)))
             if math.isfinite(point.misfit):
@@ -59,25 +58,23 @@ class JointRegression(Estimator):
     def settled(self, point: Point) -> Point:
         """Return the point after every significant revision of its model."""
         rough, tried = point.likelihood, set[str]()
-        most = self.budget.spent + max(
-            self.budget.usual, MOST_REVISION_PRODUCTS * self.budget.product
-        )
+        budget = self.budget
+        most = budget.spent + max(budget.usual, MOST_REVISION_PRODUCTS * budget.product)
         for _ in range(MOST_MODEL_CHANGES):
-            found = point.regression()
-            if self.budget.spent > most and self.budget.total < math.inf:
+            if budget.spent > most and budget.total < math.inf:
                 break
-            if revised := revisions.with_more_terms(
-                point, [*filterfalse(tried.__contains__, self.optional)]
-            ):
+            untried = [name for name in self.optional if name not in tried]
+            if revised := revisions.with_more_terms(point, untried):
                 tried.update(revised.instrument.fitted)  # so that no term comes and goes for ever
                 point = self.fit_signal(revised)
-            elif point.likelihood is rough and is_hopeless(self.problem, found):
+            elif point.likelihood is rough and is_hopeless(self.problem, point.regression()):
                 break
             elif revised := self._with_another_mode(point, tried):
                 point = revised
-            elif revised := self._with_other_noise(point, point.likelihood is rough):
-                point = self.fit_signal(revised)
-            elif revised := revisions.with_one_term_less(point):
+            elif revised := (
+                self._with_other_noise(point, point.likelihood is rough)
+                or revisions.with_one_term_less(point)
+            ):
                 point = self.fit_signal(revised)
             else:
                 break
@@ -98,7 +95,7 @@ class JointRegression(Estimator):
         found = point.regression()
         aside = excluded_readings(self.problem, found)
         model = revised_likelihood(self.problem, found, aside, is_provisional)
-        return model and point.but(likelihood=model)
+        return None if model is None else point.but(likelihood=model)
 
     def _with_another_mode(self, point: Point, tried: set[str]) -> Point | None:
         """Fit a further mode in place of a background, which is what its mean intensity gives."""

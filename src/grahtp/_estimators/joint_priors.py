@@ -31,7 +31,7 @@ class JointStepwise(JointRegression):
     """The estimator for a sparse signal."""
 
     def fit_signal(self, point: Point) -> Point:
-        """Return the stepwise regression. It exceeds s only if the data need the further entries."""
+        """Return the stepwise regression. It exceeds s only if the data need that."""
         problem = self.problem
         most = max(most_entries(problem) // len(point.modes), problem.limit or 1)
         point = stepwise.selected(point, min(self.most or most, most))
@@ -61,7 +61,8 @@ class JointStepwise(JointRegression):
         response = instrument.transposed(used)
         intensity = power(point.scattered[0]) * instrument.transposed(ratio) / (response + TINY)
         plain = plain_problem(problem, intensity, instrument.covered(used))
-        estimator, scale = StepwiseRegression(plain, self.budget, self._none(plain)), 1.0
+        no_minima = Minima(plain, self.minima.criteria, lambda best, other: 0.0)
+        estimator = StepwiseRegression(plain, self.budget, no_minima)
         scale = math.sqrt(problem.unit / (plain.unit + TINY))
         start = Estimate(point.support, scale * point.modes[0])
         estimator.fitter.start(start, plain.squares if fit.is_exact else plain.amplitudes, 0)
@@ -96,9 +97,6 @@ class JointStepwise(JointRegression):
         assert self.problem.limit is not None
         return descend(stepwise.pruned(point, self.problem.limit), ROUGH_STEPS)
 
-    def _none(self, plain: Problem) -> Minima:
-        return Minima(plain, self.minima.criteria, lambda best, other: 0.0)
-
 
 class JointPosterior(JointRegression):
     """The estimator for an image, or any dense signal with an informative prior."""
@@ -110,10 +108,9 @@ class JointPosterior(JointRegression):
         mean, self.posterior_variance = denoised(point)
         alone = mean.but()
         alone.freedom, alone.ridge = 1.0, 0.0
-        if mean.residual**2 < NOISE_FREE and alone.unknowns < mean.likelihood.count:
-            if (alone := descend(alone)).residual <= self.problem.exact:
-                return alone
-        return mean
+        if mean.residual**2 >= NOISE_FREE or alone.unknowns >= mean.likelihood.count:
+            return mean
+        return alone if (alone := descend(alone)).residual <= self.problem.exact else mean
 
     def errors(self, point: Point, uncertainty: Uncertainty, level: float) -> Errors:
         if not point.ridge:

@@ -76,11 +76,8 @@ class MeanOfStarts(Estimator):
             return fit._replace(is_exact=True, residuals=Residuals(), errors=exact.errors)
         values = found.estimate.values
         variances = power(copies - values).sum(axis=0) / max(len(copies) - 1, 1)
-        variances += (
-            (fit.errors.noise + self._nearest() ** 2 / 2 * (len(copies) == 1))
-            * norm(values) ** 2
-            / max(len(values), 1)
-        )
+        spread = fit.errors.noise + (self._nearest() ** 2 / 2 if len(copies) == 1 else 0.0)
+        variances += spread * norm(values) ** 2 / max(len(values), 1)
         return fit._replace(errors=Errors(variances, variances.sum() / (norm(values) ** 2 + TINY)))
 
     def _with_statistics(

@@ -134,7 +134,7 @@ class DiffractionPattern:
         return float(everywhere[self.far].mean() / (everywhere.mean() + DENOMINATOR_FLOOR))
 
     def _measured(self, squares: float, share: float, energy: float, intensity: Array) -> Misfit:
-        """Return the misfit, given the squared misses of the amplitudes and their share of noise."""
+        """Return the misfit, given the squared misses of the amplitudes and the noise's share."""
         total, noise = squares / energy, share * squares / energy
         if self.problem.photon:  # a root of counts has a variance of a quarter at most
             noise = min(noise, self.problem.photon / 4 * float(self.used.sum()) / energy)

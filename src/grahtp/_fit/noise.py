@@ -13,19 +13,19 @@ from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
 from grahtp._problem.stated import COUNT_FLOOR, DECIBEL_FLOOR
-from grahtp._types import NO_ROWS, Array, Indices
+from grahtp._types import NO_ROWS, TINY, Array, Indices
 from grahtp.sensing.protocol import ROUND_OFF
 
 # The least read noise, as the share of the mean intensity whose shot noise or fading it equals.
 LEAST_FLOOR = 1e-3
 MOST_FADING = 100  # over the mean intensity; beyond it, the shot noise is negligible
-FLOOR_COST = 2  # nats, for fitting the variance function
-FLOORED = Noise.POISSON, Noise.DECIBEL
+VARIANCE_COST = 4  # nats, which a fitted variance function gains by chance once in a hundred
 CLEARANCE = 1.5  # the floor is raised by this many times the most negative reading
 SHOT_NOISE = 0.5, 1.6  # the scatter of counts, over that of a Poisson law
 
 MOST_REVISIONS = 6  # of the noise model and the outliers, in one fit
 BETTER_MODEL = 3  # nats, for a change of the noise model to be worth a refit
+LEAST_LEVERAGE = 0.1  # unknowns for each spare reading, below which the residuals are the noise
 DROWNED_ERROR = 0.5  # a relative error of x
 
 OUTLIER_SIGMAS = 6.5  # a Gaussian reading is that far out once in 10^10
@@ -59,6 +59,7 @@ def revised_likelihood(
     same_readings = aside.tobytes() == current.aside.tobytes()
     if same_readings and fit.residual <= problem.exact and problem.stated is None:
         return None
+    fit = without_leverage(fit)
     model, cost = likeliest(problem, fit, aside)
     if model is current:
         return None
@@ -66,6 +67,21 @@ def revised_likelihood(
         return model
     gain = current.negative_log_likelihood(fit.intensity, fit.background) - cost
     return model if gain > BETTER_MODEL else None
+
+
+def without_leverage(fit: Regression) -> Regression:
+    """Return the fit with residuals as large as the noise, of which it has absorbed a share.
+
+    That share is largest at the readings that say most of x. Left alone, it would make those look
+    precise, and so give them still more weight.
+    """
+    if fit.unknowns < LEAST_LEVERAGE * fit.spare:
+        return fit
+    information = fit.likelihood.linearise(fit.intensity, fit.background)[2] ** 2 * fit.intensity
+    absorbed = information * (fit.unknowns / fit.spare / (information.mean() + TINY))
+    miss = fit.likelihood.y - fit.intensity - fit.background
+    intensity = fit.intensity - miss * (np.sqrt(1 + absorbed) - 1)
+    return fit._replace(intensity=np.maximum(intensity, fit.intensity / 2), unknowns=0)
 
 
 def is_drowned(problem: Problem, fit: Fit) -> bool:
@@ -85,7 +101,8 @@ def likeliest(problem: Problem, fit: Regression, aside: Indices) -> tuple[Likeli
         (model, model.negative_log_likelihood(fit.intensity, fit.background))
         for model in _models(problem, fit, shot_noise, aside)
     )
-    return min(costs, key=lambda pair: pair[1] + FLOOR_COST * (pair[0].kind in FLOORED))
+    fitted = (Noise.POISSON,) if problem.setup.data == "db" else (Noise.POISSON, Noise.DECIBEL)
+    return min(costs, key=lambda pair: pair[1] + VARIANCE_COST * (pair[0].kind in fitted))
 
 
 def presumed(problem: Problem, aside: Indices) -> Likelihood | None:
@@ -114,9 +131,7 @@ def _models(
     if len(aside):
         seen, mean = np.delete(seen, aside), float(abs(np.delete(y, aside)).mean())
     weights, deficit = squares.weights, max(0.0, -_core.extremes(seen)[0])
-    if noise == "gaussian" and data == "db":
-        yield Likelihood(Noise.DECIBEL, y, weights, pedestal + DECIBEL_FLOOR * mean)
-    elif noise == "gaussian" and data == "intensity":
+    if noise == "gaussian" and data == "intensity":
         yield squares
     elif noise == "poisson":
         yield Likelihood(Noise.POISSON, y, weights, pedestal + deficit + COUNT_FLOOR * mean)
@@ -125,6 +140,8 @@ def _models(
     else:
         if data == "amplitude":
             yield Likelihood(Noise.SIGNED_AMPLITUDE, y, weights, pedestal)
+        if data == "db":
+            yield Likelihood(Noise.DECIBEL, y, weights, pedestal + DECIBEL_FLOOR * mean)
         if noise == "auto":
             yield squares
             yield from _of_variance_function(problem, fit, weights, mean)
@@ -146,16 +163,10 @@ def _of_variance_function(
     Its terms are read noise, shot noise and fading. t is the intensity above the darkest
     background, over `energy`, and a takes up the shot noise of that background if it has any.
     """
-    known = (
-        problem.pedestal
-        if type(problem.pedestal) is float
-        else problem.pedestal - np.min(problem.pedestal)
-    )
-    above, intensity, miss = (
-        problem.y - fit.background,
-        fit.intensity,
-        problem.y - fit.intensity - fit.background,
-    )
+    pedestal, intensity = problem.pedestal, fit.intensity
+    known = pedestal if type(pedestal) is float else pedestal - np.min(pedestal)
+    above = problem.y - fit.background
+    miss = above - intensity
     if problem.frame.background is not None:
         above, intensity = above + known, intensity + known
     if energy is not None:
@@ -170,7 +181,7 @@ def _of_variance_function(
     def offset(floor: float) -> Array | float:
         return known - fit.background + max(floor, least) * (1.0 if energy is None else energy)
 
-    # As a product of two factors, the variance is in proportion to (t + floor)(1 + ratio (t + floor)).
+    # In two factors, the variance is in proportion to (t + floor)(1 + ratio (t + floor)).
     spread = math.sqrt(max(shot**2 - 4 * read * fading, 0))
     floor = 2 * read / (shot + spread) if spread else math.sqrt(read / fading)
     ratio = fading / spread if spread * MOST_FADING > fading * mean else MOST_FADING / mean
@@ -180,8 +191,12 @@ def _of_variance_function(
         yield Likelihood(
             Noise.POISSON, problem.y, (1 if weights is None else weights) / energy, offset(floor)
         )
-    if fading and not problem.has_negatives:  # pure fading is log-normal
+    is_mostly_fading = fading * mean**2 > read + shot * mean and not problem.has_negatives
+    if is_mostly_fading:  # which is log-normal
         yield Likelihood(Noise.DECIBEL, problem.y, weights, offset(max(floor, shot / fading / 2)))
+    elif problem.setup.data == "db":  # with the same ratio of the variances at 0 and at the mean
+        ratio = math.sqrt((read + shot * mean + fading * mean**2) / (read + TINY))
+        yield Likelihood(Noise.DECIBEL, problem.y, weights, offset(mean / max(ratio - 1, 1)))
 
 
 def excluded_readings(problem: Problem, fit: Regression) -> Indices:
@@ -197,22 +212,20 @@ def _obeyed(problem: Problem, fit: Regression) -> Indices:
 
     Such a reading is only a bound, so it counts only while the fit is on its wrong side.
     """
-    top, bottom, miss = (
-        problem.at_ceiling,
-        problem.at_floor,
-        fit.intensity + fit.background - problem.y,
-    )
+    top, bottom = problem.at_ceiling, problem.at_floor
+    miss = fit.intensity + fit.background - problem.y
     least = FEWEST_ROUNDINGS * problem.rounding
+    usual = math.sqrt(np.mean(np.delete(miss, top) ** 2))
     # Readings may be equal by nature, as behind 0/1 masks. They then miss no more than others.
-    if len(top) and np.mean(miss[top] ** 2) <= max(np.mean(np.delete(miss, top) ** 2), least**2):
+    if len(top) and np.mean(miss[top] ** 2) <= max(usual, least) ** 2:
         top = NO_ROWS
     elif is_saturated(problem, fit) and np.isin(top, fit.likelihood.aside).any():
-        top = top[miss[top] > -SLACK * math.sqrt(np.mean(np.delete(miss, top) ** 2)) - least]
+        top = top[miss[top] > -SLACK * usual - least]
     return np.union1d(top, bottom[miss[bottom] < -least])
 
 
 def is_saturated(problem: Problem, fit: Regression) -> bool:
-    """Return whether the fit is bright at most readings at the ceiling, which are then not stuck."""
+    """Return whether the fit is bright at most readings at the ceiling, so they are not stuck."""
     top = problem.at_ceiling
     bright = fit.intensity[top] + fit.background > NEAR_CEILING * problem.y[top]
     return bool(2 * bright.sum() > len(top))

@@ -41,6 +41,8 @@ def residuals_of(problem: Problem, fit: Regression) -> Residuals:
     rest is an offset, which is an error of the model.
     """
     chi_squared = reduced_chi_squared(problem, fit) if fit.likelihood.level else 0.0
+    if fit.residual <= problem.tol:  # the user accepts this much, and the error budget counts it
+        return Residuals(chi_squared, are_noise=True)
     excess, error = unexplained_intensity(problem, fit)
     unexplained = max(abs(excess) - ALLOWED_ERRORS * error, 0.0)
     missing = unexplained and min(unexplained, _interfering_intensity(problem, fit))
@@ -120,13 +122,11 @@ def _are_noise(problem: Problem, fit: Regression, chi_squared: float) -> bool:
 
     A missing signal scatters the intensities as shot noise does, and never makes one negative.
     """
-    if fit.residual <= problem.tol:  # the user accepts this much
-        return True
     if chi_squared:
         return chi_squared <= most_chi_squared(fit)
     telling = fit.likelihood.kind is Noise.INTENSITY and problem.has_negatives
     if problem.setup.data == "db":
-        telling = fit.likelihood.is_fading
+        telling = fit.likelihood.kind is Noise.DECIBEL or fit.likelihood.fading > 1
     if not telling:
         return False
     return sums.kurtosis(fit.likelihood, fit.intensity, fit.background) < HEAVY_TAILS

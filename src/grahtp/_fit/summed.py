@@ -73,7 +73,7 @@ class SummedPattern(DiffractionPattern):
         return self._on_grid(self.problem.known_instrument.transposed(miss))
 
     def refitted(self, x: Array) -> "SummedPattern | None":
-        """Return the pattern with the terms that a joint regression from x finds, if they are new."""
+        """Return the pattern with the terms that a joint regression from x finds, if new."""
         point = first = self._point(x)
         # The object absorbs most of a term, which a score test would then miss. So all are fitted.
         names = [

@@ -110,7 +110,7 @@ def significant_terms(
     _, whitened, slope = fit.likelihood.linearise(fit.intensity, fit.background)
     rows = np.concatenate([larger.derivatives(fields), [fit.intensity]])
     rows *= slope
-    gram, scores, misfit = rows @ rows.T, rows @ whitened, whitened @ whitened
+    gram, scores, misfit = rows @ rows.T, rows @ whitened, float(whitened @ whitened)
     gram.flat[:: len(gram) + 1] *= 1 + 1e-9
     # The scale of x and the terms in the fit are free, and so are projected out.
     owners = np.array([term.name for term in larger for _ in term.values] + [""])

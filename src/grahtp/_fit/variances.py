@@ -43,9 +43,7 @@ def errors_of(
 def _compressible_tail(problem: Problem, fit: Regression, level: float) -> float:
     """Return the share of x that would scatter the amplitudes as much, less any known noise."""
     likelihood = fit.likelihood
-    if (
-        likelihood.kind is Noise.INTENSITY or likelihood.is_fading
-    ):  # a field scatters them otherwise
+    if likelihood.kind is Noise.INTENSITY or likelihood.is_fading:  # unlike a field's scatter
         return 0.0
     energies, in_use = problem.energies, likelihood.in_use
     miss = np.sqrt(fit.intensity) - np.sqrt(np.maximum(problem.y - fit.background, 0))

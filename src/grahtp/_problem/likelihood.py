@@ -39,7 +39,10 @@ class Likelihood(NoiseModel):
     @property
     def is_fading(self) -> bool:
         """Whether the noise of a mean reading, which is 1, is mostly in proportion to it."""
-        return self.kind is Noise.DECIBEL or self.fading > 1
+        if not self.fading:
+            return self.kind is Noise.DECIBEL
+        lifted = 1 + float(np.mean(self.offset))
+        return 2 * self.fading > lifted * (1 + self.fading * lifted)
 
     def in_use(self, values: Array) -> Array:
         """Return the entries of `values`, one per reading, whose readings are not left out."""

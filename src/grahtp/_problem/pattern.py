@@ -126,15 +126,10 @@ class SummedConstraint(Pattern):
             SUMMED_ROUNDS * SUMMED_COST * self.cost,
         )
         self.seen = (trust * np.sqrt(np.maximum(intensity, 0))).astype(np.float32)
-        self.trust, self.floor = (
-            trust.astype(np.float32),
-            np.float32(background + DENOMINATOR_FLOOR),
-        )
-        self.energy, self.step = (
-            norm(self.seen) ** 2 + TINY,
-            instrument.transposed(np.ones(len(trust))),
-        )
-        self.step = np.float32(1 / np.maximum(self.step, np.median(self.step[self.step > 0])))
+        self.trust, self.energy = trust.astype(np.float32), norm(self.seen) ** 2 + TINY
+        self.floor = np.float32(background + DENOMINATOR_FLOOR)
+        response = instrument.transposed(np.ones(len(trust)))
+        self.step = (1 / np.maximum(response, np.median(response[response > 0]))).astype(np.float32)
 
     def descend(self, objects: Array, project: Projection, rounds: int) -> tuple[Array, Array]:
         return super().descend(objects, project, SUMMED_ROUNDS * rounds)

@@ -313,7 +313,7 @@ class Problem:
         """The terms that the user gave, and the choice of the readings in use."""
         terms, known = self.setup.terms, list[Term]()
         if terms.reference is not None:
-            known.append(KnownReference(terms.reference / math.sqrt(self.unit)))
+            known.append(KnownReference(terms.reference / math.sqrt(self.unit or 1.0)))
         if terms.detector is not None:
             known.append(Detector(terms.detector))
         if self.rows is not None:

@@ -47,7 +47,9 @@ def per_reading(name: str, value: ArrayLike, A: Sensing) -> Array:
     sides, pattern = squeezed(array.shape), squeezed(A.pattern_shape)
     if array.size == m and (sides == pattern or min(len(sides), len(pattern)) < 2):
         return array.ravel()
-    complaint = f"{getattr(A, 'name', 'A')} has shape {A.shape}, so {name} needs {m} entries, but has shape {array.shape}"
+    owner = getattr(A, "name", "A")
+    complaint = f"{owner} has shape {A.shape}, so {name} needs {m} entries, "
+    complaint += f"but has shape {array.shape}"
     if len(A.pattern_shape) > 1:
         complaint += f"; pass it flat or with shape {A.pattern_shape}"
     elif array.size == n and n in array.shape:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from grahtp import _checks
 from grahtp._types import Array, MatrixLike, squeezed
 from grahtp.sensing.convert import as_sensing
 from grahtp.sensing.protocol import SINGLE, Sensing
-from grahtp.sensing.sparse import Sparse
 
 TERMS = ("background", "reference", "power", "blur", "modes", "complex")
 MOST_MODES = 16
@@ -83,8 +83,8 @@ def _checked_detector(detector: MatrixLike, A: Sensing) -> Sensing:
         )
     if arrays := matrix.traits.in_memory:
         entries = arrays.array
-    elif isinstance(matrix, Sparse):
-        entries = matrix.matrix.data
+    elif sparse.issparse(detector):
+        entries = sparse.csr_array(detector).data
     else:  # the entries of an operator are not known, so a few columns stand for them
         entries = matrix.columns(np.linspace(0, A.shape[0] - 1, 16).astype(np.intp))
     response = matrix.forward(np.ones(A.shape[0]))

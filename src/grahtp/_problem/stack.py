@@ -17,8 +17,8 @@ from grahtp.sensing.protocol import scatter
 # maximum-likelihood fit needs that many, a posterior mean fewer, and a batch that many per frame.
 FACTORED_SIDE, FACTORED_SIDE_TO_FIT, FACTORED_SIDE_FOR_MANY = 512, 1024, 4096
 SPOT_NEIGHBOUR_SHARE = 0.05  # a real spot's neighbour has this share; a hot pixel's has less
-# In vector AMP, what the readings and a denoiser are both sure of comes back reversed, and longer by
-# the inverse of the share that the readings decide. The damping may be this many times that share.
+# In vector AMP, what the readings and a denoiser are both sure of comes back reversed, and longer
+# by the inverse of the share that the readings decide. The damping is at most this times the share.
 STABLE_GAIN = 1.3
 UNUSED_VARIANCE = 1e15  # the variance of a reading that is not used
 

@@ -109,8 +109,12 @@ def hides_imaginary_part(problem: Problem) -> bool:
 def _other_readings(problem: Problem) -> Iterator[tuple[Alternative, Array]]:
     """Yield the alternatives that read y in another way, each with the intensities then."""
     setup, y, raw = problem.setup, problem.y, problem.raw
-    if not (setup.fit_background or "background" in setup.terms.optional):
-        yield altered(problem, BACKGROUND, fit_background=True), y - problem.darkest
+    if not setup.fit_background:
+        term = "background" * ("background" in setup.terms.optional)
+        yield (
+            altered(problem, BACKGROUND, fit_background=True)._replace(term=term),
+            y - problem.darkest,
+        )
     if setup.data == "intensity":
         yield altered(problem, UNITS["amplitude"], data="amplitude"), raw * abs(raw)
     if setup.data != "intensity" and np.median(raw) > 0:

@@ -34,7 +34,7 @@ class PlainSearch(NamedTuple):
             yield from self._lap(problem, budget, minima)
 
     def _lap(self, problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
-        """Yield the best fits of one plain search, until it is over or its readings are outdated."""
+        """Yield the best fits of one plain search, until it ends or its readings are outdated."""
         source = minima.best if minima.ranked and minima.best.evidence > LEAST_EVIDENCE else None
         plain = _corrected(problem, source)
         if not plain.unit:

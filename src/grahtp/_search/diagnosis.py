@@ -32,13 +32,12 @@ def completed(search: Search) -> Search:
         search.run(search.until(partial(_has_fits_after, search, share)))
         if search.is_over:
             break
-        if not minima.best.is_exact and (other := diagnose(search, thorough=share >= LATE)):
+        if not search.meets_tolerance and (other := diagnose(search, thorough=share >= LATE)):
             return completed(other)
     search.run(search.until())
-    if minima.ranked and search.strategy.diagnosed_at and not minima.diagnosis.advice:
-        if other := check_residuals(search):
-            return completed(other)
-    return search.finish()
+    is_open = minima.ranked and search.strategy.diagnosed_at and not minima.diagnosis.advice
+    other = check_residuals(search) if is_open else None
+    return completed(other) if other else search.finish()
 
 
 def _has_fits_after(search: Search, share: float) -> bool:
@@ -56,7 +55,11 @@ def diagnose(search: Search, thorough: bool) -> Search | None:
     if advice := alternatives.evident_fault(problem):
         return _conclude(search, Diagnosis(advice, math.inf))
     found = alternatives.alternatives_to(problem)
-    shared = [one._replace(share=share * (thorough or one.is_likely)) for one in found]
+    shared = [
+        one._replace(share=share * (thorough or one.is_likely))
+        for one in found
+        if one.term != "background"  # which is among the likely terms
+    ]
     if other := decide(search, terms.likely_terms(search, thorough) + shared):
         return other
     if not (found and found[0].is_proved) or search.is_over or search.has_sound_fit:
@@ -73,7 +76,7 @@ def check_residuals(search: Search) -> Search | None:
     Return the search that should take over, if the readings need further terms.
     """
     problem, fit, budget = search.problem, search.minima.best, search.budget
-    if fit.is_exact or fit.spare_readings <= 0:
+    if search.meets_tolerance or fit.spare_readings <= 0:
         return None
     cheap = problem.prior.sparse and round_cost(budget, fit.size) < CHEAP_ROUND
     has_time = cheap or not search.stop
@@ -91,7 +94,7 @@ def check_residuals(search: Search) -> Search | None:
         found = [
             one._replace(share=share * (one.is_likely or one.frees_signal))
             for one in alternatives.alternatives_to(problem)
-            if cheap or one.is_likely or not one.changes_units
+            if (cheap or one.is_likely or not one.changes_units) and one.term != "background"
         ]
         if problem.setup.is_joint and search.has_sound_fit and not cheap:  # each refit is slow
             found = [one for one in found if one.advice == alternatives.COMPLEX]
@@ -134,14 +137,9 @@ def _best_trial(search: Search, options: list[Alternative]) -> Trial | None:
             best = trial if not best or trial.fit.evidence > best.fit.evidence else best
         if trial and (trial.fit.is_exact or (option.share and option.is_proved)):
             break
-    if (
-        not best
-        or best.alternative.term
-        or best.fit.is_exact
-        or not terms.may_enter(search.problem)
-    ):
+    if not best or best.alternative.term or best.fit.is_exact:
         return best
-    if any(option.term == "any" for option in options):
+    if not terms.may_enter(search.problem) or any(option.term == "any" for option in options):
         return best
     rival = _best_trial(search, [terms.any_terms(search)])
     return rival if rival and rival.fit.evidence > best.fit.evidence else best

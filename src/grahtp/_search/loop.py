@@ -89,6 +89,12 @@ class Search:
             return False
         return self.verdict.explains and "lack_of_fit" not in self.verdict.failed
 
+    @property
+    def meets_tolerance(self) -> bool:
+        """Whether the best fit is exact or was stopped early, so that its misfit shows no fault."""
+        best = self.minima.best
+        return best.is_exact or best.regression.residual <= self.problem.tol
+
     def finish(self) -> "Search":
         """Make the answer and give it its verdict. Without a fit, it is the best rough estimate."""
         problem, minima, monitor = self.problem, self.minima, self.budget.monitor

@@ -30,7 +30,7 @@ def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
     a low contrast, or if the diagnosis is `thorough`.
     """
     problem, fit = search.problem, search.minima.best
-    if not may_enter(problem) or fit.is_exact:
+    if not may_enter(problem) or search.meets_tolerance:
         return []
     lacking = _lacking(search) if fit.size and fit.regression.misfit < math.inf else []
     sound, unclear = search.has_sound_fit, not fit.residuals.are_noise

@@ -95,7 +95,7 @@ class Trial(NamedTuple):
             return False
         if alternative.changes_units:
             return _median_miss(other.problem, theirs) < _median_miss(problem, mine)
-        if not np.array_equal(problem.y, other.problem.y):
+        if theirs.is_exact or not np.array_equal(problem.y, other.problem.y):
             return True
         freed = max(theirs.regression.unknowns - mine.regression.unknowns, 0)
         sure = SURE_CHI_SQUARED / 2 if alternative.term else SURE_CHI_SQUARED

@@ -108,6 +108,8 @@ def _of_failure(problem: Problem, minima: Minima, verdict: Verdict, check: Check
     if check.name == "accuracy" and verdict.budget.truncation > limit**2:
         away = verdict.budget.truncation**0.5
         return f"A better fit lies about {away:.2g} away, relative to x; try {more}."
+    if check.name == "accuracy" and problem.exact < fit.regression.residual <= problem.tol:
+        return f"The fit stopped at tol, which leaves an error of about {value:.0%}; lower that."
     if check.name == "accuracy":
         cause = "Other fits are nearly as likely, which leaves"
         cause = cause if verdict.budget.competing == max(verdict.budget) else "The noise leaves"

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from grahtp._problem.readings import UNITS
 from grahtp._problem.setup import NOISES, SIGNALS
+from grahtp._problem.specification import TERMS
 from grahtp._solver import METHODS
 from grahtp.cli import demo, solve
 from grahtp.priors import NAMED
@@ -62,7 +63,6 @@ def parser() -> Parser:
     add("--noise", choices=NOISES, default="auto", help="default: the likeliest model")
     add("--sigma", metavar="NUMBER_OR_FILE", help="the standard deviation of the noise")
     add("--background", metavar="NUMBER_OR_FILE", help="a known intensity added to the readings")
-    add("--fit-background", action="store_true", help="also fit a constant offset")
     add("--frames", choices=("rows", "columns"), help="how several frames lie in a 2-D y")
     add(
         "--pixels",
@@ -71,6 +71,20 @@ def parser() -> Parser:
         help="how a matrix's rows run through a 2-D frame; MATLAB's y(:) goes by columns",
     )
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")
+
+    add = run.add_argument_group("the instrument").add_argument
+    add(
+        "--fit",
+        type=lambda text: text.replace(",", " ").split(),
+        action="extend",
+        metavar="TERM,...",
+        help=f"terms to fit in any case: {', '.join(TERMS)}; with 'none', no other enters "
+        "(default: those that the readings demand)",
+    )
+    add("--fit-background", action="store_true", help="the same as --fit background")
+    add("--reference", metavar="NUMBER_OR_FILE", help="a known field added to A x, such as 2+1j")
+    add("--detector", metavar="FILE", help="a matrix that sums the intensities into the readings")
+    add("--modes", type=int, metavar="N", help="the number of signals whose intensities add")
 
     add = run.add_argument_group("the signal").add_argument
     add(

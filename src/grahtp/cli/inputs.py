@@ -57,20 +57,34 @@ def per_reading(flags: Namespace, A: Sensing) -> dict[str, Any]:
     return given
 
 
-def _is_number(text: str) -> bool:
+def reference(flags: Namespace, A: Sensing) -> Array | complex | None:
+    if flags.reference is None or _is_number(flags.reference, complex):
+        return flags.reference and complex(flags.reference)
+    return one_each(dense(flags.reference, flags), flags.reference, flags, A)
+
+
+def detector(flags: Namespace) -> Sensing | None:
+    return flags.detector and as_sensing(load(flags.detector, decimal=flags.decimal), "detector")
+
+
+def _is_number(text: str, kind: type = float) -> bool:
     try:
-        float(text)
+        kind(text)
     except ValueError:
         return False
     return True
 
 
-def operator(flags: Namespace, y: Array) -> Sensing:
+def operator(flags: Namespace, y: Array, summing: Sensing | None) -> Sensing:
     if flags.A != "fourier" and flags.padded_shape:
         raise ValueError("--padded-shape goes with 'fourier' in place of A_FILE")
     if flags.A == "fourier":
         padded = flags.padded_shape or y.squeeze().shape[-len(flags.shape or y.squeeze().shape) :]
-        if math.prod(padded) > y.size:
+        if summing is not None and math.prod(padded) != summing.shape[1]:
+            raise ValueError(
+                f"the detector sums {summing.shape[1]} pixels; give their shape as --padded-shape"
+            )
+        if summing is None and math.prod(padded) > y.size:
             raise ValueError(f"--padded-shape {padded} needs more readings than y's {y.size}")
         return Fourier(flags.shape or padded, padded, centered=flags.centered)
     if flags.operator == "masks":
@@ -83,7 +97,7 @@ def operator(flags: Namespace, y: Array) -> Sensing:
         is_table &= not sparse.issparse(matrix) and matrix.ndim == 2 and matrix.size > 0
         if is_table and is_index(matrix[:, 0]):
             raise ValueError(f"the first column of {flags.A} looks like an index; remove it")
-        if flags.weights and matrix.ndim == 2:
+        if flags.weights and matrix.ndim == 2 and summing is None:
             weights = per_reading(flags, outline(matrix))["weights"]
             matrix = cleared(matrix, partial(left_out, None, weights))
         return as_sensing(matrix)

@@ -17,6 +17,7 @@ from tqdm import tqdm
 from grahtp import plot
 from grahtp._result import Result
 from grahtp._solve import solve
+from grahtp._types import Shape
 from grahtp.cli import inputs
 from grahtp.cli.batch import resumable
 from grahtp.io.hdf5_storage import linked_files
@@ -29,13 +30,15 @@ from grahtp.priors import Compact, Image
 from grahtp.sensing import Sensing
 
 PLOT_FORMATS = (".png", ".pdf", ".svg")
-FILE_FLAGS = ("A", "y", "weights", "sigma", "background", "x0", "basis", "support")
+FILE_FLAGS = ["A", "y", "weights", "sigma", "background", "x0", "basis", "support"]
+FILE_FLAGS += ["reference", "detector"]
 SHAPED_PRIORS = {"image": Image, "compact": Compact}
 FORWARDED_FLAGS = (
     "signal",
     "data",
     "noise",
     "fit_background",
+    "modes",
     "tol",
     "max_iter",
     "max_time",
@@ -48,10 +51,13 @@ def run(flags: Namespace) -> int:
     named = filter(None, (getattr(flags, name) for name in FILE_FLAGS))
     sources = {path: os.stat(path) for path, _ in map(split_name, named) if os.path.isfile(path)}
     targets = _check_outputs(flags, sources)
-    y = inputs.readings(flags)
-    A = inputs.operator(flags, y)
-    y = inputs.one_each(y, flags.y, flags, A)
-    several, options = inputs.has_frames(y, flags.y, A.shape[0], flags.frames), _options(flags, A)
+    y, detector = inputs.readings(flags), inputs.detector(flags)
+    A = inputs.operator(flags, y, detector)
+    sensor = detector or A
+    y = inputs.one_each(y, flags.y, flags, sensor)
+    several = inputs.has_frames(y, flags.y, sensor.shape[0], flags.frames)
+    options = _options(flags, A) | inputs.per_reading(flags, sensor)
+    options["detector"] = detector
     progress = sys.stderr.isatty() if flags.progress is None else flags.progress
     if not several:
         options["x0"] = None if flags.x0 == "previous" else options["x0"]
@@ -88,7 +94,7 @@ def _options(flags: Namespace, A: Sensing) -> dict[str, Any]:
     options["support"] = inputs.support(flags)
     x0 = flags.x0 if flags.x0 in (None, "previous") else inputs.dense(flags.x0, flags)
     options["x0"] = np.ravel(x0) if flags.shape and np.squeeze(x0).shape == flags.shape else x0
-    return options | inputs.per_reading(flags, A)
+    return options | {"fit": flags.fit or "auto", "reference": inputs.reference(flags, A)}
 
 
 def _check_outputs(flags: Namespace, sources: Iterable[str]) -> list[Path]:
@@ -125,10 +131,15 @@ def _write(flags: Namespace, found: Result | list[Result], A: Any, Y: Any, optio
         x = np.array([result.x.reshape(flags.shape or result.x.shape) for result in results])
         save(flags.output, x if found is results else x[0])
     if flags.result:
-        shaped = [replace(one, x=one.x.reshape(flags.shape or one.x.shape)) for one in results]
+        shaped = [_shaped(result, flags.shape or result.x.shape) for result in results]
         save_result(flags.result, shaped if found is results else shaped[0])
     if flags.plot:
         _draw(flags, results, A, Y, options)
+
+
+def _shaped(result: Result, shape: Shape) -> Result:
+    modes = None if result.modes is None else result.modes.reshape(-1, *shape)
+    return replace(result, x=result.x.reshape(shape), modes=modes)
 
 
 def _draw(flags: Namespace, results: list[Result], A: Any, Y: Any, options: Any) -> None:
@@ -137,7 +148,8 @@ def _draw(flags: Namespace, results: list[Result], A: Any, Y: Any, options: Any)
     if k is None:
         return
     given = {name: options[name] for name in ("weights", "background")}
-    own = {name: v if np.size(v) in (1, A.shape[0]) else v[k] for name, v in given.items()}
+    own = {name: v if np.size(v) in (1, Y[k].size) else v[k] for name, v in given.items()}
+    own |= {name: options[name] for name in ("reference", "detector")}
     figure = plot.summary(results[k], A, Y[k], data=flags.data, **own)
     target = check_target(flags.plot, PLOT_FORMATS)
     with replacing(target) as file:
@@ -158,11 +170,19 @@ def _facts(result: Result) -> dict[str, Any]:
         "ambiguities": list(result.ambiguities),
         "outliers": result.outliers.tolist(),
         "strategy": result.strategy,
+        "fitted": {name: _real(value) for name, value in result.fitted.items()},
         "checks": [
             check._replace(statistic=_finite(check.statistic))._asdict()  # type: ignore[arg-type]
             for check in result.checks
         ],
     }
+
+
+def _real(value: Any) -> Any:
+    """Return a number or an array in a form that JSON has, which excludes complex numbers."""
+    if np.iscomplexobj(value):
+        return {"real": _real(value.real), "imag": _real(value.imag)}
+    return np.asarray(value).tolist()
 
 
 def _finite(number: float) -> float | None:

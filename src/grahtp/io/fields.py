@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from grahtp._problem.specification import TERMS
 from grahtp._result import CHECKS, HISTORY, Check, NoiseReport, Result, Status
 from grahtp._types import Array
 
@@ -25,19 +26,10 @@ SINGLES = {
     "noise_units": str,
     "noise_chi_squared": float,
 }
-ARRAYS = (
-    "x",
-    "coef",
-    "support",
-    "outliers",
-    "stderr",
-    "reconstructions",
-    "history_residual",
-    "history_time",
-    "checks",
-)
-# A result need not have these. Those of release 0.2.0 have no checks and no strategy.
-OPTIONAL = {"stderr": None, "reconstructions": None, "checks": None, "strategy": ""}
+FITTED = {f"fitted_{term}": term for term in TERMS}
+# A result need not have these. Those of release 0.2.0 can have only the first two.
+OPTIONAL_ARRAYS = ("stderr", "reconstructions", "checks", "modes", *FITTED)
+ARRAYS = ("x", "coef", "support", "outliers", "history_residual", "history_time", *OPTIONAL_ARRAYS)
 
 
 def flattened(result: Result) -> dict[str, Any]:
@@ -48,11 +40,12 @@ def flattened(result: Result) -> dict[str, Any]:
     flat |= {f"history_{name}": np.asarray(result.history)[name] for name in ("residual", "time")}
     flat["noise_chi_squared"] = math.nan if noise.chi_squared is None else noise.chi_squared
     flat["checks"] = np.array([check[1:] for check in result.checks]) if result.checks else None
+    flat |= {f"fitted_{term}": np.asarray(value) for term, value in result.fitted.items()}
     return flat | {"status": result.status.value, "ambiguities": " ".join(result.ambiguities)}
 
 
 def restored(flat: Mapping[str, Any]) -> Result:
-    flat = {**OPTIONAL, **flat}
+    flat = {**dict.fromkeys(OPTIONAL_ARRAYS), "strategy": "", **flat}
     fields = {name: kind(flat[name]) for name, kind in SINGLES.items()}
     fields |= {name: flat[name] for name in ARRAYS}
     model, level, units, chi_squared = (fields.pop(f"noise_{name}") for name in NoiseReport._fields)
@@ -68,7 +61,9 @@ def restored(flat: Mapping[str, Any]) -> Result:
         Check(name, bool(passed), statistic, limit, bool(applies))
         for name, (passed, statistic, limit, applies) in rows
     )
-    return Result(**fields, history=history, noise=noise if model else None)
+    terms = {term: fields.pop(name) for name, term in FITTED.items()}
+    fitted = {term: v if v.ndim else v.item() for term, v in terms.items() if v is not None}
+    return Result(**fields, history=history, noise=noise if model else None, fitted=fitted)
 
 
 def as_arrays(results: Result | Sequence[Result]) -> dict[str, Array]:

@@ -101,4 +101,6 @@ def _for_matlab(results: Result | list[Result]) -> dict[str, Any]:
 def _in_matlab(result: Result) -> dict[str, Any]:
     flat = fields.flattened(result)
     flat |= {name: flat[name] + 1.0 for name in INDEX_FIELDS} | {"nit": float(result.nit)}
+    if result.modes is not None:  # MATLAB's arithmetic would round to an integer's type
+        flat["fitted_modes"] = float(len(result.modes))
     return {name: np.empty(0) if value is None else value for name, value in flat.items()}

@@ -13,7 +13,7 @@ from grahtp._fit.joint.descent import advanced
 from grahtp._fit.joint.jacobian import Jacobian
 from grahtp._fit.joint.point import Point
 from grahtp._problem.stack import STABLE_GAIN
-from grahtp._types import TINY, Array, Estimate, norm
+from grahtp._types import TINY, Array, Estimate, NotFinite, norm
 
 DENOISING_ROUNDS, DENOISING_DAMPING = 40, 0.7
 SHARE_RANGE = 1e-4, 0.98  # of a guess in a posterior, for the extrinsic part to exist
@@ -28,7 +28,7 @@ def denoised(point: Point) -> tuple[Point, float]:
     probe = random_signs(1, size)
     centre = mean = Jacobian(point).unknowns(point.modes[None])
     variance = max(point.residual, FIRST_ERROR) ** 2 * norm(centre) ** 2 / size or 1 / size
-    for turn in range(DENOISING_ROUNDS):
+    for _ in range(DENOISING_ROUNDS):
         J = Jacobian(point)
         ridge = max(point.variance, point.likelihood.level) / variance
         pull = J.unknowns(point.modes[None]) - centre
@@ -59,6 +59,8 @@ def _posterior(point: Point, noisy: Array, noise: float, scale: float) -> tuple[
     space = problem.space._replace(unit=size * scale * math.sqrt(problem.unit))
     stack = (noisy / size).astype(np.float32).reshape(count, -1).view("f" if space.real else "F")
     each = np.full(count, max(space.parts * noise / size**2, 1e-12 / space.n), np.float32)
+    if not np.isfinite(stack).all() or not np.isfinite(each).all():
+        raise NotFinite("the posterior mean has diverged")
     mean, variance = problem.prior.posterior(space, stack, each, space.n)
     mean = np.ascontiguousarray(mean, point.modes.dtype).reshape(1, -1).view(float) * size
     return mean, float(np.clip(np.mean(variance / each) / space.n, *SHARE_RANGE))

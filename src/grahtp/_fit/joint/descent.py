@@ -55,7 +55,7 @@ def advanced(
 
 
 def _free(point: Point) -> Array | float:
-    """Return a mask of the entries that may move, which excludes those held at zero by their sign."""
+    """Return a mask of the entries that may move. Their sign may hold others at zero."""
     if not point.problem.space.nonnegative or point.modes.all():
         return 1.0
     gradient = Jacobian(point).backward(point.whitened[None]).reshape(point.modes.shape)

@@ -77,7 +77,7 @@ class Jacobian:
         holds_terms: bool = False,
         precision: float = STEP_GAIN,
     ) -> Array:
-        """Return, for each target t and pull p, the d that minimises |J d - t|^2 + ridge |d - p|^2."""
+        """Return the d that minimises |J d - t|^2 + ridge |d - p|^2, for each target and pull."""
         project = np.asarray if holds_terms else self.beside_terms
         targets = project(targets)
         pulls = np.zeros((len(targets), self.size)) if pulls is None else pulls

@@ -21,12 +21,8 @@ def may_lack_one(problem: Problem, fit: Regression) -> bool:
 
     The speckle of such a mode would scatter the readings by about its mean.
     """
-    count = len(fit.all_modes)
-    if (
-        fit.background <= 0
-        or count == MOST_FOUND_MODES
-        or "modes" not in problem.setup.terms.optional
-    ):
+    count, may_enter = len(fit.all_modes), "modes" in problem.setup.terms.optional
+    if not may_enter or fit.background <= 0 or count == MOST_FOUND_MODES:
         return False
     # Behind a real A, a second real mode is the imaginary part of a complex signal.
     if not problem.A.is_complex or problem.space.nonnegative or problem.spectrum is not None:
@@ -68,7 +64,7 @@ def _by_chance(unknowns: float) -> float:
 
 
 def in_order(point: Point) -> Point:
-    """Return the same fit with the strongest mode first, and orthogonal modes where that is free."""
+    """Return the same fit with the strongest mode first, and orthogonal ones if that is free."""
     if len(point.modes) == 1:
         return point
     problem, x = point.problem, signals(point, point.modes)

@@ -107,7 +107,7 @@ class Point:
 
     @property
     def variance(self) -> float:
-        """The variance of one whitened residual. It is never so low that rounding is significant."""
+        """The variance of one whitened residual. It never makes rounding significant."""
         rounding = (self.problem.rounding * norm(self.slope * self.problem.y)) ** 2
         return max(self.misfit, rounding, TINY) / max(self.likelihood.count - self.unknowns, 1)
 
@@ -119,18 +119,9 @@ class Point:
         return self.but(mixing @ self.modes, instrument)
 
     def regression(self) -> Regression:
-        state = (
-            self.residual,
-            self.instrument.background,
-            self.likelihood,
-            np.maximum(self.intensity, 0),
-        )
-        rest = (
-            self.misfit,
-            self.unknowns,
-            self.instrument,
-            self.modes if len(self.modes) > 1 else None,
-        )
+        instrument, several = self.instrument, self.modes if len(self.modes) > 1 else None
+        state = self.residual, instrument.background, self.likelihood, self.intensity.clip(0)
+        rest = self.misfit, self.unknowns, instrument, several
         return Regression(Estimate(self.support, self.modes[0]), *state, *rest)
 
     def _evaluate(self, modes: Array, instrument: Instrument, likelihood: Likelihood) -> None:

@@ -31,8 +31,6 @@ def with_one_term_less(point: Point) -> Point | None:
         for name in names
     }
     weakest = min(names, key=significances.__getitem__)
-    return (
-        None
-        if significances[weakest] > 1
-        else point.but(instrument=point.instrument.without(weakest))
-    )
+    if significances[weakest] > 1:
+        return None
+    return point.but(instrument=point.instrument.without(weakest))

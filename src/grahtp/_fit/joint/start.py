@@ -48,7 +48,7 @@ def forced_terms(problem: Problem, count: int) -> dict[str, Term]:
 
 
 def amplitudes(problem: Problem) -> Likelihood:
-    """Return least squares on the amplitudes above the darkest readings, which has few false minima."""
+    """Return least squares on the amplitudes above the darkest, which has few false minima."""
     y, usable = problem.y, problem.informative.copy()
     usable[problem.at_ceiling] = False
     darkest, typical = problem.darkest, detector.quantile(y[usable], 0.5)

@@ -42,7 +42,7 @@ def pruned(point: Point, most: int) -> Point:
         strengths = parts * power(point.modes).sum(axis=0) / (variances + TINY)
         if point.problem.prior.family == "structured":
             strengths *= allowed_by_prior(point.problem, Estimate(point.support, point.modes[0]))
-        weak = max(np.count_nonzero(strengths < thresholds(point, size)[size]), size - most)
+        weak = max(int(np.sum(strengths < thresholds(point, size)[size])), size - most)
         if not weak:
             break
         # One of two similar columns looks weak only while the other is there, so half go at a time.
@@ -72,11 +72,9 @@ def _likeliest_columns(point: Point, most: int) -> Array:
     scores = power(np.minimum(gradient, 0) if problem.space.nonnegative else gradient).sum(axis=0)
     scores[point.support] = 0
     # Most columns are not in the signal, so the median score is that of chance.
-    parts, usual = (
-        len(point.modes) * problem.space.parts,
-        np.median(scores[scores > 0].tolist() or 0),
-    )
-    likely = np.count_nonzero(scores * chdtri(parts, 0.5) > usual * thresholds(point, size)[size])
+    scored, parts = scores[scores > 0], len(point.modes) * problem.space.parts
+    usual = np.median(scored) / chdtri(parts, 0.5) if len(scored) else 0.0
+    likely = int(np.sum(scored > usual * thresholds(point, size)[size]))
     room = (point.likelihood.count - round(point.unknowns)) // (2 * parts)
-    count = min(max(min(likely, size), FEWEST_TRIED, size // 4), room, np.count_nonzero(scores))
+    count = min(max(min(likely, size), FEWEST_TRIED, size // 4), room, len(scored))
     return _core.top(scores, max(count, 0))

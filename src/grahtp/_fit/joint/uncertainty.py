@@ -77,14 +77,10 @@ class Uncertainty:
     def by_blocks(self) -> Array:
         """Return samples of the error that the actual residuals show, whatever their correlation
         within a frame, or within a block of flat readings (the cluster-robust estimate)."""
-        point, m, frames = (
-            self.point,
-            len(self.point.whitened),
-            self.point.problem.layouts[1].frames,
-        )
-        count = (
-            frames if 2 < frames <= BLOCKS else BLOCKS if point.columns is not None else BLOCK_DRAWS
-        )
+        point, m = self.point, len(self.point.whitened)
+        frames = point.problem.layouts[1].frames
+        count = BLOCK_DRAWS if point.columns is None else BLOCKS
+        count = frames if 2 < frames <= BLOCKS else count
         targets = np.eye(count)[:, np.arange(m) * count // m] * point.whitened
         steps = self.J.solve(targets, point.ridge, precision=self.precision)
         # A block pulls the fit towards itself, which hides that share of its error.

@@ -21,3 +21,6 @@ class Background(Term):
 
     def reported(self, unit: float) -> float:
         return self.offset * unit
+
+    def restored(self, reported: float, unit: float) -> Term:
+        return Background(reported / unit)

@@ -1,7 +1,7 @@
 """What the regression asks of a term of the model."""
 
 import copy
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -41,6 +41,10 @@ class Term:
 
     def reported(self, unit: float) -> Array | complex:
         """Return the term in the user's units, in which the problem's intensity 1 is `unit`."""
+        raise NotImplementedError
+
+    def restored(self, reported: Any, unit: float) -> "Term":
+        """Return a copy that has the effect which was `reported` for this `unit`."""
         raise NotImplementedError
 
     def at(self, values: Array) -> Self:

@@ -45,6 +45,9 @@ class Blur(Term):
         ratio = self.values.item()
         return (-2 * math.log(ratio)) ** -0.5 if ratio > 0 else 0.0
 
+    def restored(self, reported: float, unit: float) -> Term:
+        return self.at(np.array([reported and math.exp(-0.5 / reported**2)]))
+
     def _kernels(self) -> tuple[Array, Array]:
         """Return the kernel, and its derivative by q."""
         if not (ratio := self.values.item()):

@@ -45,6 +45,10 @@ class Power(Term):
     def reported(self, unit: float) -> Array:
         return self.factors
 
+    def restored(self, reported: Array, unit: float) -> Term:
+        logarithms = np.log(reported)
+        return self.at(np.linalg.lstsq(self.shapes.T, logarithms - logarithms.mean(), None)[0])
+
 
 @lru_cache(2)
 def _shapes(frames: int, size: int) -> Array:

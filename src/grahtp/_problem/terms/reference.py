@@ -37,3 +37,6 @@ class Reference(Term):
     def reported(self, unit: float) -> Array | complex:
         constants = self.constants * math.sqrt(unit)
         return constants.item() if len(constants) == 1 else constants
+
+    def restored(self, reported: Array | complex, unit: float) -> Term:
+        return Reference(np.atleast_1d(reported) / math.sqrt(unit))
