@@ -19,8 +19,8 @@ from grahtp._fit.dense.variances import errors_of
 from grahtp._fit.evidence import evidence, exact_fit
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression
 from grahtp._fit.joint.correlated import with_correlated_errors
-from grahtp._fit.residuals import Repeats, noise_level, residuals_of
-from grahtp._fit.structure import with_serial_misfit, with_unmodelled_terms
+from grahtp._fit.residuals import Repeats, noise_level
+from grahtp._fit.structure import judged_residuals, with_serial_misfit
 from grahtp._problem.stack import FrameView, Stack
 from grahtp._types import Array, lazy, norm, power
 
@@ -112,7 +112,7 @@ class MaximumLikelihood(Estimator):
         score = evidence(problem, found, repeats)
         if errors is None:
             return Fit(found, False, min(score, 0.0), score, spare, self.landscape)
-        residuals = with_unmodelled_terms(problem, found, residuals_of(problem, found))
+        residuals = judged_residuals(problem, found)
         errors = _scaled(errors, noise_level(problem, found, residuals.chi_squared, repeats))
         residuals = with_serial_misfit(problem, found, residuals, errors, self.is_rugged)
         errors = errors._replace(undetected=self.unseen)

@@ -22,8 +22,8 @@ from grahtp._fit.joint.start import started
 from grahtp._fit.joint.uncertainty import Uncertainty
 from grahtp._fit.minima import Minimum
 from grahtp._fit.noise import excluded_readings, revised_likelihood
-from grahtp._fit.residuals import Repeats, noise_level, residuals_of
-from grahtp._fit.structure import with_serial_misfit, with_unmodelled_terms
+from grahtp._fit.residuals import Repeats, noise_level
+from grahtp._fit.structure import judged_residuals, with_serial_misfit
 from grahtp._fit.symmetries import distance, distance_of_modes
 from grahtp._fit.terms import identifiable_terms
 from grahtp._problem.corrected import corrected
@@ -148,7 +148,7 @@ class JointRegression(Estimator):
         fit = self.described(point, Fit(found, False, nats, nats, spare, Landscape.RUGGED))
         if nats <= 0:
             return fit
-        residuals = with_unmodelled_terms(problem, found, residuals_of(problem, found))
+        residuals = judged_residuals(problem, found)
         level = noise_level(problem, found, residuals.chi_squared, repeats)
         fit = fit._replace(residuals=residuals, errors=self.errors(point, uncertainty, level))
         return fit._replace(residuals=self.residuals(found, fit))

@@ -23,7 +23,6 @@ from grahtp._fit.position import standard_position
 from grahtp._fit.residuals import Repeats
 from grahtp._fit.stepwise import ROUGH_STEPS
 from grahtp._problem.corrected import plain_problem
-from grahtp._problem.problem import Problem
 from grahtp._types import TINY, Estimate, norm, power
 
 

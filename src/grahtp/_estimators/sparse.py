@@ -16,9 +16,9 @@ from grahtp._fit.fitter import Fitter
 from grahtp._fit.joint.correlated import with_correlated_errors
 from grahtp._fit.landscape import ColumnStatistics, landscape_of
 from grahtp._fit.position import standard_position
-from grahtp._fit.residuals import Repeats, noise_level, residuals_of
+from grahtp._fit.residuals import Repeats, noise_level
 from grahtp._fit.stepwise import allowed_by_prior
-from grahtp._fit.structure import predictable_share, with_unmodelled_terms
+from grahtp._fit.structure import judged_residuals, predictable_share
 from grahtp._fit.symmetries import SAME_MINIMUM, distance, may_be_homometric
 from grahtp._fit.variances import errors_of
 from grahtp._problem.likelihood import Likelihood
@@ -154,7 +154,7 @@ class StepwiseRegression(Estimator):
             fit = fit._replace(neighbours=rivals)
             if any(rival.name == "conjugate" for rival in rivals):
                 landscape = Landscape.RUGGED
-        residuals = with_unmodelled_terms(problem, found, residuals_of(problem, found))
+        residuals = judged_residuals(problem, found)
         is_tested = landscape is not Landscape.BENIGN or repeats.number
         if share := is_tested and predictable_share(problem, found, repeats):
             residuals = residuals._replace(predictable=share, are_noise=False)

@@ -222,7 +222,7 @@ class DiffractionPattern:
 
     def notes(self) -> list[str]:
         """Return a sentence for the message, if zero frequency is not where A has it."""
-        place = ", ".join(f"{along:.2f}" for along in self.displacement)
+        place = ", ".join(f"{along:z.2f}" for along in self.displacement)
         said = f"Zero frequency is ({place}) pixels off, which was allowed for."
         return [said] if self.displacement.any() else []
 

@@ -11,7 +11,7 @@ from grahtp._fit import sums
 from grahtp._fit.fit import Regression, Residuals
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
-from grahtp._types import TINY
+from grahtp._types import TINY, norm
 
 TEST_FALSE_ALARM = 1e-4  # the rate at which each significance test fails a right answer
 SIGNIFICANT = 3.9  # the standard errors of a normal statistic at that rate
@@ -20,6 +20,8 @@ MISSTATED = 1.25  # the variance of the noise may be this many times what was st
 RESPONSE_TERMS = 4  # of a polynomial in the amplitude, for a detector that is not linear
 OFFSET_BIAS = 1 / 3  # an offset rescales x by a quarter to a half of its share of the intensity
 ROW_ENERGY_OFFSET = 0.1  # keeps the weights of weak rows bounded
+LARGE_MISFIT = 0.12  # of the amplitudes; about half the error that a success may have
+FEWEST_FRACTIONS = 8  # readings of under half a photon, and half as many more for each empty one
 HEAVY_TAILS = 1.5  # times the kurtosis of Gaussian noise
 
 
@@ -61,6 +63,27 @@ def noise_level(problem: Problem, fit: Regression, chi_squared: float, repeats: 
         distinct = problem.diagnostics.distinct_readings(problem.real)
         level *= likelihood.count / min(distinct, likelihood.count)
     return level
+
+
+def with_field_error(problem: Problem, fit: Regression, residuals: Residuals) -> Residuals:
+    """Return the residuals with a large scatter as an error of the model, if it only looks like
+    shot noise.
+
+    An error in the fields, as from a wrong A, also has a variance in proportion to the intensity.
+    But photons that scattered as much would leave readings of zero, and none of half a photon.
+    """
+    setup, likelihood = problem.setup, fit.likelihood
+    if setup.data != "intensity" or setup.basis is not None or likelihood.is_fading:
+        return residuals  # such a scatter is then expected
+    y, intensity = map(likelihood.in_use, (problem.y, fit.intensity))
+    photon = norm(y - intensity - fit.background) ** 2 / fit.spare / (intensity.mean() + TINY)
+    y = likelihood.in_use(problem.y + problem.pedestal)
+    empty, fractions = np.sum(y <= 0), np.sum((y > 0) & (y < photon / 2))
+    share = (photon - problem.photon) / (intensity.mean() + TINY) / (4 - 2 * problem.complex_fields)
+    if share < LARGE_MISFIT**2 or fractions < FEWEST_FRACTIONS * (1 + empty / 2):
+        return residuals
+    size = math.sqrt(max(share - residuals.missing, residuals.model_error**2))
+    return residuals._replace(are_correlated=True, model_error=size)
 
 
 def unexplained_intensity(problem: Problem, fit: Regression) -> tuple[float, float]:

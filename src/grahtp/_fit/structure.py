@@ -10,7 +10,14 @@ from scipy.special import fdtrc
 from grahtp import _core
 from grahtp._fit import blocks, sums
 from grahtp._fit.fit import Errors, Regression, Residuals
-from grahtp._fit.residuals import SIGNIFICANT, TEST_FALSE_ALARM, Repeats
+from grahtp._fit.residuals import (
+    LARGE_MISFIT,
+    SIGNIFICANT,
+    TEST_FALSE_ALARM,
+    Repeats,
+    residuals_of,
+    with_field_error,
+)
 from grahtp._problem import detector, readings
 from grahtp._problem.problem import Problem
 from grahtp._types import TINY, Array, norm, power
@@ -70,7 +77,15 @@ def share_in_repeats(fit: Regression, repeats: Repeats) -> tuple[float, float]:
     return shared / total, _beyond_chance(shared, total, *counts)
 
 
-def with_unmodelled_terms(problem: Problem, fit: Regression, residuals: Residuals) -> Residuals:
+def judged_residuals(problem: Problem, fit: Regression) -> Residuals:
+    """Return the statistics of a fit's residuals, with the errors of the model that they show."""
+    residuals = _with_unmodelled_terms(problem, fit, residuals_of(problem, fit))
+    if residuals.are_noise or fit.residual < LARGE_MISFIT:
+        return residuals
+    return with_field_error(problem, fit, residuals)
+
+
+def _with_unmodelled_terms(problem: Problem, fit: Regression, residuals: Residuals) -> Residuals:
     """Return the residuals of a fit that has terms, with the model error that those may imitate.
 
     A background imitates a detector that is not linear, and a Gaussian blur imitates any other. The

@@ -80,7 +80,7 @@ def of_readings(problem: Problem, fit: Regression) -> list[str]:
 
 def _of_success(minima: Minima, verdict: Verdict) -> str:
     if verdict.status is Status.NOISE_FLOOR and minima.answer.residuals.are_correlated:
-        return "The estimate fits the data but for a small part that is not noise."
+        return "The estimate fits the data but for a part that is not noise."
     if verdict.status is Status.APPROXIMATION and minima.criteria.truncates:
         return "A run has settled on a crystal."
     return MESSAGES[verdict.status]
@@ -137,7 +137,7 @@ def _what_is_open(problem: Problem) -> str:
 
 
 def _likeliest_cause(problem: Problem, minima: Minima, more: str) -> str:
-    """Return a guess at why nothing fits, where no fault has been proved."""
+    """Return what the readings show of why nothing fits, where no refit has proved a fault."""
     m, spectrum = len(problem.y), problem.spectrum
     if minima.criteria.truncates:
         return "No run has settled on a crystal. A longer max_time may help, or another s."
@@ -154,10 +154,7 @@ def _likeliest_cause(problem: Problem, minima: Minima, more: str) -> str:
         return f"{len(problem.at_ceiling)} readings are clipped; lower the exposure."
     unknowns = problem.space.unknowns(problem.limit or 0)
     if unknowns and m >= PLENTY_OF_READINGS * unknowns and minima.work == float("inf"):
-        return (
-            f"{m} readings are plenty for {problem.limit} nonzeros, so either x has many more, the "
-            "noise is overwhelming, or y does not belong to this A."
-        )
+        return f"No fault was proved, but {m} readings are plenty for {problem.limit} nonzeros."
     return (
         f"No fault was proved. More readings may help, or {more}. No test can show readings that "
         "are out of order."

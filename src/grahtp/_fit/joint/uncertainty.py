@@ -24,8 +24,8 @@ class Uncertainty:
     """Variances are for whitened residuals of variance 1."""
 
     def __init__(self, point: Point, precision: float = DRAW_PRECISION) -> None:
-        free = point.modes != 0 if point.problem.space.nonnegative else 1.0
-        self.point, self.J, self.precision = point, Jacobian(point, free), precision
+        self.free = point.modes != 0 if point.problem.space.nonnegative else 1.0
+        self.point, self.J, self.precision = point, Jacobian(point, self.free), precision
 
     @lazy
     def samples(self) -> Array:
@@ -75,16 +75,20 @@ class Uncertainty:
         return found
 
     def by_blocks(self) -> Array:
-        """Return samples of the error that the actual residuals show, whatever their correlation
-        within a frame, or within a block of flat readings (the cluster-robust estimate)."""
+        """Return samples of the error from the fits that each leave out one frame, or one block of
+        flat readings (the jackknife). They hold for any correlation within a block."""
         point, m = self.point, len(self.point.whitened)
         frames = point.problem.layouts[1].frames
         count = BLOCK_DRAWS if point.columns is None else BLOCKS
         count = frames if 2 < frames <= BLOCKS else count
-        targets = np.eye(count)[:, np.arange(m) * count // m] * point.whitened
-        steps = self.J.solve(targets, point.ridge, precision=self.precision)
-        # A block pulls the fit towards itself, which hides that share of its error.
-        return self._aligned(steps) * count / (count - 1) * math.sqrt(m / point.regression().spare)
+        blocks = np.array_split(np.arange(m), min(count, m))
+        rests = (point.but(likelihood=point.likelihood.without(block)) for block in blocks)
+        steps = np.concatenate([self._step_from(rest) for rest in rests])
+        return self._aligned(steps - steps.mean(axis=0)) * math.sqrt(1 - 1 / len(steps))
+
+    def _step_from(self, point: Point) -> Array:
+        J = Jacobian(point, self.free)
+        return J.solve(point.whitened[None], point.ridge, precision=self.precision)
 
     @lazy
     def _with_known_terms(self) -> Array:
