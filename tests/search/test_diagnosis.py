@@ -134,9 +134,19 @@ def test_a_large_background_is_fitted_early_or_named_if_it_may_not_be(work, make
         assert not result.success and 'fit="background"' in result.message and work() < 0.2
 
 
-def test_readings_that_are_no_speckle_end_even_a_hopeless_search(work):
-    A, y, _ = problems.gaussian(600, 400, 80, signal="complex", equal=True)
-    assert "amplitude" in solve(A, np.sqrt(y), 80).message and work() < 0.2
+@pytest.mark.parametrize("modes", [3, 5])
+@pytest.mark.parametrize("s", [5, None])
+def test_partly_coherent_light_is_not_taken_for_amplitudes(brief, rng, modes, s):
+    A = normal(rng, (256, 64))
+    y = sum(abs(A @ problems.sparse_signal(64, s or 64, rng, "complex")) ** 2 for _ in range(modes))
+    result = solve(A, rng.poisson(500 * y / y.mean()), s)
+    assert not result.success and "amplitude" not in result.message
+
+
+def test_a_fluorescent_object_is_not_taken_for_amplitudes(brief, rng):
+    A, x = normal(rng, (400, 300)), problems.sparse_signal(300, 5, rng, equal=True)
+    result = solve(A, rng.poisson(100 * abs(A) ** 2 @ x**2), 5)
+    assert not result.success and "amplitude" not in result.message
 
 
 def test_a_background_that_the_readings_prove_gets_the_whole_search(brief):

@@ -53,10 +53,8 @@ class DiffractionPattern:
     instrument = Instrument()  # its terms beyond a background
 
     def __init__(self, problem: Problem) -> None:
-        diffraction, spread = (
-            problem.setup.A.traits.diffraction,
-            problem.known_instrument.transposed,
-        )
+        diffraction = problem.setup.A.traits.diffraction
+        spread = problem.known_instrument.transposed
         assert diffraction is not None
         self.problem, self.diffraction, self.allowed = problem, diffraction, diffraction.mask()
         self.axes = tuple(range(len(diffraction.grid)))
@@ -67,9 +65,8 @@ class DiffractionPattern:
         hits = diffraction.on_grid(spread(used))
 
         def mean(values: Array | float) -> Array:
-            return (diffraction.on_grid(spread(used * values)) / np.maximum(hits, TINY)).astype(
-                np.float32
-            )
+            sums = diffraction.on_grid(spread(used * values))
+            return (sums / np.maximum(hits, TINY)).astype(np.float32)
 
         signal = mean(problem.y)
         centre = found_centre(signal, hits > 0, MOST_ASYMMETRY[problem.real])

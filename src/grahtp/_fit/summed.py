@@ -86,6 +86,10 @@ class SummedPattern(DiffractionPattern):
         point = descend(point, TERM_STEPS)
         while fewer := revisions.with_one_term_less(point):
             point = fewer
+        if point.instrument.background < 0:  # a projection takes the root of the mean
+            terms, is_forced = point.instrument, "background" in self.problem.setup.terms.forced
+            terms = terms.with_terms(Background()) if is_forced else terms.without("background")
+            point = descend(point.but(instrument=terms), TERM_STEPS * (not is_forced))
         unmoved = first.but(instrument=point.instrument).misfit
         same = first.instrument.fitted.keys() == point.instrument.fitted.keys()
         if same and math.isclose(unmoved, first.misfit, rel_tol=UNMOVED_TERMS):

@@ -120,11 +120,8 @@ class SummedConstraint(Pattern):
         background: Array | float,
     ) -> None:
         super().__init__(window, np.zeros(()), np.zeros(()))
-        self.instrument, self.places, self.cost = (
-            instrument,
-            places,
-            SUMMED_ROUNDS * SUMMED_COST * self.cost,
-        )
+        self.instrument, self.places = instrument, places
+        self.cost *= SUMMED_ROUNDS * SUMMED_COST
         self.seen = (trust * np.sqrt(np.maximum(intensity, 0))).astype(np.float32)
         self.trust, self.energy = trust.astype(np.float32), norm(self.seen) ** 2 + TINY
         self.floor = np.float32(background + DENOMINATOR_FLOOR)

@@ -38,7 +38,7 @@ class Alternative(NamedTuple):
     advice: str
     build: Callable[[], Problem]
     is_likely: bool = False  # the readings look more like speckle under it
-    is_proved: bool = False  # A must give speckle, and the readings are speckle only under it
+    is_evident: bool = False  # A must give speckle, and the readings are speckle only under it
     frees_signal: bool = False  # it frees a part of x, whose intensity would pass for noise
     changes_units: bool = False
     share: float = 0.0  # of the effort, for which it is searched beyond a refit of the best fit
@@ -74,11 +74,11 @@ def alternatives_to(problem: Problem) -> list[Alternative]:
     found = []
     for distance, one in sorted(ranked, key=lambda pair: pair[0]):
         likely = as_given > LIKE_SPECKLE / 2 and distance < CLOSER * as_given
-        proved = likely and as_given > UNLIKE_SPECKLE and distance < LIKE_SPECKLE
+        evident = likely and as_given > UNLIKE_SPECKLE and distance < LIKE_SPECKLE
         # Coded patterns that are off centre fit a complex signal.
         likely |= one.advice == COMPLEX and bool(diffraction and diffraction.masks is not None)
-        proved = proved and problem.diagnostics.gives_speckle
-        found.append(one._replace(is_likely=likely, is_proved=proved))
+        evident = evident and problem.diagnostics.gives_speckle
+        found.append(one._replace(is_likely=likely, is_evident=evident))
     if problem.rows is not None and 2 * len(problem.rows) < problem.setup.sensor.shape[0]:
         found.insert(0, Alternative(INVERTED, lambda: _with_other_rows(problem), is_likely=True))
     return found

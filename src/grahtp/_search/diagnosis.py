@@ -20,6 +20,9 @@ from grahtp._search.strategy import LATE
 from grahtp._search.trials import Trial, in_place_of
 
 CHEAP_ROUND = 2e8  # operations
+# Of the effort, for a fault that the law of the readings shows. That proves nothing without a fit,
+# because a sum of a few speckle patterns has nearly the law of an amplitude.
+EVIDENT_SHARE = 0.3
 
 
 def completed(search: Search) -> Search:
@@ -49,24 +52,31 @@ def diagnose(search: Search, thorough: bool) -> Search | None:
 
     Return the search that should take over, if the readings need further terms.
     """
-    problem, share = search.problem, search.strategy.diagnosis_share
+    problem = search.problem
     if search.has_sound_fit:
         return decide(search, terms.likely_terms(search))
     if advice := alternatives.evident_fault(problem):
         return _conclude(search, Diagnosis(advice, math.inf))
     found = alternatives.alternatives_to(problem)
     shared = [
-        one._replace(share=share * (thorough or one.is_likely))
+        one._replace(share=_share(search, one, thorough))
         for one in found
         if one.term != "background"  # which is among the likely terms
     ]
     if other := decide(search, terms.likely_terms(search, thorough) + shared):
         return other
-    if not (found and found[0].is_proved) or search.is_over or search.has_sound_fit:
-        return None
-    if found[0].term:
+    # Without a term that the law of the readings shows, the search could find nothing.
+    is_needed = found and found[0].is_evident and found[0].term
+    if is_needed and not (search.is_over or search.has_sound_fit):
         return in_place_of(search, found[0].build())
-    return _conclude(search, Diagnosis(found[0].advice, math.inf))
+    return None
+
+
+def _share(search: Search, alternative: Alternative, thorough: bool) -> float:
+    """Return the share of the effort for which an alternative is searched."""
+    if alternative.is_evident and not alternative.term:
+        return EVIDENT_SHARE
+    return search.strategy.diagnosis_share * (thorough or alternative.is_likely)
 
 
 def check_residuals(search: Search) -> Search | None:
@@ -135,7 +145,7 @@ def _best_trial(search: Search, options: list[Alternative]) -> Trial | None:
         # Even if it needs no term, a trial may have found the answer that the search has not.
         if trial and (trial.is_far_better() or (option.term and not search.has_sound_fit)):
             best = trial if not best or trial.fit.evidence > best.fit.evidence else best
-        if trial and (trial.fit.is_exact or (option.share and option.is_proved)):
+        if trial and (trial.fit.is_exact or (option.share and option.is_evident)):
             break
     if not best or best.alternative.term or best.fit.is_exact:
         return best

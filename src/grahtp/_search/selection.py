@@ -123,7 +123,7 @@ def _sparse_or_dense(sparse: Search) -> Search:
     estimate, origin = minima.best.estimate, minima.ranked[0].candidate.start
     if dense.has_sound_fit:
         if (strong := _strong_entries(dense.minima.best, dense.verdict.budget.error)) is None:
-            return completed(dense)
+            return _dense_unless_terms_are_better(completed(dense), sparse)
         estimate = dense.minima.best.estimate.keep(strong)
     sparse.is_over = False
     sparse.run([Candidate(estimate, start=origin)])
@@ -133,6 +133,12 @@ def _sparse_or_dense(sparse: Search) -> Search:
     return (
         dense if dense.verdict.success and (dense := completed(dense)).verdict.success else sparse
     )
+
+
+def _dense_unless_terms_are_better(dense: Search, sparse: Search) -> Search:
+    """Return the dense search, unless it has failed and terms give the sparse one a success."""
+    other = None if dense.verdict.success else decide(sparse, likely_terms(sparse, thorough=True))
+    return other if other and (other := completed(other)).verdict.success else dense
 
 
 def _strong_entries(dense: Fit, error: float) -> np.ndarray | None:

@@ -85,6 +85,10 @@ class Trial(NamedTuple):
             return False
         if alternative.term and not alternative.frees_signal:
             return self._has_significant_terms()
+        # With its further unknowns a freer object fits almost any pattern roughly.
+        is_rough = not theirs.residuals.are_noise and "reproducibility" in other.verdict.failed
+        if search.strategy is OBJECT and alternative.frees_signal and is_rough:
+            return False
         halved = len(problem.y) / 2 * math.log(2)  # the nats for half the variance
         least = max(mine.evidence, 0) + (halved if search.verdict.explains else LEAST_EVIDENCE)
         # For a few more unknowns the likelihood ratio below is the sharper test. A dense fit on a
@@ -93,8 +97,9 @@ class Trial(NamedTuple):
         nested = alternative.frees_signal and (problem.prior.sparse or not widens)
         if theirs.evidence <= least and not nested:
             return False
-        if alternative.changes_units:
-            return _median_miss(other.problem, theirs) < _median_miss(problem, mine)
+        if alternative.changes_units:  # other units change the law, so a poor fit proves nothing
+            is_good = set(other.verdict.failed) <= {"reproducibility"}
+            return is_good and _median_miss(other.problem, theirs) < _median_miss(problem, mine)
         if theirs.is_exact or not np.array_equal(problem.y, other.problem.y):
             return True
         freed = max(theirs.regression.unknowns - mine.regression.unknowns, 0)

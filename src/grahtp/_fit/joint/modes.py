@@ -7,9 +7,10 @@ from grahtp._fit.joint.point import Point
 from grahtp._fit.joint.uncertainty import signals
 from grahtp._problem.problem import AMPLE, Problem
 from grahtp._problem.terms import Background, Reference
-from grahtp._types import TINY, norm
+from grahtp._types import TINY, Array, norm
 
 MOST_FOUND_MODES = 4
+BRIGHT_COLUMNS = 3  # that join the support with a further sparse mode
 LEAST_SCATTER = 0.2  # over the background; five summed wavelengths still give over twice this
 NEW_MODE_SHARES = 0.01, 0.5  # the range of a new mode's intensity, over that of the others
 # A mode is chosen from all directions, so noise gives it up to about twice its unknowns.
@@ -37,6 +38,7 @@ def may_lack_one(problem: Problem, fit: Regression) -> bool:
 
 def with_another(point: Point) -> Point:
     """Return the point with a further mode, which is random and takes over the background."""
+    point = _with_bright_columns(point) if point.problem.prior.sparse else point
     problem, instrument, rng = point.problem, point.instrument, point.budget.rng
     share = np.clip(instrument.background / (point.intensity.mean() + TINY), *NEW_MODE_SHARES)
     share = share if instrument.background > 0 else NEW_MODE_SHARES[1] / 2
@@ -52,9 +54,26 @@ def with_another(point: Point) -> Point:
     return Point(point.budget, point.support, modes, instrument, point.likelihood)
 
 
+def _with_bright_columns(point: Point) -> Point:
+    """Return the point with the columns whose own intensity is most like that which the fit lacks.
+
+    A further mode may lie on them, and no gradient would show it, as it interferes with no field.
+    """
+    A, weights = point.problem.setup.A, point.slope**2
+    lacking = point.problem.y - point.intensity
+    lacking = point.instrument.transposed(weights * (lacking - np.average(lacking, None, weights)))
+    weighted, plain = A.energies(lacking - lacking.min())
+    scores = (weighted + lacking.min() * plain) * point.problem.A.column_scales**2
+    scores[point.support] = -np.inf
+    count = min(BRIGHT_COLUMNS, len(scores) - len(point.support))
+    return point.on(np.r_[point.support, np.argsort(-scores)[:count]])
+
+
 def is_significant(point: Point, larger: Point) -> bool:
     """Return whether a fit with a further mode gains more than noise would give it."""
-    by_chance = _by_chance(max(larger.unknowns - point.unknowns, 0))
+    # Under a prior a faint mode counts few unknowns, and yet takes up what the prior held back.
+    fewest = point.unknowns / len(point.modes) / MODE_CHI_SQUARED
+    by_chance = _by_chance(max(larger.unknowns - point.unknowns, fewest))
     return point.misfit - larger.misfit > by_chance * larger.variance
 
 
@@ -72,3 +91,12 @@ def in_order(point: Point) -> Point:
     if problem.space.nonnegative or problem.setup.terms.reference is not None:
         return point.mixed(np.eye(len(x))[np.argsort(-gram.diagonal().real)])
     return point.mixed(np.linalg.eigh(gram.real if problem.real else gram)[1].conj().T[::-1])
+
+
+def are_alike(modes: Array) -> bool:
+    """Return whether the first two modes are so equal in strength that noise decides their mixing.
+
+    It turns them by the error along one direction, over their relative difference in energy.
+    """
+    first, second = map(norm, modes[:2])
+    return (first**2 - second**2) * np.sqrt(modes.shape[1]) < 2 * first * second
