@@ -1,6 +1,6 @@
 """How near does a solve that must find a term come to one that is told it?
 
-Writes terms.csv, terms_mixed.csv, terms_clean.csv and terms_summed.csv in docs/results.
+Writes terms.csv, terms_mixed.csv and terms_clean.csv in docs/results.
 """
 
 import time
@@ -10,11 +10,11 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage, sparse
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator
 
 import grahtp
-from bench import photographs
+from bench import photographs, tables
 from bench.matrices import QPSK
 from grahtp import problems
 from grahtp.problems import normal
@@ -22,6 +22,8 @@ from grahtp.sensing import CodedDiffraction, Fourier
 
 FRESH = 13579  # no constant was set on the problems of this seed
 PRIORS = ("sparse", "dense", "image", "compact")
+TRIALS = {"sparse": 20, "dense": 20, "image": 10, "compact": 6}
+CLEAN_TRIALS = {"sparse": 2000, "dense": 2000, "image": 400, "compact": 100}
 STRENGTHS = {
     "background": (0.003, 0.03, 0.3, 3, 30),  # over the mean intensity
     "reference": (0.001, 0.01, 0.2, 1, 10),  # its intensity, over that of A x
@@ -125,34 +127,56 @@ def trial(prior, terms, number, seed=FRESH):
     rng = np.random.default_rng([seed, zlib.crc32(f"{prior} {terms}".encode()), number])
     made, y, told = observed(prior, terms, rng)
     (result, error, seconds), (known, least, _) = solved(made, y), solved(made, y, **told)
+    claimed = result.success and "mixing" not in result.ambiguities
     return {
         "error": error,
         "error_if_told": least,
+        "ratio": error / least,
         "over_expected": error / result.expected_error,
         "seconds": seconds,
         "successes": result.success,
         "successes_if_told": known.success,
-        "wrong_successes": result.success and error > max(0.3, 0),
+        "error_over_0.3": claimed and error > 0.3,
+        "error_over_3_expected": claimed and error > 3 * result.expected_error,
         "entered": set(terms) <= set(result.fitted) and bool(result.fitted),
         "others_entered": bool(set(result.fitted) - set(terms)),
     }
 
 
-def table(cases, trials, seed=FRESH):
-    """A row for each prior and set of terms, with medians and counts."""
-    jobs = [(*case, number, seed) for case in cases for number in range(trials)]
+def summary(run, jobs, pool):
+    """The number of trials, the counts of their booleans, and the medians of their numbers."""
+    records = list(pool.map(run, *zip(*jobs, strict=True)))
+    columns = {key: np.array([record[key] for record in records]) for key in records[0]}
+    return {"trials": len(jobs)} | {
+        key: int(values.sum()) if values.dtype == bool else float(np.median(values))
+        for key, values in columns.items()
+    }
+
+
+def table(cases, seed=FRESH):
     with ProcessPoolExecutor(2) as pool:
-        records = pool.map(trial, *zip(*jobs, strict=True))
         for prior, terms in cases:
-            own = [next(records) for _ in range(trials)]
             row = {"prior": prior, "terms": ", ".join(f"{k} {v}" for k, v in terms.items())}
-            columns = {key: [record[key] for record in own] for key in own[0]}
-            ratio = np.median(np.divide(columns["error"], columns["error_if_told"]))
-            row |= {"trials": trials, "ratio": float(ratio)}
-            yield row | {
-                key: sum(map(bool, v)) if isinstance(v[0], bool | np.bool_) else float(np.median(v))
-                for key, v in columns.items()
-            }
+            yield row | summary(
+                trial, [(prior, terms, k, seed) for k in range(TRIALS[prior])], pool
+            )
+
+
+def clean_trial(prior, noise, number, seed=FRESH):
+    rng = np.random.default_rng([seed, zlib.crc32(f"{prior} {noise}".encode()), number])
+    made = scene(prior, rng, real=number % 4 == 0)
+    y = abs(made.A @ made.x.ravel()) ** 2
+    y = y * made.photons / y.mean()
+    y = rng.poisson(y) if noise == "photons" else problems.add_noise(y, rng.uniform(20, 50), rng)
+    result = solved(made, y)[0]
+    return {"successes": result.success, "a_term_entered": bool(result.fitted)}
+
+
+def clean(seed=FRESH):
+    with ProcessPoolExecutor(2) as pool:
+        for prior, noise in product(PRIORS, ("photons", "gaussian")):
+            jobs = [(prior, noise, k, seed) for k in range(CLEAN_TRIALS[prior])]
+            yield {"prior": prior, "noise": noise} | summary(clean_trial, jobs, pool)
 
 
 def single_terms():
@@ -166,89 +190,9 @@ def mixtures():
     ]
 
 
-def summed(kind, prior, rng):
-    """A scene whose readings are sums, its counts, its modes, and the options that say so."""
-    made = scene(prior, rng, readings=2)
-    A, x, options = made.A, made.x[None], {}
-    if kind == "two polarisations":
-        other = made.other * np.linalg.norm(made.x) / np.linalg.norm(made.other)
-        x, options = np.stack([made.x, other]), {"modes": 2}
-    elif kind == "binning":
-        A, options = binned(prior, rng)
-    else:
-        A, options = broadband(prior, rng)
-    light = sum(abs(A @ mode.ravel()) ** 2 for mode in x)
-    light = options["detector"] @ light if "detector" in options else light
-    flux = made.photons / light.mean()
-    return made._replace(A=A), rng.poisson(flux * light), flux**0.5 * x, options
-
-
-def binned(prior, rng):
-    """An operator whose pattern is read in pixels of 2 x 2."""
-    if prior in ("image", "compact"):
-        masks = rng.choice(QPSK, (8, 32, 32))
-        A = CodedDiffraction(masks) if prior == "image" else Fourier((32, 32), (128, 128))
-        *frames, side = A.pattern_shape
-    else:
-        A, frames, side = normal(rng, (64 * 64, 300 if prior == "sparse" else 64)), [64], 64
-    pairs = sparse.kron(sparse.eye(side // 2), [[1, 1]])
-    across = sparse.kron(sparse.eye(np.prod(frames) // 2), [[1, 1]])
-    return A, {"detector": sparse.kron(across, pairs).tocsr()}
-
-
-def broadband(prior, rng):
-    """Five wavelengths over a bandwidth of 20%, whose intensities the camera adds."""
-    ratios = np.linspace(0.9, 1.1, 5)
-    if prior in ("sparse", "dense"):  # a diffuser whose paths differ by up to three waves
-        paths = rng.uniform(0, 3, (800, 300 if prior == "sparse" else 64))
-        A = np.vstack([np.exp(2j * np.pi * paths / ratio) for ratio in ratios])
-    elif prior == "image":
-        A = chromatic(rng.uniform(0, 3, (4, 32, 32)), ratios, 32)
-    else:  # each wavelength gives the same pattern at another scale
-        zooms = [zoom(128, 112, ratio) for ratio in ratios]
-        detector = sum(sparse.kron(one, one) for one in zooms) / len(ratios)
-        return Fourier((32, 32), (128, 128), centered=True), {"detector": detector.tocsr()}
-    count = A.shape[0] // len(ratios)
-    return A, {"detector": sparse.hstack([sparse.eye(count) / len(ratios)] * len(ratios)).tocsr()}
-
-
-def zoom(side, pixels, ratio):
-    """The linear interpolation of a centred line at `pixels` places, 1 / ratio apart."""
-    places = side // 2 + (np.arange(pixels) - pixels // 2) / ratio
-    return sparse.csr_array(np.maximum(1 - abs(places[:, None] - np.arange(side)), 0))
-
-
-def chromatic(depths, ratios, side):
-    """The far field behind each plate of these depths, on one grid for all wavelengths."""
-    turns = np.outer(np.arange(side) - side // 2, np.arange(depths.shape[-1])) / side
-    waves = np.exp(-2j * np.pi * turns / ratios[:, None, None, None])
-    plates, shape = np.exp(2j * np.pi * depths / ratios[:, None, None, None]), depths.shape[1:]
-
-    def forward(x):
-        return (waves @ (plates * x.reshape(shape)) @ waves.swapaxes(2, 3)).ravel()
-
-    def backward(r):
-        fields = (
-            waves.conj().swapaxes(2, 3) @ r.reshape(*plates.shape[:2], side, side) @ waves.conj()
-        )
-        return (plates.conj() * fields).sum(axis=(0, 1)).ravel()
-
-    sizes = len(ratios) * len(depths) * side**2, depths[0].size
-    return LinearOperator(sizes, forward, backward, dtype=complex)
-
-
-def summed_trial(kind, prior, number, seed=FRESH):
-    rng = np.random.default_rng([seed, zlib.crc32(f"{kind} {prior}".encode()), number])
-    made, y, modes, told = summed(kind, prior, rng)
-    result, error, seconds = solved(made._replace(x=modes[0]), y, **told)
-    if len(modes) > 1:  # up to a unitary mixing
-        found, true = (stack.reshape(2, -1) for stack in (result.modes, modes))
-        mixing = linalg.polar(true @ found.conj().T)[0]
-        error = np.linalg.norm(mixing @ found - true) / np.linalg.norm(true)
-    return {
-        "error": error,
-        "over_expected": error / result.expected_error,
-        "chi_squared": (result.noise and result.noise.chi_squared) or np.inf,
-        "seconds": seconds,
-        "successes": result.success,
-    }
+if __name__ == "__main__":
+    tables.main(
+        terms=lambda: table(single_terms()),
+        terms_mixed=lambda: table(mixtures()),
+        terms_clean=clean,
+    )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import fft
 
 from grahtp import metrics
 from grahtp._engines.objects import unfinished
@@ -17,6 +18,7 @@ from grahtp._fit.position import placement
 from grahtp._fit.reconstruction import Reconstruction
 from grahtp._fit.stepwise import ROUGH_STEPS, without_round_off
 from grahtp._problem.problem import Problem
+from grahtp._problem.spectrum import envelope
 from grahtp._types import TINY, Array, norm, power, squeezed
 
 # These were set on the TUNED objects of bench/objects.py.
@@ -24,6 +26,12 @@ from grahtp._types import TINY, Array, norm, power, squeezed
 ERROR_OF_NOISE, ERROR_OF_STRUCTURE = 4.0, 3.0
 PLENTY_OF_HITS = 6  # fewer starts are enough to average if they scatter little:
 SMALL_SCATTER, SCATTER_PER_MISFIT = 0.12, 1.5
+# Readings this far under their envelope make up 0.4% to 12% of a coherent pattern, by brightness.
+DARK_SPECKLE, LEAST_DARK_SHARE = 0.1, 1e-3
+MAY_BE_BLURRED = (
+    "Its pattern has no dark speckle, so a larger object behind a blur would fit as well. "
+    'If there is no blur, pass fit="none".'
+)
 
 
 class MeanOfStarts(Estimator):
@@ -78,7 +86,10 @@ class MeanOfStarts(Estimator):
         variances = power(copies - values).sum(axis=0) / max(len(copies) - 1, 1)
         spread = fit.errors.noise + (self._nearest() ** 2 / 2 if len(copies) == 1 else 0.0)
         variances += spread * norm(values) ** 2 / max(len(values), 1)
-        return fit._replace(errors=Errors(variances, variances.sum() / (norm(values) ** 2 + TINY)))
+        errors = Errors(variances, variances.sum() / (norm(values) ** 2 + TINY))
+        if "blur" in problem.setup.terms.optional and _lacks_speckle(stack[0], frame):
+            errors, self.notes = errors._replace(undetected=1.0), (*self.notes, MAY_BE_BLURRED)
+        return fit._replace(errors=errors)
 
     def _with_statistics(
         self, frame: DiffractionPattern, found: Regression, misfit: Misfit, score: float
@@ -110,6 +121,16 @@ class MeanOfStarts(Estimator):
     def _aligned(self) -> Array:
         best, *others = (Reconstruction.of(one).x for one in self.minima.agreeing())
         return np.stack([best, *(metrics.align(x, best, "subpixel") for x in others)])
+
+
+def _lacks_speckle(x: Array, frame: DiffractionPattern) -> bool:
+    """Return whether the pattern of x has no dark readings where it is bright.
+
+    A strongly blurred pattern of any object is also that of a point with a faint halo.
+    """
+    amplitude = abs(fft.fftn(x, frame.signal.shape))
+    usual = envelope(amplitude, np.ones(amplitude.shape)) ** 2
+    return bool(usual[amplitude**2 < DARK_SPECKLE * usual].sum() < LEAST_DARK_SHARE * usual.sum())
 
 
 def _moved_to(guess: Array, stack: Array, frame: DiffractionPattern) -> Array:

@@ -112,7 +112,8 @@ def _of_failure(problem: Problem, minima: Minima, verdict: Verdict, check: Check
         return f"The fit stopped at tol, which leaves an error of about {value:.0%}; lower that."
     if check.name == "accuracy":
         cause = "Other fits are nearly as likely, which leaves"
-        cause = cause if verdict.budget.competing == max(verdict.budget) else "The noise leaves"
+        if verdict.budget.competing < max(verdict.budget):
+            cause = "The noise leaves" if fit.residuals.are_noise else "The misfit leaves"
         return (
             f"{cause} x too uncertain: expect an error of about {value:.0%}. "
             "More or cleaner readings would help."
