@@ -114,6 +114,10 @@ def _instrument(
 ) -> tuple[dict[str, Any], Array | None]:
     """Return the fitted terms and the modes, in the user's units and with the phase of `coef`."""
     setup, (support, values), modes = problem.setup, fit.estimate, None
+    by_default = not (setup.signal_is_given or setup.has_complex_fields)
+    is_freed = not setup.real and (by_default or "complex" in setup.terms.forced)
+    if not (is_freed or setup.is_joint or setup.fit_background):  # the quick answer
+        return {}, None
     fitted: dict[str, Any] = {"background": 0.0} if setup.fit_background else {}
     fitted |= {name: term.reported(problem.unit) for name, term in fit.terms.fitted.items()}
     if "reference" in fitted or fit.modes is not None:
@@ -125,8 +129,7 @@ def _instrument(
         others = scatter(fit.modes[1:] * (turn * math.sqrt(problem.unit)), places, setup.n)
         modes = np.stack([setup.signal(mode) for mode in (coef, *others)])
         fitted["modes"] = len(modes)
-    by_default = not (setup.signal_is_given or setup.has_complex_fields)
-    if not setup.real and (by_default or "complex" in setup.terms.forced):
+    if is_freed:
         fitted["complex"] = float(1 - abs(coef @ coef) / (norm(coef) ** 2 + TINY)) / 2
     return {name: fitted[name] for name in TERMS if name in fitted}, modes
 
@@ -138,7 +141,7 @@ def _message(
     said = messages.message(problem, minima, verdict, status, more)
     if verdict.explains or status is Status.SPARSITY_LIMIT:
         said += search.estimator.notes
-    said += [*search.notes, *messages.of_terms(fitted)]
+    said += [*search.notes, messages.of_terms(fitted)] if fitted else search.notes
     if len(minima.answer.regression.likelihood.aside) or len(problem.markers):
         said += messages.of_readings(problem, minima.answer.regression)
     if ambiguities and verdict.explains:

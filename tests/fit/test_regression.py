@@ -58,6 +58,7 @@ def test_gauss_newton(instruction_set, rng, matrix, signal, noise, free):
         assert relative_error(fit.estimate.values, values) < tolerance
         assert fit.background == pytest.approx(background, abs=tolerance)
     assert_allclose(fit.intensity, abs(A[:, S] @ fit.estimate.values) ** 2, atol=1e-12)
+    assert_allclose(fit.fields, A[:, S] @ fit.estimate.values, atol=1e-12)
     assert fit.misfit == pytest.approx(
         twin.misfit_and_residual(model, fit.intensity + fit.background)[0]
     )

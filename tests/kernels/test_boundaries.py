@@ -181,7 +181,7 @@ def sound_calls():
     fits = {
         "start": (S, v, noise, 0.0, False, 3),
         "converge": (2, 0.0),
-        **dict.fromkeys(["estimate", "intensities", "covariance"], ()),
+        **dict.fromkeys(["estimate", "fields", "intensities", "covariance"], ()),
     }
     pursues = {"set_thresholds": (ones,), "trim": (2,), "advance": (5,)}
     pursues |= dict.fromkeys(["column_scores", "resemblances", "column_statistics"], ())

@@ -39,6 +39,7 @@ class Regression(NamedTuple):
     unknowns: float  # the real numbers that were fitted; under a prior that smooths, in effect
     instrument: Instrument = Instrument()  # only the joint regression sets this and the next
     modes: Array | None = None  # the values of each mode on the support; the estimate is the first
+    fields: Array | None = None  # A x, if the estimator had it at hand
 
     @property
     def size(self) -> int:

@@ -89,7 +89,6 @@ class Fitter:
         """Return a copy of what the workspace holds."""
         pursuit, estimate = self.pursuit, self.pursuit.estimate()
         state = pursuit.residual, pursuit.background, self.likelihood, pursuit.intensities()
-        unknowns = (
-            self.problem.space.unknowns(len(estimate.support)) + self.problem.setup.fit_background
-        )
-        return Regression(estimate, *state, pursuit.misfit, unknowns)
+        unknowns = self.problem.space.unknowns(len(estimate.support))
+        unknowns += self.problem.setup.fit_background
+        return Regression(estimate, *state, pursuit.misfit, unknowns, fields=pursuit.fields())

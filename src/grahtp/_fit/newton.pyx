@@ -92,6 +92,9 @@ cdef class Newton:
             self.work[j] = self.v[j] * self.columns.scale[self.support[j // self.parts]]
         return as_estimate(self.support.data(), self.work.data(), k, self.columns.real)
 
+    def fields(self):
+        return filled(empty(self.m, complex if self.width == 2 else float), self.u.data())
+
     def intensities(self):
         return filled(empty(self.m), self.intensity.data())
 

@@ -19,7 +19,10 @@ from grahtp.sensing.protocol import ROUND_OFF
 # The least read noise, as the share of the mean intensity whose shot noise or fading it equals.
 LEAST_FLOOR = 1e-3
 MOST_FADING = 100  # over the mean intensity; beyond it, the shot noise is negligible
-VARIANCE_COST = 4  # nats, which a fitted variance function gains by chance once in a hundred
+# The nats that a fitted variance function must gain: what chance gives once in a hundred, and for
+# each reading enough to lower the error of x by 3%.
+VARIANCE_COST, VARIANCE_COST_EACH = 4, 0.015
+UNEVEN_GAINS = 3  # over the least; weights that are wrong by less than this cost little
 CLEARANCE = 1.5  # the floor is raised by this many times the most negative reading
 SHOT_NOISE = 0.5, 1.6  # the scatter of counts, over that of a Poisson law
 
@@ -59,7 +62,7 @@ def revised_likelihood(
     same_readings = aside.tobytes() == current.aside.tobytes()
     if same_readings and fit.residual <= problem.exact and problem.stated is None:
         return None
-    fit = without_leverage(fit)
+    fit = fit if current.level else without_leverage(fit)
     model, cost = likeliest(problem, fit, aside)
     if model is current:
         return None
@@ -102,7 +105,8 @@ def likeliest(problem: Problem, fit: Regression, aside: Indices) -> tuple[Likeli
         for model in _models(problem, fit, shot_noise, aside)
     )
     fitted = (Noise.POISSON,) if problem.setup.data == "db" else (Noise.POISSON, Noise.DECIBEL)
-    return min(costs, key=lambda pair: pair[1] + VARIANCE_COST * (pair[0].kind in fitted))
+    least_gain = max(VARIANCE_COST, VARIANCE_COST_EACH * len(problem.y))
+    return min(costs, key=lambda pair: pair[1] + least_gain * (pair[0].kind in fitted))
 
 
 def presumed(problem: Problem, aside: Indices) -> Likelihood | None:
@@ -145,7 +149,8 @@ def _models(
         if noise == "auto":
             yield squares
             yield from _of_variance_function(problem, fit, weights, mean)
-        if noise == "auto" and not problem.has_equal_gains:  # it may follow each row's energy
+        least, most = _core.extremes(problem.gains)
+        if noise == "auto" and most > UNEVEN_GAINS * least:  # it may follow each row's energy
             by_row = (1 if weights is None else weights) / problem.energies**2
             yield Likelihood(Noise.INTENSITY, y, by_row)
             yield from _of_variance_function(problem, fit, weights, mean, problem.energies)

@@ -113,9 +113,8 @@ def feasible(problem: Problem, estimate: Estimate) -> Candidate:
     (support, values), A = estimate, problem.A
     if problem.setup.is_joint:
         fields = problem.setup.A.forward(scatter(values, support, A.shape[1]))[None]
-        intensity = problem.known_instrument.intensity(
-            problem.known_instrument.with_reference(fields)
-        )
+        known = problem.known_instrument
+        intensity = known.intensity(known.with_reference(fields))
     elif len(support) * A.shape[0] <= BLOCK_ENTRIES:
         intensity = power(A.columns(support) @ values)
     else:

@@ -19,7 +19,7 @@ from grahtp.sensing import protocol
 
 cdef double TINY = _types.TINY, ROUND_OFF = protocol.ROUND_OFF
 cdef double WEIGHT_INTENSITY_FLOOR = 0.3  # of its row's mean; weights use at least this intensity
-cdef int VARIANCE_ROUNDS = 3
+cdef int VARIANCE_ROUNDS = 2
 cdef double ZERO_INTENSITY = 1e-20, EQUAL_READING_TOLERANCE = 1e-10
 
 

@@ -4,6 +4,7 @@ A term enters by a score test: the whitened residuals are regressed on its deriv
 That costs one product with the residuals, so clean readings pay little for it.
 """
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -15,7 +16,6 @@ from grahtp._fit.fit import Regression
 from grahtp._problem.problem import Problem
 from grahtp._problem.terms import Background, Blur, Instrument, Power, Reference, Term
 from grahtp._types import TINY, Array
-from grahtp.sensing.cache import most_stored
 from grahtp.sensing.protocol import scatter
 
 # The false-alarm rates, which add up to under 1% of clean solves. A background gets most of that,
@@ -25,7 +25,8 @@ DRIFT_BLOCKS = 8  # of flat readings, whose factors stand for a smooth drift in 
 # A term must also gain this share of the chi-squared that x takes from the noise. A smaller one
 # moves x by less than its error, and the uncertainty of a large x can imitate it.
 NEGLIGIBLE_SHARE = 0.05
-LEAST_EXCESS = 4  # of chi-squared over its mean, below which no term is significant
+# The least excess of chi-squared over its mean that such rates allow, with a margin.
+LEAST_EXCESS = {name: -math.log(rate) for name, rate in FALSE_ALARMS.items()}
 CONSTANT_COLUMN = 0.95  # a correlation with a constant field
 TESTED = tuple(FALSE_ALARMS)
 
@@ -75,27 +76,28 @@ def significance(name: str, chi_squared: float, degrees: int, fit: Regression) -
 
 def lacking_terms(problem: Problem, fit: Regression) -> list[str]:
     """Return the optional terms that a plain fit lacks, by one compiled pass over its residuals."""
-    A, (support, values), m = problem.A, fit.estimate, len(problem.y)
-    if problem.prior.sparse and len(support) <= most_stored(A):
-        fields = A.columns(support) @ values
-    else:
-        fields = np.ascontiguousarray(A.forward(scatter(values, support, problem.space.n)))
-    layout = problem.layouts[0]
+    fields, layout, m = fit.fields, problem.layouts[0], len(problem.y)
+    if fields is None:
+        x = scatter(fit.estimate.values, fit.estimate.support, problem.space.n)
+        fields = np.ascontiguousarray(problem.A.forward(x))
     blocks = min(layout.frames if layout.frames > 1 else DRIFT_BLOCKS, m)
-    has_one, strides = problem.setup.fit_background, layout.strides if m == layout.size else (1,)
+    is_image = len(layout.frame) > 1 and m == layout.size
+    has_one, strides = problem.setup.fit_background, layout.strides if is_image else (1,)
     state = fit.likelihood, fit.intensity, fit.background, has_one
     misfit, *gains = sums.term_scores(*state, fields, blocks, strides)
-    gains[0] *= not has_one
-    degrees = 1, 1 + problem.complex_fields, max(blocks - 1, 1), 1
-    scored = zip(TESTED, gains, degrees, strict=True)
-    found = [name for name, gain, count in scored if _passes(name, gain, count, misfit, fit)]
-    return [name for name in found if name in optional_terms(problem)]
+    degrees, variance = (1, fields.itemsize // 8, blocks - 1, 1), misfit / fit.likelihood.count
+    return [
+        name
+        for name, gain, count in zip(TESTED, gains, degrees, strict=True)
+        if gain > (count + LEAST_EXCESS[name]) * variance  # the quick answer
+        and _passes(name, gain, count, misfit, fit)
+        and name in optional_terms(problem)
+        and not (has_one and name == "background")
+    ]
 
 
 def _passes(name: str, gain: float, degrees: int, misfit: float, fit: Regression) -> bool:
     """Return whether a score test is significant, given the squared residuals that it explains."""
-    if gain * fit.likelihood.count < (degrees + LEAST_EXCESS) * misfit:  # the quick answer
-        return False
     gain *= fit.likelihood.count / fit.spare  # the rest of x would absorb its share of the term
     level = max(misfit - gain, misfit / fit.spare) / max(fit.spare - degrees, 1)
     return significance(name, gain / (level + TINY), degrees, fit) > 1

@@ -222,8 +222,10 @@ class Problem:
     @lazy
     def at_floor(self) -> Indices:
         """The readings that a floor has raised. No intensity is below zero, so that is no floor."""
-        is_zero = self.setup.data != "db" and not self.setup.fit_background and self.y.min() == 0
-        return NO_ROWS if is_zero else detector.at_ceiling(-self.raw)
+        is_linear = self.setup.data != "db" and not self.setup.fit_background
+        if is_linear and _core.extremes(self.y)[0] == 0:
+            return NO_ROWS
+        return detector.at_ceiling(-self.raw)
 
     @lazy
     def likelihood(self) -> Likelihood:

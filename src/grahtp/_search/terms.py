@@ -34,6 +34,8 @@ def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
         return []
     lacking = _lacking(search) if fit.size and fit.regression.misfit < math.inf else []
     sound, unclear = search.has_sound_fit, not fit.residuals.are_noise
+    if sound and not (lacking or unclear or fit.regression.background):  # the quick answer
+        return []
     # A false fit may imitate a background, as one bright pixel of an object does.
     may_imitate = unclear and _core.extremes(problem.y)[0] > 0
     pale = (may_imitate or not sound) and _has_low_contrast(problem)

@@ -52,12 +52,10 @@ def message(
     return [*said, minima.diagnosis.advice] if minima.diagnosis.advice else said
 
 
-def of_terms(fitted: dict[str, Any]) -> list[str]:
-    """Return a sentence on the terms of the instrument that were fitted, if there are any."""
-    parts = [TERMS[name](value) for name, value in fitted.items()]
-    if not parts:
-        return []
-    return [f"The fit includes {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}."]
+def of_terms(fitted: dict[str, Any]) -> str:
+    """Return a sentence on the terms of the instrument that were fitted."""
+    *others, last = (TERMS[name](value) for name, value in fitted.items())
+    return f"The fit includes {', '.join(others)}{' and ' * bool(others)}{last}."
 
 
 def of_readings(problem: Problem, fit: Regression) -> list[str]:

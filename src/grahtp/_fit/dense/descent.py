@@ -64,7 +64,7 @@ class Descent:
         unknowns = self.problem.space.unknowns(int(self.view.system.nonzero_columns.sum()))
         unknowns += self.problem.setup.fit_background
         state = self.residual, self.background, self.likelihood, self.intensity, self.misfit
-        return Regression(self.estimate(), *state, unknowns)
+        return Regression(self.estimate(), *state, unknowns, fields=self.fields)
 
 
 def descend(
