@@ -7,7 +7,6 @@ import numpy as np
 
 from grahtp._fit import error_bars
 from grahtp._fit.fit import Fit, Landscape, Regression
-from grahtp._fit.joint.modes import are_alike
 from grahtp._fit.minima import DISTINCT
 from grahtp._fit.residuals import reduced_chi_squared
 from grahtp._fit.stepwise import feasible, is_feasible
@@ -156,7 +155,7 @@ def _ambiguities(search: Search, x: Array, error: float) -> tuple[str, ...]:
     for rival in search.minima.rivals():
         if rival.name or (rival.odds > SERIOUS_ODDS and rival.distance > DISTINCT):
             names.append(rival.name or "twin")
-    if fit.regression.modes is not None and are_alike(fit.regression.modes):
+    if fit.regression.modes is not None:
         names.append("mixing")
     has_room = fit.size not in (0, problem.limit) and fit.landscape is not Landscape.UNIQUE
     if search.verdict.explains and has_room and not problem.A.column_scales.all():

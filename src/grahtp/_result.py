@@ -135,7 +135,7 @@ class Result:
     expected_error : the relative error of x to expect; infinite if nothing can be said
     noise : a `NoiseReport`, or None if nothing was fitted
     ambiguities : names for the other signals that are known to fit as well: "conjugate", "shift",
-        "reversal", "mixing" of equal modes, "unseen" for entries on columns of zeros, or "twin"
+        "reversal", "mixing" of the modes, "unseen" for entries on columns of zeros, or "twin"
     reconstructions : for an extended object, the aligned results of the independent starts that
         agree, each in the shape of `x`, which is their mean; else None
     checks : the seven `Check`s of the verdict, in order; empty if an earlier release saved this

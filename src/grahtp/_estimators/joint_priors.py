@@ -14,7 +14,7 @@ from grahtp._fit.fit import Errors, Fit, Landscape, Regression, Residuals
 from grahtp._fit.fitter import most_entries
 from grahtp._fit.joint import modes, stepwise
 from grahtp._fit.joint.correlated import with_correlated_errors
-from grahtp._fit.joint.denoised import denoised
+from grahtp._fit.joint.denoised import Denoised, denoised
 from grahtp._fit.joint.descent import descend
 from grahtp._fit.joint.point import Point
 from grahtp._fit.joint.uncertainty import Uncertainty
@@ -100,11 +100,12 @@ class JointStepwise(JointRegression):
 class JointPosterior(JointRegression):
     """The estimator for an image, or any dense signal with an informative prior."""
 
-    posterior_variance = 0.0  # of one entry, in the last run
+    last: Denoised
 
     def fit_signal(self, point: Point) -> Point:
         """Return the posterior mean, or an exact fit near it that the readings alone fix."""
-        mean, self.posterior_variance = denoised(point)
+        self.last = denoised(point)
+        mean = self.last.mean
         alone = mean.but()
         alone.freedom, alone.ridge = 1.0, 0.0
         if mean.residual**2 >= NOISE_FREE or alone.unknowns >= mean.likelihood.count:
@@ -114,7 +115,7 @@ class JointPosterior(JointRegression):
     def errors(self, point: Point, uncertainty: Uncertainty, level: float) -> Errors:
         if not point.ridge:
             return super().errors(point, uncertainty, level)
-        variances = np.full(len(point.support), self.posterior_variance)
+        variances = np.full(len(point.support), self.last.variance)
         noise = len(point.modes) * variances.sum() / (norm(point.modes) ** 2 + TINY)
         return Errors(variances, noise, self.plain.unseen)
 
@@ -122,9 +123,17 @@ class JointPosterior(JointRegression):
         fit = super().described(point, fit)
         return fit._replace(spare_readings=fit.regression.spare) if point.ridge else fit
 
+    def settled(self, point: Point) -> Point:
+        """Return the settled point, from a run of its own if the last was on a rejected model."""
+        point = super().settled(point)
+        return point if point.modes.shape == self.last.guess.shape else self.fit_signal(point)
+
     def evidence(self, found: Regression, repeats: Repeats) -> float:
         """Return the evidence of the prediction of each reading from the others."""
         miss = found.intensity + found.background - self.problem.y
         predicted = found.intensity + miss * (found.unknowns / found.spare)
+        mean, _, guess = self.last
+        if mean.ridge and found.likelihood.count < guess.view(float).size:  # it can fit any readings
+            predicted = mean.but(guess).intensity
         held_out = found._replace(intensity=np.maximum(predicted, 0), unknowns=0)
         return evidence(self.problem, held_out)

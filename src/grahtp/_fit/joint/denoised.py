@@ -5,6 +5,7 @@ Gauss-Newton step that is pulled towards the prior's guess, and the other is the
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,14 @@ STILL_SHARE = 0.01  # a run ends when a round moves the mean by this share of it
 FIRST_ERROR = 0.02  # the least relative error that a start is taken to have
 
 
-def denoised(point: Point) -> tuple[Point, float]:
-    """Return the posterior mean near a point, and the posterior variance of one entry."""
+class Denoised(NamedTuple):
+    mean: Point
+    variance: float  # of one entry
+    guess: Array  # the modes as the prior has them, without what the readings add
+
+
+def denoised(point: Point) -> Denoised:
+    """Return the posterior near a point."""
     problem, scale = point.problem, float(point.scales[0])
     size, parts = point.modes.view(float).size, problem.space.parts
     probe = random_signs(1, size)
@@ -32,12 +39,15 @@ def denoised(point: Point) -> tuple[Point, float]:
         J = Jacobian(point)
         ridge = max(point.variance, point.likelihood.level) / variance
         pull = J.unknowns(point.modes[None]) - centre
-        targets = np.stack([point.whitened, 0 * point.whitened])
-        step, drawn = J.solve(targets, ridge, np.concatenate([pull, probe]))
+        pulls, misses = np.concatenate([pull, probe]), np.stack([point.whitened, 0 * point.slope])
+        step, drawn = pulls + J.solve(misses - J.forward(pulls), ridge)
         share = np.clip(drawn @ probe[0] / size, *SHARE_RANGE)
         point = advanced(J, step[None], ridge, pull)[0].but()
         point.freedom, point.ridge = 1 - share, ridge
-        noisy = (J.unknowns(point.modes[None]) - share * centre) / (1 - share)
+        moved = J.unknowns(point.modes[None]) - centre
+        # How far the readings move the guess shows its error, of which a denoiser may be too sure.
+        variance = max(variance, norm(moved) ** 2 / (size * point.freedom))
+        noisy = centre + moved / point.freedom
         noise, before = variance * share / (1 - share), mean
         mean, share = _posterior(point, noisy, noise, scale)
         damping = min(DENOISING_DAMPING, STABLE_GAIN * point.freedom)
@@ -49,7 +59,7 @@ def denoised(point: Point) -> tuple[Point, float]:
             break
         if point.residual <= problem.tol:
             break
-    return point.but(problem_mean), noise * share * parts * scale**2
+    return Denoised(point.but(problem_mean), noise * share * parts * scale**2, J.values(centre)[0])
 
 
 def _posterior(point: Point, noisy: Array, noise: float, scale: float) -> tuple[Array, float]:

@@ -70,31 +70,25 @@ class Jacobian:
         return targets - self.term_steps(targets) @ self.T if len(self.T) else targets
 
     def solve(
-        self,
-        targets: Array,
-        ridge: float,
-        pulls: Array | None = None,
-        holds_terms: bool = False,
-        precision: float = STEP_GAIN,
+        self, targets: Array, ridge: float, holds_terms: bool = False, precision: float = STEP_GAIN
     ) -> Array:
-        """Return the d that minimises |J d - t|^2 + ridge |d - p|^2, for each target and pull."""
+        """Return, for each target t, the d that minimises |J d - t|^2 + ridge |d|^2."""
         project = np.asarray if holds_terms else self.beside_terms
         targets = project(targets)
-        pulls = np.zeros((len(targets), self.size)) if pulls is None else pulls
         if self.point.columns is None:
-            return self._by_conjugate_gradients(targets, ridge, pulls, holds_terms, precision)
+            return self._by_conjugate_gradients(targets, ridge, holds_terms, precision)
         J = project(self.matrix)
         self.point.budget.charge(J.size * self.size, 0)
         H = J @ J.T
         H.flat[:: self.size + 1] += max(ridge, LEAST_RIDGE * H.trace() / max(self.size, 1)) + TINY
-        return np.linalg.solve(H, J @ targets.T + ridge * pulls.T).T
+        return np.linalg.solve(H, J @ targets.T).T
 
     def _by_conjugate_gradients(
-        self, targets: Array, ridge: float, pulls: Array, holds_terms: bool, precision: float
+        self, targets: Array, ridge: float, holds_terms: bool, precision: float
     ) -> Array:
-        gradient = self.backward(targets) + ridge * pulls
+        gradient = self.backward(targets)
         found, direction, slope = np.zeros_like(gradient), gradient, _squares(gradient)
-        left = first = _squares(targets) + ridge * _squares(pulls)
+        left = first = _squares(targets)
         least_gain = precision * min(self.size / targets.shape[1], 1)
         for _ in range(MOST_JOINT_CG_STEPS if precision < STEP_GAIN else MOST_JOINT_CG_STEPS // 4):
             image = self.forward(direction)

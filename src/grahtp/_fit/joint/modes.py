@@ -7,7 +7,7 @@ from grahtp._fit.joint.point import Point
 from grahtp._fit.joint.uncertainty import signals
 from grahtp._problem.problem import AMPLE, Problem
 from grahtp._problem.terms import Background, Reference
-from grahtp._types import TINY, Array, norm
+from grahtp._types import TINY, norm
 
 MOST_FOUND_MODES = 4
 BRIGHT_COLUMNS = 3  # that join the support with a further sparse mode
@@ -91,12 +91,3 @@ def in_order(point: Point) -> Point:
     if problem.space.nonnegative or problem.setup.terms.reference is not None:
         return point.mixed(np.eye(len(x))[np.argsort(-gram.diagonal().real)])
     return point.mixed(np.linalg.eigh(gram.real if problem.real else gram)[1].conj().T[::-1])
-
-
-def are_alike(modes: Array) -> bool:
-    """Return whether the first two modes are so equal in strength that noise decides their mixing.
-
-    It turns them by the error along one direction, over their relative difference in energy.
-    """
-    first, second = map(norm, modes[:2])
-    return (first**2 - second**2) * np.sqrt(modes.shape[1]) < 2 * first * second

@@ -119,7 +119,7 @@ class Uncertainty:
         """The change of the signal that best imitates each unknown of the terms."""
         if not len(self.J.T):
             return np.empty((0, self.J.size))
-        return self.J.solve(self.J.T, self.point.ridge, None, True, self.precision)
+        return self.J.solve(self.J.T, self.point.ridge, True, self.precision)
 
     @lazy
     def _information(self) -> Array:
