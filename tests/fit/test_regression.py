@@ -45,6 +45,18 @@ def instance(rng, matrix, signal, noise=Noise.INTENSITY, background=0.0, wrap=np
     )
 
 
+@pytest.mark.parametrize("fading", [1e-3, 0.5, 100])
+@pytest.mark.parametrize("miss", [1e-5, 0.3])
+def test_the_deviance_with_fading(rng, fading, miss):
+    y = rng.exponential(size=50)
+    model = Likelihood(Noise.POISSON, y, rng.random(50), 0.1, fading=fading)
+    light = y * np.exp(miss * rng.standard_normal(50))
+    for found, expected in zip(
+        model.linearise(light), twin.misfit_and_residual(model, light), strict=True
+    ):
+        assert_allclose(found, expected, rtol=1e-3 if miss < 0.1 else 1e-9)
+
+
 @every_kind
 @every_noise
 @pytest.mark.parametrize("free", [False, True])

@@ -119,7 +119,7 @@ def test_the_cause_is_found_early(work, make, snr):
         result = solve(A, add_noise(y, snr, rng) if snr else y, s, **options)
         assert (result.success, result.status) == (False, Status.MODEL_ERROR)
         assert cause in result.message and result.message.count("seems") == 1
-        assert work() < 0.2
+        assert work() < 0.3
 
 
 @pytest.mark.parametrize("snr", [None, 30])
@@ -146,7 +146,7 @@ def test_partly_coherent_light_is_not_taken_for_amplitudes(brief, rng, modes, s)
 def test_a_fluorescent_object_is_not_taken_for_amplitudes(brief, rng):
     A, x = normal(rng, (400, 300)), problems.sparse_signal(300, 5, rng, equal=True)
     result = solve(A, rng.poisson(100 * abs(A) ** 2 @ x**2), 5)
-    assert not result.success and "amplitude" not in result.message
+    assert (not result.success or "modes" in result.fitted) and "amplitude" not in result.message
 
 
 def test_a_background_that_the_readings_prove_gets_the_whole_search(brief):

@@ -27,10 +27,12 @@ from grahtp._fit.structure import judged_residuals, with_serial_misfit
 from grahtp._fit.symmetries import distance, distance_of_modes
 from grahtp._fit.terms import identifiable_terms
 from grahtp._problem.corrected import corrected
+from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.problem import Problem
 from grahtp._types import NotFinite, lazy
 
-MOST_MODEL_CHANGES, MOST_REVISION_PRODUCTS = 14, 2000  # in one fit
+MOST_MODEL_CHANGES, MOST_REVISION_PRODUCTS = 16, 2000  # in one fit
+NOISE_REVISIONS = 3  # in a row, because two models may each prefer the fit under the other
 
 
 class JointRegression(Estimator):
@@ -57,8 +59,7 @@ class JointRegression(Estimator):
 
     def settled(self, point: Point) -> Point:
         """Return the point after every significant revision of its model."""
-        rough, tried = point.likelihood, set[str]()
-        budget = self.budget
+        rough, tried, budget, in_a_row = point.likelihood, set[str](), self.budget, 0
         most = budget.spent + max(budget.usual, MOST_REVISION_PRODUCTS * budget.product)
         for _ in range(MOST_MODEL_CHANGES):
             if budget.spent > most and budget.total < math.inf:
@@ -66,16 +67,15 @@ class JointRegression(Estimator):
             untried = [name for name in self.optional if name not in tried]
             if revised := revisions.with_more_terms(point, untried):
                 tried.update(revised.instrument.fitted)  # so that no term comes and goes for ever
-                point = self.fit_signal(revised)
+                point, in_a_row = self.fit_signal(revised), 0
             elif point.likelihood is rough and is_hopeless(self.problem, point.regression()):
                 break
             elif revised := self._with_another_mode(point, tried):
-                point = revised
-            elif revised := (
-                self._with_other_noise(point, point.likelihood is rough)
-                or revisions.with_one_term_less(point)
-            ):
-                point = self.fit_signal(revised)
+                point, in_a_row = revised, 0
+            elif in_a_row < NOISE_REVISIONS and (revised := self._with_other_noise(point, rough)):
+                point, in_a_row = self.fit_signal(revised), in_a_row + 1
+            elif revised := revisions.with_one_term_less(point) or modes.with_one_less(point):
+                point, in_a_row = self.fit_signal(revised), 0
             else:
                 break
         return point
@@ -91,10 +91,10 @@ class JointRegression(Estimator):
             return distance(problem, first.estimate, second.estimate)
         return distance_of_modes(problem, first, second)
 
-    def _with_other_noise(self, point: Point, is_provisional: bool) -> Point | None:
+    def _with_other_noise(self, point: Point, rough: Likelihood) -> Point | None:
         found = point.regression()
         aside = excluded_readings(self.problem, found)
-        model = revised_likelihood(self.problem, found, aside, is_provisional)
+        model = revised_likelihood(self.problem, found, aside, point.likelihood is rough)
         return None if model is None else point.but(likelihood=model)
 
     def _with_another_mode(self, point: Point, tried: set[str]) -> Point | None:

@@ -133,7 +133,9 @@ class JointPosterior(JointRegression):
         miss = found.intensity + found.background - self.problem.y
         predicted = found.intensity + miss * (found.unknowns / found.spare)
         mean, _, guess = self.last
-        if mean.ridge and found.likelihood.count < guess.view(float).size:  # it can fit any readings
+        if (
+            mean.ridge and found.likelihood.count < guess.view(float).size
+        ):  # it can fit any readings
             predicted = mean.but(guess).intensity
         held_out = found._replace(intensity=np.maximum(predicted, 0), unknowns=0)
         return evidence(self.problem, held_out)

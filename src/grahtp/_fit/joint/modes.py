@@ -22,7 +22,8 @@ def may_lack_one(problem: Problem, fit: Regression) -> bool:
 
     The speckle of such a mode would scatter the readings by about its mean.
     """
-    count, may_enter = len(fit.all_modes), "modes" in problem.setup.terms.optional
+    count, terms = len(fit.all_modes), problem.setup.terms
+    may_enter = "modes" in terms.optional and terms.reference is None  # which each mode would add
     if not may_enter or fit.background <= 0 or count == MOST_FOUND_MODES:
         return False
     # Behind a real A, a second real mode is the imaginary part of a complex signal.
@@ -67,6 +68,15 @@ def _with_bright_columns(point: Point) -> Point:
     scores[point.support] = -np.inf
     count = min(BRIGHT_COLUMNS, len(scores) - len(point.support))
     return point.on(np.r_[point.support, np.argsort(-scores)[:count]])
+
+
+def with_one_less(point: Point) -> Point | None:
+    """Return the point without its weakest mode, if that was not asked for and has lost its use."""
+    if len(point.modes) <= point.problem.setup.terms.modes:
+        return None
+    point = in_order(point)
+    fewer = point.mixed(np.eye(len(point.modes))[:-1])
+    return None if is_significant(fewer, point) else fewer
 
 
 def is_significant(point: Point, larger: Point) -> bool:

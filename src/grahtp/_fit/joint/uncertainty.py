@@ -43,8 +43,8 @@ class Uncertainty:
     def is_open(self) -> bool:
         """Whether a term can trade with the signal, or one entry with another."""
         if self.point.columns is not None and self.J.size:
-            curvatures = self._curvatures[0]
-            if curvatures[0] < OPEN_SHARE**2 * curvatures[-1]:
+            curvatures = self._curvatures[0][self._turns :]
+            if len(curvatures) and curvatures[0] < OPEN_SHARE**2 * curvatures[-1]:
                 return True
         return bool(self._term_directions[0].min(initial=1) < OPEN_SHARE)
 
@@ -131,14 +131,18 @@ class Uncertainty:
     @lazy
     def _term_directions(self) -> tuple[Array, Array]:
         """The combinations of the terms' unknowns, and the share of each that x cannot imitate."""
-        point, lengths = self.point, np.linalg.norm(self.J.T, axis=1) + TINY
+        lengths = np.linalg.norm(self.J.T, axis=1) + TINY
         information = np.nan_to_num(self._information / np.outer(lengths, lengths))
         shares, directions = np.linalg.eigh(information)
-        # A reference turns with the global phase, which is no error.
-        reference = point.instrument.fitted.get("reference")
-        turns = len(point.modes) * point.problem.space.parts - 1 if reference else 0
-        turns *= point.problem.setup.terms.reference is None and not point.ridge
-        return shares[turns:], directions[:, turns:] / lengths[:, None]
+        return shares[self._turns :], directions[:, self._turns :] / lengths[:, None]
+
+    @property
+    def _turns(self) -> int:
+        """The number of ways in which a fitted reference turns with x, which is no error."""
+        point = self.point
+        is_free = "reference" in point.instrument.fitted and not point.ridge
+        is_free &= point.problem.setup.terms.reference is None
+        return (len(point.modes) * point.problem.space.parts - 1) * is_free
 
     def _aligned(self, steps: Array) -> Array:
         """Return steps as changes of the modes, less their part along the symmetries."""
