@@ -60,9 +60,11 @@ class JointStepwise(JointRegression):
         response = instrument.transposed(used)
         intensity = power(point.scattered[0]) * instrument.transposed(ratio) / (response + TINY)
         plain = plain_problem(problem, intensity, instrument.covered(used))
+        if not plain.unit:
+            return fit
         no_minima = Minima(plain, self.minima.criteria, lambda best, other: 0.0)
         estimator = StepwiseRegression(plain, self.budget, no_minima)
-        scale = math.sqrt(problem.unit / (plain.unit + TINY))
+        scale = math.sqrt(problem.unit / plain.unit)
         start = Estimate(point.support, scale * point.modes[0])
         estimator.fitter.start(start, plain.squares if fit.is_exact else plain.amplitudes, 0)
         own, _ = estimator.with_statistics(estimator.fitter.regression())

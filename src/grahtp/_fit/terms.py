@@ -69,7 +69,7 @@ def significance(name: str, chi_squared: float, degrees: int, fit: Regression) -
     The term is significant if that exceeds 1.
     """
     beyond = chi_squared - NEGLIGIBLE_SHARE * fit.unknowns * fit.likelihood.count / fit.spare
-    if not beyond > degrees or fit.spare <= 2 * degrees:
+    if not beyond > degrees > 0 or fit.spare <= 2 * degrees:
         return 0.0
     return FALSE_ALARMS[name] / (float(fdtrc(degrees, fit.spare, beyond / degrees)) + TINY)
 

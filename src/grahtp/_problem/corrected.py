@@ -24,15 +24,17 @@ def corrected(problem: Problem, instrument: Instrument) -> Problem:
     """Return the plain problem that is left, whose x is in the same units for the user."""
     usable = problem.inliers * 1.0
     usable[problem.at_ceiling] = 0
-    return plain_problem(
-        problem, deconvolved(problem, instrument, usable), instrument.covered(usable)
-    )
+    intensity = deconvolved(problem, instrument, usable)
+    return plain_problem(problem, intensity, instrument.covered(usable))
 
 
 def plain_problem(problem: Problem, intensity: Array, in_use: Array) -> Problem:
     """Return the problem of these intensities, one for each row of A, without any terms."""
     setup = problem.setup.but(data="intensity", noise="auto", sensor=problem.setup.given)
     setup.terms, setup.fit_background, setup.is_joint = NO_TERMS, False, False
+    in_use = in_use & np.isfinite(intensity)
+    if not in_use.any():  # the readings then say nothing, as zeros do
+        return Problem(setup, Frame(np.zeros(len(intensity))))
     return Problem(setup, Frame(intensity * problem.unit, in_use))
 
 

@@ -18,7 +18,7 @@ from grahtp._search.strategies import CRYSTAL, DENSE, SPARSE, strategy_for
 from grahtp._search.strategy import EARLY
 from grahtp._search.terms import likely_terms
 from grahtp._search.trials import in_place_of
-from grahtp._types import power
+from grahtp._types import TINY, power
 from grahtp.priors import Compact, Dense, Prior
 
 # A sparse fit is held to this size until a dense one has been tried, which then costs less.
@@ -147,7 +147,7 @@ def _strong_entries(dense: Fit, error: float) -> np.ndarray | None:
     if variances is None:
         variances = (EXACT_MARGIN * error) ** 2 * energies.mean()
     else:
-        variances = variances * (error**2 / dense.errors.noise)
+        variances = variances * (error**2 / (dense.errors.noise + TINY))
     is_complex = dense.estimate.values.dtype.kind == "c"
     by_chance = -np.expm1(-FAINT_ENTRY * error**2) if is_complex else error
     if np.mean(energies < FAINT_ENTRY * variances) < min(SPARSE_ZEROS + by_chance, SURELY_SPARSE):

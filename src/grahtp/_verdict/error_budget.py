@@ -22,7 +22,7 @@ class ErrorBudget(NamedTuple):
 
     @property
     def error(self) -> float:
-        return math.sqrt(sum(self))
+        return math.sqrt(total) if (total := sum(self)) >= 0 else math.inf  # also for a NaN
 
 
 def error_budget(problem: Problem, minima: Minima) -> ErrorBudget:

@@ -12,6 +12,7 @@ from grahtp._types import Array
 
 # A drift is a polynomial with one coefficient for so many readings, up to this degree.
 READINGS_PER_DEGREE, HIGHEST_DEGREE = 30, 8
+LOG_RANGE = -20, 20  # of a factor; a false fit may try to switch frames off
 MOST_DERIVATIVES = 2**25  # frames times readings; beyond it, the frames have a smooth drift
 
 
@@ -26,7 +27,7 @@ class Power(Term):
         self.values, self.factors = np.zeros(len(self.shapes)), np.ones(self.shapes.shape[1])
 
     def at(self, values: Array) -> "Power":
-        other, factors = super().at(values), np.exp(values @ self.shapes)
+        other, factors = super().at(values), np.exp((values @ self.shapes).clip(*LOG_RANGE))
         other.factors = factors / factors.mean()
         return other
 
