@@ -11,7 +11,7 @@ BASE ?= HEAD
 SEED ?= 0
 RELEASE := 1edd393
 
-.PHONY: demo test rates lint gate bench headline priors diffraction recovery paper limits fuzz native sanitize clean
+.PHONY: demo test rates lint gate bench headline priors diffraction recovery instrument paper limits fuzz native sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -61,6 +61,10 @@ diffraction: $(VENV)/installed
 recovery: $(VENV)/installed
 	$(BIN)/python -m bench.recovery
 	$(BIN)/python -m bench.verdict
+
+instrument: $(VENV)/installed
+	for study in terms summed instruments model_errors measured; do \
+		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench.$$study || exit; done
 
 paper: $(VENV)/installed
 	$(TIMED) $(BIN)/python -m bench.paper $(ARGS)

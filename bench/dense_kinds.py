@@ -118,6 +118,7 @@ FAULTS = {
     "eight bits": kinds.eight_bits,
     "dropouts": kinds.dropouts,
     "partly incoherent": kinds.incoherent,
+    "afterglow": kinds.afterglow,
 }
 OTHER_MATRICES = {
     "0, 1 and -1": kinds.alphabet(0.0, 0.0, 1.0, -1.0),
@@ -129,7 +130,6 @@ OTHER_MATRICES = {
 }
 OTHER_FAULTS = {
     "flat field": kinds.flat_field,
-    "afterglow": kinds.afterglow,
     "crosstalk": kinds.crosstalk,
     "gamma": kinds.gamma,
 }

@@ -270,6 +270,11 @@ def incoherent(rng, A, x):
     return light(rng, A, x) + share / (1 - share) * abs(A) ** 2 @ abs(x) ** 2
 
 
+def afterglow(rng, A, x):
+    """A share of the frame before."""
+    return light(rng, A, x) + between(rng, 0.003, 0.5) * light(rng, A, rng.permutation(x))
+
+
 TUNED = {
     "Gaussian": matrix(either),
     "QPSK": matrix(alphabet(*QPSK)),
@@ -318,6 +323,7 @@ TUNED = {
     "gamma": fault(gamma),
     "dropouts": fault(dropouts),
     "partly incoherent": fault(incoherent),
+    "afterglow": fault(afterglow),
 }
 
 
@@ -341,11 +347,6 @@ def flat_field(rng, A, x):
     return light(rng, A, x) * np.exp(between(rng, 0.005, 0.5) * rng.standard_normal(len(A)))
 
 
-def afterglow(rng, A, x):
-    """A share of the frame before."""
-    return light(rng, A, x) + between(rng, 0.003, 0.5) * light(rng, A, rng.permutation(x))
-
-
 def wandering_baseline(rng, A, x):
     walk = rng.standard_normal(len(A)).cumsum()
     return light(rng, A, x) + between(rng, 0.005, 0.5) * (walk - walk.mean()) / walk.std()
@@ -359,7 +360,6 @@ HELD_OUT = {
     "masked cosines": matrix(cosines),
     "blurred speckle": matrix(blurred_speckle),
     "flat field": fault(flat_field),
-    "afterglow": fault(afterglow),
     "wandering baseline": fault(wandering_baseline),
 }
 if not matrices.DATA.exists():

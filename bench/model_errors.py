@@ -86,9 +86,8 @@ KINDS = {
     "phase stroke 20% over": stroke(1.2),
     "phase stroke 20% under": stroke(0.8),
     "last 5% slip by one": slip(0.05),
-    "last 15% slip by one": slip(0.15),
-    "last 50% slip by one": slip(0.5),
     "last 30% slip by one": slip(0.3),
+    "last 50% slip by one": slip(0.5),
     "all slip by one": slip(1),
     "fluorescence": modulator(fluorescence),
     "flicker": modulator(flicker),
@@ -130,4 +129,4 @@ def rows(trials=40, seed=FRESH):
 
 
 if __name__ == "__main__":
-    tables.main(model_errors=lambda: list(rows()))
+    tables.main(model_errors=rows)

@@ -14,7 +14,7 @@ from grahtp._search.alternatives import Alternative
 from grahtp._search.loop import Search
 from grahtp._search.strategies import OBJECT, strategy_for
 from grahtp._types import TINY, Estimate, power
-from grahtp.sensing.protocol import ROUND_OFF, scatter
+from grahtp.sensing.protocol import BLOCK_ENTRIES, ROUND_OFF, scatter
 
 SURE_CHI_SQUARED = 30  # by which an alternative must fit better, beyond its further unknowns
 OBJECT_TERM_NATS = 5  # a term must cut the misfit of an object by an eighth
@@ -179,7 +179,8 @@ def with_imaginary_part(estimate: Estimate, problem: Problem) -> Estimate:
     Behind a real A, a real fit is a saddle point, which Gauss-Newton would not leave.
     """
     energies, (support, values) = problem.diagnostics.row_energies, estimate
-    turned = _core.top(abs(values), min(len(values), MOST_TURNED))
+    most = min(MOST_TURNED, max(2, BLOCK_ENTRIES // len(energies)))
+    turned = _core.top(abs(values), min(len(values), most))
     columns = problem.A.columns(support[turned]) / np.sqrt(energies)[:, None]
     field = columns @ values[turned]
     if len(turned) < len(values):

@@ -106,7 +106,8 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
         required = min(criteria.twin_starts, 2) if unbeaten else criteria.twin_starts
         return Check("reproducibility", starts >= required, float(starts), float(required))
     strong, are_noise = fit.evidence > STRONG_EVIDENCE, fit.residuals.are_noise
-    error = math.sqrt(budget.noise + budget.competing + budget.undetected)
+    own = fit.errors.noise + fit.errors.undetected + fit.residuals.missing  # not the answer's
+    error = math.sqrt(own + budget.competing)
     sharp = error < SHARP_SHARE[fit.landscape] * criteria.most_error
     if rugged:
         required = criteria.hits if are_noise else criteria.hits_if_unclear

@@ -82,7 +82,8 @@ class Uncertainty:
         count = BLOCK_DRAWS if point.columns is None else BLOCKS
         count = frames if 2 < frames <= BLOCKS else count
         blocks = np.array_split(np.arange(m), min(count, m))
-        rests = (point.but(likelihood=point.likelihood.without(block)) for block in blocks)
+        instrument = point.instrument.holding("power")  # whose mean needs every block
+        rests = (point.but(None, instrument, point.likelihood.without(block)) for block in blocks)
         steps = np.concatenate([self._step_from(rest) for rest in rests])
         return self._aligned(steps - steps.mean(axis=0)) * math.sqrt(1 - 1 / len(steps))
 

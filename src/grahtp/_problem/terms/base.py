@@ -1,7 +1,7 @@
 """What the regression asks of a term of the model."""
 
 import copy
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ class Term:
     The defaults do none of that. Intensities lie along the last axis, so a stack is mapped at once.
     """
 
-    name: ClassVar[str] = ""  # as the user knows it, if it is fitted
+    name: str = ""  # as the user knows it, if it is fitted
     values: Array = np.empty(0)  # its real unknowns, which are all zero if it has no effect
     field: Array | float = 0.0
     offset: float = 0.0

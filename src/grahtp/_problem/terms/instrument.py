@@ -1,5 +1,7 @@
 """The terms of a model together, in the order in which the light meets them."""
 
+import copy
+
 import numpy as np
 
 from grahtp._problem.terms.background import Background
@@ -83,6 +85,13 @@ class Instrument(tuple[Term, ...]):
         """Return the instrument with these fitted terms, in place of any of the same names."""
         kept = self.without(*(term.name for term in terms))
         return Instrument(sorted([*kept, *terms], key=lambda term: ORDER.index(type(term))))
+
+    def holding(self, name: str) -> "Instrument":
+        """Return the instrument with this term taken as known."""
+        terms = [copy.copy(term) for term in self]
+        for term in (term for term in terms if term.name == name):
+            term.name, term.values = Term.name, Term.values
+        return Instrument(terms)
 
     def without(self, *names: str) -> "Instrument":
         return Instrument(term for term in self if term.name not in names)
