@@ -138,7 +138,7 @@ def test_an_error_of_the_model_is_reported_as_such():
     def trial(rng):
         A, y, x = measured(specimen(rng), rng, beam_stop=0)
         partly_coherent = np.rint(ndimage.gaussian_filter(y.data * 1.0, 0.4, mode="wrap"))
-        result = solve(A, partly_coherent, **NONNEGATIVE)
+        result = solve(A, partly_coherent, fit="none", **NONNEGATIVE)
         named = result.status is Status.REPRODUCIBLE and "error of the model" in result.message
         return named and result.success and error(result, x) < 0.25
 

@@ -22,6 +22,7 @@ MOST_FADING = 100  # over the mean intensity; beyond it, the shot noise is negli
 # The nats that a fitted variance function must gain: what chance gives once in a hundred, and for
 # each reading enough to lower the error of x by 3%.
 VARIANCE_COST, VARIANCE_COST_EACH = 4, 0.015
+NEARLY_CONSTANT = 0.2  # a variance that rises by less, up to the mean intensity, cannot gain that
 UNEVEN_GAINS = 3  # over the least; weights that are wrong by less than this cost little
 CLEARANCE = 1.5  # the floor is raised by this many times the most negative reading
 SHOT_NOISE = 0.5, 1.6  # the scatter of counts, over that of a Poisson law
@@ -178,7 +179,7 @@ def _of_variance_function(
         above, intensity, miss = above / energy, intensity / energy, miss / energy
     mean = max(mean - fit.background, LEAST_FLOOR * mean)
     read, shot, fading = sums.variance_function(miss, intensity, weights, LEAST_FLOOR * mean)
-    if not (shot or fading):
+    if shot * mean + fading * mean**2 <= NEARLY_CONSTANT * read:
         return
     deficit = -_core.extremes(above if weights is None else above * (weights > 0))[0]
     least = CLEARANCE * max(deficit, 0.0) + LEAST_FLOOR * mean
