@@ -117,7 +117,7 @@ class JointRegression(Estimator):
         return MaximumLikelihood(plain, self.budget, self.minima)
 
     def described(self, point: Point, fit: Fit) -> Fit:
-        """Return the fit with what the operator implies: its landscape, and any twins."""
+        """Return the fit with what the operator implies: its landscape, and whether x is fixed."""
         rugged = self.plain.landscape is Landscape.RUGGED
         fit = fit._replace(landscape=Landscape.RUGGED if rugged else Landscape.INCOHERENT)
         is_open = self.problem.prior.is_gaussian(self.problem.space) and self.plain.leaves_x_open

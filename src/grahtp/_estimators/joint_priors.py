@@ -69,7 +69,7 @@ class JointStepwise(JointRegression):
         estimator.fitter.start(start, plain.squares if fit.is_exact else plain.amplitudes, 0)
         own, _ = estimator.with_statistics(estimator.fitter.regression())
         landscape = max(own.landscape, Landscape.INCOHERENT, key=lambda kind: kind.value)
-        if len(point.modes) > 1 or point.fields is not point.scattered:
+        if len(point.modes) > 1 or instrument.has_reference:
             return fit._replace(landscape=landscape)
         rivals = (
             rival._replace(estimate=Estimate(rival.estimate.support, rival.estimate.values / scale))

@@ -64,10 +64,8 @@ def identifiable_terms(problem: Problem) -> list[str]:
 
 
 def significance(name: str, chi_squared: float, degrees: int, fit: Regression) -> float:
-    """Return the term's false-alarm rate over the chance that noise would give this chi-squared.
-
-    The term is significant if that exceeds 1.
-    """
+    """Return a number that exceeds 1 if a term is significant: its false-alarm rate over the
+    p-value of this chi-squared."""
     beyond = chi_squared - NEGLIGIBLE_SHARE * fit.unknowns * fit.likelihood.count / fit.spare
     if not beyond > degrees > 0 or fit.spare <= 2 * degrees:
         return 0.0
@@ -113,11 +111,13 @@ def significant_terms(
     rows = np.concatenate([larger.derivatives(fields), [fit.intensity]])
     rows *= slope
     gram, scores, misfit = rows @ rows.T, rows @ whitened, float(whitened @ whitened)
-    gram.flat[:: len(gram) + 1] *= 1 + 1e-9
+    np.fill_diagonal(gram, gram.diagonal() * (1 + 1e-9) + TINY)
     # The scale of x and the terms in the fit are free, and so are projected out.
     owners = np.array([term.name for term in larger for _ in term.values] + [""])
     free = ~np.isin(owners, [term.name for term in new])
-    taken = dposv(gram[free][:, free] + TINY, gram[free])[1]
+    _, taken, fault = dposv(gram[free][:, free], gram[free])
+    if fault:
+        return []
     gram, scores = gram - gram[:, free] @ taken, scores - scores[free] @ taken
     found = []
     for term in new:

@@ -12,6 +12,7 @@ from grahtp._types import Array, MatrixLike, squeezed
 from grahtp.sensing.convert import as_sensing
 from grahtp.sensing.protocol import SINGLE, Sensing
 
+# The names for users. The first four are classes of terms/, and the others are freedoms of x.
 TERMS = ("background", "reference", "power", "blur", "modes", "complex")
 MOST_MODES = 16
 
@@ -49,7 +50,7 @@ def specified(
     for name in names:
         _checks.one_of("fit", name, ("auto", "none", *TERMS))
     forced = {*names, *["background"] * bool(fit_background)} - {"auto", "none"}
-    optional = set() if "none" in names else set(TERMS) - forced
+    optional = set() if "none" in names else set(TERMS) - (forced - {"modes"})
     if modes is not None:
         optional.discard("modes")
         modes = _checks.integer("modes", modes, 1 + ("modes" in forced), MOST_MODES)

@@ -42,7 +42,8 @@ class Alternative(NamedTuple):
     frees_signal: bool = False  # it frees a part of x, whose intensity would pass for noise
     changes_units: bool = False
     share: float = 0.0  # of the effort, for which it is searched beyond a refit of the best fit
-    term: str = ""  # set if the solver may take this problem on by itself, as a term of the model
+    # The solver may switch to the problem if this is "background", "complex" or "any" terms.
+    term: str = ""
 
 
 def evident_fault(problem: Problem) -> str:

@@ -56,7 +56,8 @@ def diagnose(search: Search, thorough: bool) -> Search | None:
     if search.has_sound_fit:
         return decide(search, terms.likely_terms(search))
     if advice := alternatives.evident_fault(problem):
-        return _conclude(search, Diagnosis(advice, math.inf))
+        _conclude(search, Diagnosis(advice, math.inf))
+        return None
     found = alternatives.alternatives_to(problem)
     shared = [
         one._replace(share=_share(search, one, thorough))
@@ -95,7 +96,8 @@ def check_residuals(search: Search) -> Search | None:
     if fit.residuals.are_noise and not suspicious:
         return None
     if advice := alternatives.evident_fault(problem):
-        return _conclude(search, Diagnosis(advice, math.inf))
+        _conclude(search, Diagnosis(advice, math.inf))
+        return None
     if not has_time or (suspicious and is_drowned(problem, fit)):
         return None
     if suspicious:
@@ -132,7 +134,8 @@ def decide(search: Search, options: Iterable[Alternative]) -> Search | None:
     advice = alternative.frees_signal and centre.tilt(problem, found) or alternative.advice
     # Readings that fit exactly without the fault deserve better than an approximation.
     ruled_out = alternative.changes_units or trial.fit.is_exact
-    return _conclude(search, Diagnosis(advice, math.inf if ruled_out else bias))
+    _conclude(search, Diagnosis(advice, math.inf if ruled_out else bias))
+    return None
 
 
 def _best_trial(search: Search, options: list[Alternative]) -> Trial | None:
@@ -161,9 +164,8 @@ def _is_rough(search: Search) -> bool:
     return size > search.minima.criteria.most_error / 2
 
 
-def _conclude(search: Search, diagnosis: Diagnosis) -> Search | None:
+def _conclude(search: Search, diagnosis: Diagnosis) -> None:
     """Add the diagnosis to the minima. It ends the search unless its effect is small."""
     search.minima.diagnosis = diagnosis
     search.update_verdict()
     search.is_over |= not search.has_sound_fit
-    return None

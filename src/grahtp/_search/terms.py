@@ -33,20 +33,18 @@ def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
     if not may_enter(problem) or search.meets_tolerance:
         return []
     lacking = _lacking(search) if fit.size and fit.regression.misfit < math.inf else []
-    sound, unclear = search.has_sound_fit, not fit.residuals.are_noise
-    if sound and not (lacking or unclear or fit.regression.background):  # the quick answer
+    sound, are_noise = search.has_sound_fit, fit.residuals.are_noise
+    if sound and are_noise and not (lacking or fit.regression.background):  # the quick answer
         return []
-    # A false fit may imitate a background, as one bright pixel of an object does.
-    may_imitate = unclear and _core.extremes(problem.y)[0] > 0
-    pale = (may_imitate or not sound) and _has_low_contrast(problem)
-    may_add_background = (
-        "background" in problem.setup.terms.optional and not problem.setup.fit_background
-    )
-    failed = not sound or (unclear and not search.verdict.success)
-    blind, found = (pale and not sound) or (thorough and failed), []
-    if may_add_background and (lacking == ["background"] or pale or blind):
+    # Even a sound fit may imitate a background, as one bright pixel of an object does.
+    may_imitate = not are_noise and _core.extremes(problem.y)[0] > 0
+    low_contrast = (may_imitate or not sound) and _has_low_contrast(problem)
+    failed = not sound or not (are_noise or search.verdict.success)
+    try_all, found = (low_contrast and not sound) or (thorough and failed), []
+    is_optional = "background" in problem.setup.terms.optional and not problem.setup.fit_background
+    if is_optional and (lacking == ["background"] or low_contrast or try_all):
         found.append(_with_share(search, altered(problem, "", fit_background=True), "background"))
-    if {*lacking} - {"background"} or blind or modes.may_lack_one(problem, fit.regression):
+    if {*lacking} - {"background"} or try_all or modes.may_lack_one(problem, fit.regression):
         found.append(any_terms(search))
     # A second trial from much the same fit would end the same way.
     return [one for one in found if search.tried.get(one.term, -math.inf) < _outdated_below(fit)]

@@ -115,7 +115,7 @@ class Trial(NamedTuple):
         if self.search.strategy is OBJECT:  # whose fits differ in outline, which their scores count
             return self.fit.score > mine.score + OBJECT_TERM_NATS
         gain = _gain(mine.regression, found)
-        if self.alternative.term == "any":  # the joint regression has tested each of its terms
+        if self.alternative.term == "any":  # the joint regression tests its terms itself
             return gain > 0
         return significance("background", gain, 1, found) > 1
 

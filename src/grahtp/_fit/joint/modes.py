@@ -11,7 +11,9 @@ from grahtp._types import TINY, norm
 
 MOST_FOUND_MODES = 4
 BRIGHT_COLUMNS = 3  # that join the support with a further sparse mode
-LEAST_SCATTER = 0.2  # over the background; five summed wavelengths still give over twice this
+# A background may be a mode if the readings' deviation is this share of it. Five summed wavelengths
+# still give over twice as much.
+LEAST_SCATTER = 0.2
 NEW_MODE_SHARES = 0.01, 0.5  # the range of a new mode's intensity, over that of the others
 # A mode is chosen from all directions, so noise gives it up to about twice its unknowns.
 MODE_CHI_SQUARED = 3  # for each unknown

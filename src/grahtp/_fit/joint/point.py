@@ -61,7 +61,7 @@ class Point:
     def on(self, support: Indices) -> "Point":
         """Return the point on another support, where new entries are zero."""
         modes = np.ascontiguousarray(self.in_full(self.modes)[:, support])
-        return Point(self.budget, support, modes, self.instrument, self.likelihood)
+        return Point(self.budget, support, modes, self.instrument, self.likelihood, self.problem)
 
     def in_full(self, values: Array) -> Array:
         return scatter(values, self.support, self.problem.space.n)
@@ -87,7 +87,7 @@ class Point:
 
     @property
     def rotations(self) -> Array:
-        """A basis of the infinitesimal unitary mixings of the modes that change no reading."""
+        """Matrices that span the infinitesimal mixings of the modes which change no reading."""
         count, real = len(self.modes), self.problem.real
         units = np.eye(count * count).reshape(-1, count, count)
         mixings = units - units.swapaxes(1, 2)

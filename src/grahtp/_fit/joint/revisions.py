@@ -30,7 +30,8 @@ def with_one_term_less(point: Point) -> Point | None:
         * terms[name].is_physical
         for name in names
     }
-    weakest = min(names, key=significances.__getitem__)
+    # Of terms that mask each other, a background is the simplest, and so leaves last.
+    weakest = min(names, key=lambda name: (significances[name], name == "background"))
     if significances[weakest] > 1:
         return None
     return point.but(instrument=point.instrument.without(weakest))

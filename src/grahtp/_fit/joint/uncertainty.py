@@ -43,8 +43,8 @@ class Uncertainty:
     def is_open(self) -> bool:
         """Whether a term can trade with the signal, or one entry with another."""
         if self.point.columns is not None and self.J.size:
-            curvatures = self._curvatures[0][self._turns :]
-            if len(curvatures) and curvatures[0] < OPEN_SHARE**2 * curvatures[-1]:
+            curvatures = np.linalg.eigvalsh(self._normal_matrix(holds_symmetries=True))
+            if curvatures[0] < OPEN_SHARE**2 * curvatures[-1]:
                 return True
         return bool(self._term_directions[0].min(initial=1) < OPEN_SHARE)
 
@@ -77,12 +77,13 @@ class Uncertainty:
     def by_blocks(self) -> Array:
         """Return samples of the error from the fits that each leave out one frame, or one block of
         flat readings (the jackknife). They hold for any correlation within a block."""
-        point, m = self.point, len(self.point.whitened)
-        frames = point.problem.layouts[1].frames
+        point, layout = self.point, self.point.problem.layouts[1]
         count = BLOCK_DRAWS if point.columns is None else BLOCKS
-        count = frames if 2 < frames <= BLOCKS else count
-        blocks = np.array_split(np.arange(m), min(count, m))
-        instrument = point.instrument.holding("power")  # whose mean needs every block
+        count = layout.frames if 2 < layout.frames <= BLOCKS else count
+        rows = np.arange(layout.size) if point.problem.rows is None else point.problem.rows
+        labels = rows * count // layout.size
+        blocks = (np.flatnonzero(labels == label) for label in np.unique(labels))
+        instrument = point.instrument.with_known_power()  # whose mean needs every block
         rests = (point.but(None, instrument, point.likelihood.without(block)) for block in blocks)
         steps = np.concatenate([self._step_from(rest) for rest in rests])
         return self._aligned(steps - steps.mean(axis=0)) * math.sqrt(1 - 1 / len(steps))
@@ -95,25 +96,26 @@ class Uncertainty:
     def _with_known_terms(self) -> Array:
         point, J = self.point, self.J
         if point.columns is not None:
-            curvatures, directions = self._curvatures
+            # A fitted reference, being held like every term, already fixes the global phase.
+            H = self._normal_matrix(holds_symmetries="reference" not in point.instrument.fitted)
+            curvatures, directions = np.linalg.eigh(H)
             least = LEAST_RIDGE * curvatures.max(initial=TINY)
             return self._aligned((directions / np.sqrt(np.maximum(curvatures, least))).T)
         draws = min(math.ceil(4 * DRAW_DEGREES / J.size), MOST_DRAWS)
         noise = random_signs(draws, len(point.slope)) * (point.slope != 0)
-        steps = J.solve(noise, point.ridge, holds_terms=True, precision=DRAW_PRECISION)
+        steps = J.solve(noise, point.ridge, holds_terms=True, precision=self.precision)
         return self._aligned(steps) / math.sqrt(draws)
 
-    @lazy
-    def _curvatures(self) -> tuple[Array, Array]:
-        """The eigenvalues and eigenvectors of the normal matrix, with the symmetries held."""
+    def _normal_matrix(self, holds_symmetries: bool) -> Array:
+        """Return the curvature of the misfit in the signal, when the terms are known."""
         J, point = self.J, self.point
         H = J.matrix @ J.matrix.T
         usual = H.trace() / max(J.size, 1)
         H.flat[:: J.size + 1] += point.ridge + usual * (H.diagonal() == 0)
-        if "reference" not in point.instrument.fitted:  # a known field would hold them itself
+        if holds_symmetries:
             turns = linalg.orth(J.unknowns(point.rotations @ point.modes).T, SINGLE)
             H += usual * turns @ turns.T
-        return np.linalg.eigh(np.nan_to_num(H))
+        return np.nan_to_num(H)
 
     @lazy
     def _absorbed(self) -> Array:
@@ -135,15 +137,12 @@ class Uncertainty:
         lengths = np.linalg.norm(self.J.T, axis=1) + TINY
         information = np.nan_to_num(self._information / np.outer(lengths, lengths))
         shares, directions = np.linalg.eigh(information)
-        return shares[self._turns :], directions[:, self._turns :] / lengths[:, None]
-
-    @property
-    def _turns(self) -> int:
-        """The number of ways in which a fitted reference turns with x, which is no error."""
+        # A fitted reference turns with the global phase of x, which is no error.
         point = self.point
         is_free = "reference" in point.instrument.fitted and not point.ridge
         is_free &= point.problem.setup.terms.reference is None
-        return (len(point.modes) * point.problem.space.parts - 1) * is_free
+        turns = (len(point.modes) * point.problem.space.parts - 1) * is_free
+        return shares[turns:], directions[:, turns:] / lengths[:, None]
 
     def _aligned(self, steps: Array) -> Array:
         """Return steps as changes of the modes, less their part along the symmetries."""

@@ -16,7 +16,7 @@ class Term:
 
     name: str = ""  # as the user knows it, if it is fitted
     values: Array = np.empty(0)  # its real unknowns, which are all zero if it has no effect
-    field: Array | float = 0.0
+    field: Array | None = None
     offset: float = 0.0
 
     @property

@@ -33,14 +33,16 @@ class Instrument(tuple[Term, ...]):
         return any(isinstance(term, Blur | Detector) for term in self)
 
     @property
+    def has_reference(self) -> bool:
+        return any(term.field is not None for term in self)
+
+    @property
     def unknowns(self) -> int:
         return sum(len(term.values) for term in self)
 
     def with_reference(self, scattered: Array) -> Array:
         """Return the total fields, given those that x scatters."""
-        for term in self:
-            scattered = scattered if type(term.field) is float else scattered + term.field
-        return scattered
+        return sum((term.field for term in self if term.field is not None), scattered)
 
     def intensity(self, fields: Array) -> Array:
         """Return the mean of the readings for these total fields, less the background."""
@@ -86,10 +88,10 @@ class Instrument(tuple[Term, ...]):
         kept = self.without(*(term.name for term in terms))
         return Instrument(sorted([*kept, *terms], key=lambda term: ORDER.index(type(term))))
 
-    def holding(self, name: str) -> "Instrument":
-        """Return the instrument with this term taken as known."""
+    def with_known_power(self) -> "Instrument":
+        """Return the instrument with the factors of its power no longer among the unknowns."""
         terms = [copy.copy(term) for term in self]
-        for term in (term for term in terms if term.name == name):
+        for term in (term for term in terms if isinstance(term, Power)):
             term.name, term.values = Term.name, Term.values
         return Instrument(terms)
 

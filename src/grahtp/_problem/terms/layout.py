@@ -23,7 +23,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, operator: Sensing, shape: Shape = ()) -> "Layout":
-        """Return the layout of an operator's output, or that of `shape` if it has none of its own.
+        """Return the layout of an operator's output, or that of `shape` if that has more axes.
 
         Unless the operator says otherwise, the first of three or more axes counts the frames.
         """
