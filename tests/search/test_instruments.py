@@ -57,6 +57,14 @@ def test_a_term_is_found_measured_and_named(rng, prior, name):
     assert not solve(A, light(A @ x), fit="none", **options).fitted
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sparse_signal_behind_a_blur_that_leaves_no_first_fit(seed):
+    A, y, x = problems.gaussian(300, 800, 6, signal="complex", rng=seed)
+    result = solve(A, problems.add_noise(gaussian_filter(y, 1.5), 40, seed + 9), 6)
+    assert result.success and relative_error(result.x, x) < 0.02
+    assert result.fitted == {"blur": pytest.approx(1.5, abs=0.02)}
+
+
 @both_priors
 def test_three_terms_together_are_fitted_exactly(rng, prior):
     phases, x, options = modulator(rng, prior)

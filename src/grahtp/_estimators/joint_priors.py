@@ -22,6 +22,7 @@ from grahtp._fit.minima import Minima
 from grahtp._fit.position import standard_position
 from grahtp._fit.residuals import Repeats
 from grahtp._fit.stepwise import ROUGH_STEPS
+from grahtp._fit.structure import ABSORBED_MISFIT, serial_misfit
 from grahtp._problem.corrected import plain_problem
 from grahtp._types import TINY, Estimate, norm, power
 
@@ -92,11 +93,21 @@ class JointStepwise(JointRegression):
         return Errors(level * variances[0], noise, spurious + faint)
 
     def residuals(self, found: Regression, fit: Fit) -> Residuals:
-        return fit.residuals
+        """Return the residuals. Behind a blur, what a false fit lacks is alike in neighbours."""
+        serial = "blur" in found.instrument.fitted and serial_misfit(self.problem, found)
+        if not serial:
+            return fit.residuals
+        missing = max(fit.residuals.missing, ABSORBED_MISFIT * serial / _contrast(found))
+        return fit.residuals._replace(missing=missing, are_noise=False, are_correlated=True)
 
     def _held(self, point: Point) -> Point:
         assert self.problem.limit is not None
         return descend(stepwise.pruned(point, self.problem.limit), ROUGH_STEPS)
+
+
+def _contrast(fit: Regression) -> float:
+    """Return the variance of the intensities over their squared mean, which is 1 for speckle."""
+    return float(min(fit.intensity.var() / (fit.intensity.mean() ** 2 + TINY), 1.0)) + TINY
 
 
 class JointPosterior(JointRegression):

@@ -64,7 +64,9 @@ class SummedPattern(DiffractionPattern):
         miss = self.used * (seen - fitted)
         energy = max(float(self.used @ (problem.y - self.background)), TINY)
         share = self._white_share(spectrum, self._spread(miss))
-        if problem.setup.terms.detector is not None:  # which spreads noise over several pixels
+        if problem.setup.terms.detector is not None and problem.photon:
+            share = 1.0  # up to the noise of the counts, which is known
+        elif problem.setup.terms.detector is not None:  # which spreads noise over several pixels
             white = self._spread(self.used * random_signs(1, len(miss))[0])
             share /= self._white_share(spectrum, white) + TINY
         return self._measured(norm(miss) ** 2, share, energy, intensity)

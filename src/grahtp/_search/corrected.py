@@ -17,6 +17,7 @@ from grahtp._search.strategy import Strategy
 from grahtp._types import Estimate
 
 SAME_INSTRUMENT_NATS = 0.1  # a fit that gains this share of the evidence corrects the readings anew
+MOST_MISSING = 0.1  # of the signal; false fits behind a wide blur lack 0.2 and more
 
 
 class PlainSearch(NamedTuple):
@@ -35,7 +36,7 @@ class PlainSearch(NamedTuple):
 
     def _lap(self, problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
         """Yield the best fits of one plain search, until it ends or its readings are outdated."""
-        source = minima.best if minima.ranked and minima.best.evidence > LEAST_EVIDENCE else None
+        source = _believable_fit(minima)
         plain = _corrected(problem, source)
         if not plain.unit:
             budget.spend(budget.product)
@@ -71,9 +72,15 @@ def _corrected(problem: Problem, source: Fit | None) -> Problem:
     return corrected(problem, problem.known_instrument.with_terms(background))
 
 
+def _believable_fit(minima: Minima) -> Fit | None:
+    """Return the best fit, unless it is too poor for its terms to mean anything."""
+    if not minima.ranked or (best := minima.best).evidence <= LEAST_EVIDENCE:
+        return None
+    return best if best.residuals.missing < MOST_MISSING else None
+
+
 def _is_outdated(source: Fit | None, minima: Minima) -> bool:
     """Return whether the best fit has terms to undo, and is far better than the one last used."""
-    if not minima.ranked or not minima.best.regression.instrument.fitted:
+    if not (best := _believable_fit(minima)) or not best.regression.instrument.fitted:
         return False
-    before = -math.inf if source is None else source.evidence
-    return minima.best.evidence > max(before, LEAST_EVIDENCE) * (1 + SAME_INSTRUMENT_NATS)
+    return source is None or best.evidence > source.evidence * (1 + SAME_INSTRUMENT_NATS)

@@ -150,6 +150,8 @@ def _best_trial(search: Search, options: list[Alternative]) -> Trial | None:
             best = trial if not best or trial.fit.evidence > best.fit.evidence else best
         if trial and (trial.fit.is_exact or (option.share and option.is_evident)):
             break
+        if best and best.fit.residuals.are_noise and terms.is_complete(best.other):
+            break
     if not best or best.alternative.term or best.fit.is_exact:
         return best
     if not terms.may_enter(search.problem) or any(option.term == "any" for option in options):
