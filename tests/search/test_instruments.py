@@ -128,15 +128,17 @@ def test_readings_at_a_floor_are_bounds(rng, prior):
     assert result.success and relative_error(result.x, x) < 1e-9 and "floor of 24" in result.message
 
 
-def test_a_beam_sweep_over_a_noise_floor(rng):
+@pytest.mark.parametrize("seed", range(6))
+def test_a_beam_sweep_over_a_noise_floor(seed):
     def steer(sines):
         return np.exp(1j * np.pi * np.outer(np.arange(32), sines))
 
     beams, codebook = steer(np.arange(-64, 64) / 64), steer(np.arange(-32, 32) / 32).conj().T
-    (channel,) = steer([0.37]).T
+    (channel,) = steer([(rng := np.random.default_rng(seed)).uniform(-0.9, 0.9)]).T
     rss = 10 * np.log10(abs(codebook @ channel) ** 2 + 64) + rng.normal(-100, 0.5, 64)
     result = solve(codebook, rss, 1, basis=beams, data="db")
-    assert result.success and result.support.tolist() == [88] and "background" in result.fitted
+    assert result.success and "background" in result.fitted
+    assert abs(channel.conj() @ beams[:, result.support[0]]) > 0.95 * 32
 
 
 def test_an_object_on_a_black_level(rng):

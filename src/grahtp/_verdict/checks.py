@@ -132,7 +132,9 @@ def accuracy(problem: Problem, minima: Minima, budget: ErrorBudget) -> Check:
     if fit.is_exact:  # with a stated noise, its error bars are those of a planned experiment
         return NOT_APPLICABLE["accuracy"]
     # With weak evidence the search has fitted some noise, which no error bar knows of.
-    limit /= math.sqrt(1 + minima.criteria.overfit_nats / max(fit.evidence, LEAST_EVIDENCE))
+    overfit = minima.criteria.overfit_nats / max(fit.evidence, LEAST_EVIDENCE)
+    known = budget.truncation / budget.error**2 if budget.truncation else 0.0  # it is a distance
+    limit /= math.sqrt(1 + overfit * (1 - min(1.0, known)))
     return _at_most("accuracy", budget.error, limit)
 
 
