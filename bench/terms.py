@@ -20,7 +20,7 @@ from grahtp import problems
 from grahtp.problems import normal
 from grahtp.sensing import CodedDiffraction, Fourier
 
-FRESH = 13579  # no constant was set on the problems of this seed
+FRESH = 86420  # no constant was set on the problems of this seed
 PRIORS = ("sparse", "dense", "image", "compact")
 TRIALS = {"sparse": 20, "dense": 20, "image": 10, "compact": 6}
 CLEAN_TRIALS = {"sparse": 2000, "dense": 2000, "image": 400, "compact": 100}

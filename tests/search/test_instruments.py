@@ -65,6 +65,30 @@ def test_a_sparse_signal_behind_a_blur_that_leaves_no_first_fit(seed):
     assert result.fitted == {"blur": pytest.approx(1.5, abs=0.02)}
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_faint_imaginary_part_is_not_taken_for_a_background(seed):
+    rng = np.random.default_rng(seed)
+    A, x = rng.normal(size=(400, 300)), np.zeros(300, complex)
+    x[:6] = 8 * rng.choice([-1, 1], 6)
+    x[:6] *= 1 + 0.08j * np.array([1, -1, 1, -1, 1, -1])
+    result = solve(A, rng.poisson(abs(A @ x) ** 2), 6)
+    assert result.success and list(result.fitted) == ["complex"]
+    assert relative_error(result.x, x, "conjugate") < 0.03
+
+
+@pytest.mark.parametrize("phase", [1, 1j, -1, -1j])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_real_image_beside_a_dominant_reference_of_any_phase(seed, phase):
+    rng, x = np.random.default_rng(seed), pywt.data.camera()[::32, ::32].astype(float)
+    masks = 1j ** rng.integers(4, size=(3, 16, 16))
+    masks[:, 0, 0] = 1j, -1, 1j  # if these were equal, this pixel would act as a reference
+    A = CodedDiffraction(masks)
+    x *= 10 / np.sqrt(np.mean(abs(A @ x.ravel()) ** 2))
+    y = rng.poisson(abs(A @ x.ravel() + 32 * phase) ** 2).reshape(masks.shape)
+    result = solve(A, y, prior=grahtp.priors.Image(x.shape), signal="real")
+    assert result.success and relative_error(result.x.ravel(), x.ravel()) < 0.1
+
+
 @both_priors
 def test_three_terms_together_are_fitted_exactly(rng, prior):
     phases, x, options = modulator(rng, prior)

@@ -44,13 +44,18 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
             not best or best.evidence <= LEAST_EVIDENCE or best.residuals.missing > FAINT_SHARE
         )
         if "reference" in (*terms.forced, *fitted) or (may_have_one and is_open and turn % 2 == 0):
-            field = math.sqrt(REFERENCE_SHARE * abs(problem.y.mean()))
-            constant = np.array([field], complex if problem.complex_fields else float)
-            yield _random(problem, budget, FAINT_SHARE, Instrument([Reference(constant)]))
+            yield _random(problem, budget, FAINT_SHARE, Instrument([_reference(problem, budget)]))
         elif terms.reference is not None:
             yield _random(problem, budget, FAINT_SHARE, Instrument())
         else:
             yield None if problem.prior.sparse else _random(problem, budget, 1.0, None)
+
+
+def _reference(problem: Problem, budget: Budget) -> Reference:
+    """Return a strong reference. Its phase is random, because that of a start may not be."""
+    field = budget.rng.standard_normal(1 + problem.complex_fields)
+    field *= math.sqrt(REFERENCE_SHARE * abs(problem.y.mean())) / np.linalg.norm(field)
+    return Reference(field.view(complex if problem.complex_fields else float))
 
 
 def _random(

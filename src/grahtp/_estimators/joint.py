@@ -118,7 +118,9 @@ class JointRegression(Estimator):
 
     def described(self, point: Point, fit: Fit) -> Fit:
         """Return the fit with what the operator implies: its landscape, and whether x is fixed."""
-        rugged = self.plain.landscape is Landscape.RUGGED
+        # In a false fit, a negative background may cancel the intensity of too strong a reference.
+        cancels = point.instrument.has_reference and point.instrument.background < 0
+        rugged = cancels or self.plain.landscape is Landscape.RUGGED
         fit = fit._replace(landscape=Landscape.RUGGED if rugged else Landscape.INCOHERENT)
         is_open = self.problem.prior.is_gaussian(self.problem.space) and self.plain.leaves_x_open
         return fit._replace(spare_readings=0) if is_open else fit

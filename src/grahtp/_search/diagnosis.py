@@ -94,7 +94,7 @@ def check_residuals(search: Search) -> Search | None:
     lacking = terms.likely_terms(search, thorough=True) if has_time else []
     suspicious = lacking or fit.residuals.are_correlated or not search.verdict.success
     if fit.residuals.are_noise and not suspicious:
-        return None
+        return decide(search, terms.in_place_of_background(search)) if has_time else None
     if advice := alternatives.evident_fault(problem):
         _conclude(search, Diagnosis(advice, math.inf))
         return None

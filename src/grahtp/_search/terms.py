@@ -13,7 +13,7 @@ from grahtp._fit.noise import likeliest
 from grahtp._fit.terms import lacking_terms
 from grahtp._problem import detector
 from grahtp._problem.problem import Problem
-from grahtp._search.alternatives import Alternative, altered
+from grahtp._search.alternatives import Alternative, altered, freer_signals
 from grahtp._search.loop import Search
 from grahtp._search.strategies import OBJECT
 from grahtp._search.trials import Trial
@@ -60,6 +60,19 @@ def any_terms(search: Search) -> Alternative:
     return _with_share(
         search, altered(search.problem, "", is_joint=True, fit_background=forced), "any"
     )
+
+
+def in_place_of_background(search: Search) -> list[Alternative]:
+    """Return the complex problem, if the best fit's background may be an imaginary part.
+
+    Behind a real A, such a part adds its intensity to that of the real part.
+    """
+    problem, setup = search.problem, search.problem.setup
+    if search.minima.best.regression.background <= 0 or problem.A.is_complex:
+        return []
+    forced = "background" in setup.terms.forced
+    plain = altered(problem, "", real=False, fit_background=forced).build
+    return [one._replace(build=plain) for one in freer_signals(problem) if one.term == "complex"]
 
 
 def may_enter(problem: Problem) -> bool:
