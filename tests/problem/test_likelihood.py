@@ -46,6 +46,14 @@ def test_the_deviance_of_a_close_fit_does_not_cancel(rng):
     assert misfit == pytest.approx(1e-22 * y.sum(), rel=1e-3, abs=0)
 
 
+def test_a_negative_mean_at_a_dark_count_has_a_finite_weight_and_is_pulled_back():
+    model, light = Likelihood(Noise.POISSON, np.zeros(1), None, 1e-9), np.array([0.01])
+    misfit, residual, slope = model.linearise(light, -0.05)
+    assert slope == pytest.approx(0.04**-0.5) and misfit == pytest.approx(0.08, abs=1e-5)
+    change = model.linearise(light + 1e-3, -0.05)[0] - misfit
+    assert 2 * slope * residual == pytest.approx(change / 1e-3) == pytest.approx(-2)
+
+
 def test_all_models_give_densities_of_the_same_readings(model, rng):
     """So their likelihoods can be compared. The density comes from a change of variables."""
     light, used = rng.exponential(size=M), model.weights > 0

@@ -10,7 +10,8 @@ With t = |u|^2 + background + offset, and weights w that are inverse variances:
 
 The offset is added to y too. It represents read noise, or the floor that errors in A add to
 readings near zero. The misfit is the sum of the squared residuals; for POISSON it is the deviance
-of the quasi-likelihood, on which Gauss-Newton is Fisher scoring.
+of the quasi-likelihood, on which Gauss-Newton is Fisher scoring. A negative background can make t
+negative at a dark reading. Its variance is then |t|, as zero would let it outweigh all the others.
 """
 
 from libc.math cimport copysign, fabs, log, log1p, sqrt
@@ -110,6 +111,7 @@ cdef class NoiseModel:
                 slope[i] = root[i] / sqrt(variance(t, self.fading))
                 residual[i] = slope[i] * (t - target[i])
                 misfit += root[i] * root[i] * deviance(max(t, TINY), max(target[i], TINY), self.fading)
+                misfit -= root[i] * root[i] * 2 * min(t, 0)
                 if target[i] < 0 < shift[i] < t:  # read noise; this keeps the slope of the deviance
                     misfit -= root[i] * root[i] * 2 * target[i] * log(t / shift[i])
             return misfit
@@ -151,7 +153,7 @@ cdef inline double derivative(int kind, double t) noexcept nogil:
 
 
 cdef inline double variance(double t, double fading) noexcept nogil:
-    return max(t, TINY) * (1 + fading * max(t, 0))
+    return max(fabs(t), TINY) * (1 + fading * max(t, 0))
 
 
 cdef inline double deviance(double t, double seen, double fading) noexcept nogil:
