@@ -152,18 +152,16 @@ def test_readings_at_a_floor_are_bounds(rng, prior):
     assert result.success and relative_error(result.x, x) < 1e-9 and "floor of 24" in result.message
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 2, 30, 44, 45])  # the last four lie midway between beams
 def test_a_beam_sweep_over_a_noise_floor(seed):
     def steer(sines):
         return np.exp(1j * np.pi * np.outer(np.arange(32), sines))
 
     beams, codebook = steer(np.arange(-64, 64) / 64), steer(np.arange(-32, 32) / 32).conj().T
-    sine = (rng := np.random.default_rng(seed)).uniform(-0.9, 0.9)
-    (channel,), is_midway = steer([sine]).T, abs(64 * sine % 1 - 0.5) < 0.1
+    (channel,) = steer([(rng := np.random.default_rng(seed)).uniform(-0.9, 0.9)]).T
     rss = 10 * np.log10(abs(codebook @ channel) ** 2 + 64) + rng.normal(-100, 0.5, 64)
     result = solve(codebook, rss, 1, basis=beams, data="db")
-    assert result.success or is_midway  # between two beams, neither is near enough to the path
-    assert "background" in result.fitted
+    assert result.success and "background" in result.fitted
     assert abs(channel.conj() @ beams[:, result.support[0]]) > 0.95 * 32
 
 

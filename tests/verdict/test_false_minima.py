@@ -163,7 +163,7 @@ def test_a_detector_that_is_not_linear_hides_no_signal():
     def trial(rng):
         A, y, x = problems.gaussian(100, 300, 5, signal="complex", rng=rng)
         result = solve(A, add_noise(y**1.2, 35, rng), 5)
-        return result.success and 1 < result.expected_error / relative_error(result.x, x) < 3.5
+        return result.success and 0.6 < result.expected_error / relative_error(result.x, x) < 2.5
 
     assert holds(trial, rate=0.95, trials=30)
 

@@ -18,14 +18,16 @@ from grahtp._fit.residuals import most_chi_squared, reduced_chi_squared
 from grahtp._problem.problem import EXACT_ERROR, Problem
 from grahtp._result import CHECKS, Check
 from grahtp._types import power
-from grahtp._verdict.error_budget import ErrorBudget
+from grahtp._verdict.error_budget import (
+    OFF_GRID_ERROR,
+    ErrorBudget,
+    has_dictionary,
+    is_grid_neighbour,
+)
 
 MOST_PREDICTABLE = 0.75  # the share of the residuals that the fit's own columns may predict
 # Below this share of the error bound, a fit is too sharp to be a blurred copy of the signal.
 SHARP_SHARE = {Landscape.BENIGN: 0.5, Landscape.INCOHERENT: 0.1, Landscape.RUGGED: 0.5}
-# The bound for an approximation in a dictionary. A path between two beams of a twofold grid is
-# already 0.22 from either.
-OFF_GRID_ERROR = 0.3
 
 NOT_APPLICABLE = {name: Check(name, True, 0.0, 0.0, applies=False) for name in CHECKS}
 
@@ -140,8 +142,10 @@ def accuracy(problem: Problem, minima: Minima, budget: ErrorBudget) -> Check:
 
 def _error_bound(problem: Problem, minima: Minima) -> float:
     """Return the error that a success may expect."""
-    basis = problem.setup.basis
-    off_grid = basis is not None and not basis.traits.orthonormal and exceeds_limit(problem, minima)
+    off_grid = has_dictionary(problem) and (
+        exceeds_limit(problem, minima)
+        or any(is_grid_neighbour(minima, rival) for rival in minima.rivals())
+    )
     return OFF_GRID_ERROR if off_grid else minima.criteria.most_error
 
 

@@ -5,10 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grahtp._fit.fit import STRONG_EVIDENCE
 from grahtp._fit.minima import Minima, Rival
 from grahtp._fit.symmetries import departure
 from grahtp._problem.problem import Problem
 from grahtp._types import TINY, Array, power
+
+# The bound for an approximation in a dictionary. A path between two beams of a fourfold grid is
+# already 0.22 from either.
+OFF_GRID_ERROR = 0.3
 
 
 class ErrorBudget(NamedTuple):
@@ -32,11 +37,28 @@ def error_budget(problem: Problem, minima: Minima) -> ErrorBudget:
     if problem.exact < fit.regression.residual <= problem.tol:
         # The fit stopped early, so all of its misfit may be an error of x.
         noise *= max(fit.regression.likelihood.count / max(fit.regression.unknowns, 1), 1)
-    competing = sum((chance * rival.distance**2 for chance, rival in _competing(minima)), 0.0)
+    competing = 0.0
+    for chance, rival in _competing(minima):
+        away = rival.distance / 2 if is_grid_neighbour(minima, rival) else rival.distance
+        competing += chance * away**2
     missing, model = residuals.missing, residuals.model_error**2
     if minima.diagnosis.advice:  # the fault explains what the residuals show
         missing, model = 0.0, minima.diagnosis.bias**2
     return ErrorBudget(noise, competing, undetected + missing, model, truncation)
+
+
+def is_grid_neighbour(minima: Minima, rival: Rival) -> bool:
+    """Return whether the truth lies between the best fit and a rival on the grid of a dictionary.
+
+    With strong evidence, that and not the noise is why a near rival fits as well.
+    """
+    is_near = has_dictionary(minima.problem) and rival.distance < 2 * OFF_GRID_ERROR
+    return is_near and minima.best.evidence > STRONG_EVIDENCE
+
+
+def has_dictionary(problem: Problem) -> bool:
+    """Return whether x is sparse in a basis that is not orthonormal."""
+    return problem.setup.basis is not None and not problem.setup.basis.traits.orthonormal
 
 
 def standard_errors(problem: Problem, minima: Minima, budget: ErrorBudget) -> Array | None:
