@@ -63,7 +63,7 @@ recovery: $(VENV)/installed
 	$(BIN)/python -m bench.verdict
 
 instrument: $(VENV)/installed
-	for study in terms summed instruments model_errors measured; do \
+	for study in terms summed other_instruments model_errors measured; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench.$$study || exit; done
 
 paper: $(VENV)/installed

@@ -1,105 +1,120 @@
-"""Does the verdict hold on instruments that no term describes exactly?
-
-No constant was set on these kinds. Each trial draws a matrix, a strength, a number of readings and
-a number of photons. Writes instruments.csv in docs/results.
-"""
+"""The cases of the speed claim. They use only released names, so that any commit can solve them."""
 
 import zlib
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
+from functools import lru_cache
+from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 import grahtp
-from bench import photographs, tables
-from bench.kinds import between
-from bench.matrices import QPSK
-from bench.terms import FRESH
-from grahtp import problems, sweep
+from bench import matrices
+from bench.gate.cases import Trial, few_probes, gaussian, large, on
+from bench.timing import one_pass
 
-TRIALS = {"sparse": 60, "dense": 60, "image": 20}
+LARGE = 2000, 3000
 
 
-def along(u):
-    return np.linspace(0, 1, len(u))
+class Case(NamedTuple):
+    make: Callable[[np.random.Generator], Trial]
+    trials: int
+    target: float  # times as fast as the first release
 
 
-def bleaching(rng, u):
-    factors = np.exp(-between(rng, 0.02, 3) * along(u))
-    return factors / factors.mean() * abs(u) ** 2
+@lru_cache(1)
+def _letters(*letters):
+    return np.random.default_rng(LARGE).choice(letters, LARGE)
 
 
-def mode_hop(rng, u):
-    factors = 1 + between(rng, 0.01, 1) * (along(u) > rng.uniform(0.2, 0.8))
-    return factors / factors.mean() * abs(u) ** 2
+def alphabet(*letters):
+    return lambda rng: _letters(*letters)
 
 
-def sloped_background(rng, u):
-    return abs(u) ** 2 + between(rng, 0.01, 10) * (1 + 0.3 * rng.random() * along(u))
+def phases(count):
+    return alphabet(*np.exp(2j * np.pi * np.arange(count) / count))
 
 
-def turning_reference(rng, u):
-    return abs(u + between(rng, 0.05, 2) * np.exp(1j * rng.random() * along(u))) ** 2
+@lru_cache(1)
+def _wide():
+    A = gaussian(2120, 2**15)(np.random.default_rng(15))
+    return A, grahtp.prepare(A)
 
 
-def slit(rng, u):
-    share = between(rng, 0.02, 1)
-    return (1 - share) * abs(u) ** 2 + share * ndimage.uniform_filter1d(abs(u) ** 2, 3)
+def prepared(rng):
+    A, ready = _wide()
+    return on(lambda rng: A, 20)(rng)._replace(A=ready)
 
 
-def stray_light_and_bleaching(rng, u):
-    return bleaching(rng, u + between(rng, 0.05, 1)) + between(rng, 0.01, 3)
+def steering(antennas, sines):
+    return np.exp(1j * np.pi * np.outer(np.arange(antennas), sines))
 
 
-def soft_saturation(rng, u):
-    y, limit = abs(u) ** 2, between(rng, 3, 300)
-    return limit * np.tanh(y / limit) + between(rng, 0.01, 1)
+def beam_alignment(rng):
+    """Up to three paths off the grid, the later ones 3 to 10 dB down. More get more probes."""
+    antennas, paths = int(rng.choice([32, 48, 64])), int(rng.integers(1, 4))
+    probes = int(rng.integers(12 + 12 * paths, 61))
+    gains = 10 ** (np.r_[0, rng.uniform(-10, -3, paths - 1)] / 20)
+    x = steering(antennas, rng.uniform(-1, 1, paths)) @ (gains * 1j ** rng.uniform(0, 4, paths))
+    A = rng.choice(matrices.QPSK, (probes, antennas))
+    y = 20 * np.log10(abs(A @ x)) + rng.normal(0, 2, probes)
+    beams = steering(antennas, np.linspace(-1, 1, 4 * antennas, endpoint=False))
+    return Trial(grahtp.prepare(A), y, x, {"s": 3, "basis": beams, "data": "db"}, (1, 1), "beam")
 
 
-KINDS = [bleaching, mode_hop, sloped_background, turning_reference, slit]
-KINDS += [stray_light_and_bleaching, soft_saturation]
+def error(trial, x):
+    """For a beam, the decibels by which the one that x suggests falls short of the best."""
+    if trial.ambiguity != "beam":
+        return grahtp.metrics.relative_error(x, trial.x)
+    found, true = (abs(z.conj() @ trial.options["basis"]) for z in (x, trial.x))
+    return float(20 * np.log10(true.max() / true[found.argmax()]))
 
 
-def trial(prior, kind, number):
-    rng = np.random.default_rng([FRESH, zlib.crc32(f"{prior} {kind.__name__}".encode()), number])
-    if prior == "sparse":
-        s = int(rng.integers(3, 10))
-        x, m, options = (
-            problems.sparse_signal(200, s, rng, "complex"),
-            s * between(rng, 20, 120),
-            {"s": s},
-        )
-    elif prior == "dense":
-        x, m, options = problems.normal(rng, (48,)), 48 * between(rng, 4, 16), {"prior": "dense"}
-    else:
-        x, m = photographs.detail(rng, 20), 400 * between(rng, 1, 6)
-        options = {"prior": grahtp.priors.Image(x.shape), "signal": "real"}
-    shape, x, photons = (int(m), x.size), x / np.linalg.norm(x), between(rng, 10, 1e4)
-    A = problems.normal(rng, shape) if rng.random() < 0.5 else rng.choice(QPSK, shape)
-    y = rng.poisson(photons * kind(rng, A @ x.ravel()))
-    result = grahtp.solve(A, y, threads=1, **options)
-    error = grahtp.metrics.relative_error(result.x, photons**0.5 * x)
+M, C = matrices, "complex"
+CASES = {
+    "Gaussian": Case(on(large, 20), 96, 1),
+    "30 dB": Case(on(large, 20, noise="30 dB"), 96, 1.8),
+    "30 dB, complex x, s not given": Case(on(large, 20, C, "30 dB", told=False), 96, 1.8),
+    "s = 100": Case(on(large, 100), 96, 3),
+    'method="grahtp"': Case(on(large, 20, method="grahtp"), 96, 1.2),
+    "QPSK, complex x": Case(on(phases(4), 20, C), 16, 60),
+    "8 phases, complex x": Case(on(phases(8), 20, C), 8, 60),
+    "±1": Case(on(alphabet(-1.0, 1.0), 20), 8, 60),
+    "0/1": Case(on(alphabet(0.0, 1.0), 20), 96, 3),
+    "0/1, boolean": Case(on(alphabet(False, True), 20), 96, 3),
+    "m = 400, s = 30": Case(on(gaussian(400, 3000), 30), 96, 3),
+    "prepared, n = 2^15, m = 2120": Case(prepared, 48, 1.8),
+    "QPSK, 300 × 256, complex x, s = 10, 20 dB": Case(on(M.qpsk, 10, C, "20 dB"), 96, 12),
+    "±1, 300 × 256, s = 10, 20 dB": Case(on(M.signs, 10, noise="20 dB"), 96, 12),
+    "0/1, 300 × 256, s = 10, 20 dB": Case(on(M.binary, 10, noise="20 dB"), 96, 3),
+    "measured fibre, complex x, s = 8, 20 dB": Case(on(M.fibre, 8, C, "20 dB"), 96, 10),
+    "QPSK, 40 × 64, complex x, s = 3, 20 dB": Case(on(few_probes, 3, C, "20 dB"), 200, 30),
+    "beam alignment, prepared": Case(beam_alignment, 400, 30),
+}
+if not matrices.DATA.exists():
+    CASES = {name: case for name, case in CASES.items() if "fibre" not in name}
+
+
+def draw(name, seed, number):
+    return CASES[name].make(np.random.default_rng([seed, zlib.crc32(name.encode()), number]))
+
+
+def solve(name, seed, number):
+    """One trial. A large A is read first, which times a pass and empties the caches. A small
+    problem is solved three times, as one frame among many would find the caches."""
+    trial = draw(name, seed, number)
+    A, times = getattr(trial.A, "array", trial.A), []
+    unit = one_pass(A)
+    while not times or (A.size < 2**20 and len(times) < 3 and sum(times) < 0.1):
+        began = perf_counter()
+        result = grahtp.solve(trial.A, trial.y, threads=1, **trial.options)
+        times.append(perf_counter() - began)
+    miss = error(trial, result.x)
     return {
-        "prior": prior,
-        "kind": kind.__name__.replace("_", " "),
-        "successes": result.success,
-        "error_over_0.3": result.success and error > 0.3,
-        "error_over_3_expected": result.success and error > 3 * result.expected_error,
-        "right": error <= 0.2,
-        "right_but_failure": error <= 0.2 and not result.success,
+        "seconds": min(times),
+        "passes": min(times) / unit,
+        "error": miss,
+        "right": bool(miss <= trial.bounds[0]),
+        "wrong": bool(miss > trial.bounds[1]),
+        "success": result.success,
     }
-
-
-def counts(records):
-    return {key: sum(bool(record[key]) for record in records) for key in list(records[0])[2:]}
-
-
-def rows():
-    jobs = [(p, kind, k) for p, count in TRIALS.items() for kind in KINDS for k in range(count)]
-    with ProcessPoolExecutor(2) as pool:
-        records = list(pool.map(trial, *zip(*jobs, strict=True), chunksize=4))
-    return sweep.summarise(records, ["prior", "kind"], counts)
-
-
-if __name__ == "__main__":
-    tables.main(instruments=rows)

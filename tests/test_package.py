@@ -206,3 +206,7 @@ def test_the_measured_fibre_is_calibrated(data, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["", str(data / "fibre" / "transmission_matrix.npy")])
     runpy.run_path(ROOT / "examples" / "calibrate_fibre.py", run_name="__main__")
     assert "of 422 rows" in capsys.readouterr().out
+
+
+def test_the_speed_benchmarks_can_be_collected():
+    subprocess.run([sys.executable, "-m", "pytest", "bench", "--co", "-q"], cwd=ROOT, check=True)
