@@ -13,7 +13,7 @@ from grahtp._problem.problem import Problem
 from grahtp._problem.readings import Frame
 from grahtp._problem.setup import Setup
 from grahtp._result import Result
-from grahtp._types import Array, Indices, MatrixLike, power
+from grahtp._types import Array, MatrixLike, power
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +92,7 @@ def fit(
     """
     setup = Setup(A, data=data, reference=reference, detector=detector)
     problem, ax = Problem(setup, Frame(y, weights, background=background)), ax or figure().axes[0]
-    inliers = ~np.isin(_rows(problem), result.outliers)
+    inliers = ~np.isin(problem.positions, result.outliers)
     seen, fitted = problem.y[inliers] * problem.unit, predicted(problem, result)[inliers]
     every = max(1, len(seen) // 20000)
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
@@ -149,15 +149,11 @@ def summary(
     return made
 
 
-def _rows(problem: Problem) -> Indices:
-    return np.arange(len(problem.y)) if problem.rows is None else problem.rows
-
-
 def _frame(problem: Problem, ax: Axes) -> None:
     layout, intensity = problem.layouts[1], problem.y
     decades = np.full((layout.frames, *layout.frame), np.nan)
     least = intensity.max() * 10.0**-PATTERN_DECADES
-    decades.flat[_rows(problem)] = np.log10(np.maximum(intensity, least))
+    decades.flat[problem.positions] = np.log10(np.maximum(intensity, least))
     signal(
         np.fmax.reduce(decades, tuple(range(max(decades.ndim - 2, 1)))), ax, "Pattern (logarithm)"
     )

@@ -20,7 +20,7 @@ from grahtp._problem.terms import Instrument, Reference
 from grahtp._types import TINY, Estimate, power
 from grahtp.sensing.protocol import scatter
 
-FAINT_SHARE = 0.01  # of the intensity, for the random part of a start beside a reference
+RANDOM_SHARE = 0.01  # of the intensity, for the random part of a start beside a reference
 REFERENCE_SHARE = 0.7  # of the intensity, for an unknown reference
 
 
@@ -41,18 +41,18 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
         fitted = best.regression.instrument.fitted if best else {}
         # Until something fits, every other start supposes a reference.
         is_open = (
-            not best or best.evidence <= LEAST_EVIDENCE or best.residuals.missing > FAINT_SHARE
+            not best or best.evidence <= LEAST_EVIDENCE or best.residuals.missing > RANDOM_SHARE
         )
         if "reference" in (*terms.forced, *fitted) or (may_have_one and is_open and turn % 2 == 0):
-            yield _random(problem, budget, FAINT_SHARE, Instrument([_reference(problem, budget)]))
+            yield _random(problem, budget, RANDOM_SHARE, Instrument([_reference(problem, budget)]))
         elif terms.reference is not None:
-            yield _random(problem, budget, FAINT_SHARE, Instrument())
+            yield _random(problem, budget, RANDOM_SHARE, Instrument())
         else:
             yield None if problem.prior.sparse else _random(problem, budget, 1.0, None)
 
 
 def _reference(problem: Problem, budget: Budget) -> Reference:
-    """Return a strong reference. Its phase is random, because that of a start may not be."""
+    """Return a strong reference. Its phase is random, because an image starts positive."""
     field = budget.rng.standard_normal(1 + problem.complex_fields)
     field *= math.sqrt(REFERENCE_SHARE * abs(problem.y.mean())) / np.linalg.norm(field)
     return Reference(field.view(complex if problem.complex_fields else float))
@@ -65,7 +65,7 @@ def _random(
     space, rng, A = problem.space, budget.rng, problem.setup.A
     support = rng.choice(space.n, 1) if problem.prior.sparse else problem.setup.everywhere
     values = rng.standard_normal(space.parts * len(support)).view(float if space.real else complex)
-    values = 1 + FAINT_SHARE**0.5 * values if problem.prior.spatial else values
+    values = 1 + RANDOM_SHARE**0.5 * values if problem.prior.spatial else values
     values = (abs(values) if space.nonnegative else values) * problem.A.column_scales[support]
     intensity = problem.known_instrument.apply(power(A.forward(scatter(values, support, space.n))))
     wanted = share * max(problem.y.mean() - problem.darkest, TINY)

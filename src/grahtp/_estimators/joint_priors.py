@@ -93,7 +93,7 @@ class JointStepwise(JointRegression):
         return Errors(level * variances[0], noise, spurious + faint)
 
     def residuals(self, found: Regression, fit: Fit) -> Residuals:
-        """Return the residuals. Behind a blur, what a false fit lacks is alike in neighbours."""
+        """Return the residuals. Behind a blur, their correlation counts as missing signal."""
         serial = "blur" in found.instrument.fitted and serial_misfit(self.problem, found)
         if not serial:
             return fit.residuals
@@ -137,7 +137,7 @@ class JointPosterior(JointRegression):
         return fit._replace(spare_readings=fit.regression.spare) if point.ridge else fit
 
     def settled(self, point: Point) -> Point:
-        """Return the settled point, from a run of its own if the last was on a rejected model."""
+        """Return the revised point, denoised again if the last run tried a rejected mode."""
         point = super().settled(point)
         return point if point.modes.shape == self.last.guess.shape else self.fit_signal(point)
 
@@ -146,9 +146,8 @@ class JointPosterior(JointRegression):
         miss = found.intensity + found.background - self.problem.y
         predicted = found.intensity + miss * (found.unknowns / found.spare)
         mean, _, guess = self.last
-        if (
-            mean.ridge and found.likelihood.count < guess.view(float).size
-        ):  # it can fit any readings
+        can_fit_any_readings = found.likelihood.count < guess.view(float).size
+        if mean.ridge and can_fit_any_readings:
             predicted = mean.but(guess).intensity
         held_out = found._replace(intensity=np.maximum(predicted, 0), unknowns=0)
         return evidence(self.problem, held_out)

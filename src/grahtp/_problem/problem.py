@@ -172,6 +172,11 @@ class Problem:
         return min(self.A.independent_readings(self.real), len(self.y))
 
     @lazy
+    def positions(self) -> Indices:
+        """The index of each reading in use, among all that the user gave."""
+        return np.arange(len(self.y)) if self.rows is None else self.rows
+
+    @lazy
     def raw(self) -> Array:
         """The readings in use, as the user gave them."""
         flat = np.array(self.frame.y, float).ravel()

@@ -32,11 +32,13 @@ class PlainSearch(NamedTuple):
         self, problem: Problem, budget: Budget, minima: Minima
     ) -> Iterator[Candidate | None]:
         while may_start(problem, budget, minima):
-            yield from self._lap(problem, budget, minima)
+            yield from self._search_once(problem, budget, minima)
 
-    def _lap(self, problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
+    def _search_once(
+        self, problem: Problem, budget: Budget, minima: Minima
+    ) -> Iterator[Candidate | None]:
         """Yield the best fits of one plain search, until it ends or its readings are outdated."""
-        source = _believable_fit(minima)
+        source = _fit_to_correct_by(minima)
         plain = _corrected(problem, source)
         if not plain.unit:
             budget.spend(budget.product)
@@ -72,7 +74,7 @@ def _corrected(problem: Problem, source: Fit | None) -> Problem:
     return corrected(problem, problem.known_instrument.with_terms(background))
 
 
-def _believable_fit(minima: Minima) -> Fit | None:
+def _fit_to_correct_by(minima: Minima) -> Fit | None:
     """Return the best fit, unless it is too poor for its terms to mean anything."""
     if not minima.ranked or (best := minima.best).evidence <= LEAST_EVIDENCE:
         return None
@@ -81,6 +83,6 @@ def _believable_fit(minima: Minima) -> Fit | None:
 
 def _is_outdated(source: Fit | None, minima: Minima) -> bool:
     """Return whether the best fit has terms to undo, and is far better than the one last used."""
-    if not (best := _believable_fit(minima)) or not best.regression.instrument.fitted:
+    if not (best := _fit_to_correct_by(minima)) or not best.regression.instrument.fitted:
         return False
     return source is None or best.evidence > source.evidence * (1 + SAME_INSTRUMENT_NATS)

@@ -135,7 +135,8 @@ def accuracy(problem: Problem, minima: Minima, budget: ErrorBudget) -> Check:
         return NOT_APPLICABLE["accuracy"]
     # With weak evidence the search has fitted some noise, which no error bar knows of.
     overfit = minima.criteria.overfit_nats / max(fit.evidence, LEAST_EVIDENCE)
-    known = budget.truncation / budget.error**2 if budget.truncation else 0.0  # it is a distance
+    # The truncation is a measured distance, so its share of the error is not widened.
+    known = budget.truncation / budget.error**2 if budget.truncation else 0.0
     limit /= math.sqrt(1 + overfit * (1 - min(1.0, known)))
     return _at_most("accuracy", budget.error, limit)
 

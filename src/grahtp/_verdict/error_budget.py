@@ -50,7 +50,7 @@ def error_budget(problem: Problem, minima: Minima) -> ErrorBudget:
 def is_grid_neighbour(minima: Minima, rival: Rival) -> bool:
     """Return whether the truth lies between the best fit and a rival on the grid of a dictionary.
 
-    With strong evidence, that and not the noise is why a near rival fits as well.
+    If the evidence is strong, noise cannot explain why a near rival fits as well.
     """
     is_near = has_dictionary(minima.problem) and rival.distance < 2 * OFF_GRID_ERROR
     return is_near and minima.best.evidence > STRONG_EVIDENCE

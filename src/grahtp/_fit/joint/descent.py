@@ -55,7 +55,7 @@ def advanced(
 
 
 def _free(point: Point) -> Array | float:
-    """Return a mask of the entries that may move. Their sign may hold others at zero."""
+    """Return a mask of the entries that nonnegativity does not hold at zero."""
     if not point.problem.space.nonnegative or point.modes.all():
         return 1.0
     gradient = Jacobian(point).backward(point.whitened[None]).reshape(point.modes.shape)

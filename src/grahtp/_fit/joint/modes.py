@@ -73,7 +73,7 @@ def _with_bright_columns(point: Point) -> Point:
 
 
 def with_one_less(point: Point) -> Point | None:
-    """Return the point without its weakest mode, if that was not asked for and has lost its use."""
+    """Return the point without its weakest mode, if that is insignificant and was not asked for."""
     if len(point.modes) <= point.problem.setup.terms.modes:
         return None
     point = in_order(point)

@@ -107,7 +107,7 @@ class Point:
 
     @property
     def variance(self) -> float:
-        """The variance of one whitened residual. It never makes rounding significant."""
+        """The variance of one whitened residual, which is at least that of rounding."""
         rounding = (self.problem.rounding * norm(self.slope * self.problem.y)) ** 2
         return max(self.misfit, rounding, TINY) / max(self.likelihood.count - self.unknowns, 1)
 

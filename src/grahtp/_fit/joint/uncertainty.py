@@ -70,8 +70,9 @@ class Uncertainty:
             own = np.zeros(len(information), bool)
             own[first : first + len(term.values)], first = True, first + len(term.values)
             shared = information[~own][:, own] @ term.values
-            whole = term.values @ information[own][:, own] @ term.values
-            found[name] = whole - shared @ inverse_of_gram(information[~own][:, ~own]) @ shared
+            others_held = term.values @ information[own][:, own] @ term.values
+            absorbed = shared @ inverse_of_gram(information[~own][:, ~own]) @ shared
+            found[name] = others_held - absorbed
         return found
 
     def by_blocks(self) -> Array:
@@ -80,8 +81,7 @@ class Uncertainty:
         point, layout = self.point, self.point.problem.layouts[1]
         count = BLOCK_DRAWS if point.columns is None else BLOCKS
         count = layout.frames if 2 < layout.frames <= BLOCKS else count
-        rows = np.arange(layout.size) if point.problem.rows is None else point.problem.rows
-        labels = rows * count // layout.size
+        labels = point.problem.positions * count // layout.size
         blocks = (np.flatnonzero(labels == label) for label in np.unique(labels))
         instrument = point.instrument.with_known_power()  # whose mean needs every block
         rests = (point.but(None, instrument, point.likelihood.without(block)) for block in blocks)
