@@ -47,8 +47,8 @@ def noisy(pairs):
     return [pair for pair in pairs if all(t["right"] and t["error"] > 1e-6 for t in pair)]
 
 
-def regressions(pairs, timed):
+def regressions(pairs, timed, faults=tuple(FAULTS)):
     """What has got worse, given (old, new) outcomes of the same trials."""
-    found = [name for name, fault in FAULTS.items() if more_often(fault, pairs)]
+    found = [name for name in faults if more_often(FAULTS[name], pairs)]
     found += ["less accurate"] * ratio("error", noisy(pairs))[1]
     return found + ["slower"] * (timed and ratio("seconds", pairs)[1])
