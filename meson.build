@@ -23,6 +23,7 @@ modules = [
   ['grahtp/_fit', 'columns', []],
   ['grahtp/_fit', 'newton', []],
   ['grahtp/_fit', 'pursuit', []],
+  ['grahtp/_fit', 'local_search', []],
   ['grahtp/_fit', 'sums', []],
   ['grahtp/_fit', 'error_bars', []],
   ['grahtp/_fit', 'uniqueness', []],

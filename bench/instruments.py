@@ -1,17 +1,19 @@
 """The cases of the speed claim. They use only released names, so that any commit can solve them."""
 
+import math
 import zlib
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
 import grahtp
-from bench import matrices
-from bench.gate.cases import Trial, few_probes, gaussian, large, on
+from bench import beams, matrices
+from bench.gate.cases import NOISY, Trial, gaussian, large, on
 from bench.timing import one_pass
+from grahtp import problems
 
 LARGE = 2000, 3000
 
@@ -19,7 +21,8 @@ LARGE = 2000, 3000
 class Case(NamedTuple):
     make: Callable[[np.random.Generator], Trial]
     trials: int
-    target: float  # times as fast as the first release
+    target: float  # times as fast as the last release, in the median
+    tail_target: float = 0  # and at the 99th percentile
 
 
 @lru_cache(1)
@@ -46,50 +49,77 @@ def prepared(rng):
     return on(lambda rng: A, 20)(rng)._replace(A=ready)
 
 
-def steering(antennas, sines):
-    return np.exp(1j * np.pi * np.outer(np.arange(antennas), sines))
+def two_masks(n):
+    return lambda rng: Trial(*problems.coded_diffraction(n, 2, 20, rng=rng), {"s": 20})
 
 
-def beam_alignment(rng):
-    """Up to three paths off the grid, the later ones 3 to 10 dB down. More get more probes."""
-    antennas, paths = int(rng.choice([32, 48, 64])), int(rng.integers(1, 4))
-    probes = int(rng.integers(12 + 12 * paths, 61))
-    gains = 10 ** (np.r_[0, rng.uniform(-10, -3, paths - 1)] / 20)
-    x = steering(antennas, rng.uniform(-1, 1, paths)) @ (gains * 1j ** rng.uniform(0, 4, paths))
-    A = rng.choice(matrices.QPSK, (probes, antennas))
-    y = 20 * np.log10(abs(A @ x)) + rng.normal(0, 2, probes)
-    beams = steering(antennas, np.linspace(-1, 1, 4 * antennas, endpoint=False))
-    return Trial(grahtp.prepare(A), y, x, {"s": 3, "basis": beams, "data": "db"}, (1, 1), "beam")
+def noise_behind(matrix):
+    """Speckle that has nothing to do with A. The right answer is a failure."""
+
+    def make(rng):
+        A = matrix(rng)
+        return Trial(A, rng.exponential(size=len(A)), None, {"s": 20, "signal": "real"})
+
+    return make
 
 
-def error(trial, x):
-    """For a beam, the decibels by which the one that x suggests falls short of the best."""
-    if trial.ambiguity != "beam":
-        return grahtp.metrics.relative_error(x, trial.x)
-    found, true = (abs(z.conj() @ trial.options["basis"]) for z in (x, trial.x))
-    return float(20 * np.log10(true.max() / true[found.argmax()]))
+def noise_for_an_object(rng):
+    A = grahtp.sensing.Fourier((256, 256), (512, 512))
+    options = {"prior": "compact", "signal": "nonnegative"}
+    return Trial(A, rng.exponential(size=A.pattern_shape), None, options)
+
+
+def frames(count, n, m):
+    """The rows of a transmission matrix, each from its own frame at 30 dB."""
+
+    def make(rng):
+        A, X = problems.normal(rng, (m, n)), problems.normal(rng, (count, n))
+        Y = np.array([problems.add_noise(y, 30, rng) for y in abs(X @ A.T) ** 2])
+        return Trial(A, Y, X, {"prior": "dense"}, NOISY, "frames")
+
+    return make
+
+
+def solved(trial):
+    """Return the estimate, and whether it was called a success. Frames are solved in one call."""
+    if trial.ambiguity == "frames":
+        results = grahtp.solve_many(trial.A, trial.y, threads=1, **trial.options)
+        return np.array([one.x for one in results]), all(one.success for one in results)
+    result = grahtp.solve(trial.A, trial.y, threads=1, **trial.options)
+    return result.x, result.success
+
+
+def error(trial, x, success):
+    """For a beam, its loss in decibels; for frames, the error that 1 in 20 exceeds."""
+    if trial.x is None:
+        return float(success)
+    if trial.ambiguity == "beam":
+        return beams.loss(trial, x)
+    if trial.ambiguity == "frames":
+        return float(np.quantile(list(map(grahtp.metrics.relative_error, x, trial.x)), 0.95))
+    return grahtp.metrics.relative_error(x, trial.x)
 
 
 M, C = matrices, "complex"
 CASES = {
-    "Gaussian": Case(on(large, 20), 96, 1),
-    "30 dB": Case(on(large, 20, noise="30 dB"), 96, 1.8),
-    "30 dB, complex x, s not given": Case(on(large, 20, C, "30 dB", told=False), 96, 1.8),
-    "s = 100": Case(on(large, 100), 96, 3),
-    'method="grahtp"': Case(on(large, 20, method="grahtp"), 96, 1.2),
-    "QPSK, complex x": Case(on(phases(4), 20, C), 16, 60),
-    "8 phases, complex x": Case(on(phases(8), 20, C), 8, 60),
-    "±1": Case(on(alphabet(-1.0, 1.0), 20), 8, 60),
-    "0/1": Case(on(alphabet(0.0, 1.0), 20), 96, 3),
-    "0/1, boolean": Case(on(alphabet(False, True), 20), 96, 3),
-    "m = 400, s = 30": Case(on(gaussian(400, 3000), 30), 96, 3),
-    "prepared, n = 2^15, m = 2120": Case(prepared, 48, 1.8),
-    "QPSK, 300 × 256, complex x, s = 10, 20 dB": Case(on(M.qpsk, 10, C, "20 dB"), 96, 12),
-    "±1, 300 × 256, s = 10, 20 dB": Case(on(M.signs, 10, noise="20 dB"), 96, 12),
-    "0/1, 300 × 256, s = 10, 20 dB": Case(on(M.binary, 10, noise="20 dB"), 96, 3),
-    "measured fibre, complex x, s = 8, 20 dB": Case(on(M.fibre, 8, C, "20 dB"), 96, 10),
-    "QPSK, 40 × 64, complex x, s = 3, 20 dB": Case(on(few_probes, 3, C, "20 dB"), 200, 30),
-    "beam alignment, prepared": Case(beam_alignment, 400, 30),
+    "Gaussian": Case(on(large, 20), 200, 1),
+    "30 dB, complex x, s not given": Case(on(large, 20, C, "30 dB", told=False), 200, 1.4),
+    "QPSK, complex x": Case(on(phases(4), 20, C), 200, 1.4),
+    "s = 100": Case(on(large, 100), 200, 1.5),
+    "±1": Case(on(alphabet(-1.0, 1.0), 20), 104, 1),
+    "0/1": Case(on(alphabet(0.0, 1.0), 20), 104, 1),
+    "m = 400, s = 30": Case(on(gaussian(400, 3000), 30), 104, 1),
+    'method="grahtp"': Case(on(large, 20, method="grahtp"), 104, 1),
+    "prepared, n = 2^15, m = 2120": Case(prepared, 48, 1),
+    "QPSK, 300 × 256, complex x, s = 10, 20 dB": Case(on(M.qpsk, 10, C, "20 dB"), 400, 1.5),
+    "measured fibre, complex x, s = 8, 20 dB": Case(on(M.fibre, 8, C, "20 dB"), 400, 1.5),
+    "beam alignment, 48 probes": Case(beams.three_paths, 800, 3, 20),
+    "beam alignment, 16 probes, s = 1": Case(partial(beams.measured, probes=16), 400, 1),
+    "two QPSK masks, n = 10^5": Case(two_masks(10**5), 16, 5),
+    "pure noise": Case(noise_behind(large), 8, 3),
+    "pure noise, 256 × 256 object": Case(noise_for_an_object, 2, 3),
+    "256 dense frames, n = 256, m = 1024": Case(frames(256, 256, 1024), 16, 1.6),
+    "1000 dense frames, n = 6, m = 48": Case(frames(1000, 6, 48), 16, 4),
 }
 if not matrices.DATA.exists():
     CASES = {name: case for name, case in CASES.items() if "fibre" not in name}
@@ -104,17 +134,18 @@ def solve(name, seed, number):
     problem is solved three times, as one frame among many would find the caches."""
     trial = draw(name, seed, number)
     A, times = getattr(trial.A, "array", trial.A), []
-    unit = one_pass(A)
-    while not times or (A.size < 2**20 and len(times) < 3 and sum(times) < 0.1):
+    is_large = isinstance(A, np.ndarray) and A.size >= 2**20
+    unit = one_pass(A) if is_large else math.nan
+    while not times or (not is_large and len(times) < 3 and sum(times) < 0.1):
         began = perf_counter()
-        result = grahtp.solve(trial.A, trial.y, threads=1, **trial.options)
+        x, success = solved(trial)
         times.append(perf_counter() - began)
-    miss = error(trial, result.x)
+    miss, seconds = error(trial, x, success), min(times)
     return {
-        "seconds": min(times),
-        "passes": min(times) / unit,
+        "seconds": seconds / len(x) if trial.ambiguity == "frames" else seconds,
+        "passes": seconds / unit,
         "error": miss,
         "right": bool(miss <= trial.bounds[0]),
         "wrong": bool(miss > trial.bounds[1]),
-        "success": result.success,
+        "success": success,
     }

@@ -28,8 +28,8 @@ def maybe_masked(name: str, value: Any) -> Array:
         except (ValueError, TypeError, RuntimeError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
         array = np.asarray(given)
-        if array.dtype.kind in "biufc" and np.ma.is_masked(given):
-            return np.ma.array(array, mask=np.ma.getmask(given))
+        if array.dtype.kind in "biufc" and np.count_nonzero(mask := np.ma.getmask(given)):
+            return np.ma.MaskedArray(array, mask)
     if array.dtype.kind not in "biufc":
         came = type(value).__name__ if array.ndim == 0 else f"entries of type {array.dtype}"
         raise TypeError(f"{name} must be an array of numbers, got {came}")

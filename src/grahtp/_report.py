@@ -29,8 +29,8 @@ NO_NOISE, CONVERGED = NoiseReport("none"), MESSAGES[Status.CONVERGED]
 SERIOUS_ODDS = 0.1  # from which a distinct rival is named as a twin
 
 
-def report(search: Search, monitor: Monitor, more: str = "a longer max_time") -> Result:
-    """Return the result. `more` is the kind of further search that a failure should suggest."""
+def report(search: Search, monitor: Monitor, more: str = "") -> Result:
+    """Return the result. `more` replaces the strategy's suggestion for a failure."""
     problem, minima, verdict = search.problem, search.minima, search.verdict
     setup, fit, found = problem.setup, minima.answer, minima.answer.regression
     coef = problem.coef(found.estimate)
@@ -50,7 +50,7 @@ def report(search: Search, monitor: Monitor, more: str = "a longer max_time") ->
         status, aside = messages.shown_status(verdict, minima, search.stop), found.likelihood.aside
         ambiguities, noise = _ambiguities(search, x, error), _noise(problem, fit)
         fitted, modes = _instrument(problem, found, coef)
-        said = _message(search, status, ambiguities, fitted, more)
+        said = _message(search, status, ambiguities, fitted, more or search.strategy.more)
     copies = search.estimator.reconstructions if fit.size else None
     fields = {
         "x": x,
@@ -115,7 +115,9 @@ def _instrument(
     setup, (support, values), modes = problem.setup, fit.estimate, None
     by_default = not (setup.signal_is_given or setup.has_complex_fields)
     is_freed = not setup.real and (by_default or "complex" in setup.terms.forced)
-    if not (is_freed or setup.is_joint or setup.fit_background):  # the quick answer
+    if not (
+        is_freed or setup.is_joint or setup.fit_background or fit.background
+    ):  # the quick answer
         return {}, None
     fitted: dict[str, Any] = {"background": 0.0} if setup.fit_background else {}
     fitted |= {name: term.reported(problem.unit) for name, term in fit.terms.fitted.items()}

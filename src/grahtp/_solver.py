@@ -116,7 +116,7 @@ class Solver:
                 if needs_search(problem)
                 else without_search(monitor, self.strategy)
             )
-            return report(search, monitor, 'method="auto"' if method else "a longer max_time")
+            return report(search, monitor, 'method="auto"' if method else "")
 
     @property
     def strategy(self) -> str:

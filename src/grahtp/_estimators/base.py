@@ -21,6 +21,7 @@ class Estimator(ABC):
     notes: tuple[str, ...] = ()  # sentences for the message, about how the answer was made
     reconstructions: Array | None = None  # the values of the starts whose mean is the answer
     most: int | None = None  # a bound on the size of a sparse fit, below the usual one
+    is_exhausted = False  # whether it has tried all that is worth trying, whatever the verdict
 
     def __init__(self, problem: Problem, budget: Budget, minima: Minima) -> None:
         self.problem, self.budget, self.minima = problem, budget, minima

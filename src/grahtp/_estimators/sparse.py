@@ -14,7 +14,8 @@ from grahtp._fit.evidence import evidence, exact_fit, gains_by_chance
 from grahtp._fit.fit import LEAST_EVIDENCE, Candidate, Fit, Landscape, Regression
 from grahtp._fit.fitter import Fitter
 from grahtp._fit.joint.correlated import with_correlated_errors
-from grahtp._fit.landscape import ColumnStatistics, landscape_of
+from grahtp._fit.landscape import ColumnStatistics, landscape_of, looks_unique
+from grahtp._fit.moves import Move
 from grahtp._fit.position import standard_position
 from grahtp._fit.residuals import Repeats, noise_level
 from grahtp._fit.stepwise import allowed_by_prior
@@ -74,7 +75,7 @@ class StepwiseRegression(Estimator):
         if candidate.residual > problem.exact or problem.stated is not None:
             return None
         estimate = stepwise.without_round_off(problem, candidate.estimate, candidate.residual)
-        if not (self._is_allowed(estimate) and neighbours.looks_unique(problem, estimate)):
+        if not (self._is_allowed(estimate) and looks_unique(problem, estimate)):
             return None
         unknowns = problem.space.unknowns(len(estimate.support))
         state = candidate.residual, 0.0, _all_in_use(len(problem.y)), problem.y, 0.0, unknowns
@@ -149,7 +150,7 @@ class StepwiseRegression(Estimator):
         is_best = not self.minima.ranked or nats > self.minima.best.score
         if is_best and nats > LEAST_EVIDENCE and columns.may_hide_rivals(problem, found, landscape):
             covariance, rivals, better = neighbours.of_noisy(
-                self.fitter, found, covariance, columns.kurtosis
+                self.fitter, found, covariance, columns, self._other_supports(found)
             )
             fit = fit._replace(neighbours=rivals)
             if any(rival.name == "conjugate" for rival in rivals):
@@ -162,6 +163,10 @@ class StepwiseRegression(Estimator):
         heavy_tailed = columns.kurtosis > HEAVY_TAILED_KURTOSIS
         errors = errors_of(problem, found, covariance, level, heavy_tailed)
         return fit._replace(landscape=landscape, residuals=residuals, errors=errors), better
+
+    def _other_supports(self, found: Regression) -> list[Move] | None:
+        """Return the supports that may compete with a regression, if they are known already."""
+        return None
 
     def _mimics_an_object(self, found: Regression) -> bool:
         """Return whether a fit has spread so far that it could match any extended object."""
@@ -178,7 +183,7 @@ class StepwiseRegression(Estimator):
             fit = fit._replace(errors=errors_of(problem, found, covariance, level, False))
         # The quick test would count the readings that were set aside.
         quick = problem.diagnostics.is_large_and_random or not len(found.likelihood.aside)
-        unique = quick and neighbours.looks_unique(problem, found.estimate)
+        unique = quick and looks_unique(problem, found.estimate)
         if fit.evidence > LEAST_EVIDENCE and not unique:
             is_family, rivals = neighbours.of_exact(self.fitter, found)
             fit = fit._replace(

@@ -9,9 +9,13 @@ from libcpp.algorithm cimport partial_sort
 from libcpp.pair cimport pair
 from libcpp.vector cimport vector
 
-from grahtp._buffers cimport dot, doubles, indices, require, squared
-from grahtp._core cimport OK, Matrix, back_substitute, block, block_adjoint, factorise, field
-from grahtp._internal cimport as_estimate, linearise, newton_move, planes_field, rice_residual
+from grahtp._buffers cimport dot, doubles, indices, indices_below, require, squared
+from grahtp._core cimport (
+    OK, Matrix, back_substitute, block, block_adjoint, factorise, field, gather,
+)
+from grahtp._internal cimport (
+    as_estimate, linearise, newton_move, planes_field, rice_residual, view_bytes_too,
+)
 from grahtp._problem.noise_model cimport NoiseModel
 
 import numpy as np
@@ -221,3 +225,33 @@ def variance_of_signal(atoms, values, covariance):
     for i in range(size):
         total -= turn[i] * dot(C + i * size, turn.data(), size) / energy
     return total / energy
+
+
+def signals(array, estimates, bint normalised):
+    """Return array @ estimate for each of these estimates, as complex rows."""
+    cdef Matrix A
+    view_bytes_too(array, &A)
+    cdef Py_ssize_t i, j, k, parts, width = 1 + A.is_complex
+    result = np.zeros((len(estimates), A.m), complex)
+    cdef double* out = <double*>doubles(result, 2 * A.m * len(estimates))
+    cdef const double* v
+    cdef double re, im, size
+    cdef vector[double] column
+    column.resize(width * A.m)
+    for support, values in estimates:
+        k, parts = len(support), values.itemsize // sizeof(double)
+        v = doubles(values, parts * k)
+        for j in range(k):
+            gather(&A, NULL, A.m, indices_below(support, k, A.n) + j, 1, column.data(), 0)
+            re, im = v[parts * j], v[parts * j + parts - 1] * (parts - 1)
+            for i in range(A.m):
+                out[2 * i] += re * column[width * i]
+                out[2 * i + 1] += im * column[width * i]
+            for i in range(A.m if A.is_complex else 0):
+                out[2 * i] -= im * column[2 * i + 1]
+                out[2 * i + 1] += re * column[2 * i + 1]
+        size = 1 / (sqrt(dot(out, out, 2 * A.m)) + TINY)
+        for i in range(2 * A.m if normalised else 0):
+            out[i] *= size
+        out += 2 * A.m
+    return result

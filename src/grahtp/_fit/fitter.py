@@ -41,6 +41,7 @@ class Fitter:
     def __init__(self, problem: Problem, selective: bool = True) -> None:
         A, space = problem.A, problem.space
         self.problem, self.most = problem, most_entries(problem)
+        self.has_background = problem.setup.fit_background
         columns = Columns(A, space.real, most_stored(A), cores.current())
         even = problem.has_equal_gains and not A.traits.fast
         self.pursuit = Pursuit(
@@ -68,8 +69,7 @@ class Fitter:
 
     def resume(self, fit: Regression, steps: int = 0) -> None:
         """Load an earlier regression into the workspace, and take at most `steps` more steps."""
-        free = self.problem.setup.fit_background
-        self.start(fit.estimate, fit.likelihood, steps, fit.background, free)
+        self.start(fit.estimate, fit.likelihood, steps, fit.background, self.has_background)
 
     def stores(self, size: int) -> bool:
         return size <= most_stored(self.problem.A)
@@ -89,6 +89,5 @@ class Fitter:
         """Return a copy of what the workspace holds."""
         pursuit, estimate = self.pursuit, self.pursuit.estimate()
         state = pursuit.residual, pursuit.background, self.likelihood, pursuit.intensities()
-        unknowns = self.problem.space.unknowns(len(estimate.support))
-        unknowns += self.problem.setup.fit_background
+        unknowns = self.problem.space.unknowns(len(estimate.support)) + self.has_background
         return Regression(estimate, *state, pursuit.misfit, unknowns, fields=pursuit.fields())

@@ -2,11 +2,16 @@
 
 from typing import NamedTuple
 
-from grahtp._fit import neighbours
+from grahtp._fit import uniqueness
 from grahtp._fit.fit import Landscape, Regression
 from grahtp._fit.fitter import Fitter
 from grahtp._problem.problem import Problem
-from grahtp._types import COHERENT_SQUARED_CORRELATION, HEAVY_TAILED_KURTOSIS, UNIMODULAR_KURTOSIS
+from grahtp._types import (
+    COHERENT_SQUARED_CORRELATION,
+    HEAVY_TAILED_KURTOSIS,
+    UNIMODULAR_KURTOSIS,
+    Estimate,
+)
 
 # These were set on the TUNED kinds of bench/kinds.py.
 OVERSAMPLING = 4  # readings for each unknown
@@ -27,6 +32,11 @@ class ColumnStatistics(NamedTuple):
         random = fitter.problem.diagnostics.is_large_and_random
         return cls() if random else cls(*fitter.pursuit.column_statistics())
 
+    @property
+    def may_be_confused(self) -> bool:
+        """Whether another column may be so like one of these that it could take its place."""
+        return not 0 < self.coherence <= COHERENT_SQUARED_CORRELATION
+
     def may_hide_rivals(self, problem: Problem, fit: Regression, landscape: Landscape) -> bool:
         """Return whether a local search for other minima is worth its time."""
         if landscape is not Landscape.BENIGN or self.kurtosis <= UNIMODULAR_KURTOSIS:
@@ -34,7 +44,19 @@ class ColumnStatistics(NamedTuple):
         # A complex signal may have a conjugate twin, and a large A has no column statistics.
         unchecked = problem.diagnostics.is_large_and_random
         unchecked |= not problem.real and problem.A.traits.in_memory is not None
-        return unchecked and not neighbours.looks_unique(problem, fit.estimate)
+        return unchecked and not looks_unique(problem, fit.estimate)
+
+
+def looks_unique(problem: Problem, estimate: Estimate) -> bool:
+    """Return whether a few rows of A show that no twin is near. False means only "not shown"."""
+    arrays, full = problem.A.traits.in_memory, len(estimate.support) == problem.limit
+    if arrays is None:
+        return False
+    # With entries of one modulus, one or two nonzeros have twins, and more only by shifts.
+    unimodular = len(estimate.support) > 2 and uniqueness.has_one_modulus(arrays.array)
+    if unimodular and problem.diagnostics.has_shift_structure:
+        return False
+    return uniqueness.looks_unique(arrays, *estimate, problem.real, full, unimodular)
 
 
 def landscape_of(problem: Problem, fit: Regression, columns: ColumnStatistics) -> Landscape:

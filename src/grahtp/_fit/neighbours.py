@@ -4,17 +4,18 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import chain
+from operator import itemgetter
 
 import numpy as np
 
 from grahtp import _core
-from grahtp._fit import moves, uniqueness
+from grahtp._fit import local_search, moves
 from grahtp._fit.fit import Candidate, Regression, Rival
 from grahtp._fit.fitter import Fitter
-from grahtp._fit.symmetries import SAME_IF_EXACT, SAME_MINIMUM, distance, have_same_intensities
+from grahtp._fit.landscape import ColumnStatistics
+from grahtp._fit.symmetries import SAME_IF_EXACT, SAME_MINIMUM, distance, is_invisible
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
-from grahtp._problem.problem import Problem
 from grahtp._types import (
     COHERENT_SQUARED_CORRELATION,
     TINY,
@@ -26,9 +27,7 @@ from grahtp._types import (
 )
 from grahtp.sensing.protocol import ROUND_OFF
 
-MOVE_STEPS = 8  # of Gauss-Newton after a move
 MOST_MOVES = 12  # in a row
-MOST_RISE = 0.6  # a move that raises the residual by more is not followed up
 UNLIKELY_NATS, BETTER_NATS, SAME_NATS = 10, 1, 0.01
 COMPARED_PER_ENTRY, MOST_COMPARED = 16, 256  # columns
 LOOSE, MOST_LOOSE = 0.1, 8  # the relative error from which a direction is profiled; how many are
@@ -40,32 +39,28 @@ PROBE_NOISE, ZERO_SCORE, VAST_VARIANCE, STRIDE = 1e-6, 1e-7, 1e7, 0.3
 Rivals = tuple[Rival, ...]
 
 
-def looks_unique(problem: Problem, estimate: Estimate) -> bool:
-    """Return whether a few rows of A show that no twin is near. False means only "not shown"."""
-    arrays, full = problem.A.traits.in_memory, len(estimate.support) == problem.limit
-    if arrays is None:
-        return False
-    # With entries of one modulus, one or two nonzeros have twins, and more only by shifts.
-    unimodular = len(estimate.support) > 2 and uniqueness.has_one_modulus(arrays.array)
-    if unimodular and problem.diagnostics.has_shift_structure:
-        return False
-    return uniqueness.looks_unique(arrays, *estimate, problem.real, full, unimodular)
-
-
 def of_noisy(
-    fitter: Fitter, fit: Regression, covariance: Array, kurtosis: float
+    fitter: Fitter,
+    fit: Regression,
+    covariance: Array,
+    columns: ColumnStatistics,
+    swaps: list[moves.Move] | None = None,
 ) -> tuple[Array, Rivals, Candidate | None]:
-    """Return the profiled covariance of a noisy fit, its rivals, and any that fits better."""
+    """Return the profiled covariance of a noisy fit, its rivals, and any that fits better.
+
+    `swaps` are the other supports to try, if the caller knows them.
+    """
     if not fitter.stores(fit.size):
         return covariance, (), None
     try:
         profiled, slides = _profiled(fitter, fit, covariance)
         if fitter.problem.shows_points:  # symmetries.py names its twins
             return profiled, (), None
-        swaps = _swaps(fitter, fit, covariance)
+        if swaps is None:
+            swaps = _swaps(fitter, fit, covariance) if columns.may_be_confused else []
     except (NotFinite, np.linalg.LinAlgError):
         return covariance, (), None
-    starts = chain(moves.on_support(fitter.problem, fit, kurtosis), swaps, slides)
+    starts = chain(moves.on_support(fitter.problem, fit, columns.kurtosis), swaps, slides)
     return profiled, *_among(fitter, fit, starts)
 
 
@@ -79,7 +74,7 @@ def of_exact(fitter: Fitter, fit: Regression) -> tuple[bool, Rivals]:
         try:
             is_family, kurtosis, swaps = _probed(fitter, fit)
         except (NotFinite, np.linalg.LinAlgError):  # as when x can trade with the background
-            return problem.setup.fit_background, ()
+            return fitter.has_background, ()
     return is_family, _among(fitter, fit, chain(moves.on_support(problem, fit, kurtosis), swaps))[0]
 
 
@@ -90,13 +85,10 @@ def best_within_limit(fitter: Fitter, larger: Regression, truncated: Regression)
     for start in (truncated.estimate, largest):
         with suppress(NotFinite):
             for _ in range(MOST_MOVES):
-                fitter.resume(truncated._replace(estimate=start), MOVE_STEPS)
+                fitter.resume(truncated._replace(estimate=start), local_search.MOVE_STEPS)
                 found.append(fit := fitter.regression())
-                kurtosis, covariance = (
-                    fitter.pursuit.column_statistics()[2],
-                    fitter.pursuit.covariance(),
-                )
-                if (better := of_noisy(fitter, fit, covariance, kurtosis)[2]) is None:
+                columns, covariance = ColumnStatistics.of(fitter), fitter.pursuit.covariance()
+                if (better := of_noisy(fitter, fit, covariance, columns)[2]) is None:
                     break
                 start = better.estimate
     return min(found, key=lambda fit: fit.misfit)
@@ -107,59 +99,36 @@ def _among(
 ) -> tuple[Rivals, Candidate | None]:
     """Fit each start on its support. One that ends elsewhere but fits as well is a rival."""
     problem, exact, found = fitter.problem, fit.residual <= fitter.problem.exact, []
-    apart = max(SAME_IF_EXACT, math.sqrt(fit.residual)) if exact else SAME_MINIMUM
-    for name, start in starts:
-        other = _refit(fitter, fit, start)
-        if other and (nats := _log_odds(problem, fit, other)) > -UNLIKELY_NATS:
-            away = distance(problem, fit.estimate, other.estimate)
-            if away > apart or nats > BETTER_NATS:
-                is_twin = away > apart and (exact or have_same_intensities(fit, other))
-                found.append((nats, away, name if is_twin else "", other))
+    apart, starts = (
+        max(SAME_IF_EXACT, math.sqrt(fit.residual)) if exact else SAME_MINIMUM,
+        [*starts],
+    )
+    for index, other, residual, nats, change in _refitted(fitter, fit, [one for _, one in starts]):
+        away = distance(problem, fit.estimate, other)
+        if away > apart or nats > BETTER_NATS:
+            is_twin = away > apart and (exact or is_invisible(fit, change))
+            found.append((nats, away, starts[index][0] * is_twin, Candidate(other, residual)))
     if not found:
         return (), None
     rivals: list[Rival] = []
     last = math.nan
     found.sort(key=lambda entry: (not entry[2], entry[2] == "twin", -entry[0]))
-    for nats, away, name, other in found:
+    for nats, away, name, end in found:
         # The user is told of twins, so an error is taken from the nearest.
-        twins = (distance(problem, twin.estimate, other.estimate) for twin in rivals if twin.name)
-        away = min([away, *twins])
+        twins = [distance(problem, twin.estimate, end.estimate) for twin in rivals if twin.name]
+        away = min(away, *twins) if twins else away
         if away > apart and (name or not abs(nats - last) < SAME_NATS):
-            rivals.append(Rival(other.estimate, away, math.exp(min(nats, UNLIKELY_NATS)), name))
+            rivals.append(Rival(end.estimate, away, math.exp(min(nats, UNLIKELY_NATS)), name))
         last = nats
-    nats, *_, best = max(found, key=lambda entry: entry[0])
-    return tuple(rivals), Candidate(best.estimate, best.residual) if nats > BETTER_NATS else None
+    nats, *_, best = max(found, key=itemgetter(0))
+    return tuple(rivals), best if nats > BETTER_NATS else None
 
 
-def _log_odds(problem: Problem, fit: Regression, other: Regression) -> float:
-    """Return the log odds of the other fit, by the information criterion of the regression."""
-    if fit.residual <= problem.exact:
-        return 0.0 if other.residual <= problem.exact and other.size <= fit.size else -math.inf
-    costs = problem.prior.thresholds(problem.space, max(fit.size, other.size))
-    extra = 0.0 if other.size == fit.size else costs[: other.size].sum() - costs[: fit.size].sum()
-    return -(fit.spare * math.log((other.misfit + TINY) / (fit.misfit + TINY)) + extra) / 2
-
-
-def _refit(fitter: Fitter, fit: Regression, start: Estimate) -> Regression | None:
-    problem = fitter.problem
-    fitter.start(start, fit.likelihood, 0, fit.background, problem.setup.fit_background)
-    if not fitter.pursuit.residual < fit.residual + MOST_RISE:
-        return None
-    try:
-        # Of a noisy fit, only what may come within UNLIKELY_NATS is of interest.
-        goal = fit.misfit * math.exp(min(4 * UNLIKELY_NATS / fit.spare, 2 * UNLIKELY_NATS))
-        alike = fit.residual > problem.exact and len(start.support) == fit.size
-        if not fitter.pursuit.converge(MOVE_STEPS, goal if alike else math.inf):
-            return None
-        if len(start.support) > max(problem.limit or problem.space.n, fit.size):
-            fitter.pursuit.trim(max(problem.limit or 0, fit.size))
-    except NotFinite:
-        return None
-    other = fitter.regression()
-    if not other.size:
-        return None
-    signed = problem.space.nonnegative and np.ptp(np.sign(other.estimate.values)) > 1
-    return None if signed else other
+def _refitted(
+    fitter: Fitter, fit: Regression, starts: list[Estimate]
+) -> list[tuple[int, Estimate, float, float, float]]:
+    limits = fitter.has_background, fitter.problem.exact, UNLIKELY_NATS
+    return local_search.refitted(fitter.pursuit, fit, starts, *limits)
 
 
 def _swaps(fitter: Fitter, fit: Regression, covariance: Array) -> list[moves.Move]:
@@ -217,9 +186,9 @@ def _probed(fitter: Fitter, fit: Regression) -> tuple[bool, float, list[moves.Mo
     fitter.start(
         fit.estimate,
         likelihood.without(fit.likelihood.aside),
-        MOVE_STEPS,
+        local_search.MOVE_STEPS,
         0.0,
-        problem.setup.fit_background,
+        fitter.has_background,
     )
     kurtosis = pursuit.column_statistics()[2]
     scores, covariance = pursuit.column_scores(), pursuit.covariance()
@@ -244,7 +213,6 @@ def _slides(fitter: Fitter, fit: Regression, covariance: Array) -> bool:
         return False
     direction = covariance[variances.argmax()].view(values.dtype)
     stride = STRIDE * norm(values[abs(direction) > LOOSE * abs(direction).max()])
-    other = _refit(fitter, fit, Estimate(support, values + stride / norm(direction) * direction))
-    if other is None or other.residual > problem.exact:
-        return False
-    return distance(problem, fit.estimate, other.estimate) > LOOSE * stride / norm(values)
+    start = Estimate(support, values + stride / norm(direction) * direction)
+    ends = (distance(problem, fit.estimate, end[1]) for end in _refitted(fitter, fit, [start]))
+    return any(away > LOOSE * stride / norm(values) for away in ends)

@@ -81,11 +81,10 @@ def without_leverage(fit: Regression) -> Regression:
     """
     if fit.unknowns < LEAST_LEVERAGE * fit.spare:
         return fit
-    information = fit.likelihood.linearise(fit.intensity, fit.background)[2] ** 2 * fit.intensity
-    absorbed = information * (fit.unknowns / fit.spare / (information.mean() + TINY))
-    miss = fit.likelihood.y - fit.intensity - fit.background
-    intensity = fit.intensity - miss * (np.sqrt(1 + absorbed) - 1)
-    return fit._replace(intensity=np.maximum(intensity, fit.intensity / 2), unknowns=0)
+    state = fit.likelihood, fit.likelihood.y, fit.intensity, fit.background
+    return fit._replace(
+        intensity=sums.without_leverage(*state, fit.unknowns / fit.spare), unknowns=0
+    )
 
 
 def is_drowned(problem: Problem, fit: Fit) -> bool:

@@ -9,7 +9,6 @@ Scores and thresholds are falls in the misfit, in noise variances, so they are c
 """
 
 from libc.math cimport fabs, log, sqrt
-from libcpp.vector cimport vector
 
 from grahtp._buffers cimport doubles, filled, radial_variance, squared
 from grahtp._core cimport Matrix, OK, block, field, largest
@@ -50,13 +49,6 @@ cdef Py_ssize_t SHORTLIST_SIZE = 24
 cdef class Pursuit(Newton):
     """A stepwise regression. `even` means that the rows of A have equal energy, and `random` that A
     is also large, with incoherent columns."""
-
-    cdef vector[double] thresholds, scores, blocks, eliminated, saved_values, unpruned_values
-    cdef vector[Py_ssize_t] saved_support, unpruned_support, new, compared
-    cdef vector[char] dropped
-    cdef bint nonnegative, even, random
-    cdef double tol, alike, crowding
-    cdef readonly bint finished
 
     def __cinit__(self, Columns columns, double rounding, double tol, bint nonnegative, bint even,
                   bint random):

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 from scipy.special import chdtri
 
 from grahtp._fit import sums
@@ -107,15 +106,14 @@ def _missing_beside_background(problem: Problem, fit: Regression) -> tuple[float
     likelihood, energies = fit.likelihood, problem.energies
     mean, level = fit.intensity + fit.background, fit.intensity.sum() / energies.sum() + TINY
     excess = (problem.y - mean) ** 2 - problem.photon * mean
-    columns = [fit.intensity * energies, np.ones(len(mean))]
+    rows = [np.ones(len(mean)), fit.intensity * energies, excess]
     if likelihood.kind is Noise.DECIBEL or likelihood.fading or problem.setup.data == "db":
-        columns.append(mean**2)
+        rows.insert(0, mean**2)
     weights = 1 / ((energies + ROW_ENERGY_OFFSET) * (fit.intensity + level * energies))
     weights[likelihood.aside] = 0
-    columns, excess = np.array(columns) * weights, excess * weights
-    inverse = np.linalg.pinv(columns @ columns.T, hermitian=True)
-    share, unit = inverse[0] @ (columns @ excess), level * (4 - 2 * problem.complex_fields)
-    return share / unit, math.sqrt(inverse[0, 0] * (excess @ excess) / likelihood.count) / unit
+    (total, *_), share, variance = sums.regression(np.array(rows) * weights)
+    unit = level * (4 - 2 * problem.complex_fields)
+    return share / unit, math.sqrt(variance * total / likelihood.count) / unit
 
 
 def reduced_chi_squared(problem: Problem, fit: Regression) -> float:
@@ -163,7 +161,7 @@ def _interfering_intensity(problem: Problem, fit: Regression) -> float:
     """
     energies, in_use = problem.energies, fit.likelihood.in_use
     intensity, y = in_use(fit.intensity / energies), in_use((problem.y - fit.background) / energies)
-    curves = np.vander(np.sqrt(intensity / (intensity.mean() + TINY)), RESPONSE_TERMS)
-    scatter = y - curves @ linalg.lstsq(curves, y, check_finite=False)[0]
-    spare = max(fit.spare - RESPONSE_TERMS, 1)
-    return float(scatter @ scatter / spare / (2 * intensity.mean() ** 2 + TINY))
+    mean = intensity.sum() / len(intensity) + TINY
+    curves = np.sqrt(intensity / mean) ** np.arange(RESPONSE_TERMS + 1.0)[:, None]
+    curves[-1] = y
+    return sums.regression(curves)[0][-1] / max(fit.spare - RESPONSE_TERMS, 1) / (2 * mean**2)

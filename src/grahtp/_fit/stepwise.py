@@ -33,7 +33,7 @@ def regress(fitter: Fitter, candidate: Candidate, budget: Budget) -> Regression 
         fitter.start(candidate.estimate, problem.squares, FINAL_STEPS, background, free)
     else:
         fitter.start(candidate.estimate, problem.amplitudes, ROUGH_STEPS, background)
-        _select(fitter, budget)
+        select(fitter, budget)
     for turn in range(MOST_REVISIONS):
         fit = fitter.regression()
         aside = excluded_readings(problem, fit)
@@ -45,13 +45,13 @@ def regress(fitter: Fitter, candidate: Candidate, budget: Budget) -> Regression 
             fitter.start(fit.estimate, likelihood, FINAL_STEPS, fit.background, free)
         elif turn or not near:  # otherwise no column has been tried yet
             return fit
-        _select(fitter, budget)
+        select(fitter, budget)
         if abs(fitter.pursuit.residual - fit.residual) < UNMOVED * fit.residual:
             break
     return fitter.regression()
 
 
-def _select(fitter: Fitter, budget: Budget) -> None:
+def select(fitter: Fitter, budget: Budget) -> None:
     """Add and drop columns until no round gains. Each round is an iteration for the user."""
     for _ in fitter.rounds():
         estimate = fitter.pursuit.estimate()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft
 from scipy.special import fdtrc
 
 from grahtp import _core
@@ -32,8 +32,8 @@ ABSORBED_MISFIT = 2  # a dense fit takes in this many times the model error that
 SHAPES_OF_FAULTS: tuple[Callable[[Array], Array], ...] = (
     np.sqrt,
     np.square,
-    lambda intensity: np.roll(intensity, 1) + np.roll(intensity, -1),
-    lambda intensity: np.roll(intensity, 2) + np.roll(intensity, -2),
+    lambda intensity: _neighbours(intensity, 1),
+    lambda intensity: _neighbours(intensity, 2),
 )
 
 
@@ -95,12 +95,10 @@ def _with_unmodelled_terms(problem: Problem, fit: Regression, residuals: Residua
         return residuals
     _, whitened, slope = fit.likelihood.linearise(fit.intensity, fit.background)
     intensity = fit.intensity / (fit.intensity.mean() + TINY)
-    free = np.stack([intensity * slope, slope], axis=1)
-    faults = np.stack([shape(intensity) * slope for shape in SHAPES_OF_FAULTS], axis=1)
-    left, rest = (
-        norm(whitened - columns @ linalg.lstsq(columns, whitened, check_finite=False)[0]) ** 2
-        for columns in (free, np.hstack([free, faults]))
-    )
+    rows = np.array([intensity, slope, *(shape(intensity) for shape in SHAPES_OF_FAULTS), slope])
+    rows *= slope
+    rows[1], rows[-1] = slope, whitened
+    _, _, left, *_, rest = sums.regression(rows)[0]
     share = _beyond_chance(left - rest, left, len(SHAPES_OF_FAULTS), fit.spare)
     if not share:
         return residuals
@@ -139,6 +137,12 @@ def with_serial_misfit(
         missing, model = 0.0, model + missing + ABSORBED_MISFIT * serial
     are_noise = bool(known) and not correlated
     return Residuals(residuals.chi_squared, are_noise, correlated, missing, 0.0, math.sqrt(model))
+
+
+def _neighbours(values: Array, apart: int) -> Array:
+    """Return the sum of the two values that lie this far from each, around a circle."""
+    wrapped = np.concatenate([values[-apart:], values, values[:apart]])
+    return wrapped[: len(values)] + wrapped[2 * apart :]
 
 
 def _is_noise_free(problem: Problem, fit: Regression, repeats: Repeats) -> bool:

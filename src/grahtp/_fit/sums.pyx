@@ -4,15 +4,17 @@ They are compiled because on a small problem each line of NumPy would cost as mu
 `intensity` is |A x|^2, and `energy` holds the energy of each row of A, with mean 1.
 """
 
-from libc.math cimport fabs, isfinite, sqrt
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 from libcpp.algorithm cimport sort
 from libcpp.pair cimport pair
 from libcpp.vector cimport vector
 
-from grahtp._buffers cimport doubles
+from grahtp._buffers cimport dot, doubles, require
 from grahtp._problem.noise_model cimport NoiseModel
+
+import numpy as np
 
 from grahtp import _types
 from grahtp.sensing import protocol
@@ -20,6 +22,7 @@ from grahtp.sensing import protocol
 cdef double TINY = _types.TINY, ROUND_OFF = protocol.ROUND_OFF
 cdef double WEIGHT_INTENSITY_FLOOR = 0.3  # of its row's mean; weights use at least this intensity
 cdef int VARIANCE_ROUNDS = 2
+cdef double DEPENDENT_SHARE = 1e-12  # of a regressor's energy, outside the span of the others
 cdef double ZERO_INTENSITY = 1e-20, EQUAL_READING_TOLERANCE = 1e-10
 
 
@@ -217,6 +220,54 @@ cdef void nonnegative_fit(const double* moments, const double* right, double* fo
             allowed &= system[i][3] >= 0
         if allowed and gain > best:
             best, found[0], found[1], found[2] = gain, system[0][3], system[1][3], system[2][3]
+
+
+def without_leverage(NoiseModel noise not None, y, intensity, double background, double absorbed):
+    """Return intensities whose residuals are as large as the noise. The fit has `absorbed` this
+    many unknowns for each spare reading, from each in proportion to what it says of x."""
+    cdef Py_ssize_t i, m = noise.m
+    cdef const double* fitted = doubles(intensity, m)
+    cdef const double* seen = doubles(y, m)
+    cdef vector[double] residual, information
+    cdef double mean = TINY, miss
+    result = np.empty(m)
+    cdef double* out = <double*>doubles(result, m)
+    residual.resize(m)
+    information.resize(m)
+    noise.evaluate(fitted, background, residual.data(), information.data())
+    for i in range(m):
+        information[i] *= information[i] * fitted[i]
+        mean += information[i] / m
+    for i in range(m):
+        miss = (seen[i] - fitted[i] - background) * (sqrt(1 + information[i] * absorbed / mean) - 1)
+        out[i] = max(fitted[i] - miss, fitted[i] / 2)
+    return result
+
+
+def regression(rows):
+    """Regress the last of a few rows on the others, leaving out any that depend on earlier ones.
+
+    Return the sum of squares that is left before each regressor enters, and after the last; and
+    that one's coefficient, with its variance for noise of variance 1.
+    """
+    cdef Py_ssize_t i, j, l, k = len(rows), m = rows.shape[1], last = k - 1
+    cdef const double* given = doubles(rows, k * m)
+    require(k > 1, "a regression needs a regressor")
+    cdef vector[double] gram, own
+    cdef double pivot = 0
+    gram.resize(k * k)
+    for j in range(k):
+        for i in range(j, k):
+            gram[j * k + i] = dot(given + j * m, given + i * m, m)
+        own.push_back(gram[j * k + j])
+    left = [gram[k * k - 1]]
+    for j in range(last):
+        pivot = gram[j * k + j] if gram[j * k + j] > DEPENDENT_SHARE * own[j] else INFINITY
+        for i in range(j + 1, k):
+            for l in range(i, k):
+                gram[i * k + l] -= gram[j * k + i] * gram[j * k + l] / pivot
+        left.append(max(gram[k * k - 1], 0))
+    return left, gram[(last - 1) * k + last] / pivot, 1 / pivot
 
 
 def repeats(NoiseModel noise not None, intensity):

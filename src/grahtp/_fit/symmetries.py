@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from grahtp import _core, metrics
+from grahtp._fit import blocks
 from grahtp._fit.fit import Regression
 from grahtp._problem.problem import Problem
 from grahtp._types import TINY, Array, Estimate, norm
@@ -25,7 +26,11 @@ def distance(problem: Problem, estimate: Estimate, other: Estimate) -> float:
     plain = problem.setup.basis is None and problem.spectrum is None
     if plain and estimate.support.tobytes() == other.support.tobytes():
         return _core.aligned_distance(estimate.values, other.values, mirrored)
-    x, z = problem.signal(estimate), problem.signal(other)
+    basis, anywhere = problem.setup.basis, problem.setup.support is None
+    if basis is not None and anywhere and (atoms := basis.traits.in_memory) and atoms.rows is None:
+        x, z = blocks.signals(atoms.array, [estimate, other], False)
+    else:
+        x, z = problem.signal(estimate), problem.signal(other)
     if problem.spectrum is not None:
         shape = problem.spectrum.shape
         return metrics.relative_error(z.reshape(shape), x.reshape(shape), "fourier")
@@ -56,7 +61,12 @@ def have_same_intensities(fit: Regression, other: Regression, slack: float = 0.0
     """
     change = fit.likelihood.linearise(fit.intensity, fit.background)[1]
     change -= fit.likelihood.linearise(other.intensity, other.background)[1]
-    return bool(change @ change < fit.misfit * (TWIN_CHI_SQUARED / fit.likelihood.count + slack))
+    return is_invisible(fit, float(change @ change), slack)
+
+
+def is_invisible(fit: Regression, change: float, slack: float = 0.0) -> bool:
+    """Return whether no experiment could show this squared change of the whitened residuals."""
+    return change < fit.misfit * (TWIN_CHI_SQUARED / fit.likelihood.count + slack)
 
 
 def _ignores_conjugation(problem: Problem) -> bool:

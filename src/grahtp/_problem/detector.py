@@ -55,7 +55,7 @@ def markers(y: Array, weights: Array | None) -> Indices:
     Codes are a few whole numbers. Noise would give more values, or fractions.
     """
     least = _core.extremes(y)[0]
-    if weights is None and not (least < 0 and least.is_integer()):  # the quick answer
+    if least >= 0 or (weights is None and not least.is_integer()):  # the quick answer
         return NO_ROWS
     used = np.ones(len(y), bool) if weights is None else weights > 0
     negative = np.flatnonzero((y < 0) & used)

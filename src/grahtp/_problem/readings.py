@@ -108,8 +108,11 @@ def clean(frame: Frame, data: str, A: Sensing) -> Readings:
     if weights is not None:
         weights = checked_weights(weights, A)
     if np.ma.isMA(raw) or sigma is not None or background is not None:
-        stated = {"y": raw, "sigma": sigma, "background": background}
-        for flat in (one_or_each(name, v, A) for name, v in stated.items() if v is not None):
+        stated = {"sigma": sigma, "background": background}
+        for flat in (
+            raw,
+            *(one_or_each(name, v, A) for name, v in stated.items() if v is not None),
+        ):
             if np.ma.isMA(flat):  # a mask on any of them leaves the reading out
                 weights = ~np.ma.getmaskarray(flat) * (1.0 if weights is None else weights)
     y, rows = intensities(raw, data), None

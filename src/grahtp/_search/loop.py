@@ -42,9 +42,10 @@ class Search:
                 if candidate is not None:
                     for fit in self.estimator.refine(candidate):
                         minima.add(fit, candidate, budget.spent)
-                minima.work = max(minima.work, budget.spent)
+                is_exhausted = self.estimator.is_exhausted
+                minima.work = math.inf if is_exhausted else max(minima.work, budget.spent)
                 self.update_verdict()
-                if minima.ranked and self._may_end():
+                if is_exhausted or (minima.ranked and self._may_end()):
                     self.is_over = True
                     return
             return

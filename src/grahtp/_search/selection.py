@@ -14,7 +14,7 @@ from grahtp._problem.monitor import Monitor
 from grahtp._problem.problem import Problem
 from grahtp._search.diagnosis import completed, decide
 from grahtp._search.loop import Search
-from grahtp._search.strategies import CRYSTAL, DENSE, SPARSE, strategy_for
+from grahtp._search.strategies import CRYSTAL, DENSE, SMALL, SPARSE, strategy_for
 from grahtp._search.strategy import EARLY
 from grahtp._search.terms import likely_terms
 from grahtp._search.trials import in_place_of
@@ -44,7 +44,7 @@ def solve(problem: Problem, monitor: Monitor) -> Search:
     with cores.using(cores.requested()), np.errstate(all="ignore"):
         if problem.prior.family == "sparse" and problem.shows_points:
             return _points_object_or_crystal(search)
-        if problem.setup.may_be_dense and problem.spectrum is None:
+        if problem.setup.may_be_dense and problem.spectrum is None and search.strategy is not SMALL:
             return _sparse_or_dense(search)
         return completed(search)
 

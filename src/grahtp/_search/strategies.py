@@ -18,6 +18,7 @@ from grahtp._engines import (
     restarts,
     screening,
     shifts,
+    single,
     spectral,
     vamp,
 )
@@ -28,6 +29,7 @@ from grahtp._estimators.joint_priors import JointPosterior, JointStepwise
 from grahtp._estimators.objects import MeanOfStarts
 from grahtp._estimators.posterior import PosteriorMean
 from grahtp._estimators.sparse import ConstrainedRegression, StepwiseRegression
+from grahtp._estimators.subsets import BestSubset, is_small
 from grahtp._fit.minima import Criteria
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
@@ -49,6 +51,16 @@ SPARSE = Strategy(
 # Behind a Fourier transform a start seldom succeeds, so a second one cannot be waited for.
 POINTS = SPARSE._replace(
     criteria=SPARSE.criteria._replace(hits_if_unbeaten=1, long_search=5e8, twin_starts=9)
+)
+# Its estimator lists the likely supports, so there is no second start to wait for. So few readings
+# could prove no fault, and no term but a background.
+SMALL = SPARSE._replace(
+    estimator=BestSubset,
+    criteria=SPARSE.criteria._replace(hits_if_unbeaten=1),
+    opening=(given,),
+    rotation=(single,),
+    more="cleaner readings",
+    diagnosed_at=(),
 )
 # Message passing is the first engine that consults the prior.
 STRUCTURED = SPARSE._replace(
@@ -129,7 +141,7 @@ def strategy_for(problem: Problem) -> Strategy:
 def _of_prior(problem: Problem) -> Strategy:
     family = problem.prior.family
     if family == "sparse":
-        return POINTS if problem.A.traits.diffraction else SPARSE
+        return POINTS if problem.A.traits.diffraction else SMALL if is_small(problem) else SPARSE
     if family == "structured":
         return STRUCTURED
     terms = problem.setup.terms

@@ -26,6 +26,7 @@ class Strategy(NamedTuple):
     diagnosed_at: tuple[float, ...] = (LATE,)  # shares of the effort, if nothing fits by then
     diagnosis_share: float = 0.03  # of the effort, for each alternative problem
     term_share: float = 0.03  # of the effort, for a problem with more terms
+    more: str = "a longer max_time"  # what a failure suggests trying
 
     def candidates(
         self, problem: Problem, budget: Budget, minima: Minima

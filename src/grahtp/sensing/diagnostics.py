@@ -25,7 +25,7 @@ SAMPLED_COLUMNS, FIRST_COLUMNS = 16, 64
 # The products of columns that are tested for shift structure. With four masks of random signs,
 # each product cancels three times in eight.
 COLUMN_PRODUCTS = 8
-MOST_SHIFT_TEST_ROWS, SHIFT_SAMPLE_ROWS = 512, 64  # of a taller array, only a sample is tested
+SHIFT_SAMPLE_ROWS = 64  # of an array with over twice as many, only these are tested
 SIMILAR_ROWS_RATIO = 5  # the largest ratio of two rows' energies
 # A large matrix is not random if a sample shows this correlation, five times that of chance.
 MOST_OVERLAP, OVERLAP_ROWS, OVERLAP_COLUMNS = 0.35, 256, 12
@@ -112,13 +112,11 @@ class Diagnostics:
         A, (m, n), scales = self.A, self.A.shape, self.A.column_scales
         if A.traits.diffraction or n < SAMPLED_COLUMNS:
             return True
-        if m > MOST_SHIFT_TEST_ROWS and (arrays := A.traits.in_memory):
-            rows, m = scattered(m, SHIFT_SAMPLE_ROWS), SHIFT_SAMPLE_ROWS
-            sample = arrays.array[rows if arrays.rows is None else arrays.rows[rows]]
-            A = Dense(np.asarray(sample, A.dtype)) if np.isfinite(sample.sum()) else A.select(rows)
+        if m > 2 * SHIFT_SAMPLE_ROWS and A.traits.in_memory:
+            A, m = A.select(scattered(m, SHIFT_SAMPLE_ROWS)), SHIFT_SAMPLE_ROWS
         columns = A.columns(_product_columns(n)).T
         probes = phase(columns[2:] * (columns[0] * columns[1].conj()))
-        largest = (power(A.backward(probes)).max(axis=0) * scales**2).max() / m
+        largest = max((abs(A.backward(probe)) * scales).max() for probe in probes) ** 2 / m
         return bool(largest > 2 * math.log(COLUMN_PRODUCTS * n) + CHANCE_MARGIN)
 
     @lazy

@@ -1,6 +1,7 @@
 """The precomputed results that repeated solves with one operator share."""
 
 import math
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from grahtp import _core
 from grahtp._parallel import cores
-from grahtp._types import Array, Indices
+from grahtp._types import Array, Indices, NotFinite
 from grahtp.sensing.bases import Cosine, Wavelet
 from grahtp.sensing.composed import compose
 from grahtp.sensing.dense import Dense
@@ -57,6 +58,9 @@ class Original:
             raise ValueError(f"{name} has changed since it was prepared; call grahtp.prepare again")
 
     def _sums(self, ready: Sensing, columns: Indices | slice) -> Array:
+        if self.is_read_in_place and self.given.size < FEWEST_ROUNDED_ENTRIES:  # the quick way
+            with suppress(NotFinite):
+                return _core.adjoint_product(self.given, None, self.probe, False, 1)[columns].conj()
         with (
             cores.using(1, tiny=math.prod(ready.shape) < FEWEST_ROUNDED_ENTRIES),
             np.errstate(all="ignore"),
