@@ -77,7 +77,11 @@ def norm(v: Array) -> float:
 
 def power(u: Array) -> Array:
     """Return |u|^2, without taking a square root."""
-    return (u * u.conj()).real.copy() if u.dtype.kind == "c" else u * u
+    if u.dtype.kind != "c":
+        return u * u
+    squares = u.real * u.real
+    squares += u.imag * u.imag
+    return squares
 
 
 def squeezed(shape: Shape) -> Shape:

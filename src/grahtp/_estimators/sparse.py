@@ -18,6 +18,7 @@ from grahtp._fit.landscape import ColumnStatistics, landscape_of, looks_unique
 from grahtp._fit.moves import Move
 from grahtp._fit.position import standard_position
 from grahtp._fit.residuals import Repeats, noise_level
+from grahtp._fit.sampled import on_a_sample
 from grahtp._fit.stepwise import allowed_by_prior
 from grahtp._fit.structure import judged_residuals, predictable_share
 from grahtp._fit.symmetries import SAME_MINIMUM, distance, may_be_homometric
@@ -48,13 +49,15 @@ class StepwiseRegression(Estimator):
     def refine(self, candidate: Candidate) -> Iterator[Fit]:
         if self.previous and candidate.estimate is self.previous[0]:
             yield self.previous[1]
-        elif exact := self._if_exact_and_unique(candidate):
+            return
+        sampled = on_a_sample(self.problem, candidate, self.budget)
+        if exact := self._if_exact(sampled):
             yield exact
-        else:
-            with suppress(NotFinite):  # a singular fit is of no use
-                for fit in self._descend(candidate):
-                    self.previous = candidate.estimate, fit
-                    yield fit
+            return
+        with suppress(NotFinite):  # a singular fit is of no use
+            for fit in self._descend(sampled):
+                self.previous = candidate.estimate, fit
+                yield fit
 
     def answer(self) -> Fit:
         """Return the best fit, cut down to the prior's limit and in its standard position."""
@@ -69,17 +72,22 @@ class StepwiseRegression(Estimator):
             answer = answer._replace(regression=answer.regression._replace(estimate=placed))
         return answer
 
-    def _if_exact_and_unique(self, candidate: Candidate) -> Fit | None:
+    def _if_exact(self, candidate: Candidate) -> Fit | None:
         """Return a candidate that needs no regression as a fit. Most large solves end here."""
         problem = self.problem
         if candidate.residual > problem.exact or problem.stated is not None:
             return None
         estimate = stepwise.without_round_off(problem, candidate.estimate, candidate.residual)
-        if not (self._is_allowed(estimate) and looks_unique(problem, estimate)):
+        if not self._is_allowed(estimate):
             return None
         unknowns = problem.space.unknowns(len(estimate.support))
         state = candidate.residual, 0.0, _all_in_use(len(problem.y)), problem.y, 0.0, unknowns
-        return exact_fit(problem, Regression(estimate, *state), Landscape.UNIQUE)
+        if looks_unique(problem, estimate):
+            return exact_fit(problem, Regression(estimate, *state), Landscape.UNIQUE)
+        if not problem.A.traits.diffraction or problem.shows_points:
+            return None
+        found = Regression(estimate, *state)._replace(likelihood=problem.squares)
+        return self._of_exact(found)[0]
 
     def _is_allowed(self, estimate: Estimate) -> bool:
         return stepwise.is_feasible(self.problem, estimate)

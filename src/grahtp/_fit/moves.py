@@ -19,17 +19,24 @@ Move = tuple[str, Estimate]  # the name is the ambiguity to report if the intens
 UNIMODULAR_MOVES_KURTOSIS = 1.05  # columns with a lower kurtosis count as unimodular
 MOST_SHIFT_MOVES, MOST_FLIPS = 10, 4
 SHIFT_ROWS, MOST_SHIFT_COLUMNS = 64, 2048  # rows compared; the largest n that is searched
-MASK_TEST_POINTS, MOST_MASK_SHIFTS = 6, 256  # points that screen shifts; shifts kept
+MASK_TEST_POINTS, MOST_MASK_SHIFTS = 24, 256  # points that screen shifts; shifts kept
+SAME_PHASE = 1e-3  # radians
 MOST_GROUPED = 32  # the largest support for which flips and shifted copies are tried
 MOST_SHARED_READINGS = 2  # more exact readings than this fix the phase between two groups
 MOST_SWAPS = 12
 MOST_SWAP_COST = 60  # in chi-squared; a swap that would cost more is not tried
 
 
+def is_coded(problem: Problem) -> bool:
+    """Return whether A takes the patterns of pixels behind masks."""
+    diffraction = problem.A.traits.diffraction
+    return bool(diffraction and diffraction.masks is not None and diffraction.pixels is not None)
+
+
 def on_support(problem: Problem, fit: Regression, kurtosis: float) -> Iterator[Move]:
     """Yield moves to other values on the same columns, and to the same values on shifted ones."""
     (support, values), A, exact = fit.estimate, problem.A, fit.residual <= problem.exact
-    if A.traits.diffraction and A.traits.diffraction.pixels is not None:
+    if is_coded(problem):
         yield from _behind_masks(problem, fit.estimate)
         if exact and fit.size > 2:
             return
@@ -128,23 +135,18 @@ def _behind_masks(problem: Problem, estimate: Estimate) -> Iterator[Move]:
     shape, masks, pixels = diffraction.shape, diffraction.masks, diffraction.pixels
     places = np.array(np.unravel_index(pixels[estimate.support], shape))
     contrast = masks[0] * masks[-1].conj()  # two masks rule out most, and the fit does the rest
+    column = scatter(np.arange(1, len(pixels) + 1), pixels, contrast.size) - 1
     for name, sign in (("shift", 1), ("reversal", -1)):
         waves = masks[(slice(None), *places)] * estimate.values
         waves = waves if sign > 0 else waves.conj()
         wanted = phase(waves[0] * waves[-1].conj()).conj()
-        first, *others = (
-            np.roll(contrast, -sign * place, last_axes(shape)) * turn
-            for place, turn in zip(places.T[:MASK_TEST_POINTS], wanted, strict=False)
-        )
-        alike = [abs((first * other.conj()).real - abs(first * other)) < 1e-6 for other in others]
-        shifts = np.argwhere(np.all([first != 0, *alike], axis=0))[:MOST_MASK_SHIFTS]
+        shifts = _alike_shifts(contrast, sign * places.T, wanted)[:MOST_MASK_SHIFTS]
         moved = tuple(
             np.moveaxis((sign * places + shifts[:, :, None]) % np.array(shape)[:, None], 1, 0)
         )
         values = waves[0] / (masks[(0, *moved)] + TINY)
         ratios = masks[(slice(None), *moved)] * values * waves[:, None].conj()
         same = (abs(ratios.sum(axis=-1)) >= (1 - 1e-6) * abs(ratios).sum(axis=-1)).all(axis=0)
-        column = scatter(np.arange(1, len(pixels) + 1), pixels, contrast.size) - 1
         supports = column[np.ravel_multi_index(moved, shape)]
         same &= (supports >= 0).all(axis=1) & ~np.isin(supports, estimate.support).all(axis=1)
         for support, twin in list(zip(supports[same], values[same], strict=True))[
@@ -152,6 +154,26 @@ def _behind_masks(problem: Problem, estimate: Estimate) -> Iterator[Move]:
         ]:
             twin = (twin / phase(twin[:1])).real.copy() if problem.real else twin.astype(complex)
             yield name, Estimate(support, twin)
+
+
+def _alike_shifts(contrast: Array, places: Array, turns: Array) -> Array:
+    """Return the shifts under which the contrast at all `places`, times `turns`, has one phase."""
+    shape, axes = contrast.shape, last_axes(contrast.shape)
+    first = np.roll(contrast, -places[0], axes)
+    alike = first != 0
+    if len(places) > 1:  # most shifts fail at once, so only this pair is compared on the grid
+        other = np.roll(contrast, -places[1], axes)
+        alike &= _is_positive(first * other.conj() * (turns[0] * turns[1].conj()))
+    shifts, first = np.argwhere(alike), first[alike] * turns[0]
+    for place, turn in zip(places[2:MASK_TEST_POINTS], turns[2:], strict=False):
+        other = contrast.take(np.ravel_multi_index((shifts + place).T, shape, "wrap"))
+        alike = _is_positive(first * (other * turn).conj())
+        shifts, first = shifts[alike], first[alike]
+    return shifts
+
+
+def _is_positive(values: Array) -> Array:
+    return abs(values.imag) <= SAME_PHASE * values.real
 
 
 def _groups(overlaps: list[list[float]]) -> Array:

@@ -68,7 +68,7 @@ def of_exact(fitter: Fitter, fit: Regression) -> tuple[bool, Rivals]:
     """Return whether a whole family of signals fits exactly, and the twins that were found."""
     problem, is_family, kurtosis = fitter.problem, False, 1.0
     swaps: list[moves.Move] = []
-    if problem.shows_points or not fitter.stores(fit.size):
+    if problem.shows_points or not (fitter.stores(fit.size) or moves.is_coded(problem)):
         return False, ()
     if not problem.A.traits.diffraction:  # whose independent readings are known
         try:

@@ -43,12 +43,6 @@ cdef class Newton:
     def __cinit__(self, Columns columns not None, double rounding, *of_a_pursuit):
         self.columns, self.rounding = columns, rounding
         self.m, self.width, self.parts = columns.m, columns.width, columns.parts
-        self.intensity.resize(self.m)
-        self.whitened.resize(self.m)
-        self.slope.resize(self.m)
-        self.u.resize(self.width * self.m)
-        self.q.resize(self.width * self.m)
-        self.r.resize(self.width * self.m)
 
     def start(self, support, values, NoiseModel noise not None, double background,
               bint free_background, int steps):
@@ -123,6 +117,12 @@ cdef class Newton:
 
     cdef int reposition(self) except -1 nogil:
         """Make `support` and `v` the current point, and evaluate the fit there."""
+        self.intensity.resize(self.m)
+        self.whitened.resize(self.m)
+        self.slope.resize(self.m)
+        self.u.resize(self.width * self.m)
+        self.q.resize(self.width * self.m)
+        self.r.resize(self.width * self.m)
         self.H.clear()
         self.columns.select(self.support.data(), self.support.size())
         return self.evaluate()

@@ -110,6 +110,11 @@ def feasible(problem: Problem, estimate: Estimate) -> Candidate:
         estimate = estimate.keep(_core.top(abs(estimate.values), problem.limit))
     if problem.space.nonnegative:
         estimate = estimate.keep(estimate.values * (estimate.values @ abs(estimate.values)) > 0)
+    return Candidate(estimate, residual_of(problem, estimate))
+
+
+def residual_of(problem: Problem, estimate: Estimate) -> float:
+    """Return the relative residual of an estimate, without any unknown term."""
     (support, values), A = estimate, problem.A
     if problem.setup.is_joint:
         fields = problem.setup.A.forward(scatter(values, support, A.shape[1]))[None]
@@ -119,4 +124,4 @@ def feasible(problem: Problem, estimate: Estimate) -> Candidate:
         intensity = power(A.columns(support) @ values)
     else:
         intensity = power(A.forward(scatter(values, support, A.shape[1])))
-    return Candidate(estimate, norm(intensity - problem.y) / norm(problem.y))
+    return norm(intensity - problem.y) / norm(problem.y)

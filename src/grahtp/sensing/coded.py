@@ -6,7 +6,7 @@ from scipy import fft
 
 from grahtp import _checks
 from grahtp._types import Array, Indices, power
-from grahtp.sensing.fourier import fourier_column, last_axes, workers
+from grahtp.sensing.fourier import fourier_entries, last_axes, workers
 from grahtp.sensing.guards import guarded
 from grahtp.sensing.protocol import SINGLE, Sensing
 from grahtp.sensing.traits import Diffraction, Traits
@@ -31,7 +31,7 @@ class CodedDiffraction(Sensing):
         self.masks.flags.writeable = False  # a change would make cached results stale
         self.flat = self.masks.reshape(len(stack), -1)
         self.axes, shape = last_axes(self.signal_shape), self.signal_shape
-        bins = self._arranged(np.arange(stack.size).reshape(stack.shape)).ravel()
+        self.bins = bins = self._arranged(np.arange(stack.size).reshape(stack.shape)).ravel()
         self.traits = Traits(fast=True, diffraction=Diffraction(shape, shape, bins, self.masks))
 
     def forward(self, x: Array) -> Array:
@@ -49,12 +49,13 @@ class CodedDiffraction(Sensing):
         return g.real if real else g
 
     def columns(self, support: Indices) -> Array:
-        block = np.empty((len(support), *self.flat.shape), complex)
-        for patterns, position in zip(block, support, strict=True):
-            wave = fourier_column(position, self.signal_shape, self.signal_shape)
-            wave = self._arranged(wave.reshape(self.signal_shape)).ravel()
-            np.multiply.outer(self.flat[:, position], wave, out=patterns)
-        return block.reshape(len(support), self.shape[0]).T
+        shape, bins = self.signal_shape, self.bins[: self.shape[1]]
+        waves = fourier_entries(bins, support, shape, shape)[:, None]
+        return (waves * self.flat.T[support, :, None]).reshape(len(support), self.shape[0]).T
+
+    def _entries(self, rows: Indices, support: Indices) -> Array:
+        (masks, bins), shape = np.divmod(self.bins[rows], self.shape[1]), self.signal_shape
+        return (fourier_entries(bins, support, shape, shape) * self.flat.T[support][:, masks]).T
 
     def energies(self, w: Array) -> tuple[Array, Array]:
         squares = power(self.flat)

@@ -23,13 +23,19 @@ def workers(array: Array) -> int:
     return cores.current() if array.size > 2**15 else 1
 
 
-def fourier_column(position: int, shape: Shape, padded_shape: Shape) -> Array:
-    """Return the flattened transform of a unit impulse at `position`."""
-    column = np.ones(1, complex)
-    for place, length in zip(np.unravel_index(position, shape), padded_shape, strict=True):
-        turns = np.arange(length) * int(place) % length  # exact, which keeps the angle small
-        column = np.multiply.outer(column, np.exp(-2j * np.pi / length * turns)).ravel()
-    return column
+def fourier_entries(bins: Indices, support: Indices, shape: Shape, grid: Shape) -> Array:
+    """Return the transforms of unit impulses at `support`, at these flat bins, one in each row."""
+    block = np.ones((len(support), len(bins)), complex)
+    axes = zip(np.unravel_index(bins, grid), np.unravel_index(support, shape), grid, strict=True)
+    for frequencies, places, length in axes:
+        # A frequency is split into two digits, so that few exponentials are taken.
+        base = math.isqrt(length) + 1
+        digits = np.divmod(frequencies, base)
+        for row, place in zip(block, places, strict=True):
+            for digit, step in zip(digits, (base * place, place), strict=True):
+                turns = np.arange(base) * step % length  # exact, which keeps the angle small
+                row *= np.exp(-2j * np.pi / length * turns).take(digit)
+    return block
 
 
 @guarded
@@ -72,10 +78,7 @@ class Fourier(Sensing):
         return g.real if real else g
 
     def columns(self, support: Indices) -> Array:
-        block = np.empty((len(support), self.shape[0]), complex)
-        for row, position in zip(block, support, strict=True):
-            row[:] = fourier_column(position, self.signal_shape, self.padded_shape)[self.bins]
-        return block.T
+        return fourier_entries(self.bins, support, self.signal_shape, self.padded_shape).T
 
     def energies(self, w: Array) -> tuple[Array, Array]:
         return np.full(self.shape[1], w.sum()), np.full(self.shape[1], float(len(w)))

@@ -180,6 +180,9 @@ class Sensing(LinearOperator):
     def _column_gains(self, row: Array) -> Array:
         return self.energies(np.ones(len(row)))[1] / len(row)
 
+    def _entries(self, rows: Indices, support: Indices) -> Array:
+        return self.columns(support)[rows]
+
     def _rows(self, rows: Indices) -> Array:
         return self.backward(units(rows, self.shape[0]), real=not self.takes_complex)
 
@@ -254,7 +257,7 @@ class Rows(Sensing):
         return self.parent.backward(scatter(r, self.rows, self.parent.shape[0]), real)
 
     def columns(self, support: Indices) -> Array:
-        return np.asfortranarray(self.parent.columns(support)[self.rows])
+        return np.asfortranarray(self.parent._entries(self.rows, support))
 
     def energies(self, w: Array) -> tuple[Array, Array]:
         length = self.parent.shape[0]
