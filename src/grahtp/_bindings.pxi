@@ -450,10 +450,16 @@ def field_scores(const float[:, ::1] guess, const float[::1] variance, const flo
 
 
 def spike_and_slab(const float[:, ::1] noisy, const float[::1] noise, double size, bint real,
-                   bint nonnegative):
-    """Return the posterior mean and the summed variance for each run, which is a row of floats."""
+                   bint nonnegative, log_odds=None):
+    """Return the posterior mean and the summed variance for each run, which is a row of floats.
+
+    `log_odds` are added to those of each entry.
+    """
     cdef Py_ssize_t run, n = noisy.shape[1] // parts(not real)
-    cdef Slab slab = Slab(1 / size, size / max(n - size, size), real, nonnegative)
+    cdef const float[::1] more = zeros(n, np.float32) if log_odds is None else log_odds
+    cdef Slab slab = Slab(1 / size, size / max(n - size, size), real, nonnegative, &more[0])
+    agree(more.shape[0] == n)
+    aligned(sizeof(float), &more[0], &more[0])
     agree(noise.shape[0] == noisy.shape[0] and noisy.shape[1] == parts(not real) * n)
     aligned(sizeof(float), &noisy[0, 0], &noise[0])
     result = np.empty((noisy.shape[0], noisy.shape[1]), np.float32)

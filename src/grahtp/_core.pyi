@@ -34,7 +34,12 @@ def newton_steps(
 def eigenpairs(hermitian: Array) -> tuple[Array, Array]: ...
 def field_scores(guess: Array, variance: Array, amplitude: Array, noise: Array) -> Array: ...
 def spike_and_slab(
-    noisy: Array, noise: Array, size: float, real: bool, nonnegative: bool
+    noisy: Array,
+    noise: Array,
+    size: float,
+    real: bool,
+    nonnegative: bool,
+    log_odds: Array | None = None,
 ) -> tuple[Array, Array]: ...
 def keep_largest(
     signals: Array, allowed: Array, s: int, real: bool, nonnegative: bool

@@ -8,6 +8,7 @@ ctypedef const float* Column
 
 cdef class EquilibratedMatrix:
     cdef object owners, in_use
+    cdef object A  # None if the kernels read an array
     cdef Matrix by_rows, by_columns
     cdef const Py_ssize_t* rows
     cdef readonly Py_ssize_t m, n, count
@@ -15,7 +16,7 @@ cdef class EquilibratedMatrix:
     cdef readonly bint has_mean
     cdef bint real, real_entries
     cdef int threads
-    cdef double step
+    cdef double step, product
     cdef public double work
     cdef vector[double] row_scale, scale, weights, wide
     cdef vector[Py_ssize_t] slot, held, chosen, missing

@@ -1,4 +1,5 @@
 from grahtp._types import Array
+from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.traits import InMemory
 
 class EquilibratedMatrix:
@@ -9,11 +10,12 @@ class EquilibratedMatrix:
     work: float
     def __init__(
         self,
-        in_memory: InMemory,
+        A: Sensing,
         row_scales: Array,
         column_scales: Array,
         real: bool,
         most: int,
         threads: int,
+        product: float,
     ) -> None: ...
     def read_from(self, in_memory: InMemory) -> None: ...

@@ -1,17 +1,20 @@
-"""The matrix for growth.py: an array that is equilibrated on the fly and read sparingly.
+"""The matrix for growth.py: an operator that is equilibrated on the fly and read sparingly.
 
 Rows and columns are scaled to equal energy. If the entries have a nonzero mean, as 0/1 masks do, it
 is subtracted, and a column of ones, number n, represents it. A column is fetched once and cached in
-single precision. A product reads only the rows that contribute most to it.
+single precision. Of an array, a product reads only the rows that contribute most to it.
 """
 
 from libc.math cimport fabs, isfinite, log, sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
-from grahtp._buffers cimport doubles, require, rows_of
+from grahtp._buffers cimport doubles, filled, require, rows_of
 from grahtp._core cimport NO_MEMORY, NOT_FINITE, OK, adjoint, energies, gather
 from grahtp._internal cimport entry_size, planes_adjoint, view_bytes_too, view_copy
+from grahtp._fit.columns cimport copy_out
+
+import numpy as np
 
 from grahtp._types import NotFinite
 
@@ -24,14 +27,23 @@ cdef double LEAST_MEAN_ENERGY = 0.1  # a mean with over this share of the energy
 
 
 cdef class EquilibratedMatrix:
-    """An equilibrated array that holds up to `most` columns at once. Rows of scale 0 are unused."""
+    """An equilibrated operator that holds up to `most` columns at once.
 
-    def __cinit__(self, in_memory, row_scales, column_scales, bint real, Py_ssize_t most,
-                  int threads):
-        self.real, self.threads = real, threads
-        self.read_from(in_memory)
+    Rows of scale 0 are unused. One product with an operator that is no array costs `product`.
+    """
+
+    def __cinit__(self, A, row_scales, column_scales, bint real, Py_ssize_t most, int threads,
+                  double product):
+        self.real, self.threads, self.product, self.step = real, threads, product, 1
+        if (in_memory := A.traits.in_memory) is None:
+            self.A = A
+            self.by_rows = self.by_columns = Matrix(NULL, A.shape[0], A.shape[1], 0, False,
+                                                    A.is_complex, False)
+            require(self.by_rows.n > 0, "the operator is empty")
+        else:
+            self.read_from(in_memory)
+            self.in_use = in_memory.rows
         self.m, self.n = len(row_scales), self.by_rows.n
-        self.in_use = in_memory.rows
         self.rows = rows_of(self.in_use, self.m, self.by_rows.m)
         require(most >= 0, "it cannot hold fewer than no columns")
         cdef const double* row = doubles(row_scales, self.m)
@@ -64,6 +76,7 @@ cdef class EquilibratedMatrix:
     def read_from(self, in_memory):
         """Read the same matrix from `in_memory` from now on, using any rounded copies it has."""
         cdef Matrix by_rows, by_columns
+        require(self.A is None, "only an array has copies")
         rough = in_memory.rough
         if self.owners is None:
             view_bytes_too(rough.by_rows, &self.by_rows)
@@ -141,7 +154,13 @@ cdef class EquilibratedMatrix:
                 out[i] = i < m and row[i] > 0
             return 0
         self.wide.resize(max(k * stride, <Py_ssize_t>self.wide.size()))
-        gather(&self.by_columns, self.rows, m, support, k, self.wide.data(), stride)
+        if self.A is None:
+            gather(&self.by_columns, self.rows, m, support, k, self.wide.data(), stride)
+        else:
+            with gil:
+                fetched = self.A.columns(filled(np.empty(k, np.intp), support))
+                for j in range(k):
+                    copy_out(fetched[:, j], 1 + self.by_rows.is_complex, m, &self.wide[j * stride])
         for j in range(k):
             entries, scale = self.wide.data() + j * stride, self.step * self.scale[support[j]]
             out = self.column(support[j])
@@ -154,7 +173,7 @@ cdef class EquilibratedMatrix:
                 out[self.length + i] = entries[2 * i + 1] * scale * row[i]
             if self.has_mean:
                 self.centre(out, True)
-        self.work += FETCH_COST * k * m
+        self.work += k * (FETCH_COST * m + (self.A is not None) * self.product)
         return 0
 
     cdef double centre(self, float* column, bint subtract) noexcept nogil:
@@ -182,8 +201,14 @@ cdef class EquilibratedMatrix:
             return 0
         cdef Py_ssize_t j, count = self.choose_rows(r, self.width, wanted, 1)
         cdef Py_ssize_t last = self.parts - 1
-        check(adjoint(&self.by_rows, self.chosen.data(), count, self.weights.data(), self.real, out,
-                      self.threads))
+        if self.A is None:
+            check(adjoint(&self.by_rows, self.chosen.data(), count, self.weights.data(), self.real,
+                          out, self.threads))
+        else:
+            with gil:
+                kind = complex if self.by_rows.is_complex or not self.real else float
+                weights = filled(np.empty(self.m, kind), self.weights.data())
+                copy_out(self.A.backward(weights, self.real), self.parts, self.n, out)
         for j in range(self.n):
             out[self.parts * j] *= self.step * self.scale[j]
             out[self.parts * j + last] *= self.step * self.scale[j] if last else 1
@@ -192,8 +217,13 @@ cdef class EquilibratedMatrix:
     cdef double marginals(self, const float* w, Py_ssize_t wanted, double* out) except -1 nogil:
         """Set out[j] = sum_i w[i] |A[i, j]|^2, from about `wanted` rows where |w| is largest."""
         cdef Py_ssize_t j, count = self.choose_rows(w, 1, wanted, 2)
-        check(energies(&self.by_rows, self.chosen.data(), count, self.weights.data(), False, out,
-                       self.threads))
+        if self.A is None:
+            check(energies(&self.by_rows, self.chosen.data(), count, self.weights.data(), False,
+                           out, self.threads))
+        else:
+            with gil:
+                weights = filled(np.empty(self.m), self.weights.data())
+                copy_out(self.A.marginals(weights), 1, self.n, out)
         for j in range(self.n):
             out[j] *= (self.step * self.scale[j]) * (self.step * self.scale[j])
         return 0
@@ -231,7 +261,8 @@ cdef class EquilibratedMatrix:
             weights[step * at + step - 1] = last * (im[i] - im_mean) * energy
             weights[step * at] = (r[i] - re_mean) * energy
             chosen[at] = self.rows[i] if self.rows else i
-        self.work += BYTE_COST * entry_size(&self.by_rows) * count * self.n
+        self.work += (BYTE_COST * entry_size(&self.by_rows) * count * self.n if self.A is None
+                      else self.product)
         self.work += LINE_COST * (self.m + self.n)
         return count
 

@@ -32,7 +32,7 @@ SCORED_PER_WIDTH = 3  # the number of proposals that are scored, over the beam's
 SET_ENERGIES = np.array([0.12, 0.22, 0.35, 0.5, 0.65, 0.8], np.float32)
 SEED_ENERGY_SHRINKAGE = 0.85  # a seed is scaled to this fraction of that energy
 SETS_PER_BAND = 32  # sets whose rows of Y are summed at once
-CHILD_COST, SCORE_COST, CALLS_PER_BAND = 300.0, 1500.0, 16  # for the budget
+CHILD_COST, SCORE_COST, CALLS_PER_BAND = 300.0, 700.0, 16  # for the budget
 
 
 def applies(problem: Problem) -> bool:
@@ -48,7 +48,8 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
     for search in SEARCHES:
         seeds = beam.seeds(*search)
         yield gamp.best_of(seeds.copy(), problem, budget)
-        yield growth.best_of(seeds[:GREEDY_BEAM_SEEDS])
+        if greedy.applies(problem):
+            yield growth.best_of(seeds[:GREEDY_BEAM_SEEDS])
 
 
 class Beam:

@@ -1,4 +1,4 @@
-"""Greedy support growth by stepwise regression. It assumes nothing of A, so it suits any matrix.
+"""Greedy support growth by stepwise regression. It suits a small matrix with very few readings.
 
 At first no entry is statistically significant, so the support grows by a fixed schedule instead.
 """
@@ -16,27 +16,25 @@ from grahtp._fit.stepwise import round_cost
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, Estimate
-from grahtp.sensing.cache import most_stored
 
 # Tuned on the "QPSK, 40 probes" case of the regression gate.
 GREEDY_STAGES, GREEDY_SUPPORT_FACTOR = 8, 1.25  # from 2 entries to this times the typical size
 GREEDY_SEED_STEPS, SWAP_ROUNDS = 2, 8  # Gauss-Newton steps on a seed; extra rounds at full size
 GOOD_GREEDY_MISFIT = 0.02  # the unexplained share of the amplitudes' variance
-# On a large matrix this is the slower search and seldom the one that helps, so it gets few seeds.
-FEW_SEEDS, LARGE_GREEDY_ENTRIES = 4, 2**18
+FEW_SEEDS = 4  # in the first turn
+MOST_GREEDY_ENTRIES = 2**15  # of A; on a larger one it is slower than growth.py, and finds no more
 
 
 def applies(problem: Problem) -> bool:
-    return not problem.shows_points and 2 * problem.typical_size <= most_stored(problem.A)
+    return not problem.shows_points and math.prod(problem.A.shape) <= MOST_GREEDY_ENTRIES
 
 
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
     view, growth = problem.equilibrated, Growth(problem, budget)
     seeds = Seeds(view, budget.rng)
     yield growth.best_of(seeds.draw(FEW_SEEDS))
-    batch = seeds.batch if view.m * view.n <= LARGE_GREEDY_ENTRIES else min(FEW_SEEDS, seeds.batch)
     while True:
-        yield growth.best_of(seeds.draw(batch))
+        yield growth.best_of(seeds.draw(seeds.batch))
 
 
 class Growth:

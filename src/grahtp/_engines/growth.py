@@ -38,6 +38,7 @@ SAME_MINIMUM_TOLERANCE = 0.1  # on the relative difference of two misfits, and o
 ROUNDING_WORK_PER_BYTE = 12  # operations per byte of A, after which an 8-bit copy is made
 # A seed cannot be interrupted, so these limits on A's size and on m k^2 keep it under a second.
 MOST_GROWTH_BYTES, MOST_GROWTH_WORK = 2**33, 2**29
+MOST_GROWTH_COLUMNS = 2**13  # of an operator; beyond that a spectral start takes fewer products
 
 
 class Grown(NamedTuple):
@@ -51,13 +52,12 @@ class Grown(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    arrays = problem.A.traits.in_memory
-    if arrays is None or problem.setup.fit_background or min(problem.A.shape) < 4:
+    A, arrays = problem.A, problem.A.traits.in_memory
+    if problem.shows_points or A.traits.remote or min(A.shape) < 4:
         return False
-    unknowns = problem.space.unknowns(problem.typical_size)
+    fits = arrays.array.nbytes <= MOST_GROWTH_BYTES if arrays else A.shape[1] <= MOST_GROWTH_COLUMNS
     return (
-        arrays.array.nbytes <= MOST_GROWTH_BYTES
-        and unknowns**2 * len(problem.y) <= MOST_GROWTH_WORK
+        fits and problem.space.unknowns(problem.typical_size) ** 2 * A.shape[0] <= MOST_GROWTH_WORK
     )
 
 
@@ -89,16 +89,18 @@ class Seeds:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         A, size, threads = problem.A, problem.typical_size, screening.threads(problem)
         self.problem, self.budget, arrays = problem, budget, A.traits.in_memory
-        assert arrays is not None
         self.rows = _core.inverse_roots(A.gains[0] * problem.informative, 0.0)
-        self.arrays, scales, held = arrays, A.column_scales, most_held(size)
-        self.rounded_at = (
-            math.inf if arrays.rounded else ROUNDING_WORK_PER_BYTE * arrays.array.nbytes
+        self.arrays, self.rounded_at = arrays, math.inf
+        if arrays and not arrays.rounded:
+            self.rounded_at = ROUNDING_WORK_PER_BYTE * arrays.array.nbytes
+        held, cost = most_held(size), budget.product + budget.call
+        self.A = EquilibratedMatrix(
+            A, self.rows, A.column_scales, problem.real, held, threads, cost
         )
-        self.A = EquilibratedMatrix(arrays, self.rows, scales, problem.real, held, threads)
-        if arrays.array.strides[1] != arrays.array.itemsize:  # a few rows cost as much as all
-            self._round()
-        self.growth = Growth(self.A, problem.y, size, has_one_modulus(arrays.array))
+        if arrays and arrays.array.strides[1] != arrays.array.itemsize:
+            self._round()  # in Fortran order, a few rows cost as much as all
+        self.y = problem.y - problem.background
+        self.growth = Growth(self.A, self.y, size, bool(arrays and has_one_modulus(arrays.array)))
         self.grown: list[Grown] = []  # a heap of those that have not been offered
 
     def turns(self) -> Iterator[int]:
@@ -157,7 +159,7 @@ class Seeds:
         growth.seek(self.A.has_mean)
         if growth.next_score() > sure:
             yield 1
-        for band in pairs.likely(self.arrays, problem.y * self.rows**2, problem.real):
+        for band in pairs.likely(self.arrays or problem.A, self.y * self.rows**2, problem.real):
             growth.propose(band.pairs())
             self._pay(band.cost)
             if band.last < n - 1 and growth.next_score() > sure:
@@ -172,7 +174,7 @@ class Seeds:
         return work
 
     def _round(self) -> None:
-        if self.rounded_at < math.inf:
+        if self.arrays and self.rounded_at < math.inf:
             self.arrays, self.rounded_at = (
                 self.arrays._replace(rounded=rounded(self.problem.A)),
                 math.inf,

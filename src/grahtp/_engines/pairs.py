@@ -9,8 +9,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from grahtp import _core
 from grahtp._types import Array, Indices
+from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.traits import InMemory
 
 # Tuned on the cases of bench/instruments.py, with other random seeds than it reports.
@@ -35,12 +38,14 @@ class Band(NamedTuple):
         return pairs[_core.top(scores, math.ceil(SHORTLISTED_PAIRS * self.share))]
 
 
-def likely(arrays: InMemory, y: Array, real: bool) -> Iterator[Band]:
+def likely(A: InMemory | Sensing, y: Array, real: bool) -> Iterator[Band]:
     """Yield bands that cover all pairs of columns. `y` holds the row-equilibrated readings."""
-    m, n, first = len(y), arrays.array.shape[1], 0
-    rows = _core.top(y, min(math.ceil(BRIGHT_ROW_SHARE * m), MOST_SIGN_ROWS))
-    rows = rows if arrays.rows is None else arrays.rows[rows]
-    bits = _core.SignBits(arrays.rough.by_rows, rows, real)
+    rows = _core.top(y, min(math.ceil(BRIGHT_ROW_SHARE * len(y)), MOST_SIGN_ROWS))
+    if isinstance(A, InMemory):
+        array, rows = A.rough.by_rows, rows if A.rows is None else A.rows[rows]
+    else:
+        array, rows = np.ascontiguousarray(A.rows_at(rows)), np.arange(len(rows))
+    bits, n, first = _core.SignBits(array, rows, real), array.shape[1], 0
     while first < n - 1:
         last = min(first + PAIRS_PER_BAND // (n - first) + 1, n - 1)
         count = ((n - first) ** 2 - (n - last) ** 2) / 2

@@ -14,9 +14,14 @@ MOST_BATCH_SEEDS, MOST_SEED_BATCH_ENTRIES = 24, 2**22  # per batch: seeds, and t
 
 
 class Seeds:
-    """A source of seeds with one nonzero of guessed energy, in order of decreasing marginal."""
+    """A source of seeds with one nonzero of guessed energy, in order of decreasing marginal.
 
-    def __init__(self, view: Equilibrated, rng: np.random.Generator) -> None:
+    The marginals get noise of `jitter` standard errors.
+    """
+
+    def __init__(
+        self, view: Equilibrated, rng: np.random.Generator, jitter: float = MARGINAL_TIE_TOLERANCE
+    ) -> None:
         self.view, self.rng, self.drawn = view, rng, 0
         self.batch = min(max(MOST_SEED_BATCH_ENTRIES // (view.m + view.n), 1), MOST_BATCH_SEEDS)
         error = view.m**-0.5  # the standard error of a marginal
@@ -24,7 +29,7 @@ class Seeds:
         self.energy /= max(self.energy.std() / error, 1.0)
         self.energy[view.n - view.map.shared :] = SHARED_COMPONENT_ENERGY
         # For a unimodular matrix the marginals are all equal, so the order is random.
-        self.order = np.argsort(-self.energy + MARGINAL_TIE_TOLERANCE * error * rng.random(view.n))
+        self.order = np.argsort(-self.energy + jitter * error * rng.standard_normal(view.n))
 
     def draw(self, count: int) -> Array:
         """Return the next `count` seeds, one in each row."""

@@ -25,6 +25,7 @@ MOST_BY_MARGINALS, MOST_BY_LANCZOS = 64, 256
 LEAST_MARGINAL_SPREAD = 1e-6  # below this they are uninformative, as for a unimodular matrix
 LANCZOS_OVERSAMPLING = 1.5  # m / n, from which the eigenvector over all columns correlates with x
 LANCZOS_TOLERANCE, LANCZOS_RESTARTS = 0.02, 8
+LANCZOS_VECTORS, FEWEST_LANCZOS_VECTORS, LANCZOS_ENTRIES = 20, 6, 2**22  # fewer bound the memory
 
 
 def applies(problem: Problem) -> bool:
@@ -60,8 +61,12 @@ def _lanczos(problem: Problem, weights: Array, budget: Budget) -> Array:
 
     first = budget.rng.standard_normal(A.shape[1] * problem.space.parts)
     Y = LinearOperator((len(first), len(first)), apply, dtype=np.float64)
+    kept = min(
+        max(LANCZOS_ENTRIES // len(first), FEWEST_LANCZOS_VECTORS), LANCZOS_VECTORS, len(first)
+    )
+    restarts = LANCZOS_RESTARTS * LANCZOS_VECTORS // kept
     try:
-        found = eigsh(Y, 1, which="LA", v0=first, tol=LANCZOS_TOLERANCE, maxiter=LANCZOS_RESTARTS)
+        found = eigsh(Y, 1, which="LA", v0=first, ncv=kept, tol=LANCZOS_TOLERANCE, maxiter=restarts)
         vector = found[1][:, 0]
     except ArpackError:
         vector = first

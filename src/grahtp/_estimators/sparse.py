@@ -29,6 +29,7 @@ from grahtp._problem.problem import Problem
 from grahtp._types import HEAVY_TAILED_KURTOSIS, Estimate, NotFinite, lazy
 
 SAME_RESIDUAL = 0.01  # a relative difference
+POORER_RESIDUAL = 1.2  # times the best, from which a sample's fit is not refitted on all readings
 MOST_MOVED = 16  # nonzeros, up to which a truncated fit is improved by moves
 SPREAD_SHARE = 0.25  # of the pixels of a box
 
@@ -132,7 +133,9 @@ class StepwiseRegression(Estimator):
             yield from self._descend(better)
         if fit is self.minima.best and not fit.is_exact:
             for shifted in shifts.around(fit.estimate, self.problem, self.budget):
-                yield from self._descend(shifted)
+                shifted = on_a_sample(self.problem, shifted, self.budget)
+                if not fit.regression.residual < shifted.residual / POORER_RESIDUAL < math.inf:
+                    yield from self._descend(shifted)
                 if self.minima.best.is_exact:
                     return
 

@@ -29,3 +29,7 @@ cdef class Columns:
     cdef bint rescale(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil
     cdef object support_array(self)
     cdef object adjoint_product(self, const double* r)
+
+
+# Copies a vector that an operator returned, as `count` numbers of one or two parts.
+cdef int copy_out(vector_, Py_ssize_t parts, Py_ssize_t count, double* out) except -1

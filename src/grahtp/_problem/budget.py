@@ -13,6 +13,21 @@ EFFORT = 1.5e11  # arithmetic operations: some seconds on one core
 MOST_PRODUCTS, MOST_CALLS, FEWEST_PRODUCTS, FEWEST_TRANSFORMS = 6e4, 8e3, 600, 3000
 CALL_COST, REMOTE_CALL_COST = 6e5, 2e7  # operations that take as long as a NumPy or a Dask call
 TRANSFORM_COST = 30  # the same for a fast product, per n log2(n)
+QUICK_SHARE = 0.15  # of the effort, where success comes soon or never
+# So it is on a random matrix with this many readings for each unknown, if even equal nonzeros raise
+# their marginals by this many standard errors.
+PLENTY_OF_READINGS, PLAIN_MARGINAL = 40, 2
+
+
+def is_decided_quickly(problem: Problem) -> bool:
+    """Return whether a search that does not succeed soon is unlikely ever to."""
+    A, s, m = problem.A, problem.limit, len(problem.y)
+    if problem.spectrum is not None:
+        return problem.prior.family == "object" and problem.spectrum.is_white
+    if not s or m < max(PLENTY_OF_READINGS * problem.space.unknowns(s), (PLAIN_MARGINAL * s) ** 2):
+        return False
+    sees_phase = A.is_complex or problem.real
+    return sees_phase and not problem.setup.is_joint and problem.diagnostics.is_large_and_random
 
 
 class Exhausted(Exception):
@@ -47,10 +62,11 @@ class Budget:
     @lazy
     def usual(self) -> float:
         """The work budget that applies when no `max_time` is given."""
+        enough = min(MOST_PRODUCTS * self.product + MOST_CALLS * self.call, EFFORT)
+        usual = max(enough, FEWEST_PRODUCTS * self.product)
         if self.problem.spectrum is not None:
-            return max(EFFORT, FEWEST_TRANSFORMS * self.product)
-        enough = MOST_PRODUCTS * self.product + MOST_CALLS * self.call
-        return max(min(enough, EFFORT), FEWEST_PRODUCTS * self.product)
+            usual = max(EFFORT, FEWEST_TRANSFORMS * self.product)
+        return usual * (QUICK_SHARE if is_decided_quickly(self.problem) else 1)
 
     def new_start(self) -> int:
         """Return the number of a further independent start."""

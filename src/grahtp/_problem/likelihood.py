@@ -1,7 +1,6 @@
 """The likelihood of the readings given the fields, shared by the fit, GAMP and the beam search."""
 
 import numpy as np
-from scipy.special import i0e
 
 from grahtp import _core
 from grahtp._parallel.interrupts import checkpoint
@@ -76,7 +75,7 @@ class Likelihood(NoiseModel):
         total = variance[:, None] + (noise * (1 + is_complex) if self.level else 0)
         agreement, distance = 2 * amplitude * moduli / total, (amplitude - moduli) ** 2 / total
         if is_complex:  # Rice
-            return (np.log(i0e(agreement) / total) - distance).sum(axis=1)
+            return (_log_i0e(agreement) - np.log(total) - distance).sum(axis=1)
         folded = 1 + np.exp(np.maximum(-agreement, -30))  # a subnormal would be slow
         return (np.log(folded / np.sqrt(total)) - distance / 2).sum(axis=1)
 
@@ -85,3 +84,12 @@ class Likelihood(NoiseModel):
         """The amplitudes and their variances, in single precision."""
         amplitude = np.sqrt(np.maximum(self.y, 0))
         return amplitude.astype(np.float32), self.amplitude_variance(self.y).astype(np.float32)
+
+
+def _log_i0e(x: Array) -> Array:
+    """Return log(exp(-x) I0(x)) within 0.006, by the formula of Olivares, Martin and Valero (2018).
+    SciPy's function takes ten times as long."""
+    squares, cosh = x * x, 0.5 + 0.5 * np.exp(np.maximum(-2 * x, -30))  # a subnormal would be slow
+    return np.log(
+        cosh * (1 + 0.24273 * squares) / (1 + 0.43023 * squares) / np.sqrt(np.sqrt(1 + squares / 4))
+    )

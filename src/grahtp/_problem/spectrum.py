@@ -24,6 +24,8 @@ SIZE_MARGIN = 1.15  # on the size estimated from the lags: too small is much wor
 OTHER_SIZE_FACTORS = (0.6, 1.5, 2.2, 3.3)  # times that size, if the user gave none
 # The least correlation between neighbours in an extended object, and in a speckled pattern.
 PIXEL_CORRELATION, SPECKLE_CORRELATION = 0.2, 0.3
+# Noise has a correlation of under 0.04 over so many readings. A pattern needs more to be phased.
+WHITE_CORRELATION, FEWEST_WHITE_READINGS = 0.04, 2**14
 FEWEST_PIXELS = 16  # fewer may be adjacent by chance
 ENVELOPE_WIDTH = 1 / 24  # of the blur that removes speckle, as a share of the pattern's width
 
@@ -71,12 +73,25 @@ class Spectrum:
         return bool(min(beside, default=0) > PIXEL_CORRELATION * lags.flat[0])
 
     @lazy
-    def is_speckled(self) -> bool:
-        """Whether a speckle covers several readings, so that empty space surrounds the object."""
+    def speckle_correlations(self) -> Array:
+        """The correlations of readings that are 1, 2 and 3 apart, with a column for each axis."""
         amplitude = np.sqrt(np.maximum(self.intensity, 0))
         speckle = self.known * (amplitude / (envelope(amplitude, self.known) + TINY) - 1)
-        alike = max((np.vdot(speckle, np.roll(speckle, 1, axis)) for axis in self.axes), default=0)
-        return bool(alike >= SPECKLE_CORRELATION * np.vdot(speckle, speckle))
+        sums = [
+            [np.vdot(speckle, np.roll(speckle, k, axis)) for axis in self.axes] for k in (1, 2, 3)
+        ]
+        return np.array(sums) / (np.vdot(speckle, speckle) + TINY)
+
+    @property
+    def is_speckled(self) -> bool:
+        """Whether a speckle covers several readings, so that empty space surrounds the object."""
+        return bool(self.speckle_correlations[0].max(initial=0) >= SPECKLE_CORRELATION)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether there are many readings, and no more correlation between them than in noise."""
+        largest = abs(self.speckle_correlations).max(initial=0)
+        return bool(largest < WHITE_CORRELATION and self.known.sum() >= FEWEST_WHITE_READINGS)
 
     @property
     def shows_an_object(self) -> bool:

@@ -38,7 +38,7 @@ from grahtp._search.strategy import EARLY, LATE, Strategy
 
 # Screening keeps a poor candidate for its second turn, as the growth costs less than refining it.
 _OPENING: tuple[Engine, ...] = (screening, given, given, shifts, growth, growth, screening, growth)
-_OPENING += (growth, spectral, spectral, gamp, gamp, patches, greedy)
+_OPENING += (growth, spectral, spectral, gamp, gamp, patches, greedy, gamp)
 
 SPARSE = Strategy(
     "sparse",

@@ -88,7 +88,7 @@ float slab_parts(const float* __restrict noisy, float noise, Index n, const Slab
                 mass = cut.mass, centre[0] = root * cut.mean, within *= cut.variance;
                 energy = centre[0] * centre[0];
             }
-            float active = mass / (mass + fast_exp(-(offset + exponent)));
+            float active = mass / (mass + fast_exp(-(offset + exponent + slab.log_odds[j])));
             variance[c] = active * (within + (1 - active) * energy);
             for (int part = 0; part < Parts; part++) mean[Parts * j + part] = active * centre[part];
         }

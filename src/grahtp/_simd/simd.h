@@ -36,6 +36,7 @@ struct Lines {
 struct Slab {
     float variance, odds;
     bool real, nonnegative;
+    const float* log_odds;  // added to those of each entry
 };
 
 // Columns in single precision, each as `length` real parts and then, if complex, as many imaginary

@@ -21,6 +21,7 @@ cdef extern from "simd.h" namespace "grahtp" nogil:
     ctypedef struct Slab:
         float variance, odds
         bool real, nonnegative
+        const float* log_odds
 
     const Index PLANE_GRAIN, MOST_SIGNS
 

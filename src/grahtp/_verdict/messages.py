@@ -8,13 +8,13 @@ import numpy as np
 from grahtp._fit.fit import Regression
 from grahtp._fit.minima import Minima
 from grahtp._fit.noise import is_drowned, is_saturated
+from grahtp._problem.budget import PLENTY_OF_READINGS
 from grahtp._problem.problem import Problem
 from grahtp._result import MESSAGES, Check, Status
 from grahtp._types import NO_ROWS, squeezed
 from grahtp._verdict.verdict import Verdict
 
 LIMITS = Status.MAX_ITER, Status.MAX_TIME, Status.CALLBACK
-PLENTY_OF_READINGS = 40  # for each unknown, from which a search hardly ever fails
 MANY_CLIPPED = 0.1  # of the readings
 TERMS: dict[str, Callable[[Any], str]] = {
     "background": lambda level: f"a background of {level:.3g}",
@@ -142,6 +142,11 @@ def _likeliest_cause(problem: Problem, minima: Minima, more: str) -> str:
         return "No run has settled on a crystal. A longer max_time may help, or another s."
     if problem.prior.sparse and spectrum is not None and spectrum.shows_an_object:
         return 'The pattern seems to be that of an extended object; try prior="compact".'
+    if problem.prior.family == "object" and spectrum is not None and spectrum.is_white:
+        return (
+            "Neighbouring readings are unrelated, as in noise. An object that is surrounded by "
+            "empty space would give speckles of several pixels."
+        )
     if minima.answer.residuals.predictable == 1:
         return (
             "The readings seem free of noise, so only an exact fit will do. If they were averaged "

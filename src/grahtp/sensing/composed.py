@@ -5,7 +5,7 @@ import numpy as np
 from grahtp._types import Array, Indices
 from grahtp.sensing.dense import Dense
 from grahtp.sensing.guards import guarded
-from grahtp.sensing.protocol import Sensing, scatter, spans
+from grahtp.sensing.protocol import MARGINAL_ROWS, Sensing, scatter, spans
 from grahtp.sensing.traits import Traits
 
 MAX_PRODUCT_BYTES = 2**29
@@ -81,6 +81,10 @@ class Composed(Sensing):
             return super().energies(w)
         weighted, plain = self.A.energies(w)
         return weighted[self.picked], plain[self.picked]
+
+    @property
+    def _walks_far(self) -> bool:
+        return self.picked is None and min(self.shape) > 2 * MARGINAL_ROWS
 
     def independent_readings(self, real: bool) -> int:
         return self.A.independent_readings(real and not self.basis.is_complex)

@@ -19,7 +19,7 @@ from grahtp._types import (
     power,
 )
 from grahtp.sensing.dense import Dense
-from grahtp.sensing.protocol import ROUND_OFF, SINGLE, Sensing
+from grahtp.sensing.protocol import BLOCK_ENTRIES, ROUND_OFF, SINGLE, Sensing, spans
 
 SAMPLED_COLUMNS, FIRST_COLUMNS = 16, 64
 # The products of columns that are tested for shift structure. With four masks of random signs,
@@ -100,7 +100,9 @@ class Diagnostics:
     @lazy
     def kurtosis(self) -> float:
         """The kurtosis of the entries of the equilibrated matrix, over that of Gaussian ones."""
-        sample = np.unique(np.linspace(0, self.A.shape[1] - 1, SAMPLED_COLUMNS).astype(np.intp))
+        m, n = self.A.shape
+        count = min(SAMPLED_COLUMNS, BLOCK_ENTRIES // m + 2)
+        sample = np.unique(np.linspace(0, n - 1, count).astype(np.intp))
         energies = power(self.equilibrated_columns(sample))
         gaussian = 2 if self.A.is_complex else 3
         return float(np.mean(energies**2) / (gaussian * np.mean(energies) ** 2 + TINY))
@@ -114,9 +116,11 @@ class Diagnostics:
             return True
         if m > 2 * SHIFT_SAMPLE_ROWS and A.traits.in_memory:
             A, m = A.select(scattered(m, SHIFT_SAMPLE_ROWS)), SHIFT_SAMPLE_ROWS
-        columns = A.columns(_product_columns(n)).T
-        probes = phase(columns[2:] * (columns[0] * columns[1].conj()))
-        largest = max((abs(A.backward(probe)) * scales).max() for probe in probes) ** 2 / m
+        product, places = A.columns(np.arange(2)), _product_columns(n)
+        product, largest = product[:, 0] * product[:, 1].conj(), 0.0
+        for span in spans(len(places), m):
+            for probe in phase(A.columns(places[span]).T * product):
+                largest = max(largest, (abs(A.backward(probe)) * scales).max() ** 2 / m)
         return bool(largest > 2 * math.log(COLUMN_PRODUCTS * n) + CHANCE_MARGIN)
 
     @lazy
@@ -176,7 +180,7 @@ def scattered(m: int, count: int) -> Indices:
 
 @lru_cache(4)
 def _product_columns(n: int) -> Indices:
-    return np.r_[:2, np.linspace(2, n - 1, COLUMN_PRODUCTS, dtype=np.intp)]
+    return np.linspace(2, n - 1, COLUMN_PRODUCTS, dtype=np.intp)
 
 
 @lru_cache(4)

@@ -28,7 +28,7 @@ class Scaled(Sensing):
 
     def energies(self, w: Array) -> tuple[Array, Array]:
         # Taken about the mean of w, so that errors in the column scales cancel.
-        excess = self.A.energies((w - w.mean()) * self.row**2)[0] * self.column**2
+        excess = self.A.marginals((w - w.mean()) * self.row**2) * self.column**2
         return excess + w.sum(), np.full(self.shape[1], float(len(w)))
 
 

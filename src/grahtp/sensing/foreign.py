@@ -184,6 +184,10 @@ class Subclassed(Sensing):
     def row_energies(self) -> Array:
         return np.array(self._method("row_energies")())
 
+    @property
+    def _walks_far(self) -> bool:
+        return self.own._walks_far
+
     def _method(self, name: str) -> Any:
         overridden = getattr(type(self.own), name) is not getattr(Sensing, name)
         return getattr(self.own if overridden else super(), name)

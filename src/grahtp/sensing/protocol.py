@@ -12,6 +12,7 @@ from grahtp import _core
 from grahtp._parallel.interrupts import checkpoint
 from grahtp._types import Array, Indices, Shape, lazy, power
 from grahtp.sensing.guards import guarded, too_large_or_small
+from grahtp.sensing.probes import Probed, probed
 from grahtp.sensing.traits import Traits
 
 BLOCK_ENTRIES = 2**20  # in a temporary block of rows or columns
@@ -19,6 +20,7 @@ DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
 EQUAL_ROWS_RATIO = 1.5  # row energies within this factor of each other count as equal
 ROUND_OFF = 1e-24  # a row or column with this share of the largest energy counts as zero
+MARGINAL_ROWS = 256  # the brightest, which show the marginals of an operator nearly as well as all
 MOST_TOTAL_ENERGY = 1e300
 
 
@@ -113,10 +115,21 @@ class Sensing(LinearOperator):
         elif m <= self._affordable:
             weighted, plain = self._sum_rows(np.arange(m), both)
         else:
-            plain, excess = self._probed_energies[1], w - w.mean()
+            plain, excess = self._probed_energies.columns, w - w.mean()
             rows = _core.top(abs(excess), self._affordable if excess.any() else 0)
             weighted = w.mean() * plain.mean() + self._sum_rows(rows, excess[None, rows])[0]
         return weighted, plain
+
+    def marginals(self, w: Array) -> Array:
+        """Return the first sums of `energies`, or for a search a quicker estimate of them."""
+        if not self._walks_far:
+            return self.energies(w)[0]
+        excess = w - w.mean()
+        rows = _core.top(excess, MARGINAL_ROWS)
+        if (gain := float(excess[rows] @ excess[rows])) > 0:  # they stand for all rows
+            excess *= excess @ excess / gain
+        sums = self._sum_rows(rows, excess[None, rows])[0]
+        return sums + (w.sum() - excess[rows].sum()) * self.gains[1]
 
     def row_energies(self) -> Array:
         """Return the squared norm of each row, exact or estimated as in `energies`."""
@@ -126,7 +139,13 @@ class Sensing(LinearOperator):
             return np.sum([power(block).sum(axis=1) for block in blocks], axis=0)
         if m <= self._affordable:
             return np.hstack([power(self._rows(np.arange(m)[s])).sum(axis=1) for s in spans(m, n)])
-        return self._probed_energies[0]
+        return self._probed_energies.rows
+
+    def rows_at(self, rows: Indices) -> Array:
+        """Return the chosen rows, from one product each."""
+        return np.concatenate(
+            [self._rows(rows[s]) for s in spans(len(rows), max(self.shape))]
+        ).conj()
 
     def select(self, rows: Indices) -> "Sensing":
         """Return the operator made of the given distinct rows, without a copy."""
@@ -134,7 +153,8 @@ class Sensing(LinearOperator):
 
     def looks_even(self) -> float | None:
         """Return the mean square entry if a sample shows equal row and column norms, else None."""
-        return None
+        is_even = self._walks_far and self._probed_energies.are_equal
+        return float(self._probed_energies.rows[0]) / self.shape[1] if is_even else None
 
     @lazy
     def gains(self) -> tuple[Array, Array]:
@@ -174,6 +194,11 @@ class Sensing(LinearOperator):
         return [self.traits.diffraction.independent_readings(real) for real in (False, True)]
 
     @property
+    def _walks_far(self) -> bool:
+        """Whether the exact energies would take a product for each of many rows or columns."""
+        return type(self).energies is Sensing.energies and min(self.shape) > 2 * MARGINAL_ROWS
+
+    @property
     def _affordable(self) -> int:
         return min(max(2**25 // sum(self.shape), 128), 2048)
 
@@ -196,18 +221,8 @@ class Sensing(LinearOperator):
         return total
 
     @lazy
-    def _probed_energies(self) -> tuple[Array, Array]:
-        """The row and column energies, estimated from products with random signs."""
-        probes, rng = 64, np.random.default_rng(0)
-        sums = [np.zeros(length) for length in self.shape]
-        for _ in range(probes):
-            sums[0] += power(self.forward(rng.choice([-1.0, 1.0], self.shape[1])))
-            sums[1] += power(self.backward(rng.choice([-1.0, 1.0], self.shape[0])))
-        # A spread no wider than the estimate's own noise is taken as none.
-        row, column = (
-            np.full_like(e, e.mean()) if e.var() < 3 / probes * e.mean() ** 2 else e for e in sums
-        )
-        return row / probes, column / probes
+    def _probed_energies(self) -> Probed:
+        return probed(self.forward, self.backward, self.shape)
 
     def __matmul__(self, other: ArrayLike | LinearOperator) -> Array | LinearOperator:
         if isinstance(other, np.ndarray) and other.shape == self.signal_shape:
@@ -263,6 +278,9 @@ class Rows(Sensing):
         length = self.parent.shape[0]
         weighted = self.parent.energies(scatter(w, self.rows, length))[0]
         return weighted, self._plain
+
+    def marginals(self, w: Array) -> Array:
+        return self.parent.marginals(scatter(w, self.rows, self.parent.shape[0]))
 
     def row_energies(self) -> Array:
         return self.parent.row_energies()[self.rows]
