@@ -77,11 +77,7 @@ def norm(v: Array) -> float:
 
 def power(u: Array) -> Array:
     """Return |u|^2, without taking a square root."""
-    if u.dtype.kind != "c":
-        return u * u
-    squares = u.real * u.real
-    squares += u.imag * u.imag
-    return squares
+    return (u * u.conj()).real.copy() if u.dtype.kind == "c" else u * u
 
 
 def squeezed(shape: Shape) -> Shape:

@@ -31,8 +31,9 @@ SCORED_PER_WIDTH = 3  # the number of proposals that are scored, over the beam's
 # Shares of the signal's energy that a set may explain.
 SET_ENERGIES = np.array([0.12, 0.22, 0.35, 0.5, 0.65, 0.8], np.float32)
 SEED_ENERGY_SHRINKAGE = 0.85  # a seed is scaled to this fraction of that energy
+CACHED_ENTRIES = 2**14  # of fields that are scored at once
 SETS_PER_BAND = 32  # sets whose rows of Y are summed at once
-CHILD_COST, SCORE_COST, CALLS_PER_BAND = 300.0, 700.0, 16  # for the budget
+CHILD_COST, SCORE_COST, CALLS_PER_BAND = 300.0, 1000.0, 16  # for the budget
 
 
 def applies(problem: Problem) -> bool:
@@ -109,7 +110,7 @@ class Beam:
             band = slice(first, first + SETS_PER_BAND)
             coupling = (values[band, None, :] @ Y[members[band]])[:, 0]
             half_gap = (strength[band, None] - diagonal) / 2
-            grown = diagonal + half_gap + np.sqrt(half_gap**2 + power(coupling))
+            grown = diagonal + half_gap + np.sqrt(half_gap**2 + abs(coupling) ** 2)
             np.put_along_axis(grown, members[band], np.finfo(np.float32).min, axis=1)
             new = np.array([_core.top(row, count) for row in grown]).ravel()
             parent = np.repeat(np.arange(len(grown)), count)
@@ -120,10 +121,11 @@ class Beam:
     def _likeliest_energy(self, fields: Array, level: Array) -> tuple[Array, Array]:
         """Return each set's log evidence and likelier energy level: its parent's or the next."""
         self.budget.spend(SCORE_COST * fields.size)
-        moduli, is_complex = abs(fields), fields.dtype.kind == "c"
         levels = np.stack([level, np.minimum(level + 1, len(SET_ENERGIES) - 1)])
-        both = [
-            self.view.likelihood.log_evidence(moduli * np.sqrt(e)[:, None], 1 - e, is_complex)
-            for e in SET_ENERGIES[levels]
-        ]
+        both, is_complex = np.empty(levels.shape), fields.dtype.kind == "c"
+        for band in spans(*fields.shape, CACHED_ENTRIES):
+            moduli = abs(fields[band])
+            for evidence, e in zip(both[:, band], SET_ENERGIES[levels[:, band]], strict=True):
+                scaled = moduli * np.sqrt(e)[:, None]
+                evidence[:] = self.view.likelihood.log_evidence(scaled, 1 - e, is_complex)
         return np.maximum(*both), np.where(np.greater(*both), *levels)

@@ -15,6 +15,7 @@ for noise. The marginals, which these equations do not see, raise or lower the o
 
 import math
 from collections.abc import Iterator
+from itertools import chain, repeat
 from operator import itemgetter
 
 import numpy as np
@@ -32,16 +33,13 @@ from grahtp.priors.base import Posterior
 from grahtp.sensing.stacks import squared_norms
 
 # Tuned on the "few readings" and "frontier" cases of the regression gate.
-GAMP_ROUNDS, GAMP_DAMPING = 60, 0.7
-CAUTIOUS_ROUNDS, CAUTIOUS_DAMPING = 48, 0.35
+GAMP_ROUNDS, GAMP_DAMPING = 60, 0.6
+CAUTIOUS_ROUNDS, CAUTIOUS_DAMPING = 40, 0.35
 CLAIMED_ENERGIES = 0.6, 0.75  # the range over the cautious runs of a batch
 CAUTIOUS_SIZE_FACTOR = 1.5  # they can find this many times the usual nonzeros, if s allows that
-# Batches would end alike unless their seeds' marginals, in standard errors, and their log odds varied.
+# Batches would end alike without noise on the marginals, in standard errors, and on the log odds.
 SEED_JITTER, ODDS_JITTER = 1.0, 0.7
-GAMP_TURN_SHARE, PROMISING_GAMP_MISFIT = (
-    0.15,
-    0.04,
-)  # a turn ends at this share of the effort, or misfit
+GAMP_TURN_SHARE = 0.15  # of the effort, for the batches of one turn
 GAMP_STOP_MISFIT = 4e-3  # the mean squared misfit from which Gauss-Newton will converge
 FIRST_BATCHES = 1, 8  # the best seed alone often succeeds
 GAMP_SUPPORT_FACTOR = 1.3  # the size of a candidate's support, over the expected size
@@ -50,6 +48,7 @@ LEAST_SEED_VARIANCE = 0.1  # the initial variance of even the strongest seed
 ENERGY_QUANTILES = 16  # over which the size of a nonzero is averaged
 MOST_LOG_ODDS = 10.0  # the marginals of a matrix that is not Gaussian may mislead
 FEWEST_RUNS, CALLS_PER_GAMP_ROUND = 3, 8  # for the budget: fewer runs are no faster
+BATCHED_PRODUCT_SHARE = 0.45  # of the usual cost, for a product within a call of BLAS on a copy
 
 
 def applies(problem: Problem) -> bool:
@@ -60,14 +59,10 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
     seeds = Seeds(problem.equilibrated, budget.rng)
     for count in FIRST_BATCHES:
         yield best_of(seeds.draw(min(count, seeds.batch)), problem, budget)
-    cost = GAMP_ROUNDS * (2 * seeds.batch * budget.product + CALLS_PER_GAMP_ROUND * budget.call)
-    while True:
-        ends = []
-        for _ in range(max(int(GAMP_TURN_SHARE * budget.usual / cost), 1)):
-            seeds = Seeds(problem.equilibrated, budget.rng, SEED_JITTER)
-            ends.append(_best_run(seeds.draw(seeds.batch), problem, budget, cautious=True))
-            if ends[-1][0] < PROMISING_GAMP_MISFIT:
-                break
+    cost = GAMP_ROUNDS * _round_cost(seeds.batch, problem, budget)
+    for batches in chain([1], repeat(max(int(GAMP_TURN_SHARE * budget.usual / cost), 1))):
+        fresh = (Seeds(problem.equilibrated, budget.rng, SEED_JITTER) for _ in range(batches))
+        ends = (_best_run(one.draw(one.batch), problem, budget, cautious=True) for one in fresh)
         yield min(ends, key=itemgetter(0))[1]
 
 
@@ -86,7 +81,6 @@ def _best_run(
     score: Array = np.zeros((runs, view.m), stacks.field_type)
     variance = np.maximum(1 - squared_norms(mean), LEAST_SEED_VARIANCE)
     share = 0.5 if space.real and view.A.is_complex else 1.0  # the real part's share of the noise
-    usual_damping = CAUTIOUS_DAMPING if cautious else GAMP_DAMPING
     size = min(int(CAUTIOUS_SIZE_FACTOR * view.size), problem.limit or 0) * cautious
     size = max(size, view.size)
     log_odds = _log_odds(view, size)
@@ -104,16 +98,18 @@ def _best_run(
             mean[lost] = damped[lost] = fields[lost] = score[lost] = misfit[lost] = 0
         # On a matrix unlike a Gaussian one, the variances would fall while the misfit does not.
         variance = np.fmin(np.maximum(variance, misfit), GAMP_DIVERGENCE_BOUND)
+        is_cautious = cautious and turn < CAUTIOUS_ROUNDS
+        usual_damping = CAUTIOUS_DAMPING if is_cautious else GAMP_DAMPING
         damping = usual_damping if turn else 1.0
         fields -= variance[:, None] * score
         score += damping * (view.likelihood.posterior_score(fields, variance) - score)
         noise = 1 / (squared_norms(score) + LEAST_GAMP_VARIANCE)
         damped += damping * (mean - damped)
         noisy = damped + noise[:, None] * stacks.backward(score)
-        energies = claimed if cautious and turn < CAUTIOUS_ROUNDS else np.ones_like(claimed)
+        energies = claimed if is_cautious else np.ones_like(claimed)
         mean, fresh = _posterior(problem, noisy, share * noise, energies, size, log_odds)
         variance += usual_damping * (fresh - variance) + LEAST_GAMP_VARIANCE
-        budget.spend(2 * max(runs, FEWEST_RUNS) * budget.product, CALLS_PER_GAMP_ROUND)
+        budget.spend(_round_cost(runs, problem, budget), 0)
     best = int(misfit.argmin())
     if not np.isfinite(mean[best]).all():
         return math.inf, None
@@ -147,3 +143,8 @@ def _log_odds(view: Equilibrated, size: int) -> Array:
     odds = np.log(np.exp(odds).mean(axis=0))
     odds[view.n - view.map.shared :] = 0
     return odds.astype(np.float32)
+
+
+def _round_cost(runs: int, problem: Problem, budget: Budget) -> float:
+    share = BATCHED_PRODUCT_SHARE if problem.equilibrated.copies else 1.0
+    return 2 * max(share * runs, FEWEST_RUNS) * budget.product + CALLS_PER_GAMP_ROUND * budget.call
