@@ -19,6 +19,7 @@ from grahtp._options import Options, refuse_unknown
 from grahtp._parallel import cores, executors
 from grahtp._problem.frames import frames_of
 from grahtp._problem.problem import Problem
+from grahtp._problem.progress import delay_of
 from grahtp._problem.readings import Frame, left_out
 from grahtp._problem.stack import Stack
 from grahtp._report import unjudged
@@ -73,16 +74,17 @@ class Batch:
         self.executor, self.elsewhere = None if unfit else executor, elsewhere and not unfit
 
     def results(
-        self, progress: bool = False, done: Sequence[Result] = ()
+        self, progress: bool | None = False, done: Sequence[Result] = ()
     ) -> Generator[Result, None, None]:
         """Yield the results that follow those already `done`, in order."""
         faults: list[Exception] = []
         frames = _until_a_fault(islice(self.frames, len(done), None), faults)
         with closing(self._solved(frames, done)) as results:
-            if progress:
-                yield from tqdm(results, total=self.count, initial=len(done), unit="frame")
-            else:
+            if (delay := delay_of(progress)) is None:
                 yield from results
+            else:
+                shown = {"unit": "frame", "delay": delay, "leave": not delay}
+                yield from tqdm(results, total=self.count, initial=len(done), **shown)
         if faults:
             raise faults.pop()
 

@@ -18,7 +18,7 @@ def solve_many(
     s: int | None = None,
     *,
     executor: executors.Submits | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Unpack[Options],
 ) -> list[Result]:
     """Solve for each frame of readings. The options are those of `solve`.
@@ -29,7 +29,7 @@ def solve_many(
     executor : a concurrent.futures executor or a dask.distributed.Client. A goes to each worker
         once. Without one, frames are shared among `threads` threads. A process calls an operator,
         prior or method of your own from one thread at a time, but a callback from several.
-    progress : show a progress bar
+    progress : whether to show a progress bar. None shows one on a terminal, after two seconds.
     weights, sigma, background, x0 : one for all frames, or one for each along a first axis.
         ``x0="previous"`` starts each frame from the last success, which tracks a slow change.
 

@@ -1,6 +1,7 @@
 """The front: `solve`, and what each of its options means."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from functools import partial
 from time import perf_counter
 
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from grahtp._options import SharedOptions, refuse_unknown
 from grahtp._problem.monitor import Callback
-from grahtp._problem.progress import bar
+from grahtp._problem.progress import Bar, delay_of
 from grahtp._problem.readings import Frame, left_out
 from grahtp._result import Result
 from grahtp._solver import Solver
@@ -44,7 +45,7 @@ def solve(
     max_iter: int | None = None,
     max_time: float | None = None,
     callback: Callback | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     threads: int | None = None,
     rng: Seed = 0,
     **unknown: object,
@@ -88,7 +89,7 @@ def solve(
         `max_time` if it must; without it, for a fixed amount of work.
     callback : called with an `Iterate` after each iteration; return True to stop. Between the
         iterations of a long search it gets the best estimate so far, four times a second.
-    progress : show a progress bar
+    progress : whether to show a progress bar. None shows one on a terminal, after two seconds.
     threads : None takes the cores this process may use, capped by OMP_NUM_THREADS
     rng : a seed or a Generator for the searches of "auto"
 
@@ -136,11 +137,11 @@ def solve(
     return _solved(Solver(mended, s, options, alone=True), frame, began, progress)
 
 
-def _solved(solver: Solver, frame: Frame, began: float, progress: bool) -> Result:
-    if progress:
-        with bar() as show:
-            result = solver(frame, began, show)
-    else:
+def _solved(solver: Solver, frame: Frame, began: float, progress: bool | None) -> Result:
+    if (delay := delay_of(progress)) is None:
         result = solver(frame, began)
+    else:
+        with closing(Bar(delay)) as bar:
+            result = solver(frame, began, bar.show)
     solver.setup.require_unchanged(result)
     return result

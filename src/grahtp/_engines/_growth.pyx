@@ -22,6 +22,8 @@ cdef double MOST_MISSING_ENERGY = 0.7  # if more is taken for noise, the values 
 cdef Py_ssize_t PARTNERS_PER_PIVOT = 3  # seeds that each pivot column (anchor) forms
 cdef Py_ssize_t FEWEST_NEW_COLUMNS = 2, MOST_GROWTH_ROUNDS = 40
 cdef Py_ssize_t EARLY_STOP_ENTRIES = 24  # from here, a correct support makes a new column stand out
+# A round may double the support with columns that have this share of the largest score by chance.
+cdef double SIGNIFICANT_SCORE = 0.8
 cdef int GROWTH_EM_STEPS = 3
 # Half of a complex field's move only rotates its phase, so the step for B^H B is too short.
 cdef double OVERRELAXATION = 1.5
@@ -41,9 +43,11 @@ def most_held(Py_ssize_t size):
 
 @cython.final
 cdef class Growth:
+    """With `orthogonal`, the columns of a support are taken to be so, and B^H B to be diagonal."""
+
     cdef EquilibratedMatrix A
-    cdef Py_ssize_t size, most, parts
-    cdef bint real, is_complex
+    cdef Py_ssize_t size, most, parts, significant
+    cdef bint real, is_complex, orthogonal
     cdef double unit, scatter, variance, chance
     cdef vector[float] amplitude, weight, r
     cdef vector[double] diagonal, scores, v, g, d, inverse_re, inverse_im
@@ -54,11 +58,13 @@ cdef class Growth:
     cdef readonly bint flat
     cdef readonly double misfit  # the amplitudes' mean squared error, over their variance
 
-    def __cinit__(self, EquilibratedMatrix A not None, y, Py_ssize_t size, bint one_modulus):
+    def __cinit__(self, EquilibratedMatrix A not None, y, Py_ssize_t size, bint one_modulus,
+                  bint orthogonal):
         if not 0 < size <= A.n or <Py_ssize_t>A.held.size() < min(most_held(size), A.n + 1):
             raise ValueError("the matrix cannot hold the columns of such a growth")
         self.A, self.size, self.most = A, size, most_held(size)
         self.real, self.parts, self.is_complex = A.real, A.parts, A.width == 2
+        self.orthogonal = orthogonal
         self.r.resize(A.size)
         self.scores.resize(A.parts * A.n)
         self.diagonal.resize(A.n + 1)
@@ -265,7 +271,7 @@ cdef class Growth:
             for j in self.support:
                 if j < self.A.n:
                     self.scores[j] = -1
-            self.choose(max(k // 2, FEWEST_NEW_COLUMNS))
+            self.choose(max(k // 2, FEWEST_NEW_COLUMNS, min(self.significant, k, self.most - 1 - k)))
             self.add_new()
             if <Py_ssize_t>self.support.size() == k:
                 break
@@ -286,6 +292,10 @@ cdef class Growth:
         for j in range(self.A.n):
             scores[j] = squared(scores, j, self.parts)
             most, total = max(most, scores[j]), total + scores[j]
+        cdef double bar = total / self.A.n * SIGNIFICANT_SCORE * 2 * log(self.A.n) / self.parts
+        self.significant = 0
+        for j in range(self.A.n):
+            self.significant += scores[j] > bar
         return most * self.A.n / total
 
     cdef Py_ssize_t rows_to_read(self) noexcept nogil:
@@ -356,7 +366,13 @@ cdef class Growth:
         for at in range(<Py_ssize_t>self.new.size()):
             k = self.support.size()
             self.columns.push_back(self.fetched[at])
-            self.solve(self.fetched[at], k)
+            if self.orthogonal:
+                planes_adjoint(&self.fetched[at], 1, self.A.length, self.is_complex,
+                               self.fetched[at], self.real, &self.g[self.parts * k])
+                for j in range(self.parts * k):
+                    self.d[j] = 0
+            else:
+                self.solve(self.fetched[at], k)
             energy = outside = self.g[self.parts * k]
             for j in range(self.parts * k):
                 outside -= self.g[j] * self.d[j]
@@ -369,7 +385,7 @@ cdef class Growth:
             self.add_outer(k + 1, 1 / outside)
             self.support.push_back(self.new[at])
             self.v.resize(self.parts * (k + 1), 0)
-            self.A.work += 4.0 * self.parts * k * (self.A.size + 10 * k)
+            self.A.work += 4.0 * self.parts * k * (self.A.size + 10 * k) * (not self.orthogonal)
         return 0
 
     cdef void drop_to(self, Py_ssize_t size) noexcept nogil:
@@ -427,6 +443,8 @@ cdef class Growth:
         cdef double* im
         cdef double a, b
         for j in range(k):
+            if squared(d, j, self.parts) == 0:
+                continue
             re, a = &self.inverse_re[j * self.most], factor * d[self.parts * j]
             if self.real:
                 for i in range(k):

@@ -60,7 +60,7 @@ def spectral_weights(y):
 
 @cython.final
 cdef class Screen:
-    """A workspace of s columns and their values. Slots s to 2s - 1 hold a round's candidates."""
+    """A workspace of s columns and their values. Up to s more hold a round's candidates."""
 
     cdef Matrix exact, by_rows, by_columns  # the last two may be rounded copies
     cdef double unit  # the quantisation step of those copies, or 0
@@ -68,7 +68,7 @@ cdef class Screen:
     cdef object owners
     cdef const Py_ssize_t* rows  # those in use; NULL for all
     cdef const double* y
-    cdef Py_ssize_t m, n, s, width, parts, stride, rounds
+    cdef Py_ssize_t m, n, s, tried, width, parts, stride, rounds
     cdef bint real, slow
     cdef int threads
     cdef double tol, energy, misfit
@@ -89,7 +89,8 @@ cdef class Screen:
     cdef readonly double residual
     cdef readonly double work  # the operations of a round, at most
 
-    def __cinit__(self, in_memory, y, Py_ssize_t s, bint real, double tol, int threads):
+    def __cinit__(self, in_memory, y, Py_ssize_t s, bint real, double tol, int threads,
+                  Py_ssize_t tried):
         self.owners = in_memory, y
         array, rows, rounded = in_memory
         view_bytes_too(array, &self.exact)
@@ -103,6 +104,8 @@ cdef class Screen:
         self.rows = rows_of(rows, self.m, self.exact.m)
         require(0 < s <= min(self.m, self.n), "s must be from 1 to the shorter side of the matrix")
         require(real or self.exact.is_complex, "a complex signal needs a complex matrix")
+        require(0 < tried <= s, "a round must try from 1 to s columns")
+        self.tried = tried
         self.real, self.tol, self.threads, self.residual = real, tol, threads, INFINITY
         self.width, self.parts = 1 + self.by_rows.is_complex, 2 - real
         cdef Py_ssize_t m = self.m, length = self.width * m, unknowns = 2 * s * self.parts
@@ -160,10 +163,12 @@ cdef class Screen:
             code = self.settle(self.rows_to_fit(2)) or self.sharpen(self.rows_to_fit(2))
         return self.went_through(code)
 
-    def run(self, record, bint plenty, int rounds=MOST_SCREEN_ROUNDS, bint hasty=False):
+    def run(self, record, bint plenty, int rounds=MOST_SCREEN_ROUNDS, bint hasty=False,
+            bint noisy=False):
         """Iterate until the fit is exact or stalls, and return the best estimate and its residual.
 
-        With `hasty`, also stop as soon as a round leaves a large residual.
+        With `hasty`, also stop as soon as a round leaves a large residual. If the readings are
+        `noisy`, a regression must follow anyway, so stop as soon as the residual is small.
         """
         cdef double residual, least = INFINITY
         cdef int turn, patience = 2
@@ -182,7 +187,7 @@ cdef class Screen:
             if residual < least:
                 best, least = estimate, residual
             firm = (plenty and self.tol < residual < NOISE_ONLY_RESIDUAL
-                    and self.weakest() > SIGNIFICANT_Z_SCORE)
+                    and (noisy or self.weakest() > SIGNIFICANT_Z_SCORE))
             lost = patience <= 0 or hasty and turn > 0 and residual > NEAR_SOLUTION_RESIDUAL
             if residual <= self.tol or lost or firm or turn + 1 == rounds:
                 break
@@ -191,13 +196,13 @@ cdef class Screen:
         return best, least
 
     def advance(self):
-        """Run one round: add s candidates, fit, keep the s largest, and fit again."""
+        """Run one round: add `tried` candidates, fit, keep the s largest, and fit again."""
         require(self.residual < INFINITY, "a round needs a start")
         cdef int code
         cdef double before = self.residual
         cdef Py_ssize_t rows = self.rows_to_fit(2 if self.residual > QUARTER_ROWS_RESIDUAL else 4)
         with nogil:
-            code = self.choose_candidates(rows) or self.fit(2 * self.s, rows, TRIAL_STEPS)
+            code = self.choose_candidates(rows) or self.fit(self.s + self.tried, rows, TRIAL_STEPS)
             code = code or self.keep(rows) or self.settle(rows) or self.sharpen(rows)
         self.rounds += 1
         self.slow |= self.residual > SLOW_ROUND_RATIO * before
@@ -298,7 +303,7 @@ cdef class Screen:
         return OK
 
     cdef int choose_candidates(self, Py_ssize_t rows) noexcept nogil:
-        """Fetch the s new columns with the largest gradient over the rows that are fitted worst."""
+        """Fetch the new columns with the largest gradient over the rows that are fitted worst."""
         cdef Py_ssize_t i, j, count
         for i in range(self.m):
             self.score[i] = squared(self.miss, i, self.width)
@@ -316,19 +321,19 @@ cdef class Screen:
             self.score[j] = squared(self.score, j, self.parts)
         for j in range(self.s):
             self.score[self.support[j]] = -1
-        code = largest(self.score, self.n, self.s, self.support + self.s)
+        code = largest(self.score, self.n, self.tried, self.support + self.s)
         if code == OK:
-            self.fetch(self.s, self.s, 0, rows)
+            self.fetch(self.s, self.tried, 0, rows)
             memset(self.v + self.s * self.parts, 0, self.s * self.parts * sizeof(double))
         return code
 
     cdef int keep(self, Py_ssize_t rows) noexcept nogil:
-        """Keep the s largest of the 2s entries, moving new ones into the slots of dropped ones."""
+        """Keep the s largest entries, moving new ones into the slots of dropped ones."""
         cdef Py_ssize_t j, slot, source, s = self.s, kept = 0, newcomer = 0
         cdef double* to
-        for j in range(2 * self.s):
+        for j in range(self.s + self.tried):
             self.score[j] = squared(self.v, j, self.parts)
-        cdef int code = largest(self.score, 2 * self.s, self.s, self.chosen)
+        cdef int code = largest(self.score, self.s + self.tried, self.s, self.chosen)
         if code != OK:
             return code
         while kept < s and self.chosen[kept] < s:

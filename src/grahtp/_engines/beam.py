@@ -110,7 +110,7 @@ class Beam:
             band = slice(first, first + SETS_PER_BAND)
             coupling = (values[band, None, :] @ Y[members[band]])[:, 0]
             half_gap = (strength[band, None] - diagonal) / 2
-            grown = diagonal + half_gap + np.sqrt(half_gap**2 + abs(coupling) ** 2)
+            grown = diagonal + half_gap + np.sqrt(half_gap**2 + np.abs(coupling) ** 2)
             np.put_along_axis(grown, members[band], np.finfo(np.float32).min, axis=1)
             new = np.array([_core.top(row, count) for row in grown]).ravel()
             parent = np.repeat(np.arange(len(grown)), count)
@@ -123,7 +123,7 @@ class Beam:
         self.budget.spend(SCORE_COST * fields.size)
         levels = np.stack([level, np.minimum(level + 1, len(SET_ENERGIES) - 1)])
         both, is_complex = np.empty(levels.shape), fields.dtype.kind == "c"
-        for band in spans(*fields.shape, CACHED_ENTRIES):
+        for band in spans(len(fields), fields.shape[1], CACHED_ENTRIES):
             moduli = abs(fields[band])
             for evidence, e in zip(both[:, band], SET_ENERGIES[levels[:, band]], strict=True):
                 scaled = moduli * np.sqrt(e)[:, None]

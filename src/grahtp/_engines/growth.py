@@ -36,6 +36,11 @@ EXACT_GROWTH_MISFIT = 1e-3  # below this, a fit counts as exact
 COMPETING_MISFIT_RATIO = 1.5  # a minimum is kept if its misfit is within this factor of the best
 SAME_MINIMUM_TOLERANCE = 0.1  # on the relative difference of two misfits, and of two signals
 ROUNDING_WORK_PER_BYTE = 12  # operations per byte of A, after which an 8-bit copy is made
+LONG_GROWTH_SHARE = (
+    0.03  # unknowns for each reading, from which even one seed repays a copy of the rows
+)
+# Random columns count as orthogonal from this many, where it saves time, up to this share of m.
+FEWEST_ORTHOGONAL, ORTHOGONAL_SHARE = 40, 1 / 16
 # A seed cannot be interrupted, so these limits on A's size and on m k^2 keep it under a second.
 MOST_GROWTH_BYTES, MOST_GROWTH_WORK = 2**33, 2**29
 MOST_GROWTH_COLUMNS = 2**13  # of an operator; beyond that a spectral start takes fewer products
@@ -88,7 +93,7 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
 class Seeds:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         A, size, threads = problem.A, problem.typical_size, screening.threads(problem)
-        self.problem, self.budget, arrays = problem, budget, A.traits.in_memory
+        self.problem, self.budget, arrays, m = problem, budget, A.traits.in_memory, A.shape[0]
         self.rows = _core.inverse_roots(A.gains[0] * problem.informative, 0.0)
         self.arrays, self.rounded_at = arrays, math.inf
         if arrays and not arrays.rounded:
@@ -99,8 +104,13 @@ class Seeds:
         )
         if arrays and arrays.array.strides[1] != arrays.array.itemsize:
             self._round()  # in Fortran order, a few rows cost as much as all
+        elif arrays and not arrays.rounded and problem.space.unknowns(size) > LONG_GROWTH_SHARE * m:
+            self.A.read_from(arrays._replace(rounded=rounded(A, transposed=False)))
         self.y = problem.y - problem.background
-        self.growth = Growth(self.A, self.y, size, bool(arrays and has_one_modulus(arrays.array)))
+        is_wide = FEWEST_ORTHOGONAL <= size <= ORTHOGONAL_SHARE * m
+        orthogonal = is_wide and problem.diagnostics.is_large_and_random
+        one_modulus = bool(arrays and has_one_modulus(arrays.array))
+        self.growth = Growth(self.A, self.y, size, one_modulus, orthogonal)
         self.grown: list[Grown] = []  # a heap of those that have not been offered
 
     def turns(self) -> Iterator[int]:

@@ -17,7 +17,7 @@ from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.traits import InMemory
 
 # Tuned on the cases of bench/instruments.py, with other random seeds than it reports.
-BRIGHT_ROW_SHARE, MOST_SIGN_ROWS = 0.25, 256
+BRIGHT_ROW_SHARE, MOST_SIGN_ROWS = 0.25, 160
 PAIRS_PER_BAND = 2**18  # pairs that are compared before the best are passed on
 SHORTLISTED_PAIRS = 32  # over all bands; these are then scored on every row
 PAIR_COST = 100.0  # for the budget

@@ -28,6 +28,8 @@ PROMISING_RESIDUAL, PROMISING_RESIDUAL_IF_SMALL = 0.4, 0.2
 # Beyond this many entries, a start from the marginals needs this many readings for each.
 CHEAP_START_ENTRIES, MARGINAL_READINGS_PER_ENTRY = 24, 40
 RELIABLE_READINGS_PER_UNKNOWN = 16  # from here, the z-score of an entry is reliable
+LEAST_STRENGTH = 40  # roughly a squared z-score, under which a noisy entry is not passed on
+FEW_TRIED_ENTRIES = 8  # beyond this many, and with plenty of readings, a round tries half as many
 
 
 def applies(problem: Problem) -> bool:
@@ -51,10 +53,16 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
         return
     # On a small matrix, another engine costs no more than a few rounds.
     hasty = _entries(problem) < SMALL_SCREEN_ENTRIES
-    best, least = state.run(budget.monitor.record, _has_plenty(problem, size), hasty=hasty)
+    noisy = not hasty and _core.extremes(problem.y)[0] < 0  # only noise makes a reading negative
+    best, least = state.run(
+        budget.monitor.record, _has_plenty(problem, size), hasty=hasty, noisy=noisy
+    )
     del state  # its columns are not needed while the candidate is fitted
     if best is None:
         return
+    if noisy and least < PROMISING_RESIDUAL_IF_SMALL:
+        energies = abs(best.values) ** 2  # the regression takes back what is significant
+        best = best.keep(energies * len(problem.y) > LEAST_STRENGTH * least**2 * energies.sum())
     candidate = Candidate(best, least, budget.new_start() if start is None else 0)
     if not is_promising(problem, candidate):
         yield None  # let growth.py run first, which costs less than refining this candidate
@@ -105,7 +113,8 @@ def threads(problem: Problem) -> int:
 def _screen(problem: Problem, size: int) -> Screen:
     arrays = problem.A.traits.in_memory
     assert arrays is not None
-    return Screen(arrays, problem.y, size, problem.real, problem.tol, threads(problem))
+    tried = (size + 1) // 2 if size > FEW_TRIED_ENTRIES and _has_plenty(problem, size) else size
+    return Screen(arrays, problem.y, size, problem.real, problem.tol, threads(problem), tried)
 
 
 def _size(problem: Problem) -> int:

@@ -23,7 +23,7 @@ def is_decided_quickly(problem: Problem) -> bool:
     """Return whether a search that does not succeed soon is unlikely ever to."""
     A, s, m = problem.A, problem.limit, len(problem.y)
     if problem.spectrum is not None:
-        return problem.prior.family == "object" and problem.spectrum.is_white
+        return problem.lacks_its_object
     if not s or m < max(PLENTY_OF_READINGS * problem.space.unknowns(s), (PLAIN_MARGINAL * s) ** 2):
         return False
     sees_phase = A.is_complex or problem.real

@@ -306,6 +306,13 @@ class Problem:
             y, used = y / np.maximum(used, ROUND_OFF), used > ROUND_OFF
         return Spectrum(diffraction, y, used, self.real, self.rounding)
 
+    @property
+    def lacks_its_object(self) -> bool:
+        """Whether x is said to be an object, but its pattern cannot be told from noise."""
+        return (
+            self.prior.family == "object" and self.spectrum is not None and self.spectrum.is_white
+        )
+
     # ---- The instrument. ----
 
     @lazy

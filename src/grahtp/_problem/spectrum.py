@@ -89,9 +89,10 @@ class Spectrum:
 
     @property
     def is_white(self) -> bool:
-        """Whether there are many readings, and no more correlation between them than in noise."""
-        largest = abs(self.speckle_correlations).max(initial=0)
-        return bool(largest < WHITE_CORRELATION and self.known.sum() >= FEWEST_WHITE_READINGS)
+        """Whether many readings have neither an envelope nor speckles, as in noise."""
+        if self.is_blurred or np.count_nonzero(self.known) < FEWEST_WHITE_READINGS:
+            return False
+        return bool(abs(self.speckle_correlations).max(initial=0) < WHITE_CORRELATION)
 
     @property
     def shows_an_object(self) -> bool:

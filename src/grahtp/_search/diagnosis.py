@@ -31,14 +31,15 @@ def completed(search: Search) -> Search:
     It pauses for a diagnosis while it has no answer.
     """
     minima = search.minima
-    for share in search.strategy.diagnosed_at:
+    shares = () if search.problem.lacks_its_object else search.strategy.diagnosed_at
+    for share in shares:
         search.run(search.until(partial(_has_fits_after, search, share)))
         if search.is_over:
             break
         if not search.meets_tolerance and (other := diagnose(search, thorough=share >= LATE)):
             return completed(other)
     search.run(search.until())
-    is_open = minima.ranked and search.strategy.diagnosed_at and not minima.diagnosis.advice
+    is_open = minima.ranked and shares and not minima.diagnosis.advice
     other = check_residuals(search) if is_open else None
     return completed(other) if other else search.finish()
 

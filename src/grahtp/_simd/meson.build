@@ -12,7 +12,7 @@ if host_machine.cpu_family() == 'x86_64' and cpp.get_argument_syntax() == 'gcc'
     # Without VL, GCC returns a float through a whole register, which halves the speed of the SSE
     # code that runs next, such as SciPy's FFT.
     'avx512': [
-      '-DPACK_BYTES=64', '-mavx512f', '-mavx512dq', '-mavx512vl', '-mfma',
+      '-DPACK_BYTES=64', '-mavx512f', '-mavx512dq', '-mavx512vl', '-mavx512bw', '-mfma',
       '-mprefer-vector-width=512',
     ],
   }

@@ -26,9 +26,21 @@ using Words = Pack<uint32_t>;
 
 // A population count in two steps, of which only the first is taken for every word.
 inline Words ones_in_bytes(Words w) {
+#if PACK_BYTES > 16  // each half of a byte is looked up in a table
+    const __m128i table = _mm_setr_epi8(0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4);
+    auto look_up = [&](Words halves) {
+#if PACK_BYTES == 64
+        return Words(_mm512_shuffle_epi8(_mm512_maskz_broadcast_i32x4(-1, table), __m512i(halves)));
+#else
+        return Words(_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(table), __m256i(halves)));
+#endif
+    };
+    return look_up(w & 0x0f0f0f0f) + look_up(w >> 4 & 0x0f0f0f0f);
+#else
     w -= w >> 1 & 0x55555555;
     w = (w & 0x33333333) + (w >> 2 & 0x33333333);
     return (w + (w >> 4)) & 0x0f0f0f0f;
+#endif
 }
 
 inline Words sum_of_bytes(Words w) {

@@ -158,7 +158,29 @@ template <class T, class S>
 bool round_line(const void* line, Index width, double gain, int8_t* __restrict out) {
     const S* __restrict from = static_cast<const S*>(line);
     int32_t faults = 0;
-    for (Index c = 0; c < width; c++) {
+    Index c = 0;
+#if PACK_BYTES > 16  // compilers narrow through several registers, at a quarter of this speed
+    __m256 zeros = {};  // NaN once a value is not finite
+    const __m256 most = _mm256_set1_ps(127);
+    auto whole = [&](const S* at) {
+        __m256 values;
+        for (int lane = 0; lane < 8; lane++) values[lane] = float(at[lane] * T(gain));
+        zeros += values - values;
+        return _mm256_cvtps_epi32(_mm256_min_ps(_mm256_max_ps(values, -most), most));
+    };
+    for (; c + 32 <= width; c += 32) {
+        for (Index ahead = 0; ahead < 32; ahead += CACHE_LINE / sizeof(S))
+            prefetch(from + c + ahead + 4 * PREFETCH_BYTES / sizeof(S));
+        const __m256i bytes =
+            _mm256_packs_epi16(_mm256_packs_epi32(whole(from + c), whole(from + c + 8)),
+                               _mm256_packs_epi32(whole(from + c + 16), whole(from + c + 24)));
+        const __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
+        _mm256_storeu_si256(reinterpret_cast<__m256i*>(out + c),
+                            _mm256_permutevar8x32_epi32(bytes, order));
+    }
+    for (int lane = 0; lane < 8; lane++) faults |= zeros[lane] != 0;
+#endif
+    for (; c < width; c++) {
         float value = float(from[c] * T(gain));
         faults |= value - value != 0;
         value = value > -127 ? value : -127;

@@ -142,7 +142,7 @@ def _likeliest_cause(problem: Problem, minima: Minima, more: str) -> str:
         return "No run has settled on a crystal. A longer max_time may help, or another s."
     if problem.prior.sparse and spectrum is not None and spectrum.shows_an_object:
         return 'The pattern seems to be that of an extended object; try prior="compact".'
-    if problem.prior.family == "object" and spectrum is not None and spectrum.is_white:
+    if problem.lacks_its_object:
         return (
             "Neighbouring readings are unrelated, as in noise. An object that is surrounded by "
             "empty space would give speckles of several pixels."

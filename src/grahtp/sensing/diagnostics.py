@@ -25,7 +25,7 @@ SAMPLED_COLUMNS, FIRST_COLUMNS = 16, 64
 # The products of columns that are tested for shift structure. With four masks of random signs,
 # each product cancels three times in eight.
 COLUMN_PRODUCTS = 8
-SHIFT_SAMPLE_ROWS = 64  # of an array with over twice as many, only these are tested
+SHIFT_SAMPLE_ROWS = 48  # of an array with over twice as many, only these are tested
 SIMILAR_ROWS_RATIO = 5  # the largest ratio of two rows' energies
 # A large matrix is not random if a sample shows this correlation, five times that of chance.
 MOST_OVERLAP, OVERLAP_ROWS, OVERLAP_COLUMNS = 0.35, 256, 12

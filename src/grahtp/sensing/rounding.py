@@ -19,8 +19,11 @@ TRANSPOSED_LINES, THREADED_FROM_ENTRIES = 64, 2**19  # a band is transposed whil
 LINE_PADDING = 160
 
 
-def rounded(A: Sensing) -> Rounded | None:
-    """Return 8-bit copies of A, or None unless its gains are similar and a copy reads faster."""
+def rounded(A: Sensing, transposed: bool = True) -> Rounded | None:
+    """Return 8-bit copies of A, or None unless its gains are similar and a copy reads faster.
+
+    Without `transposed`, an A in C order gets one copy for both its rows and its columns.
+    """
     assert A.traits.in_memory is not None
     array = A.traits.in_memory.array
     by_rows = array.strides[1] == array.itemsize
@@ -36,12 +39,14 @@ def rounded(A: Sensing) -> Rounded | None:
     largest = float(max(sample.max(), -sample.min()))
     if not 0 < largest < MOST_PEAK_TO_RMS * most**0.5:
         return None
-    first, second = _room(lines.shape, A.is_complex), _room(lines.shape[::-1], A.is_complex)
+    first, transposed = _room(lines.shape, A.is_complex), transposed or not by_rows
+    second = _room(lines.shape[::-1], A.is_complex) if transposed else first.swapaxes(0, 1)
 
     def fill(top: int) -> bool:
         band = slice(top, top + TRANSPOSED_LINES)
         finite = _core.round_rows(lines[band], 127 / largest, first[band])
-        _core.transpose_rounded(first[band], second[:, band])
+        if transposed:
+            _core.transpose_rounded(first[band], second[:, band])
         return finite
 
     tops, threads = (

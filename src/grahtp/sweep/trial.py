@@ -111,7 +111,7 @@ class Experiment:
         if callable(method):
             x, record = method(A, y, s), Record(nit=None, success=None)
         else:
-            result = solve(A, y, s, method=method, **settings)
+            result = solve(A, y, s, method=method, **{"progress": False, **settings})
             x, record = result.x, Record(nit=result.nit, success=result.success)
         record["time"] = perf_counter() - began
         record["error"] = metrics.relative_error(x, truth, self.ambiguity)
