@@ -33,7 +33,8 @@ from grahtp.sensing.prepared import prepared
 
 PREPARE_FROM_FRAMES = 16  # with fewer, the copies that `prepare` makes cost more than they save
 MOST_PENDING_TASKS = 64  # this bounds the memory in flight
-MOST_STACKED, MOST_STACKED_READINGS = 64, 2**18  # frames solved together, and their readings
+MOST_STACKED, MOST_STACKED_READINGS = 256, 2**18  # frames solved together, and their readings
+MOST_STACKED_IF_LAZY = 64  # where the caller waits for each result
 STREAM_WAIT_SECONDS = 0.2  # after this long, an incomplete task from a stream is sent as it is
 
 Task = list[Frame]
@@ -132,7 +133,8 @@ class Batch:
         solver, count = self.solver, self.count
         size = 1 if single else min(max((count or 0) // 64, 1), 16)
         if solver.stacks and not single:
-            size = min(max(MOST_STACKED_READINGS // solver.setup.A.shape[0], 1), MOST_STACKED)
+            most = MOST_STACKED_IF_LAZY if self.lazy else MOST_STACKED
+            size = min(max(MOST_STACKED_READINGS // solver.setup.A.shape[0], 1), most)
             if count:  # equal task sizes, so that no worker is left idle
                 size = math.ceil(count / (workers * math.ceil(count / (workers * size))))
         streaming = self.lazy and count is None

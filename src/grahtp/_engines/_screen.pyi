@@ -24,7 +24,7 @@ class Screen:
         plenty: bool,
         rounds: int = ...,
         hasty: bool = ...,
-        noisy: bool = ...,
+        enough: float = ...,
     ) -> tuple[Estimate | None, float]: ...
 
 def spectral_weights(y: Array) -> Array: ...

@@ -164,11 +164,11 @@ cdef class Screen:
         return self.went_through(code)
 
     def run(self, record, bint plenty, int rounds=MOST_SCREEN_ROUNDS, bint hasty=False,
-            bint noisy=False):
+            double enough=0):
         """Iterate until the fit is exact or stalls, and return the best estimate and its residual.
 
-        With `hasty`, also stop as soon as a round leaves a large residual. If the readings are
-        `noisy`, a regression must follow anyway, so stop as soon as the residual is small.
+        With `hasty`, also stop as soon as a round leaves a large residual. A residual under
+        `enough` is taken for noise, which ends the iteration if the readings are `plenty`.
         """
         cdef double residual, least = INFINITY
         cdef int turn, patience = 2
@@ -187,7 +187,7 @@ cdef class Screen:
             if residual < least:
                 best, least = estimate, residual
             firm = (plenty and self.tol < residual < NOISE_ONLY_RESIDUAL
-                    and (noisy or self.weakest() > SIGNIFICANT_Z_SCORE))
+                    and (residual < enough or self.weakest() > SIGNIFICANT_Z_SCORE))
             lost = patience <= 0 or hasty and turn > 0 and residual > NEAR_SOLUTION_RESIDUAL
             if residual <= self.tol or lost or firm or turn + 1 == rounds:
                 break

@@ -19,7 +19,7 @@ from grahtp._parallel import cores
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, power
-from grahtp.sensing.protocol import SINGLE, spans
+from grahtp.sensing.protocol import CACHED_ENTRIES, SINGLE, spans
 
 # Tuned on the recovery thresholds of bench/recovery.py. Each is (width, depth, number of seeds).
 SEARCHES = [(64, 6, 4), (256, 7, 8), (1024, 8, 16), (256, 12, 32), (4096, 7, 32), (2048, 11, 32)]
@@ -31,7 +31,6 @@ SCORED_PER_WIDTH = 3  # the number of proposals that are scored, over the beam's
 # Shares of the signal's energy that a set may explain.
 SET_ENERGIES = np.array([0.12, 0.22, 0.35, 0.5, 0.65, 0.8], np.float32)
 SEED_ENERGY_SHRINKAGE = 0.85  # a seed is scaled to this fraction of that energy
-CACHED_ENTRIES = 2**14  # of fields that are scored at once
 SETS_PER_BAND = 32  # sets whose rows of Y are summed at once
 CHILD_COST, SCORE_COST, CALLS_PER_BAND = 300.0, 1000.0, 16  # for the budget
 

@@ -17,6 +17,7 @@ from grahtp._fit.uniqueness import has_one_modulus
 from grahtp._parallel import cores
 from grahtp._parallel.interrupts import run_interruptibly
 from grahtp._problem.budget import Budget
+from grahtp._problem.detector import residual_of_noise
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
 
@@ -28,6 +29,7 @@ PROMISING_RESIDUAL, PROMISING_RESIDUAL_IF_SMALL = 0.4, 0.2
 # Beyond this many entries, a start from the marginals needs this many readings for each.
 CHEAP_START_ENTRIES, MARGINAL_READINGS_PER_ENTRY = 24, 40
 RELIABLE_READINGS_PER_UNKNOWN = 16  # from here, the z-score of an entry is reliable
+NOISE_MARGIN = 1.5  # times the residual of the noise, under which a round would gain nothing
 LEAST_STRENGTH = 40  # roughly a squared z-score, under which a noisy entry is not passed on
 FEW_TRIED_ENTRIES = 8  # beyond this many, and with plenty of readings, a round tries half as many
 
@@ -53,14 +55,13 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
         return
     # On a small matrix, another engine costs no more than a few rounds.
     hasty = _entries(problem) < SMALL_SCREEN_ENTRIES
-    noisy = not hasty and _core.extremes(problem.y)[0] < 0  # only noise makes a reading negative
-    best, least = state.run(
-        budget.monitor.record, _has_plenty(problem, size), hasty=hasty, noisy=noisy
-    )
+    enough = 0.0 if hasty else NOISE_MARGIN * residual_of_noise(problem.y)
+    plenty = _has_plenty(problem, size)
+    best, least = state.run(budget.monitor.record, plenty, hasty=hasty, enough=enough)
     del state  # its columns are not needed while the candidate is fitted
     if best is None:
         return
-    if noisy and least < PROMISING_RESIDUAL_IF_SMALL:
+    if least < min(enough, PROMISING_RESIDUAL_IF_SMALL):
         energies = abs(best.values) ** 2  # the regression takes back what is significant
         best = best.keep(energies * len(problem.y) > LEAST_STRENGTH * least**2 * energies.sum())
     candidate = Candidate(best, least, budget.new_start() if start is None else 0)

@@ -32,6 +32,7 @@ VAMP_DAMPING = 0.8
 LEAST_SHARE, MOST_SHARE = 0.01, 0.98  # of a guess in a posterior, for the extrinsic part to exist
 LEAST_VARIANCE, DIVERGED = 1e-7, 1e6  # the range that single precision can work in
 VARIANCE_PROGRESS = 0.97  # a variance this far under the least so far
+SETTLED_PROGRESS = 0.8  # the same for a run that is nearly done
 
 # For a sparse signal. They were set on the gate's "correlated, denser" case.
 FACTORED_SIDE, RUNS = 512, 8  # the largest side that is factored, and the runs in a batch
@@ -49,6 +50,7 @@ class Goal(NamedTuple):
     rounds: int
     damping: float = VAMP_DAMPING
     stalled_damping: float | None = None  # from the first round without progress on
+    settled: float = 0.0  # below this variance, at the first round that gains little
 
     def longer(self, times: int) -> "Goal":
         return self._replace(still=self.still / times**2, patience=times * self.patience)
@@ -113,12 +115,13 @@ class Runs:
             # Behind a unitary A, the news of each side reaches the other only every second round.
             moved = self.moved if self.gaussian else np.maximum(self.moved, earlier)
             gained = self.total < VARIANCE_PROGRESS * self.least
+            settled = (self.total < goal.settled) & (self.total > SETTLED_PROGRESS * self.least)
             self.least = np.where(gained, self.total, self.least)
             self.since = np.where(gained, 0, self.since + 1)
             if goal.stalled_damping and not gained.all():
                 damping = goal.stalled_damping
             over = (self.total < goal.fitted) | ~(moved > goal.still) | ~(self.observed < DIVERGED)
-            over |= (self.since >= goal.patience) | (turn == goal.rounds)
+            over |= (self.since >= goal.patience) | (turn == goal.rounds) | settled
             over |= bool(after_round(turn))
             if over.any():
                 ends.update(self._ends(over))

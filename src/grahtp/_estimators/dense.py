@@ -26,6 +26,7 @@ from grahtp._types import Array, lazy, norm, power
 
 # These were set on the gate's "dense" cases and the TUNED kinds of bench/dense_kinds.py.
 TO_FIT = Goal(fitted=2e-3, still=1e-3, patience=25, rounds=600)
+SETTLED_IF_AMPLE = 0.02  # a variance under this that has stopped falling is noise
 MOST_PATIENT = 6  # with few readings, each start is more patient than the last, up to this factor
 WEAK_DAMPING = 0.92  # of two restarts in three, which lets a run leave a false minimum
 ROUNDS_PER_ITERATION, PRODUCT_CALLS = 10, 5
@@ -56,6 +57,8 @@ class MaximumLikelihood(Estimator):
         """Fit one candidate for each of several frames at once."""
         frames, lap = list(turns), max(next(iter(turns.values())).start - 1, 0)
         goal = TO_FIT.longer(1 if is_ample(frames[0].problem) else min(lap + 1, MOST_PATIENT))
+        if is_ample(frames[0].problem) and not frames[0].is_rugged:
+            goal = goal._replace(settled=SETTLED_IF_AMPLE)
         goal = goal._replace(damping=WEAK_DAMPING) if lap % 3 else goal
         ends = converged(frames, started(turns), goal)
         signals = [end.signal if end.is_sound else np.zeros_like(end.signal) for end in ends]
@@ -98,20 +101,27 @@ class MaximumLikelihood(Estimator):
     @lazy
     def unseen(self) -> float:
         """The share of x on columns of zeros, unless the prior fills those in."""
-        zero = self.problem.A.column_scales == 0
-        return 0.0 if self.problem.prior.spatial else float(zero.mean())
+        return 0.0 if self.problem.prior.spatial else self.problem.diagnostics.share_of_zero_columns
 
-    def with_statistics(self, found: Regression, errors: Errors | None) -> Fit:
-        """Return a regression as a fit. Its `errors` are those for noise of variance 1."""
+    def with_evidence(self, found: Regression) -> tuple[Fit, Repeats]:
+        """Return a regression as a fit that has a score, and the repeats among its readings."""
         problem, spare = self.problem, self._spare_readings(found)
         if found.residual <= problem.exact:
-            fit = exact_fit(problem, found, self.landscape)._replace(spare_readings=spare)
-            errors = _scaled(errors, found.likelihood.level) if errors else fit.errors
-            return fit._replace(errors=errors._replace(undetected=self.unseen))
+            return exact_fit(problem, found, self.landscape)._replace(
+                spare_readings=spare
+            ), Repeats(0, 0)
         repeats = Repeats.of(found)
         score = evidence(problem, found, repeats)
+        return Fit(found, False, min(score, 0.0), score, spare, self.landscape), repeats
+
+    def with_statistics(self, fit: Fit, repeats: Repeats, errors: Errors | None) -> Fit:
+        """Return the fit with all its statistics. The `errors` are for noise of variance 1."""
+        problem, found, score, spare = self.problem, fit.regression, fit.score, fit.spare_readings
+        if fit.is_exact:
+            errors = _scaled(errors, found.likelihood.level) if errors else fit.errors
+            return fit._replace(errors=errors._replace(undetected=self.unseen))
         if errors is None:
-            return Fit(found, False, min(score, 0.0), score, spare, self.landscape)
+            return fit
         residuals = judged_residuals(problem, found)
         errors = _scaled(errors, noise_level(problem, found, residuals.chi_squared, repeats))
         residuals = with_serial_misfit(problem, found, residuals, errors, self.is_rugged)
@@ -159,14 +169,21 @@ def started(turns: Mapping[Any, Candidate]) -> Runs:
 def converged(frames: Sequence[MaximumLikelihood], runs: Runs, goal: Goal) -> list[End]:
     """Take the runs to their goal, charging the budgets and recording iterations on the way."""
 
+    products = np.zeros(len(frames), int)
+
     def after_round(turn: int) -> bool:
-        going = [frames[k] for k in runs.numbers.tolist()]
-        _spend(going, runs.products)
+        products[runs.numbers] += runs.products
+        frames[0].budget.monitor.check()
         if runs.gaussian and turn % ROUNDS_PER_ITERATION != 1:
             return False
+        going = [frames[k] for k in runs.numbers.tolist()]
         return sum(map(_record, going, runs.signals(), runs.z)) == len(going)
 
-    return runs.to(goal, after_round)
+    try:
+        return runs.to(goal, after_round)
+    finally:
+        for frame, count in zip(frames, products.tolist(), strict=True):
+            frame.spend(count)
 
 
 def fits_near(
@@ -175,33 +192,36 @@ def fits_near(
     """Return the likeliest fit near each start. With `only_exact`, no other gets error bars."""
     stack, monitors = frames[0].stack, {frame.view: frame.budget.monitor for frame in frames}
 
-    def spend(products: int) -> None:
-        _spend(frames, products)
+    products: list[int] = []
+
+    def spend(count: int) -> None:
+        products.append(count)
+        frames[0].budget.monitor.check()
 
     def record(one: Descent) -> None:
         monitors[one.view].record(one.estimate(), one.residual)
 
-    def needs_errors(one: Descent) -> bool:
-        if one.residual <= one.problem.exact:
-            return one.problem.stated is not None
-        return not only_exact and evidence(one.problem, one.regression()) > 0
-
     descents = likeliest_fits(stack, list(zip(monitors, starts, strict=True)), spend, record)
-    noisy = list(filter(needs_errors, descents))
-    errors = dict(zip(noisy, errors_of(stack, noisy, spend), strict=True))
-    pairs = zip(frames, descents, strict=True)
-    return [frame.with_statistics(one.regression(), errors.get(one)) for frame, one in pairs]
+    fits = [
+        frame.with_evidence(one.regression()) for frame, one in zip(frames, descents, strict=True)
+    ]
+    noisy = [
+        one
+        for one, (fit, _) in zip(descents, fits, strict=True)
+        if (one.problem.stated is not None if fit.is_exact else fit.score > 0 and not only_exact)
+    ]
+    errors, total = dict(zip(noisy, errors_of(stack, noisy, spend), strict=True)), sum(products)
+    for frame in frames:
+        frame.spend(total)
+    return [
+        frame.with_statistics(*fit, errors.get(one))
+        for frame, fit, one in zip(frames, fits, descents, strict=True)
+    ]
 
 
 def _scaled(errors: Errors, level: float) -> Errors:
     assert errors.variances is not None
     return Errors(level * errors.variances, level * errors.noise)
-
-
-def _spend(frames: Sequence[MaximumLikelihood], products: int) -> None:
-    for frame in frames:
-        frame.spend(products)
-    frames[0].budget.monitor.check()
 
 
 def _record(frame: MaximumLikelihood, signal: Array, fields: Array) -> bool:

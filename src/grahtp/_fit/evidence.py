@@ -13,7 +13,6 @@ from grahtp._fit import sums
 from grahtp._fit.fit import Errors, Fit, Landscape, Regression
 from grahtp._fit.residuals import Repeats
 from grahtp._fit.structure import share_in_repeats
-from grahtp._problem.detector import quantile
 from grahtp._problem.problem import Problem
 from grahtp.sensing.protocol import DOUBLE, ROUND_OFF
 
@@ -31,7 +30,9 @@ def evidence(problem: Problem, fit: Regression, repeats: Repeats | None = None) 
         if count < len(energy):
             averaged = max(share_in_repeats(fit, repeats)[0], count / len(energy))
     equal = problem.has_equal_gains
-    for least in [0.0] if equal else [quantile(energy, 1 - share) for share in BRIGHTEST_SHARES]:
+    ordered = energy if equal else problem.ordered_gains
+    for brightest in BRIGHTEST_SHARES[: 1 if equal else None]:
+        least = ordered.item(int((1 - brightest) * len(ordered)))
         state = fit.likelihood, problem.weights, fit.intensity, fit.background
         unexplained, share = sums.unexplained(*state, energy, max(least, ROUND_OFF))
         unexplained *= averaged / (1 - min(unexplained, 1) * (1 - averaged))

@@ -8,7 +8,13 @@ import numpy as np
 from grahtp import _core
 from grahtp._fit import sums
 from grahtp._fit.fit import Fit, Regression
-from grahtp._problem.detector import FEWEST_NONZERO_READINGS, HOT_FACTORS, most_outliers, quantile
+from grahtp._problem.detector import (
+    FEWEST_NONZERO_READINGS,
+    HOT_FACTORS,
+    most_outliers,
+    quantile,
+    residual_of_noise,
+)
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
@@ -27,6 +33,7 @@ UNEVEN_GAINS = 3  # over the least; weights that are wrong by less than this cos
 CLEARANCE = 1.5  # the floor is raised by this many times the most negative reading
 SHOT_NOISE = 0.5, 1.6  # the scatter of counts, over that of a Poisson law
 
+ADDITIVE_SHARE = 0.5  # of a rough fit's residual, from which constant noise is tried first
 MOST_REVISIONS = 6  # of the noise model and the outliers, in one fit
 BETTER_MODEL = 3  # nats, for a change of the noise model to be worth a refit
 LEAST_LEVERAGE = 0.1  # unknowns for each spare reading, below which the residuals are the noise
@@ -109,12 +116,17 @@ def likeliest(problem: Problem, fit: Regression, aside: Indices) -> tuple[Likeli
     return min(costs, key=lambda pair: pair[1] + least_gain * (pair[0].kind in fitted))
 
 
-def presumed(problem: Problem, aside: Indices) -> Likelihood | None:
-    """Return the stated noise model, or that of photons if the readings look like counts."""
+def presumed(problem: Problem, aside: Indices, residual: float = math.inf) -> Likelihood | None:
+    """Return the stated noise model, or one that suits the readings and a fit's `residual`."""
     if problem.stated is not None:
         return problem.stated.without(aside)
-    counts = problem.photon and problem.setup.noise == "auto" and problem.weights is None
-    return _of_photons(problem, aside) if counts and not problem.has_negatives else None
+    if problem.setup.noise != "auto" or problem.weights is not None:
+        return None
+    if not problem.has_negatives:
+        return _of_photons(problem, aside) if problem.photon else None
+    is_additive = problem.setup.data == "intensity" and not problem.setup.fit_background
+    is_additive = is_additive and residual_of_noise(problem.y) > ADDITIVE_SHARE * residual
+    return problem.squares.without(aside) if is_additive else None
 
 
 def _of_photons(problem: Problem, aside: Indices) -> Likelihood:

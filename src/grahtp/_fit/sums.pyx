@@ -11,7 +11,7 @@ from libcpp.algorithm cimport sort
 from libcpp.pair cimport pair
 from libcpp.vector cimport vector
 
-from grahtp._buffers cimport dot, doubles, require
+from grahtp._buffers cimport contents, dot, doubles, require
 from grahtp._problem.noise_model cimport NoiseModel
 
 import numpy as np
@@ -21,7 +21,7 @@ from grahtp.sensing import protocol
 
 cdef double TINY = _types.TINY, ROUND_OFF = protocol.ROUND_OFF
 cdef double WEIGHT_INTENSITY_FLOOR = 0.3  # of its row's mean; weights use at least this intensity
-cdef int VARIANCE_ROUNDS = 2
+cdef int VARIANCE_ROUNDS = 2, LEVERAGE_NEWTON_STEPS = 30
 cdef double DEPENDENT_SHARE = 1e-12  # of a regressor's energy, outside the span of the others
 cdef double ZERO_INTENSITY = 1e-20, EQUAL_READING_TOLERANCE = 1e-10
 
@@ -242,6 +242,47 @@ def without_leverage(NoiseModel noise not None, y, intensity, double background,
         miss = (seen[i] - fitted[i] - background) * (sqrt(1 + information[i] * absorbed / mean) - 1)
         out[i] = max(fitted[i] - miss, fitted[i] / 2)
     return result
+
+
+def leverage_scale(information, double unknowns, double spare):
+    """Return the t at which the leverages w t / (1 + w t) add up to `unknowns`, by Newton's method.
+
+    w is the information of each reading.
+    """
+    cdef Py_ssize_t i, m = len(information)
+    cdef const double* w = doubles(information, m)
+    cdef double rest, total = TINY, slope, step, t
+    for i in range(m):
+        total += w[i] / m
+    t = unknowns / spare / total
+    for _ in range(LEVERAGE_NEWTON_STEPS):
+        total, slope = 0, TINY
+        for i in range(m):
+            rest = 1 / (1 + w[i] * t)
+            total, slope = total + 1 - rest, slope + w[i] * rest * rest
+        step = (unknowns - total) / slope
+        t = max(t + step, t / 2)
+        if fabs(step) < 0.01 * t:
+            break
+    return t
+
+
+def slope_of_squares(intensity, amplitude, variance, double most):
+    """Return the slope of the squared amplitudes against the intensities, over the readings whose
+    variance is under `most`. All three are in single precision."""
+    cdef Py_ssize_t i, m = len(amplitude)
+    cdef const float* t = <const float*>contents(intensity, m, sizeof(float), b"f")
+    cdef const float* b = <const float*>contents(amplitude, m, sizeof(float), b"f")
+    cdef const float* noise = <const float*>contents(variance, m, sizeof(float), b"f")
+    cdef double count = TINY, mean = 0, along = 0, energy = ZERO_INTENSITY
+    for i in range(m):
+        if noise[i] < most:
+            count, mean = count + 1, mean + t[i]
+    for i in range(m):
+        if noise[i] < most:
+            along += (t[i] - mean / count) * b[i] * b[i]
+            energy += (t[i] - mean / count) ** 2
+    return along / energy
 
 
 def regression(rows):

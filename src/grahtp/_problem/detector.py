@@ -92,6 +92,14 @@ def read_noise(y: Array) -> float:
     return float(-quantile(negative, 0.5) / NORMAL_MEDIAN) if enough else 0.0
 
 
+def residual_of_noise(y: Array) -> float:
+    """Return the residual that additive noise would leave, judging by the negative readings.
+
+    Speckle of mean 1 has density 1 at zero, so their sum is m / 4 times the variance of the noise.
+    """
+    return 0.0 if _core.extremes(y)[0] >= 0 else float(-4 * y[y < 0].sum() / (y @ y)) ** 0.5
+
+
 def darkest(y: Array) -> float:
     """Return a first estimate of the background: a low quantile, as some fields are near zero."""
     return quantile(y, DARKEST_SHARE)

@@ -55,12 +55,8 @@ class Likelihood(NoiseModel):
         return Likelihood(self.kind, self.y, weights, self.offset, self.level, self.fading)
 
     def amplitude_variance(self, intensity: Array) -> Array:
-        """Return the variance of each amplitude, given its intensity. The intensity is raised by
-        half a standard deviation, since a reading of zero intensity has a finite variance."""
-        if not self.level:
-            return np.zeros(self.m)
-        intensity = np.maximum(intensity, 0) + np.sqrt(self.level) / 2
-        return self.level / (4 * intensity * self.linearise(intensity)[2] ** 2)
+        """Return the variance of each amplitude, given its intensity."""
+        return self.amplitude_variances(intensity, self.level)
 
     def posterior_score(self, guess: Array, variance: Array) -> Array:
         """Return (posterior mean - guess) / variance, for a stack of Gaussian field estimates."""

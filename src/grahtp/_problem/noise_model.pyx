@@ -76,6 +76,24 @@ cdef class NoiseModel:
                                <double*>doubles(slope, self.m))
         return intensity, self.relative_residual(fitted, background), misfit, residual, slope
 
+    def amplitude_variances(self, intensity, double level):
+        """Return the variance of each amplitude, given its intensity and the level of the noise.
+
+        The intensity is raised by half a standard deviation, since zero has a finite variance.
+        """
+        cdef const double* given = doubles(intensity, self.m)
+        result = np.zeros(self.m)
+        cdef double* out = <double*>doubles(result, self.m)
+        cdef double t, slope
+        cdef Py_ssize_t i
+        for i in range(self.m if level else 0):
+            t = max(given[i], 0) + sqrt(level) / 2
+            slope = self.root[i] * derivative(self.code, t + self.shift[i])
+            if self.code == POISSON:
+                slope = self.root[i] / sqrt(variance(t + self.shift[i], self.fading))
+            out[i] = level / (4 * t * slope * slope)
+        return result
+
     def negative_log_likelihood(self, intensity, double background=0):
         """Return -log p(y) at the likeliest noise level, up to a constant that all models share."""
         cdef const double* fitted = doubles(intensity, self.m)

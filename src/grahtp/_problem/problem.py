@@ -162,6 +162,11 @@ class Problem:
             return self.diagnostics.row_energies
         return np.maximum(self.gains, ROUND_OFF)
 
+    @property
+    def ordered_gains(self) -> Array:
+        is_plain = self.setup.terms.detector is None
+        return self.diagnostics.ordered_row_energies if is_plain else np.sort(self.gains)
+
     @lazy
     def has_equal_gains(self) -> bool:
         return _core.extremes(self.gains)[0] == 1

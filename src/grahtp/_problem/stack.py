@@ -54,7 +54,7 @@ class FrameView:
 
     def __init__(self, problem: Problem, system: LeastSquares, places: Indices | None) -> None:
         self.problem, self.system, self.places = problem, system, places
-        self.row = self.own(system.row)
+        self.gains = self.own(system.gains)  # by which equilibration scales the intensities
 
     def own(self, values: Array) -> Array:
         """Return the entries of `values`, one per row of the stack, that belong to this frame."""
@@ -75,7 +75,7 @@ class FrameView:
     @lazy
     def unit(self) -> float:
         """The mean of the readings on equilibrated rows."""
-        gain = self.row**2 * self.usable
+        gain = self.gains * self.usable
         intensity = np.maximum(self.problem.y - self.problem.background, 0) @ gain
         return float(intensity) / max(int(np.count_nonzero(gain)), 1) or 1.0
 
@@ -110,19 +110,17 @@ class FrameView:
 
     def under(self, model: Likelihood, usable: Array, background: float) -> Amplitudes:
         """Return the amplitudes and their noise under the given noise model."""
-        y, gain = np.maximum(self.problem.y - background, 0), self.row**2 * usable / self.unit
-        width = 1 + self.problem.complex_fields
-        variance = width * model.amplitude_variance(y) * gain
-        if model.kind is Noise.POISSON:  # field noise would add intensity, but shot noise does not
-            y += width * model.level / 4
-        noise = np.where(
-            self.spread(gain) > 0, self.spread(np.fmin(variance, UNUSED_VARIANCE)), UNUSED_VARIANCE
-        )
-        values = self.spread(np.sqrt(y * gain))
-        return Amplitudes(values.astype(np.float32), noise.astype(np.float32))
+        y, gain = np.maximum(self.problem.y - background, 0), self.gains * usable / self.unit
+        width, variance = 1 + self.problem.complex_fields, np.zeros(len(y))
+        if model.level:
+            variance = np.fmin(model.amplitude_variance(y) * (width * gain), UNUSED_VARIANCE)
+            # Field noise would add intensity, but shot noise does not.
+            y += width * model.level / 4 * (model.kind is Noise.POISSON)
+        noise = np.where(self.spread(gain) > 0, self.spread(variance), UNUSED_VARIANCE)
+        return Amplitudes(np.sqrt(self.spread(y * gain), dtype="f"), noise.astype("f"))
 
     @lazy
     def squares(self) -> Likelihood:
         """The amplitude least-squares loss. Far from the answer it has the fewest false minima."""
-        weights = self.row**2 / (1 + self.own(self.amplitudes.noise) / HALFWAY_MISFIT)
+        weights = self.gains / (1 + self.own(self.amplitudes.noise) / HALFWAY_MISFIT)
         return Likelihood(Noise.AMPLITUDE, self.problem.y, weights * self.inliers)

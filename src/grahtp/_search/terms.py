@@ -10,7 +10,7 @@ from grahtp import _core
 from grahtp._fit.fit import Fit
 from grahtp._fit.joint import modes
 from grahtp._fit.noise import likeliest
-from grahtp._fit.terms import lacking_terms
+from grahtp._fit.terms import FALSE_ALARMS, lacking_terms
 from grahtp._problem import detector
 from grahtp._problem.problem import Problem
 from grahtp._search.alternatives import Alternative, altered, freer_signals
@@ -108,4 +108,6 @@ def _with_share(search: Search, alternative: Alternative, term: str) -> Alternat
 
 def _has_low_contrast(problem: Problem) -> bool:
     even = problem.y if problem.has_equal_gains else problem.y / problem.energies
-    return detector.darkest(even) > LOW_CONTRAST * detector.quantile(even, 0.5) > 0
+    # Among few readings, speckle lacks dark ones by chance. That is a false alarm.
+    by_chance = -math.log2(FALSE_ALARMS["background"]) / len(even)
+    return detector.darkest(even) > max(LOW_CONTRAST, by_chance) * detector.quantile(even, 0.5) > 0

@@ -12,6 +12,7 @@ from grahtp._parallel import cores
 from grahtp._types import Array, Indices, NotFinite, lazy
 from grahtp.sensing.guards import NATIVE, BadEntry, guarded, too_large_or_small
 from grahtp.sensing.protocol import (
+    CACHED_ENTRIES,
     DOUBLE,
     EQUAL_ROWS_RATIO,
     ROUND_OFF,
@@ -89,8 +90,13 @@ class Dense(Sensing):
             return self._by_slabs(
                 partial(_core.adjoint_product, real=narrow), self.array, self.rows, r
             )
-        full = r if self.rows is None else scatter(r, self.rows, len(self.array))
-        g = self._finite(self._product(full.conj(), self.array), r)
+        if self.rows is None or 4 * len(self.rows) > len(self.array):
+            full = r if self.rows is None else scatter(r, self.rows, len(self.array))
+            g = self._product(full.conj(), self.array)
+        else:  # a few rows are copied, in parts that stay in cache
+            parts = spans(self.shape[1], len(self.rows), CACHED_ENTRIES)
+            g = np.hstack([self._product(r.conj(), self.array[self.rows, part]) for part in parts])
+        g = self._finite(g, r)
         return g.real if real else g.conj()
 
     def columns(self, support: Indices) -> Array:

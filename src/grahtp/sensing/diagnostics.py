@@ -52,6 +52,14 @@ class Diagnostics:
         return _core.extremes(self.A.gains[0])[0] == 1
 
     @lazy
+    def share_of_zero_columns(self) -> float:
+        return float(np.mean(self.A.column_scales == 0))
+
+    @lazy
+    def ordered_row_energies(self) -> Array:
+        return np.sort(self.A.gains[0])
+
+    @lazy
     def has_similar_rows(self) -> bool:
         """Whether the energies of the rows differ no more than in a narrow Gaussian matrix."""
         least, most = _core.extremes(self.A.gains[0])
@@ -119,8 +127,8 @@ class Diagnostics:
         product, places = A.columns(np.arange(2)), _product_columns(n)
         product, largest = product[:, 0] * product[:, 1].conj(), 0.0
         for span in spans(len(places), m):
-            for probe in phase(A.columns(places[span]).T * product):
-                largest = max(largest, (abs(A.backward(probe)) * scales).max() ** 2 / m)
+            overlaps = abs(A.backward(phase(A.columns(places[span]).T * product)))
+            largest = max(largest, (overlaps * scales).max() ** 2 / m)
         return bool(largest > 2 * math.log(COLUMN_PRODUCTS * n) + CHANCE_MARGIN)
 
     @lazy

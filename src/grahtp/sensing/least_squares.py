@@ -63,7 +63,7 @@ class LeastSquares(ABC):
         (self.m, self.n), self.real, (energy, gains) = A.shape, real, A.gains
         self.is_complex, self.nonzero_columns = A.is_complex, A.column_scales > 0
         self.row = np.where(energy > ROUND_OFF, np.maximum(energy, ROUND_OFF) ** -0.5, 0)
-        self.energies, diffraction = energy, A.traits.diffraction
+        self.gains, self.energies, diffraction = self.row**2, energy, A.traits.diffraction
         self.is_coded = diffraction is not None and diffraction.masks is not None
         typical = 1 / math.sqrt(gains.mean() or 1)
         self.column = np.where(self.nonzero_columns & even_columns, A.column_scales, typical)
@@ -87,6 +87,14 @@ class LeastSquares(ABC):
         weights = self.counts / (self.values + ratio[:, None])
         unseen = max(self.n - self.counts.sum(), 0)
         return weights @ self.values, unseen + ratio * weights.sum(axis=1)
+
+    @lazy
+    def rank(self) -> int:
+        return round(self.counts.sum())
+
+    @lazy
+    def nonzero_count(self) -> int:
+        return int(self.nonzero_columns.sum())
 
     @lazy
     def flat(self) -> tuple[Array, Array]:

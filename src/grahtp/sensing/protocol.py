@@ -16,6 +16,7 @@ from grahtp.sensing.probes import Probed, probed
 from grahtp.sensing.traits import Traits
 
 BLOCK_ENTRIES = 2**20  # in a temporary block of rows or columns
+CACHED_ENTRIES = 2**14  # in a block that should stay in cache
 DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
 EQUAL_ROWS_RATIO = 1.5  # row energies within this factor of each other count as equal

@@ -61,7 +61,7 @@ class Descent:
         return Estimate(self.problem.setup.everywhere, self.x)
 
     def regression(self) -> Regression:
-        unknowns = self.problem.space.unknowns(int(self.view.system.nonzero_columns.sum()))
+        unknowns = self.problem.space.unknowns(self.view.system.nonzero_count)
         unknowns += self.problem.setup.fit_background
         state = self.residual, self.background, self.likelihood, self.intensity, self.misfit
         return Regression(self.estimate(), *state, unknowns, fields=self.fields)

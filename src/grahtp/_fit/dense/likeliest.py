@@ -25,7 +25,7 @@ def likeliest_fits(
     descents = list(map(Descent, views, signals, stack.A.forward(np.array(signals))))
     for one in descents:
         if one.residual < NOISE_MODEL_RESIDUAL:
-            one.evaluate(presumed(one.problem, one.likelihood.aside))
+            one.evaluate(presumed(one.problem, one.likelihood.aside, one.residual))
     unsettled = descents
     for _ in range(MOST_REVISIONS):
         descend(stack, unsettled, spend, record)

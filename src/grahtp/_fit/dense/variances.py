@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from grahtp._fit import sums
 from grahtp._fit.dense.descent import Descent, Spend, linear_fits
 from grahtp._fit.fit import Errors
 from grahtp._problem.stack import Stack
@@ -18,7 +19,6 @@ from grahtp._types import TINY, Array, norm, power
 DRAW_DEGREES, MOST_DRAWS = 256, 16
 # Tolerances for fitting a draw. A random matrix has no small singular values that converge late.
 DRAW_TOLERANCE_IF_RANDOM, DRAW_TOLERANCE = 1e-3, 2e-5
-LEVERAGE_NEWTON_STEPS = 30
 
 
 def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
@@ -54,14 +54,8 @@ def _inflation(one: Descent) -> float:
     """
     system, space = one.view.system, one.problem.space
     information = (2 * one.slope) ** 2 * one.intensity * one.view.own(system.energies)
-    unknowns = max(space.unknowns(round(system.counts.sum())), 1)
-    t = unknowns / max(one.likelihood.count - unknowns, 1) / (information.mean() + TINY)
-    for _ in range(LEVERAGE_NEWTON_STEPS):
-        rest = 1 / (1 + information * t)
-        step = (unknowns - (len(rest) - rest.sum())) / (information @ rest**2 + TINY)
-        t = max(t + step, t / 2)
-        if abs(step) < 0.01 * t:
-            break
+    unknowns = max(space.unknowns(system.rank), 1)
+    t = sums.leverage_scale(information, unknowns, max(one.likelihood.count - unknowns, 1))
     rows = (1 + system.is_complex) * system.m
     return float(space.parts * (rows - unknowns) * t / unknowns)
 
