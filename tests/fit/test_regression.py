@@ -292,7 +292,9 @@ def test_the_variance_function(rng, truth):
     variance = np.polynomial.Polynomial(truth)
     miss = rng.standard_normal(len(t)) * np.sqrt(variance(t) / weights)
     miss[:10], weights[:10] = 1e6, 0
-    found, at = sums.variance_function(miss, t, weights, 1e-3), np.array([0.05, 1, 4])
+    *found, deficit = sums.variance_function(t + miss + 3, t, 3, weights, None, None, 1e-3)
+    assert deficit == pytest.approx(max(-(t + miss).min(), 0))
+    at = np.array([0.05, 1, 4])
     assert min(found) >= 0
     assert_allclose(np.polynomial.Polynomial(found)(at), variance(at), rtol=0.12)
 

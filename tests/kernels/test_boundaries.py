@@ -26,13 +26,17 @@ from grahtp._engines._even import EquilibratedMatrix
 from grahtp._engines._growth import Growth
 from grahtp._engines._screen import Screen
 from grahtp._fit.columns import Columns
+from grahtp._fit.fit import Regression
 from grahtp._fit.newton import Newton
 from grahtp._fit.pursuit import Pursuit
+from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise, NoiseModel
+from grahtp._types import Estimate
 from grahtp.methods import Model
 from grahtp.metrics import relative_error
 from grahtp.sensing import CodedDiffraction, Fourier, PartialFourier, Sensing
 from grahtp.sensing.convert import as_sensing, in_basis
+from grahtp.sensing.dense import Dense
 from grahtp.sensing.traits import InMemory, Rounded
 
 M, N, K = 48, 32, 3
@@ -176,8 +180,10 @@ def sound_calls():
     noise, C = NoiseModel(Noise.INTENSITY, y, None, 0.0), np.eye(2 * K)
     copy, turned = np.ones((M, N, 2), np.int8), np.ones((N, M, 2), np.int8)
     held = InMemory(B, rows, Rounded(copy, turned.swapaxes(0, 1), 1.0))
-    even = held, ones, np.ones(N), False, 30, 1
+    even = Dense(B, rows, rounded=held.rounded), ones, np.ones(N), False, 30, 1, 1.0
     columns = as_sensing(B), False, 100, 1
+    pursuit = Columns(*columns), 1e-15, 1e-12, False, True, True
+    fit = Regression(Estimate(S, v), 0.1, 0.0, Likelihood(Noise.INTENSITY, y), y, 1.0, 3)
     fits = {
         "start": (S, v, noise, 0.0, False, 3),
         "converge": (2, 0.0),
@@ -211,7 +217,7 @@ def sound_calls():
         "newton_steps": (block, y, v, 2, False),
         "eigenpairs": (C,),
         "field_scores": (fields, runs.astype("f"), each[0], each[0]),
-        "spike_and_slab": (fields, runs.astype("f"), 2.0, False, False),
+        "spike_and_slab": (fields, runs.astype("f"), 2.0, False, False, each[0]),
         "round_rows": (B, 1.0, copy.copy()),
         "transpose_rounded": (copy, turned.copy()),
         "planes_step": (fields, v[:2], each[0], 1.0),
@@ -232,7 +238,16 @@ def sound_calls():
         "unexplained": (noise, ones, y, 0.0, ones, 0.1),
         "missing_intensity": (noise, y, ones),
         "term_scores": (noise, y, 0.0, True, y, 2, (1,)),
-        "variance_function": (y, y, ones, 0.1),
+        "variance_function": (y, y, 0.0, ones, ones, ones, 0.1),
+        "without_leverage": (noise, y, y, 0.0, 0.1),
+        "leverage_scale": (y, 2.0, 5.0),
+        "slope_of_squares": (each[0], each[0], each[0], 2.0),
+        "regression": (np.array([y, ones]),),
+        "signals": (B, [(S, v)], True),
+        "evenness": (block,),
+        "linked_groups": (C,),
+        "refitted": (Pursuit(*pursuit), fit, [(S, v)], False, 1e-12, 10.0, 0.6),
+        "best_subsets": (Pursuit(*pursuit), noise, 0.1, np.ones(N), 3, 4, 12.0, 5.0, 12),
         "ties_and_levels": (y, y, 0.0, 0.1),
         "of_fit": (S, v, C, 1.0, np.ones(N), 9.0, 2.0),
         "of_exact": (v, 0.1),
@@ -242,19 +257,20 @@ def sound_calls():
         "SignBits": [(B, rows, False), {"best_pairs": (0, N)}],
         "NoiseModel": [
             (Noise.POISSON, y, ones, ones),
-            dict.fromkeys(["linearise", "negative_log_likelihood", "at_fields"], (y, 0.0)),
+            dict.fromkeys(["linearise", "negative_log_likelihood", "at_fields"], (y, 0.0))
+            | {"amplitude_variances": (y, 1.0)},
         ],
         "Columns": [columns, {}],
         "Newton": [(Columns(*columns), 1e-15), fits],
-        "Pursuit": [(Columns(*columns), 1e-15, 1e-12, False, True, True), fits | pursues],
+        "Pursuit": [pursuit, fits | pursues],
         "EquilibratedMatrix": [even, {"read_from": (held,)}],
         "Growth": [
-            (EquilibratedMatrix(*even), y, K, False),
+            (EquilibratedMatrix(*even), y, K, False, False),
             {"propose": (np.array([[0, 1]]),), "seek": (2, 1e9)}
             | dict.fromkeys(["is_spent", "next_score", "grow", "estimate"], ()),
         ],
         "Screen": [
-            (held._replace(rounded=None), y, K, False, 1e-12, 1),
+            (held._replace(rounded=None), y, K, False, 1e-12, 1, 2),
             {"start": (), "resume": (S, v), "advance": (), "run": (lambda *_: 0, True, 3, False)},
         ],
     }

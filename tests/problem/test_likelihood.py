@@ -93,7 +93,8 @@ def test_the_posterior_of_the_fields(instruction_set, rng, kind, level):
         for g, v in zip(guesses, variances, strict=True)
     ]
     assert_allclose(means, [mean for mean, _ in expected], atol=3e-3)
-    assert_allclose(np.diff(evidence), np.diff([log for _, log in expected]), rtol=1e-4)
+    slack = 0.006 * len(y) * (kind == "complex")  # the bound of the formula for I0
+    assert_allclose(np.diff(evidence), np.diff([log for _, log in expected]), 1e-4, slack)
 
 
 @pytest.mark.parametrize("kind", [Noise.INTENSITY, Noise.POISSON])

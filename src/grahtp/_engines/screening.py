@@ -134,6 +134,10 @@ def _is_blind(problem: Problem, size: int) -> bool:
         and size > CHEAP_START_ENTRIES
         and len(problem.y) < MARGINAL_READINGS_PER_ENTRY * size
     )
+    # A noisy fit needs the gains anyway. On a small matrix, growth.py makes better use of them.
+    is_noisy = _entries(problem) < SMALL_SCREEN_ENTRIES and _core.extremes(problem.y)[0] < 0
+    if is_noisy and not problem.diagnostics.has_similar_rows:
+        return True
     return scarce or has_one_modulus(problem.A.traits.in_memory.array)
 
 

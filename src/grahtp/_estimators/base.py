@@ -8,7 +8,7 @@ import numpy as np
 
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression
 from grahtp._fit.minima import Minima, Minimum
-from grahtp._fit.symmetries import departure, distance
+from grahtp._fit.symmetries import departures, distance
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, power
@@ -72,7 +72,7 @@ def beside(problem: Problem, best: Fit, answer: Regression) -> Fit:
     variances, (known, noise, undetected, _) = np.zeros(answer.size), best.errors
     if known is not None:
         variances = scatter(known, best.estimate.support, problem.space.n)[answer.estimate.support]
-    variances = variances + power(departure(problem, answer.estimate, best.estimate))
+    variances = variances + power(departures(problem, answer.estimate, [best.estimate])[0])
     errors = Errors(variances, noise, undetected, away**2)
     return best._replace(
         regression=answer, is_exact=answer.residual <= problem.exact, errors=errors

@@ -4,7 +4,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from grahtp._engines.vamp import Goal
+from grahtp._engines.vamp import MOST_SHARE, Goal
 from grahtp._estimators.dense import MaximumLikelihood, converged, fits_near, started
 from grahtp._estimators.hyperparameters import Hyperparameters, Mean, mean_of, revised
 from grahtp._fit.evidence import evidence
@@ -48,7 +48,10 @@ class PosteriorMean(MaximumLikelihood):
         found = mean.regression
         misfit = assumed.likelihood.linearise(found.intensity, found.background)[0]
         found = found._replace(likelihood=assumed.likelihood, misfit=misfit)
-        yield (fit := self._of_mean(mean._replace(regression=found)))
+        fit, space = self._of_mean(mean._replace(regression=found)), problem.space
+        # A prior that removes no noise cannot stand in for the readings that are lacking.
+        is_open = end.freedom > MOST_SHARE * space.n and space.unknowns(space.n) >= len(problem.y)
+        yield (fit := fit._replace(spare_readings=0) if is_open else fit)
         if end.observed < NOISE_FREE and problem.space.unknowns(found.size) < len(problem.y):
             (likeliest,) = fits_near([self], [found.estimate.values], only_exact=True)
             if exact := self._if_exact(likeliest):

@@ -158,15 +158,20 @@ class StepwiseRegression(Estimator):
             return fit._replace(evidence=min(nats, 0.0)), None
         columns, covariance = ColumnStatistics.of(self.fitter), pursuit.covariance()
         landscape, better = landscape_of(problem, found, columns), None
+        residuals = judged_residuals(problem, found)
         is_best = not self.minima.ranked or nats > self.minima.best.score
         if is_best and nats > LEAST_EVIDENCE and columns.may_hide_rivals(problem, found, landscape):
             covariance, rivals, better = neighbours.of_noisy(
-                self.fitter, found, covariance, columns, self._other_supports(found)
+                self.fitter,
+                found,
+                covariance,
+                columns,
+                self._other_supports(found),
+                residuals.are_noise,
             )
             fit = fit._replace(neighbours=rivals)
             if any(rival.name == "conjugate" for rival in rivals):
                 landscape = Landscape.RUGGED
-        residuals = judged_residuals(problem, found)
         is_tested = landscape is not Landscape.BENIGN or repeats.number
         if share := is_tested and predictable_share(problem, found, repeats):
             residuals = residuals._replace(predictable=share, are_noise=False)

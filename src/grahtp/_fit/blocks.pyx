@@ -255,3 +255,45 @@ def signals(array, estimates, bint normalised):
             out[i] *= size
         out += 2 * A.m
     return result
+
+
+def evenness(columns):
+    """Return the row whose least modulus is largest, and the kurtosis of the moduli."""
+    cdef Matrix B = as_block(columns)
+    cdef Py_ssize_t i, j, best = 0
+    cdef double energy, second = TINY, fourth = 0
+    cdef vector[double] least
+    least.assign(B.m, 1 / TINY)
+    for j in range(B.n):
+        for i in range(B.m):
+            energy = squared(column_of(&B, j), i, 1 + B.is_complex)
+            least[i], second, fourth = min(least[i], energy), second + energy, fourth + energy * energy
+    for i in range(B.m):
+        best = i if least[i] > least[best] else best
+    return best, B.m * B.n * fourth / (second * second)
+
+
+def linked_groups(overlaps):
+    """Return masks of single entries, then of ever larger groups that overlap most in sum.
+
+    Only overlaps in their nonzero rows fix the phase of one group against the rest.
+    """
+    cdef Py_ssize_t i, j, first, second, merged, k = len(overlaps)
+    cdef const double* given = doubles(overlaps, k * k)
+    cdef vector[double] links
+    cdef vector[Py_ssize_t] group
+    links.assign(given, given + k * k)
+    result = np.eye(max(2 * k - 2, k), k, dtype=bool)
+    cdef unsigned char[:, ::1] inside = result.view(np.uint8)
+    group = range(k)
+    for merged in range(k, 2 * k - 2):
+        first = second = -1
+        for i in range(k):
+            for j in range(i + 1, k if group[i] == i else 0):
+                if group[j] == j and (first < 0 or links[i * k + j] > links[first * k + second]):
+                    first, second = i, j
+        for j in range(k):
+            links[first * k + j] = links[j * k + first] = links[first * k + j] + links[second * k + j]
+            group[j] = first if group[j] == second else group[j]
+            inside[merged, j] = group[j] == first
+    return result

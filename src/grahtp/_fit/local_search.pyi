@@ -14,6 +14,7 @@ def refitted(
     free_background: bool,
     exact: float,
     unlikely: float,
+    most_rise: float,
 ) -> list[tuple[int, Estimate, float, float, float]]: ...
 def best_subsets(
     pursuit: Pursuit,

@@ -20,20 +20,21 @@ from grahtp import _types
 cdef double TINY = _types.TINY
 MOVE_STEPS = 8  # of Gauss-Newton, after a move
 cdef int SUBSET_STEPS = 4, SLIDE_STEPS = 2  # and after a column is added, or exchanged
-cdef double MOST_RISE = 0.6  # a move that raises the residual by more is not followed up
 cdef double SAME_PEAK = 0.5  # the squared correlation of columns that would lead to the same fit
 cdef int PARTNERS = 3, NEAREST_COLUMNS = 2  # that are tried: for a pivot, and in place of a column
 
 
 def refitted(Pursuit pursuit not None, fit, starts, bint free_background, double exact,
-             double unlikely):
+             double unlikely, double most_rise):
     """Fit each start on its support, and return those that are at most `unlikely` nats behind `fit`.
 
     Each comes as its index, its estimate, its residual, its log odds by the information criterion,
     and the squared change of the whitened residuals. An exact fit is only matched by another.
+    A start whose residual is higher by `most_rise` is not fitted.
     """
     cdef NoiseModel noise = fit.likelihood
-    cdef Py_ssize_t i, k, size = len(fit.estimate.support), m = noise.m
+    cdef Py_ssize_t i, k, size = len(fit.estimate.support), m = pursuit.m
+    require(noise is not None and noise.m == m, "the readings do not go with A")
     cdef double misfit = fit.misfit, residual = fit.residual, spare = fit.spare, nats, change
     cdef double background = fit.background, goal = misfit * exp(min(4 / spare, 2) * unlikely)
     cdef vector[double] whitened, slope
@@ -44,7 +45,7 @@ def refitted(Pursuit pursuit not None, fit, starts, bint free_background, double
     for index, (support, values) in enumerate(starts):
         pursuit.start(support, values, noise, background, free_background, 0)
         k = pursuit.support.size()
-        if not (k and pursuit.residual < residual + MOST_RISE):
+        if not (k and pursuit.residual < residual + most_rise):
             continue
         try:
             pursuit.converge(MOVE_STEPS, goal if residual > exact and k <= size else INFINITY)
@@ -78,7 +79,7 @@ def best_subsets(Pursuit pursuit not None, NoiseModel noise not None, double bac
     Forward selection starts from each peak of `scores` in turn, until a fit has `enough` evidence
     or `starts` have been tried. Fits more than `window` nats behind the best are left out.
     """
-    cdef Subsets subsets = Subsets(pursuit, noise, background)
+    cdef _Subsets subsets = _Subsets(pursuit, noise, background)
     cdef Py_ssize_t pivot, n = pursuit.columns.n
     cdef const double* given = doubles(scores, n)
     cdef vector[double] peaks, singles
@@ -116,7 +117,7 @@ cdef void project(double* value, const double* overlap, Py_ssize_t parts) noexce
     value[0] = first * re - last * im
 
 
-cdef class Subsets:
+cdef class _Subsets:
     """The supports that a pursuit has fitted, each with the evidence of its best fit."""
 
     cdef Pursuit pursuit
@@ -128,6 +129,7 @@ cdef class Subsets:
         cdef Py_ssize_t i
         cdef double along = 0, energy = TINY, total = 0, weight
         require(noise.m == pursuit.m, "the readings do not go with A")
+        require(pursuit.columns.direct, "A must be an array")
         self.pursuit, self.background, self.found, self.best = pursuit, background, {}, -INFINITY
         pursuit.noise, pursuit.free_background = noise, False
         for i in range(noise.m):
@@ -156,7 +158,7 @@ cdef class Subsets:
             while True:
                 if nats > self.best - window:
                     nats = self.slide(nats)
-                if <Py_ssize_t>pursuit.support.size() == most:
+                if <Py_ssize_t>pursuit.support.size() >= most:
                     break
                 pursuit.score_columns(0)
                 if (column := take_largest(pursuit.scores)) < 0:

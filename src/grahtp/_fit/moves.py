@@ -1,11 +1,9 @@
 """Neighbourhood moves from a fit to possible twins or better minima that Gauss-Newton misses."""
 
 from collections.abc import Iterator
-from itertools import combinations
 
 import numpy as np
 
-from grahtp import _core
 from grahtp._fit import blocks
 from grahtp._fit.fit import Regression
 from grahtp._problem.problem import Problem
@@ -41,12 +39,10 @@ def on_support(problem: Problem, fit: Regression, kurtosis: float) -> Iterator[M
         if exact and fit.size > 2:
             return
     columns = problem.equilibrated_columns(support)
-    coefficients, energies = values / A.column_scales[support], power(columns)
+    coefficients, (row, spread) = values / A.column_scales[support], blocks.evenness(columns)
     if not problem.real and fit.size > 1:  # the columns may be real up to row and column phases
-        turn = phase(columns[energies.min(axis=1).argmax()])
-        yield "conjugate", Estimate(support, (values * turn).conj() * turn.conj())
-    mean, deviation = _core.moments(energies.ravel("K"))
-    if mean**2 + deviation**2 < UNIMODULAR_MOVES_KURTOSIS * mean**2:
+        yield "conjugate", Estimate(support, values.conj() * phase(columns[row].conj()) ** 2)
+    if spread < UNIMODULAR_MOVES_KURTOSIS:
         yield from _behind_one_modulus(problem, fit.estimate, abs(coefficients))
     elif kurtosis > HEAVY_TAILED_KURTOSIS and 1 < fit.size <= MOST_GROUPED:
         for turns in _flips(problem, columns * coefficients, exact):
@@ -56,7 +52,7 @@ def on_support(problem: Problem, fit: Regression, kurtosis: float) -> Iterator[M
 def _flips(problem: Problem, fields: Array, exact: bool) -> Array:
     """Return the phase factors, each rotating one group of entries, that fit the readings best."""
     energies = power(fields)
-    groups = _groups((energies.T @ energies).tolist())
+    groups = blocks.linked_groups(energies.T @ energies)
     if exact:
         nonzero = energies > ROUND_OFF
         groups = groups[
@@ -174,28 +170,6 @@ def _alike_shifts(contrast: Array, places: Array, turns: Array) -> Array:
 
 def _is_positive(values: Array) -> Array:
     return abs(values.imag) <= SAME_PHASE * values.real
-
-
-def _groups(overlaps: list[list[float]]) -> Array:
-    """Return masks of single entries, then of ever larger groups that share nonzero rows.
-
-    Only such overlaps fix the phase of one group against the rest.
-    """
-    size = len(overlaps)
-    links = {(1 << j, 1 << k): overlaps[j][k] for j, k in combinations(range(size), 2)}
-    groups = [1 << j for j in range(size)]
-    found = groups.copy()
-    while len(groups) > 2:
-        first, second = closest = max(links, key=links.__getitem__)
-        del links[closest]
-        groups = [group for group in groups if group not in closest]
-        for group in groups:
-            one = links.pop((group, first), 0.0) + links.pop((first, group), 0.0)
-            other = links.pop((group, second), 0.0) + links.pop((second, group), 0.0)
-            links[group, first | second] = one + other
-        groups.append(first | second)
-        found.append(first | second)
-    return (np.array(found)[:, None] >> np.arange(size) & 1).astype(bool)
 
 
 def swaps(problem: Problem, fit: Regression, others: Indices, strengths: Array) -> list[Move]:

@@ -28,6 +28,9 @@ from grahtp._types import (
 from grahtp.sensing.protocol import ROUND_OFF
 
 MOST_MOVES = 12  # in a row
+# A move that raises the residual by more is not followed up. Where only noise is left, no better
+# minimum is to be found, and a rival lies near its start.
+MOST_RISE, MOST_RISE_IF_NOISE = 0.6, 0.2
 UNLIKELY_NATS, BETTER_NATS, SAME_NATS = 10, 1, 0.01
 COMPARED_PER_ENTRY, MOST_COMPARED = 16, 256  # columns
 LOOSE, MOST_LOOSE = 0.1, 8  # the relative error from which a direction is profiled; how many are
@@ -45,6 +48,7 @@ def of_noisy(
     covariance: Array,
     columns: ColumnStatistics,
     swaps: list[moves.Move] | None = None,
+    leaves_noise: bool = False,
 ) -> tuple[Array, Rivals, Candidate | None]:
     """Return the profiled covariance of a noisy fit, its rivals, and any that fits better.
 
@@ -61,7 +65,7 @@ def of_noisy(
     except (NotFinite, np.linalg.LinAlgError):
         return covariance, (), None
     starts = chain(moves.on_support(fitter.problem, fit, columns.kurtosis), swaps, slides)
-    return profiled, *_among(fitter, fit, starts)
+    return profiled, *_among(fitter, fit, starts, MOST_RISE_IF_NOISE if leaves_noise else MOST_RISE)
 
 
 def of_exact(fitter: Fitter, fit: Regression) -> tuple[bool, Rivals]:
@@ -95,7 +99,7 @@ def best_within_limit(fitter: Fitter, larger: Regression, truncated: Regression)
 
 
 def _among(
-    fitter: Fitter, fit: Regression, starts: Iterable[moves.Move]
+    fitter: Fitter, fit: Regression, starts: Iterable[moves.Move], rise: float = MOST_RISE
 ) -> tuple[Rivals, Candidate | None]:
     """Fit each start on its support. One that ends elsewhere but fits as well is a rival."""
     problem, exact, found = fitter.problem, fit.residual <= fitter.problem.exact, []
@@ -103,7 +107,9 @@ def _among(
         max(SAME_IF_EXACT, math.sqrt(fit.residual)) if exact else SAME_MINIMUM,
         [*starts],
     )
-    for index, other, residual, nats, change in _refitted(fitter, fit, [one for _, one in starts]):
+    for index, other, residual, nats, change in _refitted(
+        fitter, fit, [one for _, one in starts], rise
+    ):
         away = distance(problem, fit.estimate, other)
         if away > apart or nats > BETTER_NATS:
             is_twin = away > apart and (exact or is_invisible(fit, change))
@@ -125,9 +131,9 @@ def _among(
 
 
 def _refitted(
-    fitter: Fitter, fit: Regression, starts: list[Estimate]
+    fitter: Fitter, fit: Regression, starts: list[Estimate], rise: float = MOST_RISE
 ) -> list[tuple[int, Estimate, float, float, float]]:
-    limits = fitter.has_background, fitter.problem.exact, UNLIKELY_NATS
+    limits = fitter.has_background, fitter.problem.exact, UNLIKELY_NATS, rise
     return local_search.refitted(fitter.pursuit, fit, starts, *limits)
 
 

@@ -33,7 +33,7 @@ UNEVEN_GAINS = 3  # over the least; weights that are wrong by less than this cos
 CLEARANCE = 1.5  # the floor is raised by this many times the most negative reading
 SHOT_NOISE = 0.5, 1.6  # the scatter of counts, over that of a Poisson law
 
-ADDITIVE_SHARE = 0.5  # of a rough fit's residual, from which constant noise is tried first
+ADDITIVE_SHARE = 0.4  # of a rough fit's residual, from which constant noise is tried first
 MOST_REVISIONS = 6  # of the noise model and the outliers, in one fit
 BETTER_MODEL = 3  # nats, for a change of the noise model to be worth a refit
 LEAST_LEVERAGE = 0.1  # unknowns for each spare reading, below which the residuals are the noise
@@ -180,20 +180,15 @@ def _of_variance_function(
     Its terms are read noise, shot noise and fading. t is the intensity above the darkest
     background, over `energy`, and a takes up the shot noise of that background if it has any.
     """
-    pedestal, intensity = problem.pedestal, fit.intensity
+    pedestal = problem.pedestal
     known = pedestal if type(pedestal) is float else pedestal - np.min(pedestal)
-    above = problem.y - fit.background
-    miss = above - intensity
-    if problem.frame.background is not None:
-        above, intensity = above + known, intensity + known
-    if energy is not None:
-        above, intensity, miss = above / energy, intensity / energy, miss / energy
     mean = max(mean - fit.background, LEAST_FLOOR * mean)
-    read, shot, fading = sums.variance_function(miss, intensity, weights, LEAST_FLOOR * mean)
+    state = problem.y, fit.intensity, fit.background, weights
+    view = None if problem.frame.background is None else known + np.zeros(len(problem.y)), energy
+    read, shot, fading, deficit = sums.variance_function(*state, *view, LEAST_FLOOR * mean)
     if shot * mean + fading * mean**2 <= NEARLY_CONSTANT * read:
         return
-    deficit = -_core.extremes(above if weights is None else above * (weights > 0))[0]
-    least = CLEARANCE * max(deficit, 0.0) + LEAST_FLOOR * mean
+    least = CLEARANCE * deficit + LEAST_FLOOR * mean
 
     def offset(floor: float) -> Array | float:
         return known - fit.background + max(floor, least) * (1.0 if energy is None else energy)

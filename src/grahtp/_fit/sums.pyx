@@ -165,15 +165,28 @@ cdef double swept(double[6][6] gram, int j) noexcept:
     return gain
 
 
-def variance_function(miss, intensity, weights, double floor):
-    """Return a, b and c, none of them negative, such that weights miss^2 is about a + b t + c t^2.
+def variance_function(y, intensity, double background, weights, known, energy, double floor):
+    """Return a, b and c, none of them negative, such that weights miss^2 is about a + b t + c t^2,
+    and how far the lowest reading lies below t = 0.
 
-    t is the intensity. It is Fisher scoring on the squares, from a variance of t + floor.
+    t is the intensity plus `known`. It and the miss are divided by `energy`. Either may be None.
+    This is Fisher scoring on the squares, from a variance of t + floor.
     """
-    cdef Py_ssize_t i, turn, m = len(miss)
-    cdef const double* away = doubles(miss, m)
-    cdef const double* fitted = doubles(intensity, m)
+    cdef Py_ssize_t i, turn, m = len(y)
+    cdef const double* seen = doubles(y, m)
+    cdef const double* given = doubles(intensity, m)
     cdef const double* weight = optional(weights, m)
+    cdef const double* added = optional(known, m)
+    cdef const double* row = optional(energy, m)
+    cdef vector[double] away, fitted
+    cdef double deficit = 0
+    away.resize(m)
+    fitted.resize(m)
+    for i in range(m):
+        away[i] = (seen[i] - background - given[i]) / (row[i] if row else 1)
+        fitted[i] = (given[i] + (added[i] if added else 0)) / (row[i] if row else 1)
+        if not weight or weight[i] > 0:
+            deficit = max(deficit, -away[i] - fitted[i])
     cdef double w, t, square
     cdef double[3] found, right
     cdef double[5] moments
@@ -193,7 +206,7 @@ def variance_function(miss, intensity, weights, double floor):
             right[1] += w * square * t
             right[2] += w * square * t * t
         nonnegative_fit(moments, right, found)
-    return found[0], found[1], found[2]
+    return found[0], found[1], found[2], deficit
 
 
 cdef void nonnegative_fit(const double* moments, const double* right, double* found) noexcept:

@@ -9,7 +9,7 @@ from grahtp import _core, metrics
 from grahtp._fit import blocks
 from grahtp._fit.fit import Regression
 from grahtp._problem.problem import Problem
-from grahtp._types import TINY, Array, Estimate, norm
+from grahtp._types import TINY, Array, Estimate, norm, phase
 from grahtp.sensing.protocol import scatter
 
 SAME_IF_EXACT, SAME_MINIMUM, NEARLY_REAL = 1e-4, 0.02, 0.1  # relative distances
@@ -47,11 +47,15 @@ def distance_of_modes(problem: Problem, fit: Regression, other: Regression) -> f
     return math.sqrt(max(norm(x) ** 2 + norm(z) ** 2 - 2 * overlap, 0)) / (norm(x) + TINY)
 
 
-def departure(problem: Problem, estimate: Estimate, other: Estimate) -> Array:
-    """Return `other` minus `estimate` on the support of `estimate`, with global phases aligned."""
-    theirs = scatter(other.values, other.support, problem.space.n)[estimate.support]
-    overlap = np.vdot(theirs, estimate.values) * (problem.setup.terms.reference is None)
-    return theirs * (overlap / abs(overlap) if overlap else 1) - estimate.values
+def departures(problem: Problem, estimate: Estimate, others: list[Estimate]) -> Array:
+    """Return each of `others` minus `estimate` on the support of that, with phases aligned."""
+    theirs = np.zeros((len(others), problem.space.n), estimate.values.dtype)
+    for row, (support, values) in zip(theirs, others, strict=True):
+        row[support] = values
+    theirs = theirs[:, estimate.support]
+    if problem.setup.terms.reference is None:
+        theirs *= phase(theirs.conj() @ estimate.values + TINY)[:, None]
+    return theirs - estimate.values
 
 
 def have_same_intensities(fit: Regression, other: Regression, slack: float = 0.0) -> bool:

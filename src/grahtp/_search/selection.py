@@ -40,11 +40,14 @@ def solve(problem: Problem, monitor: Monitor) -> Search:
         search.run(search.first_if_exact())
         if search.is_over and not search.stop:
             return search.finish()
+    if search.strategy is SMALL:
+        with np.errstate(all="ignore"):
+            return completed(search)
     # Now even a tiny problem has products that BLAS would split. Overflow only spoils one run.
     with cores.using(cores.requested()), np.errstate(all="ignore"):
         if problem.prior.family == "sparse" and problem.shows_points:
             return _points_object_or_crystal(search)
-        if problem.setup.may_be_dense and problem.spectrum is None and search.strategy is not SMALL:
+        if problem.setup.may_be_dense and problem.spectrum is None:
             return _sparse_or_dense(search)
         return completed(search)
 

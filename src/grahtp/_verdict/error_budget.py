@@ -7,7 +7,7 @@ import numpy as np
 
 from grahtp._fit.fit import STRONG_EVIDENCE
 from grahtp._fit.minima import Minima, Rival
-from grahtp._fit.symmetries import departure
+from grahtp._fit.symmetries import departures
 from grahtp._problem.problem import Problem
 from grahtp._types import TINY, Array, power
 
@@ -69,14 +69,16 @@ def standard_errors(problem: Problem, minima: Minima, budget: ErrorBudget) -> Ar
     # Every entry has its share of the model's error, and in a dense signal of all other sources.
     shared = budget.noise + budget.model if problem.prior.sparse else sum(budget) - budget.competing
     variances = variances * ((shared + TINY) / (fit.errors.noise + TINY))
-    for chance, rival in _competing(minima):
-        away = departure(problem, fit.estimate, rival.estimate)
-        variances = variances + chance * power(away)
+    if competing := _competing(minima):
+        chances, others = [one for one, _ in competing], [rival.estimate for _, rival in competing]
+        variances = variances + chances @ power(departures(problem, fit.estimate, others))
     return np.sqrt(variances)
 
 
 def _competing(minima: Minima) -> list[tuple[float, Rival]]:
     """Return each rival that is not a named twin, with the probability that it is the truth."""
-    rivals = [rival for rival in minima.rivals() if not rival.name]
+    if not (rivals := minima.rivals()):  # the quick answer
+        return []
+    rivals = [rival for rival in rivals if not rival.name]
     total = 1 + sum(rival.odds for rival in rivals)
     return [(rival.odds / total, rival) for rival in rivals]
