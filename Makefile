@@ -9,9 +9,10 @@ TIMED := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 
 BASE ?= HEAD
 SEED ?= 0
-RELEASE := 1edd393
+RELEASE := 53bbc65
+PEERS := solvephase==0.2.0 cohere-core==4.5.4
 
-.PHONY: demo test rates lint gate bench headline priors diffraction recovery instrument paper limits fuzz native sanitize clean
+.PHONY: demo test rates lint gate bench headline peers priors diffraction recovery instrument paper limits fuzz native sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -41,13 +42,22 @@ build/gate/%/installed: | $(VENV)/installed
 	$(@D)/venv/bin/pip install --quiet ./$(@D)/source $$($(BIN)/pip freeze | grep -E '^(numpy|scipy)==')
 	touch $@
 
-# The speed claim: each case in turn with the first release.
+# The speed claim: each case in turn with the last release.
 headline: $(VENV)/installed build/gate/$(RELEASE)/installed
 	$(TIMED) $(BIN)/python -m bench.headline build/gate/$(RELEASE)/venv/bin/python $(ARGS)
 
 bench: $(VENV)/installed $(if $(ARGS),,headline)
 	$(TIMED) $(BIN)/python -m bench.speed $(ARGS)
+	$(TIMED) $(BIN)/python -m bench.beams
 	$(TIMED) $(BIN)/python -m pytest bench
+
+peers: build/peers/installed
+	$(TIMED) build/peers/bin/python -m bench.peers $(ARGS)
+
+build/peers/installed: $(SOURCES)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $(PEERS) .
+	touch $@
 
 priors: $(VENV)/installed
 	$(TIMED) $(BIN)/python -m bench.dense

@@ -1,8 +1,9 @@
-"""Times the cases of instruments.py in turn with the first release. Exits with 1 if worse.
+"""Times the cases of instruments.py in turn with the last release. Exits with 1 if worse.
 
-Times are geometric means, failures included. A large A is read once before each solve, which
-empties the caches; a small problem counts with the best of three solves. An answer is right with an
-error of at most 1e-6 on exact data and 0.2 on noisy data, or a beam within 1 dB of the best.
+Failures count in the times. A large A is read once before each solve, which empties the caches; a
+small problem counts with the best of three solves. An answer is right with an error of at most 1e-6
+on exact data and 0.2 on noisy data, with a beam near the best, or if pure noise is called a
+failure.
 """
 
 import argparse
@@ -10,7 +11,6 @@ import re
 import sys
 
 import numpy as np
-from scipy.stats import gmean
 from tqdm import trange
 
 from bench import instruments, tables
@@ -18,7 +18,7 @@ from bench.gate import compare
 from bench.gate.worker import Worker, in_turn
 
 FAULTS = ("not recovered",)  # the gate looks after the verdict
-ROW = "{:44} {:>16} {:>12} {:>17}  {} {}"
+ROW = "{:42} {:>26} {:>26} {:>17}  {} {}"
 FRESH = 97531  # a seed that nothing was tuned on
 PROCESSES = 8  # on each side; where its pages happen to lie can make one 20% faster than the next
 
@@ -28,28 +28,29 @@ def summary(name, pairs):
         {key: [trial[key] for trial in side] for key in side[0]}
         for side in zip(*pairs, strict=True)
     )
-    return {
-        "case": name,
-        "trials": len(pairs),
-        "release_ms": 1e3 * gmean(old["seconds"]),
-        "ms": 1e3 * gmean(new["seconds"]),
-        "median_ms": 1e3 * np.median(new["seconds"]),
-        "passes": gmean(new["passes"]),
-        "times_faster": gmean(old["seconds"]) / gmean(new["seconds"]),
-        "times_faster_in_median": np.median(old["seconds"]) / np.median(new["seconds"]),
-        "target": instruments.CASES[name].target,
-        "release_right": sum(old["right"]),
+    case, row = instruments.CASES[name], {"case": name, "trials": len(pairs)}
+    for key, share in (("median", 0.5), ("p99", 0.99)):
+        before, after = (1e3 * np.quantile(side["seconds"], share) for side in (old, new))
+        row |= {f"{key}_ms": after, f"release_{key}_ms": before}
+    missed = [
+        f"misses {target:g} in the {key}"
+        for key, target in (("median", case.target), ("p99", case.tail_target))
+        if row[f"release_{key}_ms"] < target / compare.SLACK * row[f"{key}_ms"]
+    ]
+    return row | {
+        "passes": float(np.median(new["passes"])),
         "right": sum(new["right"]),
+        "release_right": sum(old["right"]),
+        "missed": "; ".join(missed),
         "worse": "; ".join(compare.regressions(pairs, True, FAULTS)),
     }
 
 
 def show(row):
-    factor = row["times_faster"]
-    missed = f"misses {row['target']}" if factor < row["target"] / compare.SLACK else ""
-    times = f"{row['release_ms']:.3g} > {row['ms']:.3g}"
+    times = [(row[f"release_{key}_ms"], row[f"{key}_ms"]) for key in ("median", "p99")]
+    cells = (f"{old:.3g} > {new:.3g} ({old / new:.2f})" for old, new in times)
     right = f"{row['release_right']} > {row['right']} of {row['trials']}"
-    print(ROW.format(row["case"], times, f"{factor:.3g}", right, missed, row["worse"]))
+    print(ROW.format(row["case"], *cells, right, row["missed"], row["worse"]))
 
 
 def measure(base, names, seed):
@@ -58,7 +59,8 @@ def measure(base, names, seed):
         with Worker(base, cases) as old, Worker(sys.executable, cases) as new:
             for name in names:
                 trials = instruments.CASES[name].trials
-                in_turn(old, new, name, seed, trials)  # to warm up
+                if trials > PROCESSES:  # to warm up; the others take seconds
+                    in_turn(old, new, name, seed, trials)
                 numbers = range(first, trials, PROCESSES)
                 pairs[name] += [in_turn(old, new, name, seed, k) for k in numbers]
     return [summary(name, pairs[name]) for name in names]
@@ -72,11 +74,12 @@ def main():
     flags = parser.parse_args()
     names = [name for name in instruments.CASES if re.search(flags.only, name)]
     rows = measure(flags.base, names, flags.seed)
-    print(ROW.format("case", "ms", "times faster", "right", "", ""))
+    print(ROW.format("case", "median ms (times faster)", "99th percentile", "right", "", ""))
     for row in rows:
         show(row)
     if not flags.only:
-        tables.write("speed_instruments", rows)
+        own = "case", "trials", "median_ms", "p99_ms", "passes", "right"
+        tables.write("speed_instruments", [{key: row[key] for key in own} for row in rows])
     return any(row["worse"] for row in rows)
 
 

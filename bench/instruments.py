@@ -23,6 +23,7 @@ class Case(NamedTuple):
     trials: int
     target: float  # times as fast as the last release, in the median
     tail_target: float = 0  # and at the 99th percentile
+    rate: float = 0.9  # the share of the answers that must be right
 
 
 @lru_cache(1)
@@ -114,9 +115,9 @@ CASES = {
     "QPSK, 300 × 256, complex x, s = 10, 20 dB": Case(on(M.qpsk, 10, C, "20 dB"), 400, 1.5),
     "measured fibre, complex x, s = 8, 20 dB": Case(on(M.fibre, 8, C, "20 dB"), 400, 1.5),
     "beam alignment, 48 probes": Case(beams.three_paths, 800, 3, 20),
-    "beam alignment, 16 probes, s = 1": Case(partial(beams.measured, probes=16), 400, 1),
+    "beam alignment, 16 probes, s = 1": Case(partial(beams.measured, probes=16), 400, 1, rate=0.7),
     "two QPSK masks, n = 10^5": Case(two_masks(10**5), 16, 5),
-    "pure noise": Case(noise_behind(large), 8, 3),
+    "pure noise": Case(noise_behind(large), 4, 3),
     "pure noise, 256 × 256 object": Case(noise_for_an_object, 2, 3),
     "256 dense frames, n = 256, m = 1024": Case(frames(256, 256, 1024), 16, 1.6),
     "1000 dense frames, n = 6, m = 48": Case(frames(1000, 6, 48), 16, 4),

@@ -304,3 +304,11 @@ def test_the_search_ends_when_no_engine_is_left(monkeypatch, rng):
         monkeypatch.setattr(engine, "candidates", overflow)
     result = solve(normal(rng, (40, 30)), rng.exponential(size=40), 2, max_time=1e9)
     assert result.status is grahtp.Status.NO_FIT
+
+
+@pytest.mark.slow
+def test_cautious_message_passing_needs_fewer_readings():
+    def trial(rng):
+        return recovered(problems.gaussian(512, 256, 32, signal="complex", rng=rng))
+
+    assert holds(trial, rate=0.78, trials=40)

@@ -232,3 +232,9 @@ def test_a_poor_approximation_or_a_sparse_signal_still_wants_more_nonzeros(s, ke
     A, y, x = problems.photograph(32, 900, kept, sigma=0)
     result = solve(A, y, s, signal="real", basis=grahtp.Wavelet(x.shape))
     assert result.status is Status.SPARSITY_LIMIT
+
+
+def test_a_denoiser_that_does_nothing_leaves_an_underdetermined_image_open(rng):
+    y, _ = counted(A := normal(rng, (100, 256)), photograph(16), rng)
+    result = solve(A, y, prior=Denoiser(lambda z, _: z), signal="real")
+    assert not result.checks[1].passed

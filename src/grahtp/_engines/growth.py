@@ -102,9 +102,10 @@ class Seeds:
         self.A = EquilibratedMatrix(
             A, self.rows, A.column_scales, problem.real, held, threads, cost
         )
+        is_long = problem.space.unknowns(size) > LONG_GROWTH_SHARE * m
         if arrays and arrays.array.strides[1] != arrays.array.itemsize:
             self._round()  # in Fortran order, a few rows cost as much as all
-        elif arrays and not arrays.rounded and problem.space.unknowns(size) > LONG_GROWTH_SHARE * m:
+        elif arrays and not arrays.rounded and is_long and screening.is_large(problem):
             self.A.read_from(arrays._replace(rounded=rounded(A, transposed=False)))
         self.y = problem.y - problem.background
         is_wide = FEWEST_ORTHOGONAL <= size <= ORTHOGONAL_SHARE * m

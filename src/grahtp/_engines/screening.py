@@ -91,7 +91,7 @@ def polished(problem: Problem, estimate: Estimate, budget: Budget) -> Candidate:
     if not applies(problem):
         return Candidate(estimate)
     (support, values), size = estimate, _size(problem)
-    goes_on = _entries(problem) >= LARGE_SCREEN_ENTRIES and len(support) <= size
+    goes_on = is_large(problem) and len(support) <= size
     # Leave room for entries that were too small for single precision.
     if goes_on and (vacant := size - len(support)):
         others = np.setdiff1d(np.arange(size), support, assume_unique=True)[:vacant]
@@ -107,8 +107,12 @@ def polished(problem: Problem, estimate: Estimate, budget: Budget) -> Candidate:
     return Candidate(best or estimate, least)
 
 
+def is_large(problem: Problem) -> bool:
+    return _entries(problem) >= LARGE_SCREEN_ENTRIES
+
+
 def threads(problem: Problem) -> int:
-    return 1 if _entries(problem) < LARGE_SCREEN_ENTRIES else cores.current()
+    return cores.current() if is_large(problem) else 1
 
 
 def _screen(problem: Problem, size: int) -> Screen:

@@ -15,6 +15,7 @@ cdef class Newton:
     cdef vector[double] v, before, move, border, H, work
     cdef vector[double] u, intensity, whitened, slope, q, r
 
+    cdef int require_start(self) except -1
     cdef int reposition(self) except -1 nogil
     cdef int descend(self, int steps, double goal=*) except -1 nogil
     cdef int evaluate(self) except -1 nogil

@@ -73,8 +73,7 @@ cdef class Newton:
     def converge(self, int steps, double goal):
         """Take more steps, stopping early if the misfit is not expected to fall to `goal`. Return
         whether it reached the goal."""
-        if self.noise is None:
-            raise ValueError("there is no start to go on from")
+        self.require_start()
         with nogil:
             self.descend(steps, goal)
         return self.misfit <= goal
@@ -87,9 +86,11 @@ cdef class Newton:
         return as_estimate(self.support.data(), self.work.data(), k, self.columns.real)
 
     def fields(self):
+        self.require_start()
         return filled(empty(self.m, complex if self.width == 2 else float), self.u.data())
 
     def intensities(self):
+        self.require_start()
         return filled(empty(self.m), self.intensity.data())
 
     def covariance(self):
@@ -114,6 +115,11 @@ cdef class Newton:
                 for j in range(size if full else 0):
                     out[i * size + j] = C[i * size + j] * self.work[i] * self.work[j]
         return result
+
+    cdef int require_start(self) except -1:
+        if self.r.empty():
+            raise ValueError("a fit needs a start")
+        return 0
 
     cdef int reposition(self) except -1 nogil:
         """Make `support` and `v` the current point, and evaluate the fit there."""

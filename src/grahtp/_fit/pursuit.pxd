@@ -12,7 +12,6 @@ cdef class Pursuit(Newton):
     cdef readonly bint finished
 
     cdef object squared_scores(self, double unit)
-    cdef int require_start(self) except -1
     cdef int round(self, Py_ssize_t most) except -1 nogil
     cdef double criterion(self) noexcept nogil
     cdef double threshold(self, Py_ssize_t k) noexcept nogil

@@ -106,11 +106,6 @@ cdef class Pursuit(Newton):
             self.scores[j] = unit * squared(self.scores.data(), j, self.parts)
         return filled(np.empty(self.columns.n), self.scores.data())
 
-    cdef int require_start(self) except -1:
-        if self.noise is None:
-            raise ValueError("a pursuit needs a start")
-        return 0
-
     cdef int round(self, Py_ssize_t most) except -1 nogil:
         cdef Py_ssize_t k = self.support.size()
         cdef double misfit = self.misfit, background = self.background, gain = self.criterion()
