@@ -25,6 +25,7 @@ modules = [
   ['grahtp/_fit', 'pursuit', []],
   ['grahtp/_fit', 'local_search', []],
   ['grahtp/_fit', 'sums', []],
+  ['grahtp/_fit', 'noise_sums', []],
   ['grahtp/_fit', 'error_bars', []],
   ['grahtp/_fit', 'uniqueness', []],
   ['grahtp/_fit', 'blocks', []],

@@ -33,9 +33,9 @@ def three_paths(rng):
     """An ideal array of 32 to 64 antennas, up to three paths, 48 probes and 2 dB of noise."""
     antennas = int(rng.choice([32, 48, 64]))
     A, x = rng.choice(matrices.QPSK, (48, antennas)), channel(rng, antennas, rng.integers(1, 4))
-    y = 20 * np.log10(abs(A @ x)) + rng.normal(0, 2, len(A))
+    y = 20 * np.log10(abs(A @ x)) + rng.normal(-85, 2, len(A))
     options = {"s": 3, "basis": dictionary(antennas), "data": "db"}
-    return Trial(grahtp.prepare(A), y, x, options, (1, 1), "beam")
+    return Trial(grahtp.prepare(A), y, x * 10**-4.25, options, (1, 1), "beam")
 
 
 def measured(rng, probes, s=1, sectors=False):
@@ -51,10 +51,10 @@ def measured(rng, probes, s=1, sectors=False):
     x *= 10 ** (rng.normal(0, 1, antennas) / 20) * np.exp(1j * rng.normal(0, 0.26, antennas))
     power = abs(A @ x) ** 2
     power += power.mean() * 10 ** rng.uniform(-2, -1)
-    y = np.round(10 * np.log10(power) + rng.normal(0, 1, probes))
+    y = np.round(10 * np.log10(power) + rng.normal(-70, 1, probes))
     y = np.ma.masked_array(y, rng.permutation(probes) < rng.binomial(probes - 4, 0.1))
     options = {"s": s, "basis": dictionary(antennas), "data": "db"}
-    return Trial(grahtp.prepare(A), y, x, options, (3, 3), "beam")
+    return Trial(grahtp.prepare(A), y, x * 10**-3.5, options, (3, 3), "beam")
 
 
 def loss(trial, x):

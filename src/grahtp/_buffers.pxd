@@ -43,6 +43,13 @@ cdef inline const double* doubles(array, Py_ssize_t count) except NULL:
     return <const double*>contents(array, count, sizeof(double), b"d")
 
 
+cdef inline const double* optional(array, Py_ssize_t count) except? NULL:
+    """Do as `doubles`, but return NULL for None."""
+    if array is None:
+        return NULL
+    return doubles(array, count)
+
+
 cdef inline const Py_ssize_t* indices(array, Py_ssize_t count) except NULL:
     return <const Py_ssize_t*>contents(array, count, sizeof(Py_ssize_t), b"lqi")
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from grahtp import _core
 from grahtp._fit import error_bars
 from grahtp._fit.fit import Fit, Landscape, Regression
 from grahtp._fit.minima import DISTINCT
@@ -187,8 +188,10 @@ def _noise(problem: Problem, fit: Fit) -> NoiseReport | None:
         own = 0.0 if fit.errors.truncation else fit.residuals.chi_squared
         chi_squared = own or reduced_chi_squared(problem, found)
     if likelihood.weights is not None:
-        used = likelihood.weights[likelihood.weights > ROUND_OFF * likelihood.weights.max()]
-        level *= float(np.mean(1 / used))
+        used = likelihood.weights[
+            likelihood.weights > ROUND_OFF * _core.extremes(likelihood.weights)[1]
+        ]
+        level *= _core.moments(1 / used)[0]
     if likelihood.kind is Noise.POISSON and likelihood.is_fading:
         return NoiseReport("gaussian", math.sqrt(level * likelihood.fading) / NEPERS, "db")
     if likelihood.kind is Noise.POISSON:

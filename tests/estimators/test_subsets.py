@@ -70,8 +70,8 @@ def test_readings_of_noise_fail_without_a_search(rng, monkeypatch, s):
 def test_the_scores_are_those_of_a_weighted_fit_to_the_amplitudes(rng):
     codebook, rss, _ = frame(rng, 16)
     problem = problem_of(codebook, rss, 1, basis=BEAMS, data="db")
-    weights, squares = rng.random(15), abs(codebook @ BEAMS) ** 2
-    patterns = np.sqrt(squares / squares.mean(axis=0) + subsets.PRESUMED_FLOOR)[~rss.mask]
+    weights, squares = rng.random(15), abs(codebook @ BEAMS * problem.setup.A.column_scales) ** 2
+    patterns = np.sqrt(squares + subsets.PRESUMED_FLOOR)[~rss.mask]
     expected = (weights * np.sqrt(problem.y) @ patterns) ** 2 / (weights @ patterns**2)
     np.testing.assert_allclose(subsets.column_scores(problem, problem.y, weights), expected, 1e-5)
 
@@ -103,6 +103,15 @@ def test_one_nonzero_is_found_exactly_and_a_second_is_noticed(rng):
     x[(np.flatnonzero(x) + 7) % 500] = 0.4
     result = solve(A, abs(A @ x) ** 2, 1)
     assert result.status is Status.SPARSITY_LIMIT and result.support == [abs(x).argmax()]
+
+
+@pytest.mark.parametrize(
+    "units, convert", [("amplitude", np.sqrt), ("db", lambda y: 10 * np.log10(y) + 30)]
+)
+def test_wrong_units_are_named(rng, units, convert):
+    A, y, _ = on(problems.normal(rng, (60, 100)), 1, rng)
+    result = solve(A, convert(y * np.exp(0.03 * rng.standard_normal(60))), 1)
+    assert not result.success and f'data="{units}"' in result.message
 
 
 def test_a_changed_codebook_is_refused(rng):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 from grahtp import problems, solve
-from grahtp._fit import sums
+from grahtp._fit import noise_sums, sums
 from grahtp._fit.fit import Candidate
 from grahtp._fit.fitter import Fitter
 from grahtp._fit.stepwise import regress
@@ -292,7 +292,7 @@ def test_the_variance_function(rng, truth):
     variance = np.polynomial.Polynomial(truth)
     miss = rng.standard_normal(len(t)) * np.sqrt(variance(t) / weights)
     miss[:10], weights[:10] = 1e6, 0
-    *found, deficit = sums.variance_function(t + miss + 3, t, 3, weights, None, None, 1e-3)
+    *found, deficit = noise_sums.variance_function(t + miss + 3, t, 3, weights, None, None, 1e-3)
     assert deficit == pytest.approx(max(-(t + miss).min(), 0))
     at = np.array([0.05, 1, 4])
     assert min(found) >= 0

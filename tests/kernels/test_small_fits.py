@@ -6,7 +6,7 @@ from helpers import problem_of, scaled
 from numpy.testing import assert_allclose
 
 from grahtp import _core, problems
-from grahtp._fit import blocks, local_search, sums
+from grahtp._fit import blocks, local_search, noise_sums, sums
 from grahtp._fit.fitter import Fitter
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
@@ -68,9 +68,9 @@ def test_variances_and_leverages(rng, kind):
     information = model.linearise(light, 0.2)[2] ** 2 * light
     inflated = light - (y - light - 0.2) * (np.sqrt(1 + 0.3 * information / information.mean()) - 1)
     assert_allclose(
-        sums.without_leverage(model, y, light, 0.2, 0.3), np.maximum(inflated, light / 2)
+        noise_sums.without_leverage(model, y, light, 0.2, 0.3), np.maximum(inflated, light / 2)
     )
-    t = sums.leverage_scale(information, 12, 38)
+    t = noise_sums.leverage_scale(information, 12, 38)
     assert np.sum(information * t / (1 + information * t)) == pytest.approx(12, rel=1e-3)
 
 
@@ -78,7 +78,9 @@ def test_the_slope_of_squares(rng):
     light, amplitude, variance = rng.random((3, 60), np.float32)
     used = variance < 0.7
     expected = np.polyfit(light[used], amplitude[used] ** 2, 1)[0]
-    assert sums.slope_of_squares(light, amplitude, variance, 0.7) == pytest.approx(expected, 1e-4)
+    assert noise_sums.slope_of_squares(light, amplitude, variance, 0.7) == pytest.approx(
+        expected, 1e-4
+    )
 
 
 @every_kind

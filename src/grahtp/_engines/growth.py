@@ -25,6 +25,7 @@ from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
 from grahtp.sensing.rounding import rounded
+from grahtp.sensing.traits import InMemory
 
 # Tuned on the cases of bench/instruments.py, with other random seeds than it reports.
 FIRST_PIVOT_COLUMNS = 4
@@ -36,9 +37,7 @@ EXACT_GROWTH_MISFIT = 1e-3  # below this, a fit counts as exact
 COMPETING_MISFIT_RATIO = 1.5  # a minimum is kept if its misfit is within this factor of the best
 SAME_MINIMUM_TOLERANCE = 0.1  # on the relative difference of two misfits, and of two signals
 ROUNDING_WORK_PER_BYTE = 12  # operations per byte of A, after which an 8-bit copy is made
-LONG_GROWTH_SHARE = (
-    0.03  # unknowns for each reading, from which even one seed repays a copy of the rows
-)
+LONG_GROWTH_SHARE = 0.03  # unknowns for each reading, from which one seed repays a copy of the rows
 # Random columns count as orthogonal from this many, where it saves time, up to this share of m.
 FEWEST_ORTHOGONAL, ORTHOGONAL_SHARE = 40, 1 / 16
 # A seed cannot be interrupted, so these limits on A's size and on m k^2 keep it under a second.
@@ -60,10 +59,9 @@ def applies(problem: Problem) -> bool:
     A, arrays = problem.A, problem.A.traits.in_memory
     if problem.shows_points or A.traits.remote or min(A.shape) < 4:
         return False
-    fits = arrays.array.nbytes <= MOST_GROWTH_BYTES if arrays else A.shape[1] <= MOST_GROWTH_COLUMNS
-    return (
-        fits and problem.space.unknowns(problem.typical_size) ** 2 * A.shape[0] <= MOST_GROWTH_WORK
-    )
+    if arrays.array.nbytes > MOST_GROWTH_BYTES if arrays else A.shape[1] > MOST_GROWTH_COLUMNS:
+        return False
+    return problem.space.unknowns(problem.typical_size) ** 2 * A.shape[0] <= MOST_GROWTH_WORK
 
 
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate | None]:
@@ -92,23 +90,15 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
 
 class Seeds:
     def __init__(self, problem: Problem, budget: Budget) -> None:
-        A, size, threads = problem.A, problem.typical_size, screening.threads(problem)
-        self.problem, self.budget, arrays, m = problem, budget, A.traits.in_memory, A.shape[0]
+        A, size, arrays = problem.A, problem.typical_size, problem.A.traits.in_memory
+        self.problem, self.budget, self.y = problem, budget, problem.y - problem.background
         self.rows = _core.inverse_roots(A.gains[0] * problem.informative, 0.0)
+        limits = most_held(size), screening.threads(problem), budget.product + budget.call
+        self.A = EquilibratedMatrix(A, self.rows, A.column_scales, problem.real, *limits)
         self.arrays, self.rounded_at = arrays, math.inf
         if arrays and not arrays.rounded:
-            self.rounded_at = ROUNDING_WORK_PER_BYTE * arrays.array.nbytes
-        held, cost = most_held(size), budget.product + budget.call
-        self.A = EquilibratedMatrix(
-            A, self.rows, A.column_scales, problem.real, held, threads, cost
-        )
-        is_long = problem.space.unknowns(size) > LONG_GROWTH_SHARE * m
-        if arrays and arrays.array.strides[1] != arrays.array.itemsize:
-            self._round()  # in Fortran order, a few rows cost as much as all
-        elif arrays and not arrays.rounded and is_long and screening.is_large(problem):
-            self.A.read_from(arrays._replace(rounded=rounded(A, transposed=False)))
-        self.y = problem.y - problem.background
-        is_wide = FEWEST_ORTHOGONAL <= size <= ORTHOGONAL_SHARE * m
+            self._plan_rounding(arrays, size)
+        is_wide = FEWEST_ORTHOGONAL <= size <= ORTHOGONAL_SHARE * len(self.y)
         orthogonal = is_wide and problem.diagnostics.is_large_and_random
         one_modulus = bool(arrays and has_one_modulus(arrays.array))
         self.growth = Growth(self.A, self.y, size, one_modulus, orthogonal)
@@ -183,6 +173,15 @@ class Seeds:
         if self.rounded_at < 0:
             self._round()
         return work
+
+    def _plan_rounding(self, arrays: InMemory, size: int) -> None:
+        """Make the 8-bit copies now if the first seed repays them, and otherwise later."""
+        problem, self.rounded_at = self.problem, ROUNDING_WORK_PER_BYTE * arrays.array.nbytes
+        is_long = problem.space.unknowns(size) > LONG_GROWTH_SHARE * len(self.y)
+        if arrays.array.strides[1] != arrays.array.itemsize:  # a few rows cost as much as all
+            self._round()
+        elif is_long and screening.is_large(problem):
+            self.A.read_from(arrays._replace(rounded=rounded(problem.A, transposed=False)))
 
     def _round(self) -> None:
         if self.arrays and self.rounded_at < math.inf:

@@ -14,11 +14,12 @@ from grahtp._fit.terms import lacking_terms
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.problem import Problem
 from grahtp._types import Estimate, lazy
+from grahtp.sensing.dense import SLAB_BYTES
 
 MOST_SUBSET_READINGS, MOST_SUBSET_COLUMNS, MOST_SUBSET_ENTRIES = 64, 2048, 3
-FEW_PROBES = 40  # readings in decibels, from which no more than those entries can be found
+FEW_PROBES = 40  # readings in decibels, up to which no more entries than those could be found
 READINGS_PER_ENTRY = 5  # at least; with fewer, a further entry fits noise
-COMPETING_SUBSETS = 6
+COMPETING_SUBSETS = 6  # that are fitted again as rivals
 NOISE_MODEL_READINGS = 36  # to spare; with fewer, a fitted noise model chooses worse beams
 
 
@@ -29,7 +30,9 @@ def is_small(problem: Problem) -> bool:
     but signal strengths in decibels have none.
     """
     (m, n), setup, limit = problem.A.shape, problem.setup, problem.limit
-    if m > MOST_SUBSET_READINGS or n > MOST_SUBSET_COLUMNS or not problem.A.traits.in_memory:
+    if m > MOST_SUBSET_READINGS or n > MOST_SUBSET_COLUMNS:
+        return False
+    if not (arrays := problem.A.traits.in_memory) or arrays.array.nbytes > SLAB_BYTES:
         return False
     if not problem.A.is_complex or setup.nonnegative or setup.is_joint or setup.support is not None:
         return False
@@ -39,6 +42,9 @@ def is_small(problem: Problem) -> bool:
 
 
 class BestSubset(StepwiseRegression):
+    """Stepwise regression from the likeliest of the supports that _fit/subsets.py lists. The other
+    supports are its rivals."""
+
     @lazy
     def model(self) -> Likelihood:
         return presumed_noise(self.problem)

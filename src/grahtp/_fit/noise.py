@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from grahtp import _core
-from grahtp._fit import sums
+from grahtp._fit import noise_sums, sums
 from grahtp._fit.fit import Fit, Regression
 from grahtp._problem.detector import (
     FEWEST_NONZERO_READINGS,
@@ -90,7 +90,7 @@ def without_leverage(fit: Regression) -> Regression:
         return fit
     state = fit.likelihood, fit.likelihood.y, fit.intensity, fit.background
     return fit._replace(
-        intensity=sums.without_leverage(*state, fit.unknowns / fit.spare), unknowns=0
+        intensity=noise_sums.without_leverage(*state, fit.unknowns / fit.spare), unknowns=0
     )
 
 
@@ -161,11 +161,16 @@ def _models(
         if noise == "auto":
             yield squares
             yield from _of_variance_function(problem, fit, weights, mean)
-        least, most = _core.extremes(problem.gains)
-        if noise == "auto" and most > UNEVEN_GAINS * least:  # it may follow each row's energy
+        if noise == "auto" and _has_uneven_gains(problem):  # it may follow each row's energy
             by_row = (1 if weights is None else weights) / problem.energies**2
             yield Likelihood(Noise.INTENSITY, y, by_row)
             yield from _of_variance_function(problem, fit, weights, mean, problem.energies)
+
+
+def _has_uneven_gains(problem: Problem) -> bool:
+    """Return whether the rows differ much in energy, and by more than in a narrow random matrix."""
+    (least, most), deviation = _core.extremes(problem.gains), _core.moments(problem.gains)[1]
+    return most > UNEVEN_GAINS * least and deviation**2 * problem.space.n > UNEVEN_GAINS
 
 
 def _of_variance_function(
@@ -185,7 +190,7 @@ def _of_variance_function(
     mean = max(mean - fit.background, LEAST_FLOOR * mean)
     state = problem.y, fit.intensity, fit.background, weights
     view = None if problem.frame.background is None else known + np.zeros(len(problem.y)), energy
-    read, shot, fading, deficit = sums.variance_function(*state, *view, LEAST_FLOOR * mean)
+    read, shot, fading, deficit = noise_sums.variance_function(*state, *view, LEAST_FLOOR * mean)
     if shot * mean + fading * mean**2 <= NEARLY_CONSTANT * read:
         return
     least = CLEARANCE * deficit + LEAST_FLOOR * mean

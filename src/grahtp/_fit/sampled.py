@@ -3,6 +3,8 @@
 A few thousand readings fix a few dozen values, and their columns cost far less than a transform.
 """
 
+import math
+
 import numpy as np
 
 from grahtp._fit import stepwise
@@ -11,9 +13,11 @@ from grahtp._fit.fitter import Fitter
 from grahtp._fit.moves import is_coded
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
+from grahtp._types import Estimate
 from grahtp.sensing.protocol import scatter
 
-FEWEST_SAMPLED, SAMPLED_PER_UNKNOWN, LEAST_SAVING = 4096, 40, 8
+FEWEST_SAMPLED, SAMPLED_PER_UNKNOWN = 4096, 40  # readings
+LEAST_SAVING = 8  # all readings must be this many times the sample
 
 
 def on_a_sample(problem: Problem, candidate: Candidate, budget: Budget) -> Candidate:
@@ -34,14 +38,12 @@ def on_a_sample(problem: Problem, candidate: Candidate, budget: Budget) -> Candi
     sample = Problem(problem.setup, frame._replace(x0=None, sigma=None), problem.tol)
     if not sample.unit:
         return candidate
-    values, scale = candidate.estimate.values, (sample.unit / problem.unit) ** 0.5
-    start, share = (
-        Candidate(candidate.estimate._replace(values=values / scale)),
-        budget.aside(sample, 0),
-    )
+    (support, values), scale = candidate.estimate, math.sqrt(sample.unit / problem.unit)
+    start, share = Candidate(Estimate(support, values / scale)), budget.aside(sample, 0)
     found = stepwise.regress(Fitter(sample), start, share)
     budget.charge(share.spent)
     if found is None:
         return candidate
-    estimate = found.estimate._replace(values=found.estimate.values * scale)
-    return Candidate(estimate, stepwise.residual_of(problem, estimate), candidate.start)
+    estimate = Estimate(found.estimate.support, found.estimate.values * scale)
+    residual = math.inf if found.background else stepwise.residual_of(problem, estimate)
+    return Candidate(estimate, residual, candidate.start)

@@ -18,7 +18,7 @@ from grahtp._fit.fitter import Fitter
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
-from grahtp._types import TINY, Array, Estimate, power
+from grahtp._types import TINY, Array, Estimate
 from grahtp.sensing.protocol import Sensing, scatter
 
 # These were set on the arrays of bench/beams.py, with other seeds than it reports.
@@ -58,8 +58,10 @@ def likely_subsets(fitter: Fitter, model: Likelihood, most: int) -> list[Subset]
 
 def column_scores(problem: Problem, y: Array, weights: Array) -> Array:
     """Return the weighted squares of the amplitudes that each column explains by itself."""
-    A, sums = problem.setup.A, np.array([weights * np.sqrt(y), weights], np.float32)
-    sums = sums if problem.rows is None else scatter(sums, problem.rows, A.shape[0])
+    A, sums = problem.A, np.array([weights * np.sqrt(y), weights], np.float32)
+    # Frames that have lost different probes share the patterns of the whole codebook.
+    if problem.rows is not None and 2 * len(y) >= problem.setup.A.shape[0]:
+        A, sums = problem.setup.A, scatter(sums, problem.rows, problem.setup.A.shape[0])
     if column_scores not in A.memo:
         A.memo[column_scores] = _patterns(A)
     along, energies = (sums[:, None] @ A.memo[column_scores])[:, 0]
@@ -68,9 +70,12 @@ def column_scores(problem: Problem, y: Array, weights: Array) -> Array:
 
 def _patterns(A: Sensing) -> Array:
     """Return the amplitudes that each column would give over the floor, and their squares."""
-    squares = power(A.columns(np.arange(A.shape[1])))
-    squares = (squares / (squares.mean(axis=0) + TINY) + PRESUMED_FLOOR).astype(np.float32)
-    return np.array([np.sqrt(squares), squares])
+    assert A.traits.in_memory is not None
+    array, rows, _ = A.traits.in_memory
+    moduli = abs(array if rows is None else array[rows]) * A.column_scales
+    patterns = np.empty((2, *A.shape), np.float32)
+    np.sqrt(np.add(moduli * moduli, PRESUMED_FLOOR, patterns[1]), patterns[0])
+    return patterns
 
 
 def most_central(problem: Problem, options: list[Estimate], subsets: list[Subset]) -> Estimate:

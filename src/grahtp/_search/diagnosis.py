@@ -13,9 +13,11 @@ from grahtp import metrics
 from grahtp._fit.minima import Diagnosis
 from grahtp._fit.noise import is_drowned
 from grahtp._fit.stepwise import round_cost
+from grahtp._problem.detector import FEWEST_NONZERO_READINGS
 from grahtp._search import alternatives, centre, terms
 from grahtp._search.alternatives import Alternative
 from grahtp._search.loop import Search
+from grahtp._search.strategies import SMALL
 from grahtp._search.strategy import LATE
 from grahtp._search.trials import Trial, in_place_of
 
@@ -41,6 +43,8 @@ def completed(search: Search) -> Search:
     search.run(search.until())
     is_open = minima.ranked and shares and not minima.diagnosis.advice
     other = check_residuals(search) if is_open else None
+    if search.strategy is SMALL and minima.ranked:
+        check_units(search)
     return completed(other) if other else search.finish()
 
 
@@ -115,6 +119,18 @@ def check_residuals(search: Search) -> Search | None:
     if cheap or _is_rough(search) or alternatives.hides_imaginary_part(problem):
         return decide(search, alternatives.freer_signals(problem))
     return None
+
+
+def check_units(search: Search) -> None:
+    """Try other units if a small problem's fit is poor. Its readings could prove no other fault."""
+    problem, is_biased = search.problem, search.minima.best.residuals.are_correlated
+    if len(problem.y) < FEWEST_NONZERO_READINGS or (
+        problem.setup.data == "db" and problem.has_negatives
+    ):
+        return
+    if not search.meets_tolerance and (is_biased or not search.verdict.success):
+        others = (one for one in alternatives.alternatives_to(problem) if one.changes_units)
+        decide(search, [one._replace(share=1.0) for one in others if is_biased or one.is_likely])
 
 
 def decide(search: Search, options: Iterable[Alternative]) -> Search | None:

@@ -53,7 +53,7 @@ POINTS = SPARSE._replace(
     criteria=SPARSE.criteria._replace(hits_if_unbeaten=1, long_search=5e8, twin_starts=9)
 )
 # Its estimator lists the likely supports, so there is no second start to wait for. So few readings
-# could prove no fault, and no term but a background.
+# could prove no term but a background, and no fault but wrong units.
 SMALL = SPARSE._replace(
     estimator=BestSubset,
     criteria=SPARSE.criteria._replace(hits_if_unbeaten=1),

@@ -162,7 +162,7 @@ bool round_line(const void* line, Index width, double gain, int8_t* __restrict o
 #if PACK_BYTES > 16  // compilers narrow through several registers, at a quarter of this speed
     __m256 zeros = {};  // NaN once a value is not finite
     const __m256 most = _mm256_set1_ps(127);
-    auto whole = [&](const S* at) {
+    auto rounded = [&](const S* at) {
         __m256 values;
         for (int lane = 0; lane < 8; lane++) values[lane] = float(at[lane] * T(gain));
         zeros += values - values;
@@ -172,8 +172,8 @@ bool round_line(const void* line, Index width, double gain, int8_t* __restrict o
         for (Index ahead = 0; ahead < 32; ahead += CACHE_LINE / sizeof(S))
             prefetch(from + c + ahead + 4 * PREFETCH_BYTES / sizeof(S));
         const __m256i bytes =
-            _mm256_packs_epi16(_mm256_packs_epi32(whole(from + c), whole(from + c + 8)),
-                               _mm256_packs_epi32(whole(from + c + 16), whole(from + c + 24)));
+            _mm256_packs_epi16(_mm256_packs_epi32(rounded(from + c), rounded(from + c + 8)),
+                               _mm256_packs_epi32(rounded(from + c + 16), rounded(from + c + 24)));
         const __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
         _mm256_storeu_si256(reinterpret_cast<__m256i*>(out + c),
                             _mm256_permutevar8x32_epi32(bytes, order));

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grahtp._fit import sums
+from grahtp._fit import noise_sums
 from grahtp._fit.fit import Candidate
 from grahtp._problem.budget import Budget
 from grahtp._problem.stack import UNUSED_VARIANCE, FrameView
@@ -67,5 +67,5 @@ def _smooth(view: FrameView, white: Array) -> Array:
 def _flat_share(view: FrameView) -> float:
     """Return the slope of the readings against the intensities of a constant signal, clipped."""
     values, noise = view.amplitudes
-    slope = sums.slope_of_squares(view.system.flat[1], values, noise, UNUSED_VARIANCE / 2)
+    slope = noise_sums.slope_of_squares(view.system.flat[1], values, noise, UNUSED_VARIANCE / 2)
     return min(max(slope, 0.0), MOST_CONSTANT_SHARE)

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from grahtp._fit import sums
+from grahtp._fit import noise_sums
 from grahtp._fit.dense.descent import Descent, Spend, linear_fits
 from grahtp._fit.fit import Errors
 from grahtp._problem.stack import Stack
@@ -55,7 +55,7 @@ def _inflation(one: Descent) -> float:
     system, space = one.view.system, one.problem.space
     information = (2 * one.slope) ** 2 * one.intensity * one.view.own(system.energies)
     unknowns = max(space.unknowns(system.rank), 1)
-    t = sums.leverage_scale(information, unknowns, max(one.likelihood.count - unknowns, 1))
+    t = noise_sums.leverage_scale(information, unknowns, max(one.likelihood.count - unknowns, 1))
     rows = (1 + system.is_complex) * system.m
     return float(space.parts * (rows - unknowns) * t / unknowns)
 
