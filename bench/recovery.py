@@ -29,10 +29,16 @@ def unknown_s(A, y, s):
 # name: (problem, s, target, trials)
 FEW_READINGS = {
     "complex A, real x, m = 400": (gaussian(400), 30, 0.9, 40),
-    "complex A, real x, m = 300": (gaussian(300), 30, 0.75, 40),
+    "complex A, real x, m = 300": (gaussian(300), 30, 0.9, 40),
     "complex A, real x, m = 750": (gaussian(750), 50, 0.9, 40),
     "complex A, complex x, m = 500": (gaussian(500, signal="complex"), 20, 0.9, 40),
     "real A, real x, m = 500": (gaussian(500, matrix="real"), 30, 0.9, 40),
+    "frontier: n = 512, m = 256, complex x": (
+        partial(problems.gaussian, 512, 256, signal="complex"),
+        32,
+        0.85,
+        60,
+    ),
     "frontier: m = 250": (gaussian(250), 30, 0.4, 30),
     "frontier: equal sizes, m = 500": (gaussian(500, equal=True), 20, 0.25, 30),
 }

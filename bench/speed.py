@@ -10,47 +10,58 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 import threadpoolctl
 
 import grahtp
 from bench import figures, matrices, profile, tables
-from bench.timing import machine, matrix, one_pass, readings, seconds, solver, whole_call
+from bench.headline import FRESH
+from bench.timing import (
+    machine,
+    matrix,
+    one_pass,
+    peak_megabytes,
+    readings,
+    seconds,
+    solver,
+    whole_call,
+)
 from grahtp._parallel import cores
 
 METHODS = ["auto", "grahtp", "reference", "ht-newton", "htp", "sparta", "copram", "thwf"]
 
 
-def targets():
+def layouts():
     A, rows = matrix(2000, 3000), []
 
-    def note(case, value, unit="passes", target=""):
-        rows.append({"case": case, "measured": value, "unit": unit, "target": target})
+    def note(case, value, unit="passes"):
+        rows.append({"case": case, "measured": value, "unit": unit})
 
     def passes(A, **options):
         return whole_call(A, 20, **{"trials": 31, **options})["passes"]
 
     with cores.using(1):
         costs = [seconds(partial(grahtp.prepare, A)) / one_pass(A) for _ in range(7)]
-    note("prepare", np.median(costs), target=10)
+    note("prepare", np.median(costs))
     copies = grahtp.prepare(A).rounded[:2]
-    note("prepare, memory", sum(copy.nbytes for copy in copies) / A.nbytes, "of A", 0.75)
+    note("prepare, memory", sum(copy.nbytes for copy in copies) / A.nbytes, "of A")
     Y = np.array([readings(A, 20, seed)[0] for seed in range(128)])
 
     def batch(A, threads):
         return seconds(lambda: grahtp.solve_many(A, Y, 20, signal="real", threads=threads))
 
     plain = [batch(A, 1) / one_pass(A) / 128 for _ in range(5)]
-    note("solve_many, 128 frames", np.median(plain), "passes a frame", 0.6)
+    note("solve_many, 128 frames", np.median(plain), "passes a frame")
     ready = grahtp.prepare(A)
     unit, one, two = np.transpose(
         [(one_pass(A), batch(ready, 1), batch(ready, 2)) for _ in range(7)]
     )
     note("solve_many, prepared", np.median(one / unit) / 128, "passes a frame")
-    note("solve_many, prepared, two threads", np.median(one / two), "times as fast", 1.7)
-    note("small: n = 256, m = 200, s = 5", small(), "of the reference", 0.1)
-    note("small, 30 dB noise", small_noisy(), "times the exact solve", 3)
+    note("solve_many, prepared, two threads", np.median(one / two), "times as fast")
+    note("small: n = 256, m = 200, s = 5", small(), "of the reference")
+    note("small, 30 dB noise", small_noisy(), "times the exact solve")
     note("complex x", passes(A, signal="complex"))
     note("real A", passes(matrix(2000, 3000, "real")))
     note("single precision", passes(A.astype(np.complex64)))
@@ -59,7 +70,7 @@ def targets():
     note("±1, complex x", passes(phases.real + phases.imag, signal="complex"))
     note("Fortran order", passes(np.asfortranarray(A)))
     for power in (15, 16):
-        note(f"n = 2^{power}, m = 2120", passes(matrix(2120, 2**power), trials=15), target=0.4)
+        note(f"n = 2^{power}, m = 2120", passes(matrix(2120, 2**power), trials=15))
     return rows
 
 
@@ -155,11 +166,32 @@ def memory():
             ]
 
 
+def _behind_masks(n, trials=5):
+    """In a new process, whose peak counts Python, the masks and the readings too."""
+    times, right = [], 0
+    for seed in range(trials):
+        A, y, x = grahtp.problems.coded_diffraction(n, 2, 20, rng=FRESH + seed)
+        began = perf_counter()
+        estimate = grahtp.solve(A, y, 20, threads=1).x
+        times.append(perf_counter() - began)
+        right += grahtp.metrics.relative_error(estimate, x) < 1e-6
+    row = {"n": n, "trials": trials, "right": int(right), "ms": 1e3 * float(np.median(times))}
+    return row | {"peak_MB": peak_megabytes()}
+
+
+def masks():
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        return list(pool.map(_behind_masks, (10**4, 10**5, 10**6)))
+
+
 SECTIONS = {
-    "targets": targets,
+    "layouts": layouts,
     "scaling": scaling,
     "hardware": hardware,
     "memory": memory,
+    "masks": masks,
     "profile": profile.stages,
     "machine": lambda: [machine()],
 }

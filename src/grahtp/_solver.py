@@ -24,7 +24,6 @@ from grahtp._search.trivial import needs_search, without_search
 from grahtp._types import MatrixLike, Seed
 from grahtp.methods import PUBLISHED, Method
 from grahtp.sensing.convert import outline
-from grahtp.sensing.prepared import Prepared
 
 AUTO = "auto"
 METHODS = (AUTO, *PUBLISHED)
@@ -66,12 +65,7 @@ class Solver:
             rng,
         )
         self.watch = self._watch() if alone and max_time is not None else None
-        basis = options["basis"]
-        self.has_small_basis = basis is None or (
-            type(basis) is np.ndarray and basis.size <= UNSPLIT_ENTRIES
-        )
-        is_formed = basis is None or (self.has_small_basis and isinstance(A, Prepared))
-        with cores.using(self.threads, tiny=is_formed):
+        with cores.using(self.threads, tiny=options["basis"] is None):
             if self.watch is None:
                 self.setup = Setup(A, s, *_SETUP_OPTIONS(options))
             else:
@@ -115,7 +109,7 @@ class Solver:
     def _run(self, monitor: Monitor) -> Result:
         problem, method = monitor.problem, self.published
         (m, n), run = problem.A.shape, selection.solve if method is None else method.run
-        tiny = m * n <= UNSPLIT_ENTRIES and not method and self.has_small_basis
+        tiny = m * n <= UNSPLIT_ENTRIES and not method and self.setup.basis is None
         with cores.using(self.threads, tiny):
             search = (
                 run(problem, monitor)

@@ -48,9 +48,11 @@ SPARSE = Strategy(
     opening=_OPENING,
     diagnosed_at=(EARLY, LATE),
 )
-# Behind a Fourier transform a start seldom succeeds, so a second one cannot be waited for.
+# Behind a Fourier transform a start seldom succeeds, so a second one cannot be waited for. Products
+# are cheap there, so the spectral start comes before the growth.
 POINTS = SPARSE._replace(
-    criteria=SPARSE.criteria._replace(hits_if_unbeaten=1, long_search=5e8, twin_starts=9)
+    criteria=SPARSE.criteria._replace(hits_if_unbeaten=1, long_search=5e8, twin_starts=9),
+    opening=(given, given, shifts, spectral, spectral, *_OPENING),
 )
 # Its estimator lists the likely supports, so there is no second start to wait for. So few readings
 # could prove no term but a background, and no fault but wrong units.

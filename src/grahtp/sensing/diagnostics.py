@@ -25,7 +25,7 @@ SAMPLED_COLUMNS, FIRST_COLUMNS = 16, 64
 # The products of columns that are tested for shift structure. With four masks of random signs,
 # each product cancels three times in eight.
 COLUMN_PRODUCTS = 8
-SHIFT_SAMPLE_ROWS = 48  # of an array with over twice as many, only these are tested
+MOST_SHIFT_TEST_ROWS, SHIFT_SAMPLE_ROWS = 512, 64  # of a taller array, only a sample is tested
 SIMILAR_ROWS_RATIO = 5  # the largest ratio of two rows' energies
 # A large matrix is not random if a sample shows this correlation, five times that of chance.
 MOST_OVERLAP, OVERLAP_ROWS, OVERLAP_COLUMNS = 0.35, 256, 12
@@ -122,7 +122,7 @@ class Diagnostics:
         A, (m, n), scales = self.A, self.A.shape, self.A.column_scales
         if A.traits.diffraction or n < SAMPLED_COLUMNS:
             return True
-        if m > 2 * SHIFT_SAMPLE_ROWS and A.traits.in_memory:
+        if m > MOST_SHIFT_TEST_ROWS and A.traits.in_memory:
             A, m = A.select(scattered(m, SHIFT_SAMPLE_ROWS)), SHIFT_SAMPLE_ROWS
         product, places = A.columns(np.arange(2)), _product_columns(n)
         product, largest = product[:, 0] * product[:, 1].conj(), 0.0
