@@ -72,15 +72,19 @@ def significance(name: str, chi_squared: float, degrees: int, fit: Regression) -
     return FALSE_ALARMS[name] / (float(fdtrc(degrees, fit.spare, beyond / degrees)) + TINY)
 
 
-def lacking_terms(problem: Problem, fit: Regression) -> list[str]:
-    """Return the optional terms that a plain fit lacks, by one compiled pass over its residuals."""
+def lacking_terms(problem: Problem, fit: Regression, beyond_background: bool = False) -> list[str]:
+    """Return the optional terms that a plain fit lacks, by one compiled pass over its residuals.
+
+    With `beyond_background`, only what no background could explain is tested.
+    """
     fields, layout, m = fit.fields, problem.layouts[0], len(problem.y)
     if fields is None:
         x = scatter(fit.estimate.values, fit.estimate.support, problem.space.n)
         fields = np.ascontiguousarray(problem.A.forward(x))
     blocks = min(layout.frames if layout.frames > 1 else DRIFT_BLOCKS, m)
     is_image = len(layout.frame) > 1 and m == layout.size
-    has_one, strides = problem.setup.fit_background, layout.strides if is_image else (1,)
+    has_one = problem.setup.fit_background or beyond_background
+    strides = layout.strides if is_image else (1,)
     state = fit.likelihood, fit.intensity, fit.background, has_one
     misfit, *gains = sums.term_scores(*state, fields, blocks, strides)
     degrees, variance = (1, fields.itemsize // 8, blocks - 1, 1), misfit / fit.likelihood.count

@@ -34,7 +34,7 @@ from grahtp._fit.minima import Criteria
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
 from grahtp._search.corrected import PlainSearch
-from grahtp._search.strategy import EARLY, LATE, Strategy
+from grahtp._search.strategy import EARLY, LATE, MIDDLE, Strategy
 
 # Screening keeps a poor candidate for its second turn, as the growth costs less than refining it.
 _OPENING: tuple[Engine, ...] = (screening, given, given, shifts, growth, growth, screening, growth)
@@ -46,7 +46,7 @@ SPARSE = Strategy(
     Criteria(most_error=0.2, same_within=0.15, hits=1, hits_if_unclear=4, hits_if_unbeaten=2),
     rotation=(projections, patches, vamp, growth, beam, beam, greedy, gamp),
     opening=_OPENING,
-    diagnosed_at=(EARLY, LATE),
+    diagnosed_at=(EARLY, MIDDLE, LATE),
 )
 # Behind a Fourier transform a start seldom succeeds, so a second one cannot be waited for. Products
 # are cheap there, so the spectral start comes before the growth.

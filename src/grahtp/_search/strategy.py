@@ -12,7 +12,8 @@ from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import NotFinite
 
-EARLY, LATE = 0.005, 0.6  # shares of the effort
+# Shares of the effort. A trial of further terms costs about the middle one.
+EARLY, MIDDLE, LATE = 0.005, 0.05, 0.6
 
 
 class Strategy(NamedTuple):

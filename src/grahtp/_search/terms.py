@@ -16,6 +16,7 @@ from grahtp._problem.problem import Problem
 from grahtp._search.alternatives import Alternative, altered, freer_signals
 from grahtp._search.loop import Search
 from grahtp._search.strategies import OBJECT
+from grahtp._search.strategy import MIDDLE
 from grahtp._search.trials import Trial
 
 # Coherent light has dark readings: in speckle, the darkest are under 0.03 of the median.
@@ -33,6 +34,9 @@ def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
     if not may_enter(problem) or search.meets_tolerance:
         return []
     lacking = _lacking(search) if fit.size and fit.regression.misfit < math.inf else []
+    if "background" in lacking and not thorough and _may_be_false_minimum(search):
+        # The signal that it misses adds intensity as a background does, or as a blur does.
+        lacking = lacking_terms(problem, fit.regression, beyond_background=True)
     sound, are_noise = search.has_sound_fit, fit.residuals.are_noise
     if sound and are_noise and not (lacking or fit.regression.background):  # the quick answer
         return []
@@ -48,6 +52,13 @@ def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
         found.append(any_terms(search))
     # A second trial from much the same fit would end the same way.
     return [one for one in found if search.tried.get(one.term, -math.inf) < _outdated_below(fit)]
+
+
+def _may_be_false_minimum(search: Search) -> bool:
+    """Return whether the best fit misses signal, and the search has cost less than a trial."""
+    misses = {"evidence", "missing_signal"} & {*search.verdict.failed}
+    is_young = MIDDLE in search.strategy.diagnosed_at and not search.budget.has_used(MIDDLE)
+    return bool(misses) and is_young and not search.is_over
 
 
 def _outdated_below(fit: Fit) -> float:
