@@ -1,10 +1,11 @@
 """Spectral starts: the leading eigenvector of A^H diag(w) A, on the equilibrated problem.
 
-The first start uses the columns with the largest marginals. With enough readings a second uses all
+One start uses the columns with the largest marginals. With enough readings another uses all
 columns, and needs neither marginals nor sparsity.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
@@ -16,7 +17,7 @@ from grahtp._fit.minima import Minima
 from grahtp._model import leading_direction
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
-from grahtp._types import Array
+from grahtp._types import Array, Estimate
 from grahtp.sensing.cache import most_stored
 from grahtp.sensing.protocol import scatter
 
@@ -33,21 +34,27 @@ def applies(problem: Problem) -> bool:
 
 
 def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Candidate]:
+    weights = spectral_weights(problem.equilibrated.y)
+    starts = _on_largest_marginals(problem, weights), _on_all_columns(problem, weights, budget)
+    # The marginals of a fast transform may take more products than the eigenvector does.
+    for estimate in chain(*(reversed(starts) if problem.A.traits.fast else starts)):
+        yield Candidate(estimate, start=budget.new_start())
+
+
+def _on_largest_marginals(problem: Problem, weights: Array) -> Iterator[Estimate]:
     view = problem.equilibrated
-    weights, size = spectral_weights(view.y), min(view.size, MOST_BY_MARGINALS)
+    size = min(view.size, MOST_BY_MARGINALS)
     if 2 * size <= most_stored(problem.A) and np.ptp(view.marginals) > LEAST_MARGINAL_SPREAD:
         support = _core.top(view.marginals, size)
-        values = leading_direction(
-            view.A.columns(support), weights, problem.real, view.A.is_complex
-        )
-        yield Candidate(
-            view.estimate(scatter(values, support, view.n), size), start=budget.new_start()
-        )
+        columns = view.A.columns(support)
+        values = leading_direction(columns, weights, problem.real, view.A.is_complex)
+        yield view.estimate(scatter(values, support, view.n), size)
+
+
+def _on_all_columns(problem: Problem, weights: Array, budget: Budget) -> Iterator[Estimate]:
+    view = problem.equilibrated
     if view.m >= LANCZOS_OVERSAMPLING * view.n and view.n > 2:
-        direction = _lanczos(problem, weights, budget)
-        yield Candidate(
-            view.estimate(direction, min(view.size, MOST_BY_LANCZOS)), start=budget.new_start()
-        )
+        yield view.estimate(_lanczos(problem, weights, budget), min(view.size, MOST_BY_LANCZOS))
 
 
 def _lanczos(problem: Problem, weights: Array, budget: Budget) -> Array:

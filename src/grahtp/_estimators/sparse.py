@@ -134,10 +134,17 @@ class StepwiseRegression(Estimator):
         if fit is self.minima.best and not fit.is_exact:
             for shifted in shifts.around(fit.estimate, self.problem, self.budget):
                 shifted = on_a_sample(self.problem, shifted, self.budget)
-                if not fit.regression.residual < shifted.residual / POORER_RESIDUAL < math.inf:
+                if not self._adds_nothing(shifted, fit):
                     yield from self._descend(shifted)
                 if self.minima.best.is_exact:
                     return
+
+    def _adds_nothing(self, sampled: Candidate, fit: Fit) -> bool:
+        """Return whether a sample of the readings led to this fit again, or to a poorer one."""
+        if sampled.residual == math.inf:  # there was no sample
+            return False
+        is_poorer = sampled.residual > POORER_RESIDUAL * fit.regression.residual
+        return is_poorer or distance(self.problem, fit.estimate, sampled.estimate) < SAME_MINIMUM
 
     def _is_the_best_again(self, found: Regression) -> bool:
         if not self.minima.ranked or (best := self.minima.best).is_exact or found.size != best.size:

@@ -13,6 +13,7 @@ EFFORT = 1.5e11  # arithmetic operations: some seconds on one core
 MOST_PRODUCTS, MOST_CALLS, FEWEST_PRODUCTS, FEWEST_TRANSFORMS = 6e4, 8e3, 600, 3000
 CALL_COST, REMOTE_CALL_COST = 6e5, 2e7  # operations that take as long as a NumPy or a Dask call
 TRANSFORM_COST = 30  # the same for a fast product, per n log2(n)
+NOISE_SHARE = 0.04  # of the effort, for an object whose pattern cannot be told from noise
 QUICK_SHARE = 0.15  # of the effort, where success comes soon or never
 # So it is on a random matrix with this many readings for each unknown, if even equal nonzeros raise
 # their marginals by this many standard errors.
@@ -22,8 +23,6 @@ PLENTY_OF_READINGS, PLAIN_MARGINAL = 40, 2
 def is_decided_quickly(problem: Problem) -> bool:
     """Return whether a search that does not succeed soon is unlikely ever to."""
     A, s, m = problem.A, problem.limit, len(problem.y)
-    if problem.spectrum is not None:
-        return problem.lacks_its_object
     if not s or m < max(PLENTY_OF_READINGS * problem.space.unknowns(s), (PLAIN_MARGINAL * s) ** 2):
         return False
     sees_phase = A.is_complex or problem.real
@@ -62,10 +61,11 @@ class Budget:
     @lazy
     def usual(self) -> float:
         """The work budget that applies when no `max_time` is given."""
-        enough = min(MOST_PRODUCTS * self.product + MOST_CALLS * self.call, EFFORT)
-        usual = max(enough, FEWEST_PRODUCTS * self.product)
         if self.problem.spectrum is not None:
             usual = max(EFFORT, FEWEST_TRANSFORMS * self.product)
+            return usual * (NOISE_SHARE if self.problem.lacks_its_object else 1)
+        enough = min(MOST_PRODUCTS * self.product + MOST_CALLS * self.call, EFFORT)
+        usual = max(enough, FEWEST_PRODUCTS * self.product)
         return usual * (QUICK_SHARE if is_decided_quickly(self.problem) else 1)
 
     def new_start(self) -> int:

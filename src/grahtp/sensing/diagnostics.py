@@ -147,8 +147,9 @@ class Diagnostics:
 
     def equilibrated_columns(self, support: Indices) -> Array:
         """Return these columns of the equilibrated matrix, in Fortran order."""
-        scales = self._row_scales * self.A.column_scales[support, None]
-        return np.multiply(self.A.columns(support).T, scales, order="C").T
+        block = np.multiply(self.A.columns(support).T, self._row_scales, order="C")
+        block *= self.A.column_scales[support, None]
+        return block.T
 
     @lazy
     def _row_scales(self) -> Array:
