@@ -44,7 +44,7 @@ SPARSE = Strategy(
     "sparse",
     StepwiseRegression,
     Criteria(most_error=0.2, same_within=0.15, hits=1, hits_if_unclear=4, hits_if_unbeaten=2),
-    rotation=(projections, patches, vamp, growth, beam, beam, greedy, gamp),
+    rotation=(projections, patches, vamp, growth, beam, greedy, gamp, gamp),
     opening=_OPENING,
     diagnosed_at=(EARLY, MIDDLE, LATE),
 )
