@@ -103,6 +103,12 @@ def test_a_large_operator_is_not_walked_for_its_gains_or_marginals(rng):
     assert len(calls) < 500
 
 
+def test_a_fast_transform_of_the_user_is_not_asked_for_marginals(rng, transforms):
+    A, y, x = problems.coded_diffraction(2**13 + 8, 4, 10, rng=rng)
+    own = LinearOperator(A.shape, A.forward, A.backward, dtype=complex)
+    assert recovered((own, y, x)) and len(transforms) < 250
+
+
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("gains", ["one zero", "spread"])
 def test_probes_notice_unequal_gains(rng, axis, gains):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import holds, on, on_support, problem_of
+from helpers import holds, on, on_support, problem_of, refined
 from numpy.random import default_rng
 from scipy import linalg
 
@@ -11,6 +11,8 @@ from grahtp import Status, problems, solve
 from grahtp._fit.fitter import Fitter
 from grahtp._problem.budget import Budget
 from grahtp._search.diagnosis import check_residuals
+from grahtp._search.strategy import MIDDLE
+from grahtp._search.terms import likely_terms
 from grahtp._search.trials import with_imaginary_part
 from grahtp.metrics import relative_error
 from grahtp.problems import add_noise, normal
@@ -299,3 +301,11 @@ def test_a_complex_image_behind_mirrors_is_not_a_real_one(rng):
     y = abs(A @ (ramp * np.exp(3j * ramp))) ** 2
     result = solve(A, y, prior=grahtp.priors.Image((12, 12)), signal="real")
     assert not result.success and 'signal="complex"' in result.message
+
+
+def test_the_signal_that_a_false_minimum_misses_is_not_taken_for_a_term_at_once(rng):
+    A, y, _ = problems.gaussian(1000, 400, 30, rng=rng)
+    search = refined(problem_of(A, y, 30, signal="real"), problems.sparse_signal(1000, 5, rng))
+    assert "evidence" in search.verdict.failed and not likely_terms(search)
+    search.budget.spent = 2 * MIDDLE * search.budget.usual
+    assert likely_terms(search)
