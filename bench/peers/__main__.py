@@ -61,7 +61,7 @@ OURS, C = {"auto": ours()}, "complex"
 SPARSE = OURS | {name: ours(name) for name in PUBLISHED}
 FLOWS = OURS | {"solvephase": flow("raf"), "solvephase, L-BFGS": flow("lbfgs")}
 PROJECTIONS = OURS | {"solvephase": projections(1), "solvephase, 16 starts": projections(16)}
-BRAGG = OURS | {"cohere": cohere}
+BRAGG = OURS | {"cohere": cohere(0.1), "cohere, threshold 0.2": cohere(0.2)}
 # name: (problem, solvers, trials, the error up to which an answer is right)
 CASES = {
     "sparse, exact": (on(large, 20), SPARSE, 20, 1e-6),

@@ -18,7 +18,6 @@ COHERE = {
     "initial_support_area": [0.5, 0.5, 0.5],
     "shrink_wrap_trigger": [1, 1],
     "shrink_wrap_type": "GAUSS",
-    "shrink_wrap_threshold": 0.1,
     "shrink_wrap_gauss_sigma": 1.0,
     "twin_trigger": [2],
     "twin_halves": [0, 0],
@@ -58,9 +57,15 @@ def projections(starts):
     return solve
 
 
-def cohere(trial):
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        np.save(file := Path(folder, "data.npy"), np.sqrt(np.ma.filled(trial.y, 0), dtype="f"))
-        run = create_rec(dict(COHERE), str(file), "np", -1, debug=True)
-        run.iterate()
-    return np.flip(run.ds_image)  # its far field is the inverse transform
+def cohere(threshold):
+    """Its example shrinks the support at a threshold of 0.1. Sharp edges need a higher one."""
+
+    def solve(trial):
+        settings = COHERE | {"shrink_wrap_threshold": threshold}
+        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+            np.save(file := Path(folder, "data.npy"), np.sqrt(np.ma.filled(trial.y, 0), dtype="f"))
+            run = create_rec(settings, str(file), "np", -1, debug=True)
+            run.iterate()
+        return np.flip(run.ds_image)  # its far field is the inverse transform
+
+    return solve
