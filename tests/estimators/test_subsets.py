@@ -22,10 +22,10 @@ def steering(sines):
 BEAMS = steering(np.arange(-64, 64) / 64)
 
 
-def frame(rng, probes):
+def frame(rng, probes, second=0.4):
     """Two paths, errors in each antenna, a floor, whole decibels, and one lost probe."""
     codebook = rng.choice(QPSK, (probes, 32))
-    channel = steering(rng.uniform(-1, 1, 2)) @ [1, 0.4j]
+    channel = steering(rng.uniform(-1, 1, 2)) @ [1, 1j * second]
     channel *= np.exp(0.1 * rng.standard_normal(32) + 0.25j * rng.standard_normal(32))
     power = abs(codebook @ channel) ** 2
     rss = np.round(10 * np.log10(power + 0.05 * power.mean()) + rng.normal(-70, 1, probes))
@@ -55,6 +55,16 @@ def test_the_beam_is_as_good_as_that_of_correlation(probes, s, with_basis):
     frames = [frame(np.random.default_rng([probes, k]), probes) for k in range(600)]
     ours = sum(is_near_best(chosen(A, y, s, with_basis), x) for A, y, x in frames)
     assert ours >= sum(is_near_best(correlated(A, y), x) for A, y, x in frames)
+
+
+def test_a_second_path_does_not_hide_the_only_one_that_is_asked_for():
+    def trial(rng):
+        codebook, rss, channel = frame(rng, 24, second=0.7)
+        result = solve(codebook, rss, 1, basis=BEAMS, data="db")
+        assert len(result.support) == 1
+        return is_near_best(abs(result.x.conj() @ BEAMS).argmax(), channel)
+
+    assert count(trial, 300) >= 265
 
 
 @pytest.mark.parametrize("s", [1, 3, None])

@@ -53,7 +53,11 @@ class BestSubset(StepwiseRegression):
     def subsets(self) -> list[Subset]:
         findable = max(len(self.problem.y) // READINGS_PER_ENTRY, 1)
         most = min(self.problem.limit or findable, findable, MOST_SUBSET_ENTRIES)
-        return likely_subsets(self.fitter, self.model, most)
+        likely = likely_subsets(self.fitter, self.model, most)
+        # Where no single column has evidence, a second path may hide the strongest.
+        if most == 1 and findable > 2 and likely and likely[0].evidence <= 0:
+            return likely_subsets(self.fitter, self.model, 2)
+        return likely
 
     def refine(self, candidate: Candidate) -> Iterator[Fit]:
         """Refine the user's guess, or for an empty candidate the average of the likely subsets."""
@@ -72,7 +76,8 @@ class BestSubset(StepwiseRegression):
         if best.size <= (problem.limit or best.size):
             return best
         trimmed = stepwise.truncated(fitter, best.regression).estimate
-        options = [trimmed, *(one.estimate for one in self.subsets)]
+        listed = (one.estimate for one in self.subsets)
+        options = [trimmed, *(one for one in listed if stepwise.is_feasible(problem, one))]
         nearest = most_central(problem, options, [Subset(0.0, best.estimate)])
         fitter.resume(best.regression._replace(estimate=nearest), stepwise.ROUGH_STEPS)
         return beside(problem, best, fitter.regression())
