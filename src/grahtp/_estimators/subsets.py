@@ -13,7 +13,7 @@ from grahtp._fit.subsets import Subset, likely_subsets, most_central, presumed_n
 from grahtp._fit.terms import lacking_terms
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.problem import Problem
-from grahtp._types import Estimate, lazy
+from grahtp._types import Estimate, NotFinite, lazy
 from grahtp.sensing.dense import SLAB_BYTES
 
 MOST_SUBSET_READINGS, MOST_SUBSET_COLUMNS, MOST_SUBSET_ENTRIES = 64, 2048, 3
@@ -79,7 +79,11 @@ class BestSubset(StepwiseRegression):
         listed = (one.estimate for one in self.subsets)
         options = [trimmed, *(one for one in listed if stepwise.is_feasible(problem, one))]
         nearest = most_central(problem, options, [Subset(0.0, best.estimate)])
-        fitter.resume(best.regression._replace(estimate=nearest), stepwise.ROUGH_STEPS)
+        held = best.regression._replace(estimate=nearest)
+        try:
+            fitter.resume(held, stepwise.ROUGH_STEPS)
+        except NotFinite:  # as when the intensity of one column is as flat as the background
+            fitter.resume(held)
         return beside(problem, best, fitter.regression())
 
     def _regress(self, candidate: Candidate) -> Regression | None:
