@@ -54,7 +54,8 @@ class BestSubset(StepwiseRegression):
         findable = max(len(self.problem.y) // READINGS_PER_ENTRY, 1)
         most = min(self.problem.limit or findable, findable, MOST_SUBSET_ENTRIES)
         likely = likely_subsets(self.fitter, self.model, most)
-        # Where no single column has evidence, a second path may hide the strongest.
+        # Where no single column has evidence, a second path may hide the strongest. Looking
+        # for it helps only if the readings would allow more than two entries.
         if most == 1 and findable > 2 and likely and likely[0].evidence <= 0:
             return likely_subsets(self.fitter, self.model, 2)
         return likely

@@ -202,8 +202,9 @@ def _probed(fitter: Fitter, fit: Regression) -> tuple[bool, float, list[moves.Mo
     scores[fit.estimate.support] = scores[problem.A.column_scales == 0] = np.inf
     others = np.flatnonzero(scores < ZERO_SCORE)
     many = len(others) > max(2, np.isfinite(scores).sum() / 2)
-    room = most_stored(problem.A) - fit.size + 1  # among many columns, some score 0 by chance
-    others = others[np.argsort(scores[others])[: max(min(moves.MOST_SWAPS, room), 1)]]
+    # Of many columns some score 0 by chance, so their number is held to what can be stored.
+    most = min(moves.MOST_SWAPS, most_stored(problem.A) - fit.size + 1)
+    others = others[np.argsort(scores[others])[:most]]
     strengths = np.full(fit.size, 1 / PROBE_NOISE**2)
     swaps = moves.swaps(problem, fit, others, strengths) if len(others) else []
     if many and swaps:  # the atoms of a dictionary may differ, and yet make the same x

@@ -15,8 +15,8 @@ CALL_COST, REMOTE_CALL_COST = 6e5, 2e7  # operations that take as long as a NumP
 TRANSFORM_COST = 30  # the same for a fast product, per n log2(n)
 NOISE_SHARE = 0.04  # of the effort, for an object whose pattern cannot be told from noise
 QUICK_SHARE = 0.15  # of the effort, where success comes soon or never
-# So it is on a random matrix with this many readings for each unknown, if even equal nonzeros raise
-# their marginals by this many standard errors.
+# Success comes soon or never on a random matrix with this many readings for each unknown, if even
+# equal nonzeros raise their marginals by this many standard errors.
 PLENTY_OF_READINGS, PLAIN_MARGINAL = 40, 2
 
 

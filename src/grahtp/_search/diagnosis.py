@@ -80,7 +80,7 @@ def diagnose(search: Search, thorough: bool) -> Search | None:
 
 def _share(search: Search, alternative: Alternative, thorough: bool) -> float:
     """Return the share of the effort for which an alternative is searched."""
-    if alternative.term in search.tried and not thorough:  # at an earlier pause
+    if alternative.term in search.tried and not thorough:  # an earlier diagnosis has searched it
         return 0.0
     if alternative.is_evident and not alternative.term:
         return EVIDENT_SHARE

@@ -34,8 +34,8 @@ def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
     if not may_enter(problem) or search.meets_tolerance:
         return []
     lacking = _lacking(search) if fit.size and fit.regression.misfit < math.inf else []
-    if "background" in lacking and not thorough and _may_be_false_minimum(search):
-        # The signal that it misses adds intensity as a background does, or as a blur does.
+    if "background" in lacking and not thorough and _needs_further_starts(search):
+        # Signal that the fit misses would pass the tests for a background and for a blur.
         lacking = lacking_terms(problem, fit.regression, beyond_background=True)
     sound, are_noise = search.has_sound_fit, fit.residuals.are_noise
     if sound and are_noise and not (lacking or fit.regression.background):  # the quick answer
@@ -54,11 +54,12 @@ def likely_terms(search: Search, thorough: bool = False) -> list[Alternative]:
     return [one for one in found if search.tried.get(one.term, -math.inf) < _outdated_below(fit)]
 
 
-def _may_be_false_minimum(search: Search) -> bool:
-    """Return whether the best fit misses signal, and the search has cost less than a trial."""
-    misses = {"evidence", "missing_signal"} & {*search.verdict.failed}
-    is_young = MIDDLE in search.strategy.diagnosed_at and not search.budget.has_used(MIDDLE)
-    return bool(misses) and is_young and not search.is_over
+def _needs_further_starts(search: Search) -> bool:
+    """Return whether the best fit may be a false minimum, and the search has so far cost less than
+    one with further terms would."""
+    misses_signal = bool({"evidence", "missing_signal"} & {*search.verdict.failed})
+    is_early = MIDDLE in search.strategy.diagnosed_at and not search.budget.has_used(MIDDLE)
+    return misses_signal and is_early and not search.is_over
 
 
 def _outdated_below(fit: Fit) -> float:
