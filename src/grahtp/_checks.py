@@ -96,6 +96,23 @@ def dimensions(name: str, value: Any) -> Shape:
     return shape
 
 
+def image_shape(name: str, value: Any) -> Shape:
+    """Return the rows and columns of an image. One number gives a square."""
+    shape = dimensions(name, value if np.ndim(value) else [value] * 2)
+    if len(shape) != 2:
+        raise ValueError(f"{name} must be the rows and columns of an image, got {value!r}")
+    return shape
+
+
+def lengths(name: str, value: Any) -> Array:
+    """Return one finite real number, or a list of them, as a new array."""
+    array = np.array(doubles(name, np.atleast_1d(numbers(name, value)))).reshape(np.shape(value))
+    if array.ndim > 1 or not array.size or array.dtype.kind == "c":
+        raise ValueError(f"{name} must be a real number or a list of them, got {value!r}")
+    array.flags.writeable = False  # a change would make cached results stale
+    return array
+
+
 def is_users(thing: object) -> bool:
     """Return whether the class of `thing` was written outside this package."""
     return not type(thing).__module__.startswith("grahtp.")

@@ -16,6 +16,9 @@ def predicted(problem: Problem, result: Result) -> Array:
     terms = [without_effect(problem, k).restored(fitted[k], unit) for k in TESTED if k in fitted]
     instrument = problem.known_instrument.with_terms(*terms)
     modes = [result.x] if result.modes is None else result.modes
-    scattered = np.stack([problem.setup.given.forward(mode.ravel()) for mode in modes])
+    A = problem.setup.given
+    if "distance" in fitted:
+        A = (A.traits.propagation or A.traits.focal_stack).refocused(fitted["distance"])
+    scattered = np.stack([A.forward(mode.ravel()) for mode in modes])
     fields = instrument.with_reference(scattered / math.sqrt(unit))
     return (instrument.intensity(fields) + instrument.background) * unit

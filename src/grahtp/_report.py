@@ -24,6 +24,7 @@ from grahtp._types import NO_ROWS, TINY, Array, norm, phase
 from grahtp._verdict import messages
 from grahtp._verdict.error_budget import standard_errors
 from grahtp._verdict.verdict import WITHOUT_A_FIT
+from grahtp.priors import Wavefront
 from grahtp.sensing.protocol import ROUND_OFF, scatter
 
 NO_NOISE, CONVERGED = NoiseReport("none"), MESSAGES[Status.CONVERGED]
@@ -53,6 +54,9 @@ def report(search: Search, monitor: Monitor, more: str = "") -> Result:
         fitted, modes = _instrument(problem, found, coef)
         said = _message(search, status, ambiguities, fitted, more or search.strategy.more)
     copies = search.estimator.reconstructions if fit.size else None
+    if isinstance(setup.prior, Wavefront):
+        coef, stderr = search.estimator.parameters or _unknown_terms(setup.prior)
+        support, stderr = np.flatnonzero(coef), stderr if verdict.explains else stderr * math.nan
     fields = {
         "x": x,
         "coef": coef,
@@ -98,9 +102,17 @@ def unjudged(
     history = np.recarray(0, HISTORY) if monitor is None else monitor.table()
     support, stderr = error_bars.of_exact(coef, math.nan)
     said = f"{MESSAGES[status]} {detail.rstrip('.')}. Without a fit, the evidence check failed."
-    found = setup.signal(coef), coef, support, False, status, said, float(residual)
+    x = setup.signal(coef)
+    if isinstance(setup.prior, Wavefront):
+        (coef, stderr), support = _unknown_terms(setup.prior), NO_ROWS
+    found = x, coef, support, False, status, said, float(residual)
     rest = len(history), history, 0.0, NO_ROWS, stderr, math.inf
     return Result(*found, *rest, checks=WITHOUT_A_FIT, strategy=strategy)
+
+
+def _unknown_terms(prior: Wavefront) -> tuple[Array, Array]:
+    """Return the coefficients and errors of a wavefront that was not fitted."""
+    return np.zeros(prior.terms), np.full(prior.terms, math.nan)
 
 
 def _places(problem: Problem, fit: Fit) -> Array:
@@ -161,6 +173,7 @@ def _ambiguities(search: Search, x: Array, error: float) -> tuple[str, ...]:
     if fit.regression.modes is not None:
         names.append("mixing")
     has_room = fit.size not in (0, problem.limit) and fit.landscape is not Landscape.UNIQUE
+    has_room &= search.estimator.parameters is None
     if search.verdict.explains and has_room and not problem.A.column_scales.all():
         names.append("unseen")
     return tuple(dict.fromkeys(names))

@@ -24,6 +24,7 @@ from grahtp._search.trivial import needs_search, without_search
 from grahtp._types import MatrixLike, Seed
 from grahtp.methods import PUBLISHED, Method
 from grahtp.sensing.convert import outline
+from grahtp.sensing.diagnostics import diagnostics_of
 
 AUTO = "auto"
 METHODS = (AUTO, *PUBLISHED)
@@ -129,6 +130,7 @@ class Solver:
         """Whether frames are solved together. Limits apply to single frames, so any prevents it."""
         setup = self.setup
         plain = setup.prior.is_gaussian(setup.space) and not setup.is_joint
+        plain = plain and not diagnostics_of(setup.given).is_propagator
         return plain and self.limits[:3] == (None,) * 3
 
     def together(self, problems: list[Problem], began: float) -> list[Result]:

@@ -20,6 +20,7 @@ class Estimator(ABC):
 
     notes: tuple[str, ...] = ()  # sentences for the message, about how the answer was made
     reconstructions: Array | None = None  # the values of the starts whose mean is the answer
+    parameters: tuple[Array, Array] | None = None  # and their errors, if they and not x are `coef`
     most: int | None = None  # a bound on the size of a sparse fit, below the usual one
     is_exhausted = False  # whether it has tried all that is worth trying, whatever the verdict
 

@@ -112,7 +112,7 @@ def likeliest(problem: Problem, fit: Regression, aside: Indices) -> tuple[Likeli
         for model in _models(problem, fit, shot_noise, aside)
     )
     fitted = (Noise.POISSON,) if problem.setup.data == "db" else (Noise.POISSON, Noise.DECIBEL)
-    least_gain = max(VARIANCE_COST, VARIANCE_COST_EACH * len(problem.y))
+    least_gain = max(VARIANCE_COST, VARIANCE_COST_EACH * len(problem.y) * (not _is_peaked(problem)))
     return min(costs, key=lambda pair: pair[1] + least_gain * (pair[0].kind in fitted))
 
 
@@ -167,6 +167,11 @@ def _models(
             yield from _of_variance_function(problem, fit, weights, mean, problem.energies)
 
 
+def _is_peaked(problem: Problem) -> bool:
+    """Return whether a few bright readings decide x, so that their variance always matters."""
+    return problem.setup.given.traits.focal_stack is not None
+
+
 def _has_uneven_gains(problem: Problem) -> bool:
     """Return whether the rows differ much in energy, and by more than in a narrow random matrix."""
     (least, most), deviation = _core.extremes(problem.gains), _core.moments(problem.gains)[1]
@@ -191,7 +196,7 @@ def _of_variance_function(
     state = problem.y, fit.intensity, fit.background, weights
     view = None if problem.frame.background is None else known + np.zeros(len(problem.y)), energy
     read, shot, fading, deficit = noise_sums.variance_function(*state, *view, LEAST_FLOOR * mean)
-    if shot * mean + fading * mean**2 <= NEARLY_CONSTANT * read:
+    if shot * mean + fading * mean**2 <= NEARLY_CONSTANT * read * (not _is_peaked(problem)):
         return
     least = CLEARANCE * deficit + LEAST_FLOOR * mean
 

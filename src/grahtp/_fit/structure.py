@@ -107,15 +107,15 @@ def _with_unmodelled_terms(problem: Problem, fit: Regression, residuals: Residua
     return residuals._replace(are_noise=False, are_correlated=True, model_error=model_error)
 
 
-def serial_misfit(problem: Problem, fit: Regression) -> float:
+def serial_misfit(problem: Problem, fit: Regression, dark: float = 0.0) -> float:
     """Return the share of the amplitudes' energy that neighbouring readings miss alike.
 
     That is an error of the model, which more readings do not average away. It is 0 unless it is
-    significant.
+    significant. A reading under `dark`, or under a share of the mean, weighs no more than that.
     """
     intensity, y = map(fit.likelihood.in_use, (fit.intensity, problem.y - fit.background))
     # The miss is scaled as an amplitude but is linear in y, so noise on dark readings has no bias.
-    amplitude = np.sqrt(intensity + DARK_READING * intensity.mean() + TINY)
+    amplitude = np.sqrt(intensity + max(DARK_READING * intensity.mean(), dark) + TINY)
     miss = (y - intensity) / (2 * amplitude)
     miss -= amplitude * (miss @ amplitude / (amplitude @ amplitude))  # a prior shrinks x
     pairs = miss[1:] * miss[:-1]

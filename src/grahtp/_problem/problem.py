@@ -18,7 +18,7 @@ from grahtp._problem.setup import Setup
 from grahtp._problem.spectrum import Spectrum
 from grahtp._problem.stated import stated_noise
 from grahtp._problem.terms import Detector, Instrument, InUse, KnownReference, Layout, Term
-from grahtp._types import NO_ROWS, Array, Estimate, Indices, lazy
+from grahtp._types import NO_ROWS, Array, Estimate, Indices, lazy, norm
 from grahtp.priors import Prior, Space
 from grahtp.sensing.diagnostics import Diagnostics, diagnostics_of
 from grahtp.sensing.protocol import EQUAL_ROWS_RATIO, ROUND_OFF, Sensing, scatter
@@ -33,6 +33,8 @@ LEAST_ROW_SNR = 2  # a weak row needs an intensity of so many standard deviation
 # does not matter yet (the gate's "row gains, 20 dB").
 HALFWAY_MISFIT = 0.05
 LEAST_RELATIVE_WEIGHT = 1e-3  # a search skips readings below this share of the median weight
+BRIGHT_QUARTILE = 0.55  # over the median; in speckle, the lower quartile is 0.42 of that
+IN_LINE_CORRELATION = 0.7  # of a reference with a plane wave; a tilted one has almost none
 NEGLIGIBLE_WEIGHT = 1e-30  # has no effect on the fit, yet keeps its reading in use
 
 
@@ -317,6 +319,31 @@ class Problem:
         return (
             self.prior.family == "object" and self.spectrum is not None and self.spectrum.is_white
         )
+
+    @lazy
+    def is_bright_field(self) -> bool:
+        """Whether most readings have nearly one level, as under an unscattered plane wave."""
+        lower, median = (detector.quantile(self.y, share) for share in (0.25, 0.5))
+        return lower > BRIGHT_QUARTILE * median > 0
+
+    @property
+    def is_hologram(self) -> bool:
+        """Whether x is a specimen in a plane wave, with no term that sums intensities."""
+        setup, terms = self.setup, self.setup.terms
+        if self.prior.sparse and not terms.has_reference:
+            may_enter = setup.given.traits.propagation and "reference" in terms.optional
+            if not (may_enter and self.is_bright_field):
+                return False
+        sums = terms.detector is not None or terms.modes > 1 or "blur" in terms.forced
+        if sums or setup.basis is not None or self.prior.family == "structured":
+            return False
+        if not (diagnostics := diagnostics_of(setup.given)).is_propagator:
+            return False
+        if terms.reference is None or self.prior.family in ("sparse", "object"):
+            return True
+        reference = np.broadcast_to(terms.reference, diagnostics.plane_wave.shape)
+        overlap = abs(np.vdot(diagnostics.plane_wave, reference)) / norm(diagnostics.plane_wave)
+        return bool(overlap > IN_LINE_CORRELATION * norm(reference))
 
     # ---- The instrument. ----
 

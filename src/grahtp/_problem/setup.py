@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,7 @@ from grahtp._types import Array, Indices, MatrixLike, Shape, squeezed
 from grahtp.priors import NAMED, Prior, Space, Sparse
 from grahtp.sensing.composed import Selection, compose
 from grahtp.sensing.convert import as_sensing, in_basis
+from grahtp.sensing.focal import FocalStack
 from grahtp.sensing.protocol import Sensing
 
 SIGNALS = (None, "real", "complex", "nonnegative")
@@ -60,6 +62,9 @@ class Setup:
             _checks.one_of("noise", noise, NOISES)
         self.data, self.noise = data, noise
         self.A = self.given = self.sensor = as_sensing(A)
+        if stack := self.A.traits.focal_stack:
+            others = s, support, basis, reference, detector, modes
+            prior, support, detector = _for_pupil(stack, prior, signal, *others)
         usual = type(fit) is str and fit == "auto" and fit_background is False
         if not (usual and reference is detector is modes is None):
             signal = self._specify(
@@ -82,6 +87,8 @@ class Setup:
         self.real, self.nonnegative = not (natural or signal == "complex"), signal == "nonnegative"
         self.n = self.A.shape[1]  # of `coef`
         self.prior = _chosen_prior(prior, s, self.n)
+        if not stack and prior is not None and self.prior.family == "wavefront":
+            raise ValueError("a Wavefront needs a grahtp.sensing.FocalStack as A")
         self.may_be_dense = prior is None and s is None
         shape = (self.basis or self.given).signal_shape
         if not self.prior.sparse:
@@ -192,6 +199,25 @@ class Setup:
         if coef.dtype.kind == "c":  # choose the global phase that makes it most nearly real
             coef = (coef * np.exp(-0.5j * np.angle(np.sum(coef * coef)))).real
         return coef
+
+
+def _for_pupil(
+    stack: FocalStack, prior: Any, signal: str | None, s: int | None, support: Any, *others: Any
+) -> tuple[Any, Any, Any]:
+    """Return the prior, the support and the detector that go with a focal stack."""
+    basis, _, detector, _ = others
+    prior = NAMED["wavefront"] if prior is s is basis is None else prior
+    if stack.summing is not None and detector is not None:
+        raise ValueError("a FocalStack of several wavelengths is its own detector")
+    if getattr(NAMED.get(prior) if isinstance(prior, str) else prior, "family", "") == "wavefront":
+        if signal not in (None, "complex") or any(one is not None for one in (support, *others)):
+            raise ValueError(
+                "a Wavefront is one complex pupil, so it takes no signal, support, basis, "
+                'reference, detector or modes; use an aperture, or prior="dense"'
+            )
+    elif support is basis is None:
+        support = np.broadcast_to(stack.aperture > 0, stack.signal_shape)
+    return prior, support, stack.summing or detector
 
 
 def _chosen_prior(prior: str | Prior | None, s: int | None, n: int) -> Prior:

@@ -12,8 +12,8 @@ from grahtp._types import Array, MatrixLike, squeezed
 from grahtp.sensing.convert import as_sensing
 from grahtp.sensing.protocol import SINGLE, Sensing
 
-# The names for users. The first four are classes of terms/, and the others are freedoms of x.
-TERMS = ("background", "reference", "power", "blur", "modes", "complex")
+# The names for users. "modes" and "complex" are freedoms of x, and the others classes of terms/.
+TERMS = ("background", "reference", "power", "blur", "modes", "complex", "distance")
 MOST_MODES = 16
 
 
@@ -25,6 +25,15 @@ class Specification(NamedTuple):
     reference: Array | None = None  # in the user's units, one value or one for each row of A
     detector: Sensing | None = None
     modes: int = 1
+
+    @property
+    def fittable(self) -> frozenset[str]:
+        return self.forced | self.optional
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether the user gave a reference, or asked for one to be fitted."""
+        return self.reference is not None or "reference" in self.forced
 
     @property
     def is_joint(self) -> bool:
@@ -56,6 +65,8 @@ def specified(
         modes = _checks.integer("modes", modes, 1 + ("modes" in forced), MOST_MODES)
     if reference is not None:
         reference = _checked_reference(reference, A)
+    if "distance" in forced and not (A.traits.propagation or A.traits.focal_stack):
+        raise ValueError('fit="distance" needs a Propagation or a FocalStack as A')
     summing = None if detector is None else _checked_detector(detector, A)
     count = modes or 1 + ("modes" in forced)
     return Specification(frozenset(forced), frozenset(optional), reference, summing, count)

@@ -14,7 +14,15 @@ from grahtp._problem.monitor import Monitor
 from grahtp._problem.problem import Problem
 from grahtp._search.diagnosis import completed, decide
 from grahtp._search.loop import Search
-from grahtp._search.strategies import CRYSTAL, DENSE, SMALL, SPARSE, strategy_for
+from grahtp._search.strategies import (
+    CRYSTAL,
+    DENSE,
+    HOLOGRAM,
+    SMALL,
+    SPARSE,
+    general_strategy,
+    strategy_for,
+)
 from grahtp._search.strategy import EARLY
 from grahtp._search.terms import likely_terms
 from grahtp._search.trials import in_place_of
@@ -45,6 +53,8 @@ def solve(problem: Problem, monitor: Monitor) -> Search:
             return completed(search)
     # Now even a tiny problem has products that BLAS would split. Overflow only spoils one run.
     with cores.using(cores.requested()), np.errstate(all="ignore"):
+        if search.strategy.name == HOLOGRAM.name:
+            return _hologram(search)
         if problem.prior.family == "sparse" and problem.shows_points:
             return _points_object_or_crystal(search)
         if problem.setup.may_be_dense and problem.spectrum is None:
@@ -80,6 +90,22 @@ def _with_prior(search: Search, prior: Prior, note: str) -> Search:
     other = in_place_of(search, problem)
     other.notes = (note,)
     return other
+
+
+def _hologram(search: Search) -> Search:
+    """Solve a hologram. After a failure, try an extended specimen if the user gave no prior, or
+    the general strategy if the readings show no plane wave."""
+    problem, first = search.problem, completed(search)
+    if first.stop or (first.verdict.success and not first.minima.best.residuals.are_correlated):
+        return first
+    has_plane_wave = problem.is_bright_field or "distance" in problem.setup.terms.forced
+    if problem.setup.may_be_dense and problem.layouts[1].frames > 1:
+        other = _with_prior(first, Dense(), IS_DENSE)
+    elif not (has_plane_wave or first.verdict.success):
+        other = Search(problem, Budget(problem, first.budget.monitor), general_strategy(problem))
+    else:
+        return first
+    return max(first, completed(other), key=lambda one: one.minima.best.score)
 
 
 def _points_object_or_crystal(points: Search) -> Search:

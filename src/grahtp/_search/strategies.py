@@ -3,11 +3,14 @@
 The limits were set on the TUNED kinds in bench/.
 """
 
+import math
+
 from grahtp._engines import (
     Engine,
     beam,
     blank,
     crystals,
+    empty,
     gamp,
     given,
     greedy,
@@ -24,12 +27,14 @@ from grahtp._engines import (
 )
 from grahtp._estimators.crystals import SettledRun
 from grahtp._estimators.dense import MaximumLikelihood
+from grahtp._estimators.holograms import ExtendedSpecimen, SparseSpecimen
 from grahtp._estimators.joint import JointRegression
 from grahtp._estimators.joint_priors import JointPosterior, JointStepwise
 from grahtp._estimators.objects import MeanOfStarts
 from grahtp._estimators.posterior import PosteriorMean
 from grahtp._estimators.sparse import ConstrainedRegression, StepwiseRegression
 from grahtp._estimators.subsets import BestSubset, is_small
+from grahtp._estimators.wavefronts import ZernikeRegression
 from grahtp._fit.minima import Criteria
 from grahtp._problem.problem import Problem
 from grahtp._result import Status
@@ -115,6 +120,34 @@ CRYSTAL = Strategy(
 )
 
 
+# Its estimators fit the terms themselves, and one start is enough.
+HOLOGRAM = Strategy(
+    "hologram",
+    SparseSpecimen,
+    CRYSTAL.criteria._replace(most_error=0.3, truncates=False),
+    rotation=(empty,),
+    diagnosed_at=(),
+    more="another distance",
+)
+EXTENDED_HOLOGRAM = HOLOGRAM._replace(estimator=ExtendedSpecimen)
+
+# Its estimator fits the terms itself too.
+WAVEFRONT = Strategy(
+    "wavefront",
+    ZernikeRegression,
+    Criteria(
+        most_error=0.25,
+        same_within=0.1,
+        hits=2,
+        hits_if_unclear=4,
+        hits_if_unbeaten=2,
+        long_search=math.inf,
+    ),
+    rotation=(restarts,),
+    diagnosed_at=(),
+    more="more defocus, or a longer max_time",
+)
+
 # The estimator that takes the place of each one when the instrument has terms beyond a background.
 JOINT = {
     StepwiseRegression: JointStepwise,
@@ -123,19 +156,31 @@ JOINT = {
     PosteriorMean: JointPosterior,
 }
 
+NO_DISTANCE = 'fit="distance" needs a Wavefront, or a specimen in a plane wave with no basis, detector, blur or further modes'
+
 
 def strategy_for(problem: Problem) -> Strategy:
     """Return the strategy for the problem's prior. selection.py may choose another prior."""
+    if problem.prior.family == "wavefront":
+        return WAVEFRONT
+    if problem.is_hologram:
+        is_sparse = problem.prior.family in ("sparse", "object")
+        return HOLOGRAM if is_sparse else EXTENDED_HOLOGRAM
+    if "distance" in problem.setup.terms.forced:
+        raise ValueError(NO_DISTANCE)
+    return general_strategy(problem)
+
+
+def general_strategy(problem: Problem) -> Strategy:
+    """Return the strategy for the prior and the terms, behind any operator."""
     plain = _of_prior(problem)
     if not problem.setup.is_joint or plain is OBJECT:  # whose projection takes the terms itself
         return plain
-    terms = problem.setup.terms
-    has_reference = terms.reference is not None or "reference" in terms.forced
     return plain._replace(
         estimator=JOINT[plain.estimator],
         # Under a background the phases of dark readings are free, so equal fits lie far apart.
         criteria=plain.criteria._replace(same_within=0.3) if plain is DENSE else plain.criteria,
-        opening=(blank,) * (has_reference or problem.start is not None),
+        opening=(blank,) * (problem.setup.terms.has_reference or problem.start is not None),
         rotation=(PlainSearch(_of_prior), blank),
     )
 

@@ -26,9 +26,8 @@ def without_search(monitor: Monitor, strategy: str) -> Search:
     search = Search(problem, Budget(problem, monitor), SPARSE._replace(name=strategy))
     zero = Candidate(problem.empty(), 1.0 if problem.unit else 0.0)
     fit = unfitted(problem, zero)
-    if (
-        not (problem.unit or in_gap) and problem.setup.terms.reference is None
-    ):  # the readings are all zero
+    may_be_zero = problem.setup.terms.reference is None and problem.prior.family != "wavefront"
+    if may_be_zero and not (problem.unit or in_gap):  # the readings are all zero
         fit = Fit(fit.regression, True, math.inf, 0.0, len(y), Landscape.BENIGN)
         fit = fit._replace(errors=Errors(None, 0.0))
     elif in_gap or problem.limit != 0:

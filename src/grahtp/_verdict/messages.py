@@ -23,6 +23,7 @@ TERMS: dict[str, Callable[[Any], str]] = {
     "blur": lambda width: f"a blur of {width:.2f} pixels",
     "modes": lambda count: f"{count} incoherent modes",
     "complex": lambda share: f"an imaginary part with {share:.0%} of the energy",
+    "distance": lambda change: f"a distance corrected by {max(np.ravel(change), key=abs):+.4g}",
 }
 
 

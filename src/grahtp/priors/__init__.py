@@ -6,12 +6,14 @@ from grahtp.priors.denoiser import Denoiser
 from grahtp.priors.dense import Dense
 from grahtp.priors.image import Image
 from grahtp.priors.sparse import Sparse
+from grahtp.priors.wavefront import Wavefront
 
 NAMED: dict[str, Prior] = {
     "sparse": Sparse(),
     "dense": Dense(),
     "image": Image(),
     "compact": Compact(),
+    "wavefront": Wavefront(),
 }
 
 __all__ = [
@@ -24,4 +26,5 @@ __all__ = [
     "Prior",
     "Space",
     "Sparse",
+    "Wavefront",
 ]

@@ -3,15 +3,19 @@
 from grahtp.sensing.bases import Cosine, Wavelet
 from grahtp.sensing.coded import CodedDiffraction
 from grahtp.sensing.convert import prepare
+from grahtp.sensing.focal import FocalStack
 from grahtp.sensing.fourier import Fourier, PartialFourier
+from grahtp.sensing.propagation import Propagation
 from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.traits import Traits
 
 __all__ = [
     "CodedDiffraction",
     "Cosine",
+    "FocalStack",
     "Fourier",
     "PartialFourier",
+    "Propagation",
     "Sensing",
     "Traits",
     "Wavelet",

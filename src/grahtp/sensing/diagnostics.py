@@ -29,6 +29,7 @@ MOST_SHIFT_TEST_ROWS, SHIFT_SAMPLE_ROWS = 512, 64  # of a taller array, only a s
 SIMILAR_ROWS_RATIO = 5  # the largest ratio of two rows' energies
 # A large matrix is not random if a sample shows this correlation, five times that of chance.
 MOST_OVERLAP, OVERLAP_ROWS, OVERLAP_COLUMNS = 0.35, 256, 12
+RIPPLE = 0.15  # the median share by which the edges of a propagator may change a plane wave
 CHANCE_MARGIN = 10  # in chi-squared, added to the expected maximum of n values
 
 
@@ -92,6 +93,21 @@ class Diagnostics:
         x = _probes(2 * self.A.shape[1])[0].view(complex)
         own, other = power(self.A.forward(np.array([x, x.conj()])))
         return bool(abs(own - other).max() <= 100 * SINGLE * own.max())
+
+    @lazy
+    def plane_wave(self) -> Array:
+        """The fields of a constant signal."""
+        return np.asarray(self.A.forward(np.ones(self.A.shape[1], np.float32)), np.complex64)
+
+    @lazy
+    def is_propagator(self) -> bool:
+        """Whether A passes a plane wave as free space does: evenly, and back again by its adjoint."""
+        A = self.A
+        if A.traits.propagation:
+            return True
+        if A.traits.diffraction or A.traits.remote or not (A.is_complex and A.takes_complex):
+            return False
+        return _is_even(abs(self.plane_wave)) and _is_even(A.backward(self.plane_wave))
 
     @lazy
     def is_heavy_tailed(self) -> bool:
@@ -171,6 +187,11 @@ class Diagnostics:
             if np.isfinite(head.sum()) and _count_distinct(Dense(head, arrays.rows), real) == m:
                 return m
         return _count_distinct(A, real)
+
+
+def _is_even(values: Array) -> bool:
+    mean = values.mean()
+    return bool(len(values) > FIRST_COLUMNS and np.median(abs(values - mean)) < RIPPLE * abs(mean))
 
 
 def _count_distinct(A: Sensing, real: bool) -> int:

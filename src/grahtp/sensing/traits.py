@@ -4,7 +4,7 @@ Code outside this package inspects an operator's traits, never its class.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -101,6 +101,9 @@ class Traits(NamedTuple):
     orthonormal: bool = False
     diffraction: Diffraction | None = None
     pixels: Indices | None = None  # if every column is a unit vector, where its 1 is
+    # An operator in physical units names itself here. Wrappers do not pass these on.
+    propagation: Any = None  # a `Propagation`
+    focal_stack: Any = None  # a `FocalStack`
 
     def wrapped(self, diffraction: Diffraction | None = None) -> "Traits":
         """Return the traits that carry over to any operator that wraps this one."""

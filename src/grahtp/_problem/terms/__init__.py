@@ -7,6 +7,7 @@ from grahtp._problem.terms.background import Background
 from grahtp._problem.terms.base import Term
 from grahtp._problem.terms.blur import Blur
 from grahtp._problem.terms.detector import Detector, InUse
+from grahtp._problem.terms.distance import Distance
 from grahtp._problem.terms.instrument import Instrument
 from grahtp._problem.terms.layout import Layout
 from grahtp._problem.terms.power import Power
@@ -16,6 +17,7 @@ __all__ = [
     "Background",
     "Blur",
     "Detector",
+    "Distance",
     "InUse",
     "Instrument",
     "KnownReference",

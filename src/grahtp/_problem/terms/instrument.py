@@ -8,11 +8,12 @@ from grahtp._problem.terms.background import Background
 from grahtp._problem.terms.base import Term
 from grahtp._problem.terms.blur import Blur
 from grahtp._problem.terms.detector import Detector, InUse
+from grahtp._problem.terms.distance import Distance
 from grahtp._problem.terms.power import Power
 from grahtp._problem.terms.reference import KnownReference, Reference
 from grahtp._types import Array, power
 
-ORDER = KnownReference, Reference, Blur, Detector, Power, InUse, Background
+ORDER = Distance, KnownReference, Reference, Blur, Detector, Power, InUse, Background
 
 
 class Instrument(tuple[Term, ...]):

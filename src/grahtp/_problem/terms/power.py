@@ -26,14 +26,21 @@ class Power(Term):
         self.shapes = _shapes(count, size) if count > 1 else _drifts(size, size)
         self.values, self.factors = np.zeros(len(self.shapes)), np.ones(self.shapes.shape[1])
 
+    @classmethod
+    def of(cls, factors: Array) -> "Power":
+        """Return the term with a given factor for each frame or each reading, and no unknowns."""
+        term = object.__new__(cls)
+        term.factors = factors
+        return term
+
     def at(self, values: Array) -> "Power":
         other, factors = super().at(values), np.exp((values @ self.shapes).clip(*LOG_RANGE))
         other.factors = factors / factors.mean()
         return other
 
     def apply(self, intensity: Array) -> Array:
-        frames = intensity.reshape(*intensity.shape[:-1], len(self.factors), -1)
-        return (frames * self.factors[:, None]).reshape(intensity.shape)
+        frames = intensity.reshape(*intensity.shape[:-1], self.factors.size, -1)
+        return (frames * self.factors.reshape(-1, 1)).reshape(intensity.shape)
 
     def derivatives(self, fields: Array, intensity: Array) -> Array:
         shapes = self.shapes
@@ -47,8 +54,7 @@ class Power(Term):
         return self.factors
 
     def restored(self, reported: Array, unit: float) -> Term:
-        logarithms = np.log(reported)
-        return self.at(np.linalg.lstsq(self.shapes.T, logarithms - logarithms.mean(), None)[0])
+        return self.of(np.asarray(reported))
 
 
 @lru_cache(2)

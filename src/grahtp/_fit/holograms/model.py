@@ -1,0 +1,260 @@
+"""In-line holograms as amplitudes in single precision, with the terms that they can show.
+
+    y = power |reference + A x|^2 + background
+
+Behind a `Propagation`, x covers a margin around the frame too. The objects there cast their fringes
+into the frame, and would otherwise be taken for objects inside it.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from grahtp._fit.fit import Regression
+from grahtp._fit.noise import likeliest
+from grahtp._fit.terms import significance
+from grahtp._problem.budget import Budget
+from grahtp._problem.detector import quantile
+from grahtp._problem.terms import Background, Distance, Instrument, Power, Reference, Term
+from grahtp._types import TINY, Array, Estimate, Indices, Shape, norm, power, squeezed
+from grahtp.sensing.diagnostics import diagnostics_of
+from grahtp.sensing.protocol import Sensing, scatter
+
+ILLUMINATION_DEGREE = 4  # of a polynomial, which follows a Gaussian beam that falls to a third
+LEAST_POWER = 0.05  # a factor on a reading; the fit of a dark frame may ask for less
+CALLS_PER_ROUND = 30  # for the budget
+
+
+class Hologram:
+    """It is changed in place as the terms are refitted. Fields have the shape (frames, ...)."""
+
+    correction = 0.0  # to the distance
+
+    def __init__(self, budget: Budget, is_sparse: bool) -> None:
+        self.budget, self.problem = budget, (problem := budget.problem)
+        setup, layout = problem.setup, problem.layouts[1]
+        self.optics, self.layout = setup.given.traits.propagation, (layout.frames, *layout.frame)
+        self.A: Sensing = self.optics.extended() if self.optics else setup.given
+        self.shape = self.A.signal_shape if self.optics else _image_shape(self)
+        self.inside = tuple(map(slice, setup.given.signal_shape if self.optics else self.shape))
+        self.allowed: Array | None = None
+        if setup.support is not None:
+            self.allowed = self.placed(np.ones(problem.space.n, np.float32))
+
+        # The squared norm of A, which a plane wave attains, and that of one column.
+        self.plane_wave = diagnostics_of(setup.given).plane_wave.reshape(self.layout)
+        self.column_energy = float(setup.given.gains[1].mean()) * self.A.shape[0]
+        self.gain = max(norm(self.plane_wave) ** 2 / setup.n, self.column_energy)
+
+        free = setup.terms.fittable
+        self.y, self.ceiling = self._on_frames(problem.y), problem.positions[problem.at_ceiling]
+        self.leave_out(np.flatnonzero(~problem.inliers))
+        self.fits_reference = setup.terms.reference is None
+        self.has_reference = problem.prior.sparse or setup.terms.has_reference
+        # A sparse specimen cannot take up a wrong level of the readings, nor uneven light.
+        takes_level = is_sparse and not self.fits_reference and "background" in free
+        self.fits_background = setup.fit_background or takes_level
+        self.fits_power = "power" in free and (is_sparse or layout.frames > 1)
+        degree = ILLUMINATION_DEGREE * (is_sparse and len(layout.frame) == 2)
+        self.shapes = [_polynomials(side, degree) for side in layout.frame]
+        self.background, self.power = 0.0, np.ones((layout.frames, *[1] * len(layout.frame)), "f")
+        self._start_terms()
+
+    def _start_terms(self) -> None:
+        """Set the terms from the medians of the frames, which an empty field would give."""
+        problem, used = self.problem, self.trust > 0
+        levels = np.array([_median(y[mask]) for y, mask in zip(self.y, used, strict=True)])
+        if self.fits_power:
+            self.power *= np.maximum(levels / levels.mean(), LEAST_POWER).reshape(self.power.shape)
+        if (known := problem.setup.terms.reference) is None:
+            # Without a reference term, the plane wave is a part of x, and has its phase in A.
+            known = np.ones(1) if self.has_reference else self.plane_wave
+            known = known * math.sqrt(levels.mean() / power(known).mean() * problem.unit)
+        known = known.reshape(self.layout if known.size > 1 else ()) / math.sqrt(problem.unit)
+        self.reference = known.astype(np.complex64)
+        if self.fits_background and not self.fits_reference:
+            self.background = float(levels.mean() - _median(power(self.reference).ravel()))
+        self._correct()
+
+    def leave_out(self, aside: Indices) -> None:
+        """Give no weight to these of the readings in use, and the user's weights to the others."""
+        weights, self.aside = self.problem.weights, aside
+        trust = np.ones(len(self.problem.y)) if weights is None else weights / np.median(weights)
+        trust[aside] = 0
+        self.weigh(self._on_frames(np.sqrt(np.minimum(trust, 1))))
+
+    def weigh(self, trust: Array) -> None:
+        """Set the factor on the miss of each amplitude, which is at most 1."""
+        self.trust, self.count, self.is_even = trust, norm(trust) ** 2, trust.min() == 1
+
+    # ---- The misfit of the amplitudes. ----
+
+    def fields(self, x: Array) -> Array:
+        self.budget.charge(2 * self.budget.product, CALLS_PER_ROUND)
+        self.budget.monitor.check()
+        scattered = self.A.forward(x.ravel()).reshape(self.layout)
+        return np.add(scattered, self.reference, dtype=np.complex64)
+
+    def misses(self, fields: Array) -> tuple[Array, Array]:
+        """Return the weighted misses of the amplitudes, and the fields that would cancel them."""
+        amplitude = np.maximum(abs(fields), np.float32(1e-15))
+        miss = self.amplitude - amplitude
+        miss.flat[self.ceiling] = np.maximum(miss.flat[self.ceiling], 0)  # which are only bounds
+        if self.is_even:
+            return miss, fields * (miss / amplitude)
+        return miss * self.trust, fields * (miss * self.trust**2 / amplitude)
+
+    def backward(self, fields: Array) -> Array:
+        return np.asarray(self.A.backward(fields.ravel()), np.complex64).reshape(self.shape)
+
+    # ---- The terms. ----
+
+    @property
+    def plane_level(self) -> complex:
+        """The constant x whose field is most like the reference."""
+        overlap = np.sum(self.plane_wave.conj() * self.reference)
+        return complex(overlap) / norm(self.plane_wave) ** 2
+
+    @property
+    def unscattered(self) -> complex:
+        """The constant that the user's x has beyond the specimen, if no reference gives it."""
+        return 0.0 if self.has_reference else self.plane_level
+
+    @property
+    def reported_reference(self) -> complex | None:
+        return complex(self.reference) if self.has_reference and self.fits_reference else None
+
+    def refit_terms(self, fields: Array, holds_reference: bool = False) -> None:
+        """Take one step on each term, by regressing the misses of the intensities on it."""
+        intensity = power(fields)
+        fitted = intensity * self.power
+        miss = (self.y - fitted - np.float32(self.background)) * self.trust**2
+        miss.flat[self.ceiling], level = 0, float(fitted.mean(dtype=float)) + TINY
+        if self.fits_background:
+            step = float(miss.sum(dtype=float)) / self.count
+            if self.fits_reference:  # which takes the mean, so only the nonlinearity is left
+                step = self._background_beside_reference(fields, miss) - self.background
+            self.background += step
+            miss -= np.float32(step) * self.trust**2
+        if self.fits_reference and (self.fits_background or not holds_reference):
+            change = float(miss.sum(dtype=float)) / self.count / level
+            self.reference = self.reference * np.float32(max(1 + change, LEAST_POWER) ** 0.5)
+        if self.fits_power:
+            step = (
+                self._smooth(miss) * self.power / np.maximum(self._smooth(fitted), LEAST_POWER**2)
+            )
+            self.power = np.maximum(self.power + (step - step.mean()), np.float32(LEAST_POWER))
+        self._correct()
+
+    def _background_beside_reference(self, fields: Array, miss: Array) -> float:
+        """Return the background at which the scattered intensity has the right size beside its
+        interference with the reference. It lies between zero and the darkest reading."""
+        own, level = power(fields - self.reference), power(self.reference)
+        rows = [self.trust, (power(fields) - level - own) * self.trust, own * self.trust]
+        _, linear, square = np.linalg.lstsq(np.reshape(rows, (3, -1)).T, miss.ravel(), None)[0]
+        lower = self.background + float(level.mean() * (square - 2 * linear))
+        return min(max(lower, 0.0), self.darkest)
+
+    @property
+    def darkest(self) -> float:
+        return max(float(self.y[self.trust > 0].min()), 0.0)
+
+    @property
+    def scale_variance(self) -> float:
+        """The squared relative error of x if the background is anywhere in its range."""
+        if not (self.fits_background and self.fits_reference):
+            return 0.0
+        return (self.darkest / float(power(self.reference).mean())) ** 2 / 12
+
+    def refocus(self, correction: float) -> None:
+        self.correction, self.A = correction, self.optics.extended(correction)
+
+    def _smooth(self, frames: Array) -> Array:
+        """Return the projection of each frame onto the shapes that the illumination may have."""
+        if self.shapes[0].shape[1] == 1:
+            return frames.mean(axis=tuple(range(1, frames.ndim)), keepdims=True)
+        rows, columns = self.shapes
+        degrees = np.add.outer(range(rows.shape[1]), range(columns.shape[1]))
+        return rows @ ((rows.T @ frames @ columns) * (degrees <= ILLUMINATION_DEGREE)) @ columns.T
+
+    def _correct(self) -> None:
+        self.amplitude = np.sqrt(np.maximum(self.y - np.float32(self.background), 0) / self.power)
+
+    # ---- Conversions to and from the problem. ----
+
+    def placed(self, vector: Array) -> Array:
+        """Return a vector of the problem as an image, with zeros in the margin."""
+        setup, image = self.problem.setup, np.zeros(self.shape, vector.dtype)
+        vector = vector if setup.support is None else scatter(vector, setup.support, setup.n)
+        image[self.inside] = vector.reshape(image[self.inside].shape)
+        return image
+
+    def vector(self, image: Array) -> Array:
+        """Return the part of an image that the problem has."""
+        flat, support = image[self.inside].ravel(), self.problem.setup.support
+        return flat if support is None else flat[support]
+
+    def record(self, specimen: Array, miss: Array) -> None:
+        """Count an iteration, whose residual is twice that of the amplitudes."""
+        x = self.vector(specimen) + self.unscattered
+        estimate = Estimate.of(x.real if self.problem.real else x)
+        values = estimate.values.astype(float if self.problem.real else complex)
+        residual = 2 * norm(miss) / (norm(self.amplitude * self.trust) + TINY)
+        self.budget.monitor.record(estimate._replace(values=values), residual)
+
+    def regression(
+        self, estimate: Estimate, fields: Array, unknowns: float, reference: complex | None
+    ) -> Regression:
+        """Return a fit under its likeliest noise model, with the terms that are significant."""
+        problem, forced = self.problem, self.problem.setup.terms.forced
+        intensity, factors = power(fields) * self.power, self.power
+        intensity = self._in_use(intensity).astype(float)
+        found = Regression(estimate, 0.0, self.background, problem.squares, intensity, 0, unknowns)
+        model = likeliest(problem, found, self.aside)[0]
+        misfit, _, slope = model.linearise(intensity, self.background)
+        miss, y = map(model.in_use, (intensity + self.background - problem.y, problem.y))
+        found = found._replace(residual=norm(miss) / norm(y), likelihood=model, misfit=misfit)
+
+        def is_needed(name: str, effect: Array | float, degrees: int) -> bool:
+            level = max(misfit / found.spare, float(np.finfo("f").resolution) ** 2 * 100)
+            chi_squared = norm(effect * slope) ** 2 / level
+            return name in forced or significance(name, chi_squared, degrees, found) > 1
+
+        terms: list[Term] = [] if reference is None else [Reference(np.array([reference], complex))]
+        degrees = len(factors) * math.prod(shape.shape[1] for shape in self.shapes) - 1
+        if is_needed("power", self._in_use((factors - 1) * power(fields)), degrees):
+            terms.append(Power.of(factors.astype(float).squeeze()))
+        if is_needed("background", self.background, 1):
+            terms.append(Background(self.background))
+        else:
+            found = found._replace(intensity=np.abs(intensity + self.background), background=0.0)
+        terms += [Distance(self.correction)] * ("distance" in forced)
+        return found._replace(instrument=Instrument().with_terms(*terms))
+
+    def _on_frames(self, values: Array) -> Array:
+        rows, values = self.problem.rows, values.astype(np.float32)
+        values = values if rows is None else scatter(values, rows, self.A.shape[0])
+        return values.reshape(self.layout)
+
+    def _in_use(self, frames: Array) -> Array:
+        return frames.ravel() if self.problem.rows is None else frames.ravel()[self.problem.rows]
+
+
+def _image_shape(hologram: Hologram) -> Shape:
+    """Return the shape of x behind the user's operator. A flat one is taken to be like a frame, or
+    else square. That only decides which pixels count as neighbours."""
+    setup, frame = hologram.problem.setup, hologram.layout[1:]
+    shapes = setup.signal_shape, frame, (math.isqrt(setup.n),) * 2
+    fitting = (one for one in shapes if math.prod(one) == setup.n and len(squeezed(one)) > 1)
+    return next(fitting, (1, setup.n))
+
+
+def _polynomials(side: int, degree: int) -> Array:
+    """Return orthonormal polynomials on the pixels of one axis, one in each column."""
+    places = np.linspace(-1, 1, side)
+    return np.linalg.qr(legvander(places, min(degree, side - 1)))[0].astype(np.float32)
+
+
+def _median(values: Array) -> float:
+    return max(quantile(values, 0.5), TINY**0.25) if len(values) else 1.0

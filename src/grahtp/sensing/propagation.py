@@ -1,0 +1,193 @@
+"""Free-space propagation from an object to a detector, by the angular spectrum.
+
+The field is convolved with the impulse response on a grid that is wider than the frame, so that no
+light wraps around. Where the transfer function would alias even there, the impulse response is
+sampled instead, which is then accurate (Voelz and Roggemann 2009).
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from grahtp import _checks
+from grahtp._types import Array, Shape, ShapeLike, lazy, power
+from grahtp.sensing.fourier import workers
+from grahtp.sensing.guards import guarded
+from grahtp.sensing.protocol import Sensing
+from grahtp.sensing.traits import Traits
+
+FRINGE_WIDTHS = 2  # Fresnel lengths of margin, for the light beyond the steepest ray
+LEAST_SAMPLED_DISTANCE = 4  # pixels; closer than that, the impulse response is too sharp to sample
+
+
+@guarded
+class Propagation(Sensing):
+    """The field at `distance` behind an image of `shape`. A list of distances gives a stack.
+
+    All lengths share one unit, and `wavelength` is that in the medium. A plane wave passes
+    unchanged, and evanescent waves decay in both directions. Beyond the frame, the object continues
+    with the mean of its outermost pixels, or repeats if it is `periodic`.
+
+    With a list of `depths`, x has a plane for each, which lies that much further from the detector.
+    Their fields add, which holds if each plane scatters little.
+    """
+
+    def __init__(
+        self,
+        shape: ShapeLike,
+        pixel: float,
+        wavelength: float,
+        distance: ArrayLike,
+        *,
+        depths: ArrayLike = 0.0,
+        periodic: bool = False,
+    ) -> None:
+        self.frame = frame = _checks.image_shape("shape", shape)
+        self.pixel = _checks.positive("pixel", pixel)
+        self.wavelength = _checks.positive("wavelength", wavelength)
+        self.distance = _checks.lengths("distance", distance)
+        self.depths = _checks.lengths("depths", depths)
+        _checks.one_of("periodic", periodic, (False, True))
+        self.periodic = periodic
+        signal, pattern = self.depths.shape + frame, self.distance.shape + frame
+        super().__init__((math.prod(pattern), math.prod(signal)), True, signal, pattern)
+        margin = min(self.spread(abs(self.paths).max()), max(frame))
+        self.grid = frame if periodic else tuple(fft.next_fast_len(n + margin, True) for n in frame)
+        self.traits = Traits(fast=True, propagation=self)
+
+    def forward(self, x: Array) -> Array:
+        planes = x.reshape(-1, self.depths.size, *self.frame)
+        beyond = (planes * self._rim.astype(x.real.dtype)).sum(axis=(2, 3), keepdims=True)
+        fields = self._convolution.to_frames(planes - beyond) + beyond.sum(axis=1, keepdims=True)
+        return fields.reshape(*x.shape[:-1], -1)
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        frames = r.reshape(-1, self.distance.size, *self.frame)
+        planes = self._convolution.to_planes(frames)[..., : self.frame[0], : self.frame[1]]
+        lost = frames.sum(axis=(1, 2, 3), keepdims=True) - planes.sum(axis=(2, 3), keepdims=True)
+        g = (planes + lost * self._rim.astype(r.real.dtype)).reshape(*r.shape[:-1], -1)
+        return g.real if real else g
+
+    def looks_even(self) -> float:
+        return self._convolution.looks_even()
+
+    def refocused(self, correction: float | Array) -> "Propagation":
+        """Return the operator with this correction added to every distance."""
+        optics = self.frame, self.pixel, self.wavelength, self.distance + correction
+        return Propagation(*optics, depths=self.depths, periodic=self.periodic)
+
+    def extended(self, correction: float = 0.0) -> Sensing:
+        """Return the operator for an object on the whole `grid`, with the frame in its corner.
+
+        The rest of the grid surrounds the frame, because the grid is periodic.
+        """
+        return Convolution(self, self.paths + correction) if correction else self._convolution
+
+    @property
+    def paths(self) -> Array:
+        """The distance to each frame, in the rows, from each plane of the object."""
+        return np.add.outer(self.distance.ravel(), self.depths.ravel())
+
+    def spread(self, path: float) -> int:
+        """Return how many pixels the light of one pixel travels sideways, along an axis."""
+        sine = min(self.wavelength / (2 * self.pixel), 1 - 1e-12)
+        steepest = abs(path) * sine / math.sqrt(1 - sine**2)
+        fringe = math.sqrt(abs(path) * self.wavelength)
+        return math.ceil((steepest + FRINGE_WIDTHS * fringe) / self.pixel)
+
+    def transfer(self, path: float, kind: type = np.float64) -> Array:
+        """Return the transfer function on the grid, less the phase of a plane wave."""
+        rows, columns = (np.arange(side // 2 + 1.0) for side in self.grid)
+        z, k, sine = abs(path), 2 * np.pi / self.wavelength, self.wavelength / (2 * self.pixel)
+        aliases = math.hypot(z / self.pixel, max(self.frame)) * sine > max(self.frame)
+        is_sampled = aliases and z > LEAST_SAMPLED_DISTANCE * self.pixel and not self.periodic
+        if is_sampled:  # Rayleigh and Sommerfeld's first solution
+            squares = np.add.outer(rows**2, columns**2) * self.pixel**2
+            r = np.sqrt(z**2 + squares)
+            quadrant = z * self.pixel**2 / (2 * np.pi * r**2) * (1 / r - 1j * k)
+            quadrant *= np.exp(1j * k * squares / (r + z))
+        else:
+            steps = [self.wavelength / (side * self.pixel) for side in self.grid]
+            sines = np.add.outer((rows * steps[0]) ** 2, (columns * steps[1]) ** 2)
+            quadrant = np.exp(-1j * k * z * sines / (1 + np.emath.sqrt(1 - sines)))
+        quadrant = quadrant.conj() if path < 0 else quadrant
+        folded = (np.minimum(np.arange(side), side - np.arange(side)) for side in self.grid)
+        whole = quadrant.astype(np.result_type(kind, 1j, "F")).take(next(folded), 0)
+        whole = whole.take(next(folded), 1)
+        return fft.fft2(whole) if is_sampled else whole
+
+    @lazy
+    def _convolution(self) -> "Convolution":
+        return Convolution(self, self.paths)
+
+    @lazy
+    def _rim(self) -> Array:
+        """The weights of the mean of the outermost pixels, or zeros if the object repeats."""
+        rim = np.ones(self.frame)
+        rim[tuple(slice(1, -1) for _ in self.frame)] = 0
+        return rim / rim.sum() * (not self.periodic)
+
+
+@guarded
+class Convolution(Sensing):
+    """The circular convolution of planes on the grid of a `Propagation`, cropped to its frames."""
+
+    traits = Traits(fast=True)
+
+    def __init__(self, optics: Propagation, paths: Array) -> None:
+        self.frame, self.grid, self.paths = optics.frame, optics.grid, paths
+        self.transfer, signal = optics.transfer, optics.depths.shape + optics.grid
+        super().__init__((optics.shape[0], math.prod(signal)), True, signal, optics.pattern_shape)
+
+    def forward(self, x: Array) -> Array:
+        planes = x.reshape(-1, self.paths.shape[1], *self.grid)
+        return self.to_frames(planes).reshape(*x.shape[:-1], -1)
+
+    def backward(self, r: Array, real: bool = False) -> Array:
+        g = self.to_planes(r.reshape(-1, len(self.paths), *self.frame)).reshape(*r.shape[:-1], -1)
+        return g.real if real else g
+
+    def looks_even(self) -> float:
+        return float(power(self._kernels("f")).mean()) / math.prod(self.frame)
+
+    def to_frames(self, planes: Array) -> Array:
+        spectra = _mixed(self._kernels(planes.dtype.char), _spectra(planes, self.grid))
+        return _images(spectra, self.frame)
+
+    def to_planes(self, frames: Array) -> Array:
+        # Conjugating the frames and the result spares a conjugate copy of every kernel.
+        kernels = self._kernels(frames.dtype.char).swapaxes(0, 1)
+        planes = _images(_mixed(kernels, _spectra(frames.conj(), self.grid)), self.grid)
+        return np.conjugate(planes, out=planes)
+
+    def _kernels(self, kind: str) -> Array:
+        """Return the transfer function for each frame and plane, in the precision of this kind."""
+        precision = np.float32 if kind in "fF" else np.float64
+        if precision not in self.memo:
+            kernels = [[self.transfer(path, precision) for path in row] for row in self.paths]
+            self.memo[precision] = np.array(kernels)
+        return self.memo[precision]
+
+
+def _spectra(images: Array, grid: Shape) -> Array:
+    """Return the transforms of images that are padded to the grid. Zero columns are skipped."""
+    spectra = fft.fft(images, grid[0], -2, workers=workers(images))
+    return fft.fft(spectra, grid[1], overwrite_x=True, workers=workers(spectra))
+
+
+def _images(spectra: Array, shape: Shape) -> Array:
+    """Return the corner of the inverse transforms, and overwrite the spectra."""
+    columns = fft.ifft(spectra, overwrite_x=True, workers=workers(spectra))[..., : shape[1]]
+    return fft.ifft(columns, axis=-2, overwrite_x=True, workers=workers(spectra))[
+        ..., : shape[0], :
+    ]
+
+
+def _mixed(kernels: Array, spectra: Array) -> Array:
+    """Return for each row of kernels the sum of their products with the spectra."""
+    total = kernels[:, 0] * spectra[:, :1]
+    for source in range(1, kernels.shape[1]):
+        total += kernels[:, source] * spectra[:, source, None]
+    return total
