@@ -54,7 +54,8 @@ def test_a_term_is_restored_from_its_report(rng, shape):
     point = full_model(rng, shape, "complex", 2)
     for name, term in point.instrument.fitted.items():
         again = without_effect(point.problem, name).restored(term.reported(7.0), 7.0)
-        assert_allclose(again.values, term.values)
+        assert_allclose(again.reported(7.0), term.reported(7.0))
+        assert_allclose(again.apply(point.intensity), term.apply(point.intensity))
 
 
 @pytest.mark.parametrize("width", [0.3, 0.8, 2])

@@ -4,6 +4,7 @@ Unlike most engines, this one reads the minima: it adapts its thresholds to the 
 takes the other starts further under the settings of that one.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from itertools import count, cycle
 
@@ -25,6 +26,8 @@ REPEATS, RETRIED = 3, 4  # fresh starts with the best recipe; the best starts, w
 RELAXING_NATS = 1.2  # the gain for which a start is worth relaxing further
 SAME_OBJECT = 0.5  # the relative distance within which a start is worth taking further
 STRIPES = 0.05  # the largest structured misfit that stripes leave
+# These were set on the TUNED crystals of bench/strained.py. A mild strain leaves less misfit.
+STRAINED_THRESHOLD, STRAINED_RUN, STRAINED_MISFIT = 0.3, 240, 0.15
 
 Found = Iterator[Reconstruction]
 
@@ -53,6 +56,8 @@ def unfinished(minima: Minima) -> Reconstruction | None:
 
 
 class ObjectStarts:
+    had_hard_start = False
+
     def __init__(self, problem: Problem, budget: Budget, minima: Minima) -> None:
         self.problem, self.budget, self.minima = problem, budget, minima
         joint, self.usual = problem.setup.is_joint, cycle(THRESHOLDS[1::-1])
@@ -74,6 +79,8 @@ class ObjectStarts:
         for lap in count():
             for found in self._lap(lap):
                 yield found
+                if self._may_be_strained():
+                    yield self._strained()
                 yield from self._follow_up()
                 yield None  # the starts are now as far as they go, so the search may end
 
@@ -86,13 +93,19 @@ class ObjectStarts:
         rounds = min(SHORTEST_RUN * (lap + 1), LONGEST_RUN)
         frame = self.best.recipe.frame if lap else self.frame.on_its_pixel()
         for signal in self.frame.signals:
+            if self.minima.ranked and not self.best.history.origin.is_soft:
+                signal = "complex"  # as no stricter kind of signal came close
             for threshold in THRESHOLDS if lap else THRESHOLDS[:2]:
                 yield self._fresh(Recipe(frame, signal, threshold), rounds)
                 if not lap and self.best.misfit.is_noise:
                     break
-            for _ in range(REPEATS):
-                recipe = Recipe(frame, self.best.history.origin.signal, self._threshold())
-                yield self._fresh(recipe, rounds)
+            for turn in range(REPEATS):
+                if (origin := self.best.history.origin).is_soft:
+                    yield self._fresh(Recipe(frame, origin.signal, self._threshold()), rounds)
+                elif turn or self.best.misfit.is_noise:
+                    yield self._strained()
+                else:  # a soft outline may yet do better, now that x is known to be complex
+                    yield self._fresh(Recipe(frame, "complex", max(THRESHOLDS)), rounds)
             yield from self._relaxed()
             for _ in range(RETRIED * (lap + 1)):
                 if not (stuck := self._least_retried()):
@@ -111,6 +124,33 @@ class ObjectStarts:
                 yield self._perturbed(one)
             else:
                 yield self._continued(one, self.best.recipe)
+
+    def _may_be_strained(self) -> bool:
+        """Return whether x is complex and has had no hard start, or may be and fits badly.
+
+        Friedel's law cannot tell, because a symmetric strain leaves the pattern symmetric.
+        """
+        best, origin = self.best, self.best.history.origin
+        if origin.signal == "complex" and not self.had_hard_start:
+            return True
+        if len(self.minima.starts) < 2 or "complex" not in self.frame.signals or not origin.is_soft:
+            return False
+        began_real = best.is_relaxed and origin.signal != "complex"
+        return not best.misfit.is_noise and (began_real or best.misfit.structured > STRAINED_MISFIT)
+
+    def _strained(self) -> Reconstruction:
+        """Start under a hard outline, in half of the grid, because it would fill a wider box."""
+        frame, self.had_hard_start = self.best.recipe.frame.on_its_pixel(), True
+        recipe, rng = Recipe(frame, "complex", STRAINED_THRESHOLD, False), self.budget.rng
+        box = frame.allowed.shape
+        half = np.minimum(box, np.add(frame.signal.shape, 1) // 2) if frame.allowed.all() else box
+        inner = frame.within(tuple(half))
+        first = rng.random(half, np.float32) * np.exp(2j * rng.random(half, np.float32))
+        run, x = self._prepared(recipe._replace(frame=inner), first * inner.allowed, firm=True)
+        (x,) = deque(run.run(x, recipe.threshold, STRAINED_RUN, warm=False, is_soft=False), 1)
+        margins = [(spare // 2, spare - spare // 2) for spare in np.subtract(box, half)]
+        history = History(self.budget.new_start(), recipe)
+        return self._finished(history, recipe, np.pad(x, margins), np.pad(run.outline, margins))
 
     def _threshold(self) -> float:
         """Return that of the best start if it is any good, and otherwise the usual ones in turn."""
@@ -202,7 +242,7 @@ class ObjectStarts:
         return Reconstruction(history, recipe, run.finished(x, outline), outline)
 
     def _prepared(self, recipe: Recipe, x: Array, firm: bool) -> tuple[ShrinkWrap, Array]:
-        frame, signal, _ = recipe
+        frame, signal = recipe[:2]
         real, nonnegative = signal != "complex", signal == "nonnegative"
         run = ShrinkWrap(frame.pattern(real, firm), frame.allowed, nonnegative, self.budget)
         return run, x.real.astype(np.float32) if real else x.astype(np.complex64)

@@ -3,6 +3,9 @@
 RAAR runs within an outline (the support), which follows the blurred estimate. Here it is soft at
 first: a pixel is weighted by how far its density exceeds a threshold, so a part that was cut off
 can return. The threshold starts high, where the search is easy, and falls.
+
+That favours the smallest object. A phase that turns far makes the pattern wide, like that of a much
+smaller object, so a strained crystal needs a hard outline at one threshold instead.
 """
 
 from collections.abc import Iterator
@@ -37,12 +40,15 @@ class ShrinkWrap:
         self.nonnegative = nonnegative
         self.weights = allowed.astype(np.float32)
 
-    def run(self, first: Array, threshold: float, rounds: int, warm: bool) -> Iterator[Array]:
+    def run(
+        self, first: Array, threshold: float, rounds: int, warm: bool, is_soft: bool = True
+    ) -> Iterator[Array]:
         """Yield the estimate at each update of the outline. A `warm` start is near a solution."""
         window, stretches = self.pattern.window, rounds // ROUNDS_PER_OUTLINE
         self.weights, advance = self.weights * (first != 0), self.pattern.advance
         iterates, x = window.forward(first[None]), first
-        highest = threshold if warm or not threshold else max(FIRST_OUTLINE_THRESHOLD, threshold)
+        falls = threshold and is_soft and not warm
+        highest = max(FIRST_OUTLINE_THRESHOLD, threshold) if falls else threshold
         for stretch in range(stretches):
             done = (stretch + 1) / stretches
             x = np.mean(
@@ -56,7 +62,7 @@ class ShrinkWrap:
                 iterates, x = self._placed(iterates, x)
             if threshold:
                 now = highest * (threshold / highest) ** min(done / SOFT_OUTLINE_SHARE, 1)
-                self._wrap(x, now, 1.0 if warm else done, soft=done < SOFT_OUTLINE_SHARE)
+                self._wrap(x, now, 1.0 if warm else done, is_soft and done < SOFT_OUTLINE_SHARE)
             self._spend(ROUNDS_PER_OUTLINE + 1, CALLS_PER_OUTLINE)
             yield x[0]
 

@@ -126,7 +126,7 @@ class SparseSpecimen(HologramEstimator):
         x = (hologram.vector(specimen) + hologram.unscattered) * np.conj(turn)
         estimate = Estimate.of(x.real.astype(float) if problem.real else x.astype(complex))
         parts = solution.x.itemsize // 4
-        unknowns = parts * np.count_nonzero(solution.x != 0)
+        unknowns = parts * int(np.count_nonzero(solution.x != 0))
         reference = hologram.reported_reference and hologram.reported_reference * np.conj(turn)
         found = hologram.regression(estimate, hologram.fields(specimen), unknowns, reference)
         variance = solution.squared_error() / max(found.size, 1)

@@ -1,4 +1,4 @@
-"""The estimator for a wavefront: Zernike terms, and the unknowns of the instrument that it needs."""
+"""The estimator for a wavefront: Zernike terms, and what they need of the instrument."""
 
 import math
 from collections.abc import Iterator
@@ -11,10 +11,10 @@ from grahtp._estimators.joint import NOISE_REVISIONS
 from grahtp._fit.evidence import evidence
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression, Residuals, Rival
 from grahtp._fit.minima import NEGLIGIBLE_NATS
-from grahtp._fit.symmetries import distance
 from grahtp._fit.noise import OUTLIER_SIGMAS, revised_likelihood
 from grahtp._fit.residuals import SIGNIFICANT, most_chi_squared, reduced_chi_squared
 from grahtp._fit.structure import ABSORBED_MISFIT, serial_misfit
+from grahtp._fit.symmetries import distance
 from grahtp._fit.terms import significance
 from grahtp._fit.wavefronts.model import GROUPS, PupilModel
 from grahtp._fit.wavefronts.regression import LEAST_RESIDUAL, PupilFit
@@ -31,7 +31,7 @@ FIRST_DAMPING = 0.1
 SEED_SIZES = 0.05, 1.0, 0.5, 1.5  # the rms phase of the starts in turn; a flat one may be a saddle
 SEED_TERMS = 15
 SAME_PHASE = 0.03  # radians rms, within which two first descents would be refined alike
-# Structured misfits of the amplitudes. No false minimum had under the first, and a fit with over the
+# Structured misfits of the amplitudes. Under the first, one start is enough. A fit with over the
 # second is not worth refining.
 CLOSE_MISFIT, HOPELESS_MISFIT = 0.05, 0.3
 # Terms that the user left out bias the others, so further orders are fitted too, two at a time.

@@ -16,7 +16,7 @@ from grahtp._problem.noise_model import Noise
 from grahtp._problem.pattern import DENOMINATOR_FLOOR, Pattern
 from grahtp._problem.problem import Problem
 from grahtp._problem.terms import Instrument
-from grahtp._types import TINY, Array, Estimate, Indices, lines, phase, power
+from grahtp._types import TINY, Array, Estimate, Indices, Shape, lines, phase, power
 from grahtp.sensing.window import Window, ramp
 
 SINGLE_MISFIT = 1e-4  # what a fit in single precision may leave
@@ -160,6 +160,12 @@ class DiffractionPattern:
     def on_its_pixel(self) -> "DiffractionPattern":
         """Return the pattern without its offset, which pooling cancels to first order."""
         return self._with(None, self.background) if self.is_off else self
+
+    def within(self, box: Shape) -> "DiffractionPattern":
+        """Return the pattern for projections onto a corner of the box."""
+        other = self._with(self.offset, self.background)
+        other.allowed = self.allowed[tuple(map(slice, box))]
+        return other
 
     def _with(self, offset: Array | None, background: float) -> "DiffractionPattern":
         other = copy.copy(self)

@@ -24,6 +24,7 @@ class Recipe(NamedTuple):
     frame: DiffractionPattern
     signal: str
     threshold: float
+    is_soft: bool = True  # whether the start's outline weighed pixels, or only kept or dropped them
 
 
 @dataclass
@@ -60,7 +61,7 @@ class Reconstruction(Candidate):
         A looser outline always fits better, because the errors of a model are smooth. So it must
         cut the misfit by as much as it adds pixels.
         """
-        misfit, (frame, signal, _) = self.misfit, self.recipe
+        misfit, (frame, signal) = self.misfit, self.recipe[:2]
         real = signal != "complex"
         unknowns = np.count_nonzero(self.x) * (2 - real)
         spare = max(1 - unknowns / frame.problem.A.independent_readings(real), TINY)

@@ -156,7 +156,10 @@ JOINT = {
     PosteriorMean: JointPosterior,
 }
 
-NO_DISTANCE = 'fit="distance" needs a Wavefront, or a specimen in a plane wave with no basis, detector, blur or further modes'
+NO_DISTANCE = (
+    'fit="distance" needs a Wavefront, or a specimen in a plane wave with no basis, detector, blur '
+    "or further modes"
+)
 
 
 def strategy_for(problem: Problem) -> Strategy:

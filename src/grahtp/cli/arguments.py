@@ -5,6 +5,8 @@ import re
 from importlib.metadata import version
 from typing import NoReturn
 
+import numpy as np
+
 from grahtp._problem.readings import UNITS
 from grahtp._problem.setup import NOISES, SIGNALS
 from grahtp._problem.specification import TERMS
@@ -21,6 +23,13 @@ class Parser(argparse.ArgumentParser):
 
 def shape(text: str) -> tuple[int, ...]:
     return tuple(int(side) for side in re.split(r"[x,]", text))
+
+
+def lengths(text: str) -> float | list[float]:
+    if ":" in text:
+        first, last, count = text.split(":")
+        return np.linspace(float(first), float(last), int(count)).tolist()
+    return [float(part) for part in text.split(",")] if "," in text else float(text)
 
 
 def parser() -> Parser:
@@ -42,7 +51,9 @@ def parser() -> Parser:
         allow_abbrev=False,
     )
     run.set_defaults(run=solve.run)
-    run.add_argument("A", metavar="A_FILE", help="the matrix; 'fourier' for the Fourier transform")
+    run.add_argument(
+        "A", metavar="A_FILE", help="the matrix, or 'fourier', 'propagation' or 'focal-stack'"
+    )
     run.add_argument("y", metavar="Y_FILE", help="the readings")
     run.add_argument(
         "-s", type=int, metavar="N", help="at most N nonzeros (default: from the data)"
@@ -113,6 +124,24 @@ def parser() -> Parser:
     )
     add("--padded-shape", type=shape, metavar="128x128", help="default: the shape of y")
     add("--centered", action="store_true", help="zero frequency is in the middle of the pattern")
+
+    add = run.add_argument_group(
+        "'propagation' and 'focal-stack'",
+        "Lengths share one unit. A list is 1,2,3, or FIRST:LAST:COUNT for even steps. "
+        "Write --z=-1:1:5 if it starts with a minus.",
+    ).add_argument
+    add("--pixel", type=float, metavar="LENGTH", help="at the specimen")
+    add("--wavelength", type=lengths, metavar="LIST", help="in vacuum; a list for a focal stack")
+    add("--index", type=float, metavar="N", help="of the medium (default: 1)")
+    add("--distance", type=lengths, metavar="LIST", help="from the specimen to each frame")
+    add("--depths", type=lengths, metavar="LIST", help="of several planes, beyond the distance")
+    add("--periodic", action="store_true", default=None, help="the specimen repeats")
+    add("--na", type=float, help="the numerical aperture")
+    add("--z", type=lengths, metavar="LIST", help="the defocus of each frame")
+    add("--aperture", metavar="FILE", help="a square of amplitudes that spans the pupil")
+    add("--obstruction", type=float, metavar="SHARE", help="of the diameter, in the middle")
+    add("--spectrum", type=lengths, metavar="LIST", help="the weight of each wavelength")
+    add("--terms", type=int, metavar="N", help="Zernike terms of the wavefront (default: 22)")
 
     add = run.add_argument_group("the method").add_argument
     add("--method", choices=METHODS, default="auto", help="default: auto")

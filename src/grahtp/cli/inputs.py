@@ -12,6 +12,7 @@ from scipy import sparse
 
 from grahtp._problem.readings import left_out
 from grahtp._types import Array
+from grahtp.cli.optics import optical
 from grahtp.io.headings import is_index
 from grahtp.io.limits import require_room
 from grahtp.io.reading import load, read, split_name
@@ -78,6 +79,10 @@ def _is_number(text: str, kind: type = float) -> bool:
 def operator(flags: Namespace, y: Array, summing: Sensing | None) -> Sensing:
     if flags.A != "fourier" and flags.padded_shape:
         raise ValueError("--padded-shape goes with 'fourier' in place of A_FILE")
+    if A := optical(
+        flags, y.shape[: -(flags.frames == "columns") or None], partial(dense, flags=flags)
+    ):
+        return A
     if flags.A == "fourier":
         padded = flags.padded_shape or y.squeeze().shape[-len(flags.shape or y.squeeze().shape) :]
         if summing is not None and math.prod(padded) != summing.shape[1]:

@@ -26,12 +26,12 @@ from grahtp.io.reading import is_hdf5, naming, split_name
 from grahtp.io.results import FORMATS as RESULT_FORMATS
 from grahtp.io.results import save_result
 from grahtp.io.writing import check_target, replacing, save
-from grahtp.priors import Compact, Image
+from grahtp.priors import Compact, Image, Wavefront
 from grahtp.sensing import Sensing
 
 PLOT_FORMATS = (".png", ".pdf", ".svg")
 FILE_FLAGS = ["A", "y", "weights", "sigma", "background", "x0", "basis", "support"]
-FILE_FLAGS += ["reference", "detector"]
+FILE_FLAGS += ["reference", "detector", "aperture"]
 SHAPED_PRIORS = {"image": Image, "compact": Compact}
 FORWARDED_FLAGS = (
     "signal",
@@ -53,7 +53,7 @@ def run(flags: Namespace) -> int:
     targets = _check_outputs(flags, sources)
     y, detector = inputs.readings(flags), inputs.detector(flags)
     A = inputs.operator(flags, y, detector)
-    sensor = detector or A
+    sensor = detector or getattr(A, "summing", None) or A
     y = inputs.one_each(y, flags.y, flags, sensor)
     several = inputs.has_frames(y, flags.y, sensor.shape[0], flags.frames)
     options = _options(flags, A) | inputs.per_reading(flags, sensor)
@@ -91,6 +91,10 @@ def _options(flags: Namespace, A: Sensing) -> dict[str, Any]:
     options["prior"] = (
         SHAPED_PRIORS[flags.prior](flags.shape) if flags.prior in SHAPED_PRIORS else flags.prior
     )
+    if flags.terms is not None:
+        if flags.prior not in (None, "wavefront"):
+            raise ValueError("--terms goes with --prior wavefront")
+        options["prior"] = Wavefront(flags.terms)
     options["support"] = inputs.support(flags)
     x0 = flags.x0 if flags.x0 in (None, "previous") else inputs.dense(flags.x0, flags)
     options["x0"] = np.ravel(x0) if flags.shape and np.squeeze(x0).shape == flags.shape else x0
@@ -164,6 +168,7 @@ def _facts(result: Result) -> dict[str, Any]:
         "residual": _finite(result.residual),
         "nit": result.nit,
         "message": _in_flags(result.message),
+        **({"coef": result.coef[result.support].tolist()} if _is_wavefront(result) else {}),
         "stderr": [_finite(error) for error in np.asarray(result.stderr)[result.support].tolist()],
         "expected_error": _finite(result.expected_error),
         "noise": result.noise and result.noise._asdict(),
@@ -195,7 +200,14 @@ def _summary(result: Result) -> str:
     figures = f"{len(result.support)} nonzeros, residual {result.residual:.2g}"
     if math.isfinite(result.expected_error):
         figures += f", expected error {result.expected_error:.2g}"
-    return f"{verdict}: {figures}, {result.nit} iterations. {_in_flags(result.message)}"
+    lines = [f"{verdict}: {figures}, {result.nit} iterations. {_in_flags(result.message)}"]
+    for k in result.support if _is_wavefront(result) else ():
+        lines.append(f"Z{k + 1:<3} {result.coef[k]:+.4f} +- {np.asarray(result.stderr)[k]:.4f} rad")
+    return "\n".join(lines)
+
+
+def _is_wavefront(result: Result) -> bool:
+    return result.strategy == "wavefront"
 
 
 def _in_flags(message: str) -> str:

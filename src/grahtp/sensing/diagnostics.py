@@ -101,7 +101,7 @@ class Diagnostics:
 
     @lazy
     def is_propagator(self) -> bool:
-        """Whether A passes a plane wave as free space does: evenly, and back again by its adjoint."""
+        """Whether A and its adjoint pass a plane wave evenly, as free space does."""
         A = self.A
         if A.traits.propagation:
             return True

@@ -101,7 +101,7 @@ class FocalStack(Sensing):
     def refocused(self, correction: float | Array) -> "FocalStack":
         """Return the operator with this correction added to z, and with the same pupil."""
         other = copy.copy(self)
-        vars(other).pop("memo", None)
+        other.memo = {}
         other.z, other.traits = self.z + correction, Traits(fast=True, focal_stack=other)
         return other
 

@@ -196,11 +196,11 @@ def _plug_and_play(hologram: Hologram, x: Array, variance: float) -> Array:
         mending = hologram.misses(hologram.fields(ahead))[1]
         moved = ahead + hologram.backward(mending) / np.float32(hologram.gain)
         whole = hologram.vector(moved) + hologram.unscattered
-        whole, size = whole.real if problem.real else whole, norm(whole) + TINY
+        size = norm(whole) + TINY
         space = problem.space._replace(unit=size * math.sqrt(problem.unit))
         each = np.array([space.parts * variance / size**2 + 1e-12 / space.n], np.float32)
-        stack = (whole / size).astype("f" if problem.real else "F")[None]
-        mean = problem.prior.posterior(space, stack, each, space.n).mean[0] * size
+        stack = (whole.real / size).astype("f") if problem.real else (whole / size).astype("F")
+        mean = problem.prior.posterior(space, stack[None], each, space.n).mean[0] * size
         moved[hologram.inside] = (hologram.placed(mean) - hologram.unscattered)[hologram.inside]
         ahead, x = moved + np.float32(count / (count + 3)) * (moved - x), moved
     return x

@@ -44,6 +44,8 @@ class Particles:
 
     one_sign = False
     turn: complex = 1.0
+    opening = 0.0  # the threshold that falls from a start
+    moved = 0.0  # the length of the last step, within the frame
     deviation = 0.0  # of each real part of the gradient
 
     def __init__(self, hologram: Hologram, start: Array | None) -> None:
@@ -51,11 +53,8 @@ class Particles:
         self.x = np.zeros(hologram.shape, np.complex64)
         self.x += 0 if start is None else hologram.placed(start)
         self.turns_freely = hologram.fits_reference or not problem.real
-        count = self.x[hologram.inside].size
-        self.sample = np.random.default_rng(0).integers(
-            count, size=min(SAMPLED_GRADIENTS, 4 * count)
-        )
-        self.sample = np.unravel_index(self.sample, self.x[hologram.inside].shape)
+        rng, sides = np.random.default_rng(0), self.x[hologram.inside].shape
+        self.sample = tuple(rng.integers(side, size=SAMPLED_GRADIENTS) for side in sides)
 
     @property
     def specimen(self) -> Array:
@@ -103,13 +102,13 @@ class Particles:
     def _iterate(self, rounds: int, reweighted: bool = True, first: int = 0) -> None:
         hologram, is_real = self.hologram, self.x.dtype.kind == "f"
         step, ahead = THRESHOLDING_STEP / hologram.gain, self.x
+        before: tuple[Array, ...] = ()
         for count in range(rounds):
             fields = hologram.fields(ahead * np.complex64(self.turn))
-            if count:  # planes that do not overlap allow a longer step than the norm of A does
-                gain = norm(fields - before[0]) ** 2 / (norm(ahead - before[1]) ** 2 + TINY)
-                step = THRESHOLDING_STEP / np.clip(
-                    CURVATURE_MARGIN * gain, hologram.column_energy, hologram.gain
-                )
+            if before:  # planes that do not overlap allow a longer step than the norm of A does
+                gain = (norm(fields - before[0]) / (norm(ahead - before[1]) + TINY)) ** 2
+                gain = max(CURVATURE_MARGIN * gain, hologram.column_energy)
+                step = THRESHOLDING_STEP / min(gain, hologram.gain)
             before = fields, ahead
             miss, mending = hologram.misses(fields)
             self.gradient = hologram.backward(mending * np.complex64(self.turn).conj())
@@ -179,7 +178,7 @@ class Particles:
 
     def _is_still(self) -> bool:
         count = np.count_nonzero(self.x[self.hologram.inside].view(np.float32) != 0)
-        return self.moved**2 <= STILL_STEP**2 * count * self.variance
+        return bool(self.moved**2 <= STILL_STEP**2 * count * self.variance)
 
     def _needs_freedom(self) -> bool:
         """Return whether the gradient shows another phase on the support, or signal off it."""

@@ -1,8 +1,8 @@
 """A focal stack as a function of a few dozen numbers, with its derivatives, in single precision.
 
-    frame = power * blur(sum over wavelengths of |transform(aperture * exp(exponent))|^2) + background
+    frame = power * blur(sum over colours of |transform(aperture * exp(exponent))|^2) + background
 
-The exponent is linear in its unknowns: each has a map across the pupil, and a factor for each frame.
+The exponent is linear in its unknowns. Each has a map across the pupil and a factor for each frame.
 """
 
 import math

@@ -14,7 +14,7 @@ from scipy.special import chdtri
 from grahtp._fit.fit import Regression
 from grahtp._fit.joint.jacobian import inverse_of_gram
 from grahtp._fit.quasi_newton import minimised
-from grahtp._fit.wavefronts.model import PupilModel
+from grahtp._fit.wavefronts.model import PupilModel, State
 from grahtp._problem.likelihood import Likelihood
 from grahtp._types import TINY, Array, Estimate, norm
 from grahtp.sensing.protocol import SINGLE, scatter
@@ -28,6 +28,11 @@ LEAST_RESIDUAL = 30 * SINGLE  # the rounding error of the frames
 
 class PupilFit:
     """A vector of unknowns under one noise model. Only those in the mask `free` are fitted."""
+
+    unknowns: Array
+    state: State
+    whitened: Array  # the residuals
+    slope: Array  # of each residual, by its intensity
 
     def __init__(
         self, model: PupilModel, unknowns: Array, likelihood: Likelihood, free: Array
@@ -146,7 +151,7 @@ class PupilFit:
         return Regression(self.estimate(), *state, self.misfit, int(self.free.sum()))
 
     def twin(self) -> "PupilFit":
-        """Return the pupil that is turned and conjugated, which has the same image at the mean z."""
+        """Return the turned and conjugated pupil that has the same image at the mean z."""
         other, maps = copy.copy(self), self.model.maps[: self.model.terms - 1]
         unknowns = self.unknowns.copy()
         unknowns[: len(maps)] *= -np.sign(np.sum(maps * maps[:, ::-1], axis=1))

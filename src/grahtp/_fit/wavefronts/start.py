@@ -44,7 +44,7 @@ def started(model: PupilModel, phases: Array | None, is_tilted: bool) -> PupilFi
 
 
 def coefficients(model: PupilModel, x: Array) -> Array:
-    """Return the Zernike terms of a field. Steps between pixels are fitted, which need no unwrapping."""
+    """Return the Zernike terms of a field, from the steps between pixels, which do not wrap."""
     field = x.reshape(-1, *model.box)[0] * model.aperture.reshape(model.box)
     maps = model.maps[model.places["phase"]].reshape(-1, *model.box) * model.ratios[0]
     pairs = np.r_[
