@@ -128,9 +128,8 @@ def _instrument(
     setup, (support, values), modes = problem.setup, fit.estimate, None
     by_default = not (setup.signal_is_given or setup.has_complex_fields)
     is_freed = not setup.real and (by_default or "complex" in setup.terms.forced)
-    if not (
-        is_freed or setup.is_joint or setup.fit_background or fit.background
-    ):  # the quick answer
+    has_terms = setup.is_joint or setup.fit_background or fit.background or fit.instrument
+    if not (is_freed or has_terms):  # the quick answer
         return {}, None
     fitted: dict[str, Any] = {"background": 0.0} if setup.fit_background else {}
     fitted |= {name: term.reported(problem.unit) for name, term in fit.terms.fitted.items()}

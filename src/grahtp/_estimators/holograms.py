@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from grahtp._estimators.base import Estimator, beside
-from grahtp._estimators.posterior import NOISE_FREE
 from grahtp._fit.evidence import evidence, exact_fit
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression, Residuals
 from grahtp._fit.holograms.dense import Transmission, denoised
@@ -19,8 +18,9 @@ from grahtp._fit.holograms.sparse import Particles
 from grahtp._fit.joint.descent import descend
 from grahtp._fit.joint.jacobian import MOST_JOINT_CG_STEPS
 from grahtp._fit.joint.point import Point
-from grahtp._fit.noise import outliers
+from grahtp._fit.noise import is_saturated
 from grahtp._fit.residuals import most_chi_squared, reduced_chi_squared
+from grahtp._fit.spikes import spikes
 from grahtp._fit.stepwise import without_round_off
 from grahtp._fit.structure import serial_misfit
 from grahtp._types import TINY, Array, Estimate, NotFinite, norm
@@ -29,6 +29,7 @@ from grahtp.sensing.protocol import scatter
 # Of the fringes that a fit leaves, this share counts as the specimen's. On measured holograms most
 # come from dust at other depths, from edges outside the frame and from the camera.
 SPECIMEN_SHARE = 0.25
+NOISE_FREE_RESIDUAL = 4e-3  # what the thresholds may leave of exact readings
 EXACT_STEPS = 12  # of Gauss-Newton in double precision
 IN_MARGIN = "Objects outside the frame were allowed for."
 PISTON = "No hologram shows the mean phase of a specimen, so its median was set to 0."
@@ -38,6 +39,7 @@ Solution = Particles | Transmission
 
 class HologramEstimator(Estimator):
     hologram: Hologram
+    fields: Array  # of the solution that was last judged
 
     @abstractmethod
     def started(self, start: Array | None) -> Solution:
@@ -52,6 +54,13 @@ class HologramEstimator(Estimator):
         """Return a solution as a fit."""
 
     def refine(self, candidate: Candidate) -> Iterator[Fit]:
+        self.is_exhausted = True
+        with suppress(NotFinite, np.linalg.LinAlgError):
+            yield (fit := self._fitted(candidate))
+            if exact := self._if_exact(fit.regression):
+                yield exact
+
+    def _fitted(self, candidate: Candidate) -> Fit:
         problem, (support, values) = self.problem, candidate.estimate
         solution = self.started(scatter(values, support, problem.space.n) if len(support) else None)
         hologram = self.hologram
@@ -60,15 +69,18 @@ class HologramEstimator(Estimator):
             solution = type(solution)(hologram, None)
         solution.fit()
         fit = self.judged(solution)
-        weights = problem.squares.without(problem.at_ceiling).weights
-        if len(aside := outliers(problem, fit.regression, weights)):
+        aside = spikes(problem, found := fit.regression)
+        if not is_saturated(problem, found):  # readings at a ceiling are then stuck pixels
+            aside = np.union1d(aside, problem.at_ceiling)
+        if len(aside):
             hologram.leave_out(np.union1d(aside, hologram.aside))
+        if hologram.is_sparse and hologram.admits_background(self.fields):
+            (solution := type(solution)(hologram, None)).fit()
+        elif len(aside):
             solution.refit()
-            fit = self.judged(solution)
-        self.is_exhausted = True
-        yield fit
-        if exact := self._if_exact(fit.regression):
-            yield exact
+        else:
+            return fit
+        return self.judged(solution)
 
     def with_statistics(self, found: Regression, variance: float, scattered: float) -> Fit:
         """Return a fit whose entries have this variance, given the energy that x scatters."""
@@ -81,7 +93,9 @@ class HologramEstimator(Estimator):
         are_noise = not serial and chi_squared <= most_chi_squared(found)
         residuals = Residuals(chi_squared, are_noise, serial > 0, model_error=model_error)
         noise = variance * found.size / (scattered + TINY)
-        errors = Errors(np.full(found.size, variance), noise, self.hologram.scale_variance)
+        errors = Errors(
+            np.full(found.size, variance), noise, self.hologram.scale_variance(self.fields)
+        )
         spare = found.likelihood.count - found.unknowns
         return Fit(found, False, nats, nats, spare, Landscape.RUGGED, residuals, errors)
 
@@ -89,25 +103,23 @@ class HologramEstimator(Estimator):
         """Return the exact fit near one that leaves almost nothing, if it has one and is cheap."""
         problem, budget = self.problem, self.budget
         cost = EXACT_STEPS * MOST_JOINT_CG_STEPS / 4 * budget.product
-        if found.residual**2 > NOISE_FREE or not found.size or self.hologram.correction:
+        if found.residual > NOISE_FREE_RESIDUAL or not found.size or self.hologram.correction:
             return None
         if cost > budget.usual or found.likelihood.count <= problem.space.unknowns(found.size):
             return None
         kept = found.instrument.without("power", "distance", "background")
         found = found._replace(likelihood=problem.squares, instrument=kept, background=0.0)
-        with suppress(NotFinite, np.linalg.LinAlgError):
-            point = Point.of(budget, found)
-            for _ in range(EXACT_STEPS // 3):  # with noise, the residual soon stops falling
-                point, before = descend(point, 3), point.residual
-                if not problem.exact < point.residual < before / 2:
-                    break
-            if point.residual <= problem.exact:
-                found = point.regression()
-                if problem.prior.sparse:
-                    estimate = without_round_off(problem, found.estimate, found.residual)
-                    found = found._replace(estimate=estimate)
-                return exact_fit(problem, found, Landscape.BENIGN)
-        return None
+        point = Point.of(budget, found)
+        for _ in range(EXACT_STEPS // 3):  # with noise, the residual soon stops falling
+            point, before = descend(point, 3), point.residual
+            if not problem.tol < point.residual < before / 2:
+                break
+        if (found := point.regression()).residual > problem.exact:
+            return None
+        if problem.prior.sparse:
+            estimate = without_round_off(problem, found.estimate, found.residual)
+            found = found._replace(estimate=estimate)
+        return exact_fit(problem, found, Landscape.BENIGN)
 
 
 class SparseSpecimen(HologramEstimator):
@@ -128,7 +140,8 @@ class SparseSpecimen(HologramEstimator):
         parts = solution.x.itemsize // 4
         unknowns = parts * int(np.count_nonzero(solution.x != 0))
         reference = hologram.reported_reference and hologram.reported_reference * np.conj(turn)
-        found = hologram.regression(estimate, hologram.fields(specimen), unknowns, reference)
+        self.fields = hologram.fields(specimen)
+        found = hologram.regression(estimate, self.fields, unknowns, reference)
         variance = solution.squared_error() / max(found.size, 1)
         self.notes = (IN_MARGIN,) * bool(norm(specimen) ** 2 > 1.01 * norm(x) ** 2)
         fit = self.with_statistics(found, variance, norm(hologram.vector(specimen)) ** 2)
@@ -177,8 +190,11 @@ class ExtendedSpecimen(HologramEstimator):
         scattered = hologram.vector(specimen)
         x = scattered + hologram.unscattered
         values = x.real.astype(float) if problem.real else x.astype(complex)
-        estimate, fields = Estimate(problem.setup.everywhere, values), hologram.fields(specimen)
+        estimate, self.fields = (
+            Estimate(problem.setup.everywhere, values),
+            hologram.fields(specimen),
+        )
         reference = hologram.reported_reference
-        found = hologram.regression(estimate, fields, solution.freedom, reference)
+        found = hologram.regression(estimate, self.fields, solution.freedom, reference)
         variance = solution.variance + solution.moved**2 / found.size
         return self.with_statistics(found, variance, norm(values) ** 2)

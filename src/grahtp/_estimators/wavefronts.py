@@ -11,14 +11,15 @@ from grahtp._estimators.joint import NOISE_REVISIONS
 from grahtp._fit.evidence import evidence
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression, Residuals, Rival
 from grahtp._fit.minima import NEGLIGIBLE_NATS
-from grahtp._fit.noise import OUTLIER_SIGMAS, revised_likelihood
+from grahtp._fit.noise import revised_likelihood
 from grahtp._fit.residuals import SIGNIFICANT, most_chi_squared, reduced_chi_squared
+from grahtp._fit.spikes import spikes
 from grahtp._fit.structure import ABSORBED_MISFIT, serial_misfit
 from grahtp._fit.symmetries import distance
 from grahtp._fit.terms import significance
 from grahtp._fit.wavefronts.model import GROUPS, PupilModel
 from grahtp._fit.wavefronts.regression import LEAST_RESIDUAL, PupilFit
-from grahtp._fit.wavefronts.start import coefficients, isolated, started
+from grahtp._fit.wavefronts.start import coefficients, started
 from grahtp._problem.terms import Background, Blur, Distance, Instrument, Power, Term
 from grahtp._types import TINY, Array, lazy, norm, power
 from grahtp.priors import Wavefront
@@ -39,7 +40,6 @@ FURTHER_ORDERS, LEAST_FURTHER_PHASE = (2, 4), 0.005
 # Of the intensity at which a typical photon lands. Most pixels are darker, and hold stray light
 # that says little of the wavefront.
 DARK_SHARE = 0.01
-OUTLIER_ISOLATION = 4  # times the misses of its neighbours; a misfit of the model is smooth
 
 
 class Outcome(NamedTuple):
@@ -115,10 +115,7 @@ class ZernikeRegression(Estimator):
         terms, groups = self.problem.setup.terms, self.groups
         for turn in range(NOISE_REVISIONS):
             found = fit.regression()
-            far = isolated(self.problem, abs(fit.whitened), OUTLIER_ISOLATION)
-            far = far[fit.whitened[far] ** 2 > OUTLIER_SIGMAS**2 * fit.variance]
-            far = far[abs(fit.whitened / fit.slope)[far] > LEAST_RESIDUAL * fit.intensity.max()]
-            aside = np.union1d(fit.likelihood.aside, far)
+            aside = np.union1d(fit.likelihood.aside, spikes(self.problem, found))
             noise = revised_likelihood(self.problem, found, aside, not turn)
             if noise is None and turn:
                 break

@@ -331,7 +331,8 @@ class Problem:
         """Whether x is a specimen in a plane wave, with no term that sums intensities."""
         setup, terms = self.setup, self.setup.terms
         if self.prior.sparse and not terms.has_reference:
-            may_enter = setup.given.traits.propagation and "reference" in terms.optional
+            traits = setup.given.traits
+            may_enter = (traits.propagation or traits.foreign) and "reference" in terms.optional
             if not (may_enter and self.is_bright_field):
                 return False
         sums = terms.detector is not None or terms.modes > 1 or "blur" in terms.forced

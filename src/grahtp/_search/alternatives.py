@@ -13,7 +13,7 @@ from scipy.special import erf, kolmogi
 from grahtp._problem import detector
 from grahtp._problem.problem import Problem
 from grahtp._search.centre import misplaced_centre
-from grahtp._types import Array
+from grahtp._types import Array, power
 from grahtp.priors import Dense
 from grahtp.sensing.protocol import ROUND_OFF
 
@@ -32,6 +32,7 @@ COMPLEX = 'x seems to be complex; pass signal="complex".'
 SIGNED = 'x seems to have entries of both signs; pass signal="real".'
 OUTSIDE = "x seems to have entries outside the support; widen that."
 MOST_DECIBELS, LEAST_DECIBEL_RANGE = 300, 10
+MOST_LEVEL_RATIO = 1.3  # between a reference and an empty field, that a background could explain
 
 
 class Alternative(NamedTuple):
@@ -55,6 +56,19 @@ def evident_fault(problem: Problem) -> str:
         return "No reading is positive, so " + UNITS["db"]
     corrects_centre = problem.prior.family == "object"
     return "" if corrects_centre else misplaced_centre(problem)
+
+
+def misjudged_reference(problem: Problem) -> str:
+    """Return advice if a hologram's empty field is far from the intensity of its reference."""
+    if (reference := problem.setup.terms.reference) is None or not problem.is_bright_field:
+        return ""
+    given, seen = power(reference).mean(), detector.quantile(problem.y, 0.5) * problem.unit
+    if 1 / MOST_LEVEL_RATIO < given / seen < MOST_LEVEL_RATIO:
+        return ""
+    return (
+        f"The reference has an intensity of {given:.3g}, but the empty field reads about "
+        f'{seen:.3g}. Give it as an amplitude, or pass fit="reference" instead.'
+    )
 
 
 def alternatives_to(problem: Problem) -> list[Alternative]:

@@ -1,5 +1,6 @@
 """method="auto": choose a strategy, search, and try another prior where the user left it open."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,10 +9,12 @@ from grahtp._engines import crystals
 from grahtp._estimators.crystals import SettledRun
 from grahtp._estimators.dense import MaximumLikelihood
 from grahtp._fit.fit import Candidate, Fit
+from grahtp._fit.minima import Diagnosis
 from grahtp._parallel import cores
 from grahtp._problem.budget import Budget, Exhausted
 from grahtp._problem.monitor import Monitor
 from grahtp._problem.problem import Problem
+from grahtp._search.alternatives import misjudged_reference
 from grahtp._search.diagnosis import completed, decide
 from grahtp._search.loop import Search
 from grahtp._search.strategies import (
@@ -97,6 +100,10 @@ def _hologram(search: Search) -> Search:
     the general strategy if the readings show no plane wave."""
     problem, first = search.problem, completed(search)
     if first.stop or (first.verdict.success and not first.minima.best.residuals.are_correlated):
+        return first
+    if not first.verdict.success and (advice := misjudged_reference(problem)):
+        first.minima.diagnosis = Diagnosis(advice, math.inf)
+        first.update_verdict()
         return first
     has_plane_wave = problem.is_bright_field or "distance" in problem.setup.terms.forced
     if problem.setup.may_be_dense and problem.layouts[1].frames > 1:

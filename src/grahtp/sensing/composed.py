@@ -82,6 +82,10 @@ class Composed(Sensing):
         weighted, plain = self.A.energies(w)
         return weighted[self.picked], plain[self.picked]
 
+    def looks_even(self) -> float | None:
+        is_part = self.picked is not None and self.A.traits.propagation
+        return self.A.looks_even() if is_part else super().looks_even()
+
     @property
     def _walks_far(self) -> bool:
         return self.picked is None and min(self.shape) > 2 * MARGINAL_ROWS

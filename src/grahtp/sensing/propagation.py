@@ -157,32 +157,35 @@ class Convolution(Sensing):
         return _images(spectra, self.frame)
 
     def to_planes(self, frames: Array) -> Array:
-        # Conjugating the frames and the result spares a conjugate copy of every kernel.
-        kernels = self._kernels(frames.dtype.char).swapaxes(0, 1)
-        planes = _images(_mixed(kernels, _spectra(frames.conj(), self.grid)), self.grid)
-        return np.conjugate(planes, out=planes)
+        kernels = self._kernels(frames.dtype.char, adjoint=True)
+        return _images(_mixed(kernels, _spectra(frames, self.grid)), self.grid)
 
-    def _kernels(self, kind: str) -> Array:
+    def _kernels(self, kind: str, adjoint: bool = False) -> Array:
         """Return the transfer function for each frame and plane, in the precision of this kind."""
-        precision = np.float32 if kind in "fF" else np.float64
-        if precision not in self.memo:
+        key = (precision := np.float32 if kind in "fF" else np.float64), adjoint
+        if key not in self.memo and adjoint:
+            self.memo[key] = self._kernels(kind).conj().swapaxes(0, 1)
+        elif key not in self.memo:
             kernels = [[self.transfer(path, precision) for path in row] for row in self.paths]
-            self.memo[precision] = np.array(kernels)
-        return self.memo[precision]
+            self.memo[key] = np.array(kernels)
+        return self.memo[key]
 
 
 def _spectra(images: Array, grid: Shape) -> Array:
-    """Return the transforms of images that are padded to the grid. Zero columns are skipped."""
-    spectra = fft.fft(images, grid[0], -2, workers=workers(images))
-    return fft.fft(spectra, grid[1], overwrite_x=True, workers=workers(spectra))
+    """Return the transforms of images that are padded to the grid. Rows of zeros are skipped."""
+    spectra = np.zeros((*images.shape[:-2], *grid), np.result_type(images, np.complex64))
+    rows = (images != 0).any(axis=-1).nonzero()
+    if len(rows[0]):
+        spectra[rows] = fft.fft(images[rows], grid[1], overwrite_x=True, workers=workers(images))
+    return fft.fft(spectra, axis=-2, overwrite_x=True, workers=workers(spectra))
 
 
 def _images(spectra: Array, shape: Shape) -> Array:
     """Return the corner of the inverse transforms, and overwrite the spectra."""
-    columns = fft.ifft(spectra, overwrite_x=True, workers=workers(spectra))[..., : shape[1]]
-    return fft.ifft(columns, axis=-2, overwrite_x=True, workers=workers(spectra))[
+    rows = fft.ifft(spectra, axis=-2, overwrite_x=True, workers=workers(spectra))[
         ..., : shape[0], :
     ]
+    return fft.ifft(rows, overwrite_x=True, workers=workers(rows))[..., : shape[1]]
 
 
 def _mixed(kernels: Array, spectra: Array) -> Array:

@@ -12,17 +12,22 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from grahtp._fit.fit import Regression
+from grahtp._fit.joint.jacobian import inverse_of_gram
 from grahtp._fit.noise import likeliest
+from grahtp._fit.residuals import SIGNIFICANT
 from grahtp._fit.terms import significance
 from grahtp._problem.budget import Budget
 from grahtp._problem.detector import quantile
 from grahtp._problem.terms import Background, Distance, Instrument, Power, Reference, Term
-from grahtp._types import TINY, Array, Estimate, Indices, Shape, norm, power, squeezed
+from grahtp._types import TINY, Array, Estimate, Indices, NotFinite, Shape, norm, power, squeezed
 from grahtp.sensing.diagnostics import diagnostics_of
 from grahtp.sensing.protocol import Sensing, scatter
 
 ILLUMINATION_DEGREE = 4  # of a polynomial, which follows a Gaussian beam that falls to a third
 LEAST_POWER = 0.05  # a factor on a reading; the fit of a dark frame may ask for less
+# Beside a fitted reference, a background enters from this share of its intensity. The thresholds on
+# x bias it by about the second share of itself.
+NOTABLE_BACKGROUND, BACKGROUND_BIAS = 0.08, 0.2
 CALLS_PER_ROUND = 30  # for the budget
 
 
@@ -33,7 +38,7 @@ class Hologram:
 
     def __init__(self, budget: Budget, is_sparse: bool) -> None:
         self.budget, self.problem = budget, (problem := budget.problem)
-        setup, layout = problem.setup, problem.layouts[1]
+        setup, layout, self.is_sparse = problem.setup, problem.layouts[1], is_sparse
         self.optics, self.layout = setup.given.traits.propagation, (layout.frames, *layout.frame)
         self.A: Sensing = self.optics.extended() if self.optics else setup.given
         self.shape = self.A.signal_shape if self.optics else _image_shape(self)
@@ -90,10 +95,12 @@ class Hologram:
 
     # ---- The misfit of the amplitudes. ----
 
-    def fields(self, x: Array) -> Array:
+    def fields(self, x: Array, factor: complex = 1.0) -> Array:
+        """Return the total fields for the specimen `factor * x`."""
         self.budget.charge(2 * self.budget.product, CALLS_PER_ROUND)
         self.budget.monitor.check()
         scattered = self.A.forward(x.ravel()).reshape(self.layout)
+        scattered = scattered if factor == 1 else scattered * np.complex64(factor)
         return np.add(scattered, self.reference, dtype=np.complex64)
 
     def misses(self, fields: Array) -> tuple[Array, Array]:
@@ -134,7 +141,7 @@ class Hologram:
         if self.fits_background:
             step = float(miss.sum(dtype=float)) / self.count
             if self.fits_reference:  # which takes the mean, so only the nonlinearity is left
-                step = self._background_beside_reference(fields, miss) - self.background
+                step = self._background_beside_reference(fields)[0] - self.background
             self.background += step
             miss -= np.float32(step) * self.trust**2
         if self.fits_reference and (self.fits_background or not holds_reference):
@@ -144,28 +151,42 @@ class Hologram:
             step = (
                 self._smooth(miss) * self.power / np.maximum(self._smooth(fitted), LEAST_POWER**2)
             )
-            self.power = np.maximum(self.power + (step - step.mean()), np.float32(LEAST_POWER))
+            self.power = np.clip(self.power + (step - step.mean()), LEAST_POWER, 1 / LEAST_POWER)
         self._correct()
 
-    def _background_beside_reference(self, fields: Array, miss: Array) -> float:
+    def admits_background(self, fields: Array) -> bool:
+        """Fit a background from now on if the readings show one beside a fitted reference."""
+        if self.fits_background or "background" not in self.problem.setup.terms.optional:
+            return False
+        level, deviation = self._background_beside_reference(fields)
+        self.fits_background = level > max(SIGNIFICANT * deviation, NOTABLE_BACKGROUND * self.level)
+        return self.fits_background
+
+    def _background_beside_reference(self, fields: Array) -> tuple[float, float]:
         """Return the background at which the scattered intensity has the right size beside its
-        interference with the reference. It lies between zero and the darkest reading."""
-        own, level = power(fields - self.reference), power(self.reference)
-        rows = [self.trust, (power(fields) - level - own) * self.trust, own * self.trust]
-        _, linear, square = np.linalg.lstsq(np.reshape(rows, (3, -1)).T, miss.ravel(), None)[0]
-        lower = self.background + float(level.mean() * (square - 2 * linear))
-        return min(max(lower, 0.0), self.darkest)
+        interference with the reference, and its error. It is at most the darkest reading."""
+        own, total = power(fields - self.reference) * self.power, power(fields) * self.power
+        rows = np.stack([self.trust, total - self.level * self.power - own, own, self.y - total])
+        rows[1:] *= self.trust
+        sums = np.einsum("ik,jk->ij", *[rows.reshape(4, -1)] * 2, dtype=float)
+        inverse, contrast = inverse_of_gram(sums[:3, :3]), self.level * np.array([0, -2, 1])
+        variance = max(sums[3, 3] - sums[3, :3] @ inverse @ sums[3, :3], 0) / self.count
+        darkest = max(float(self.y[self.trust > 0].min()), 0.0)
+        level = np.clip(self.background + contrast @ inverse @ sums[3, :3], 0, darkest)
+        return float(level), min(math.sqrt(variance * contrast @ inverse @ contrast), darkest)
 
     @property
-    def darkest(self) -> float:
-        return max(float(self.y[self.trust > 0].min()), 0.0)
+    def level(self) -> float:
+        """The mean intensity of the reference."""
+        return float(power(self.reference).mean())
 
-    @property
-    def scale_variance(self) -> float:
-        """The squared relative error of x if the background is anywhere in its range."""
+    def scale_variance(self, fields: Array) -> float:
+        """Return the squared relative error of x that the background leaves. A negative one is no
+        stray light, but makes up for too strong a reference."""
         if not (self.fits_background and self.fits_reference):
-            return 0.0
-        return (self.darkest / float(power(self.reference).mean())) ** 2 / 12
+            return (min(self.background, 0.0) / self.level) ** 2
+        deviation = self._background_beside_reference(fields)[1]
+        return ((deviation + BACKGROUND_BIAS * self.background) / self.level) ** 2
 
     def refocus(self, correction: float) -> None:
         self.correction, self.A = correction, self.optics.extended(correction)
@@ -195,12 +216,14 @@ class Hologram:
         flat, support = image[self.inside].ravel(), self.problem.setup.support
         return flat if support is None else flat[support]
 
-    def record(self, specimen: Array, miss: Array) -> None:
+    def record(self, specimen: Array, miss: Array, factor: complex = 1.0) -> None:
         """Count an iteration, whose residual is twice that of the amplitudes."""
-        x = self.vector(specimen) + self.unscattered
+        x = self.vector(specimen) * np.complex64(factor) + self.unscattered
         estimate = Estimate.of(x.real if self.problem.real else x)
         values = estimate.values.astype(float if self.problem.real else complex)
         residual = 2 * norm(miss) / (norm(self.amplitude * self.trust) + TINY)
+        if not math.isfinite(residual):
+            raise NotFinite("the fit of the hologram has diverged")
         self.budget.monitor.record(estimate._replace(values=values), residual)
 
     def regression(
@@ -211,7 +234,7 @@ class Hologram:
         intensity, factors = power(fields) * self.power, self.power
         intensity = self._in_use(intensity).astype(float)
         found = Regression(estimate, 0.0, self.background, problem.squares, intensity, 0, unknowns)
-        model = likeliest(problem, found, self.aside)[0]
+        model = likeliest(problem, found, np.union1d(self.aside, problem.at_ceiling))[0]
         misfit, _, slope = model.linearise(intensity, self.background)
         miss, y = map(model.in_use, (intensity + self.background - problem.y, problem.y))
         found = found._replace(residual=norm(miss) / norm(y), likelihood=model, misfit=misfit)

@@ -16,18 +16,20 @@ import numpy as np
 from grahtp._fit.holograms.model import Hologram
 from grahtp._problem.detector import NORMAL_MEDIAN, quantile
 from grahtp._types import TINY, Array, nonzeros, norm, phase, power
+from grahtp.sensing.protocol import SINGLE
 
 # These were set on the TUNED seeds of bench/holograms.py.
 CONVEX_THRESHOLD, EMPTY_THRESHOLD = 1.5, 4.0  # in deviations of the gradient
 COMPLEX_ALLOWANCE = 0.5  # on both, because noise has a larger modulus in two parts
 FIRST_THRESHOLD, THRESHOLD_DECAY = 0.3, 0.7  # of the largest gradient; in each round
+LEAST_DEVIATION = 1e-3  # of the largest gradient; without noise, false entries would never leave
 THRESHOLDING_STEP, MOST_MOMENTUM = 1.3, 0.9  # a longer step oscillates where the frame is dark
 OWN_WEIGHT = 0.2  # of a pixel in its own threshold, beside the mean around it
 SMOOTHING = 5  # times the likeliest weight of the roughness; it settles the depth of a particle
 CURVATURE_MARGIN = 1.5  # on the gain of A along the last step
 OPENING_ROUNDS, REWEIGHTING_ROUNDS, MOST_THRESHOLDING_ROUNDS = 6, 18, 150
 ROUNDS_PER_REFIT = 4  # of the terms
-STILL_STEP = 0.03  # a run ends after a step of this share of the error that the noise causes
+STILL_STEP = 0.05  # a run ends after a step of this share of the error that the noise causes
 LEAST_ALIGNMENT = 0.5  # the mean resultant length of the phases, for one phase to be tried
 FREEING_GRADIENT = 1.5  # times the squared gradient of noise, which shows a further phase or sign
 FAINT_CHI_SQUARED = 4
@@ -53,6 +55,8 @@ class Particles:
         self.x = np.zeros(hologram.shape, np.complex64)
         self.x += 0 if start is None else hologram.placed(start)
         self.turns_freely = hologram.fits_reference or not problem.real
+        rounding = SINGLE * float(abs(hologram.reference).max())
+        self.least = rounding * math.sqrt(hologram.column_energy)  # of the deviation
         rng, sides = np.random.default_rng(0), self.x[hologram.inside].shape
         self.sample = tuple(rng.integers(side, size=SAMPLED_GRADIENTS) for side in sides)
 
@@ -104,7 +108,7 @@ class Particles:
         step, ahead = THRESHOLDING_STEP / hologram.gain, self.x
         before: tuple[Array, ...] = ()
         for count in range(rounds):
-            fields = hologram.fields(ahead * np.complex64(self.turn))
+            fields = hologram.fields(ahead, self.turn)
             if before:  # planes that do not overlap allow a longer step than the norm of A does
                 gain = (norm(fields - before[0]) / (norm(ahead - before[1]) + TINY)) ** 2
                 gain = max(CURVATURE_MARGIN * gain, hologram.column_energy)
@@ -124,7 +128,7 @@ class Particles:
             ahead += x
             if count % ROUNDS_PER_REFIT == ROUNDS_PER_REFIT - 1:
                 hologram.refit_terms(fields)
-                hologram.record(self.specimen, miss)
+                hologram.record(x, miss, self.turn)
                 if is_real and self.turns_freely:
                     along = float(np.vdot(x, self.gradient.imag)) / (norm(x) ** 2 + TINY)
                     self.turn *= np.exp(2j * along / hologram.column_energy)
@@ -135,13 +139,12 @@ class Particles:
         """Set the deviation of the gradient, and the threshold that a start from nothing needs."""
         sample = self.gradient[self.sample]
         sample = sample.real if self.x.dtype.kind == "f" else sample.view(np.float32)
-        rounding = float(np.finfo("f").resolution * abs(self.hologram.reference).max())
-        least = rounding * math.sqrt(self.hologram.column_energy)
-        self.deviation = max(quantile(abs(sample), 0.5) / NORMAL_MEDIAN, least)
         if count:
             self.opening *= THRESHOLD_DECAY
         else:
-            self.opening = FIRST_THRESHOLD * float(abs(self.gradient).max())
+            self.opening = FIRST_THRESHOLD * (largest := float(abs(self.gradient).max()))
+            self.least = max(self.least, LEAST_DEVIATION * largest)
+        self.deviation = max(quantile(abs(sample), 0.5) / NORMAL_MEDIAN, self.least)
 
     def _shrunk(self, moved: Array, step: float, share: float) -> Array:
         """Return the soft thresholding of an image, with this share of the reweighting."""

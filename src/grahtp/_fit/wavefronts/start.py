@@ -3,13 +3,14 @@
 import numpy as np
 
 from grahtp._fit.diffraction import HOT_RATIO
+from grahtp._fit.spikes import isolated
 from grahtp._fit.wavefronts.model import PupilModel
 from grahtp._fit.wavefronts.regression import PupilFit
 from grahtp._problem.detector import NORMAL_MEDIAN, quantile
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
 from grahtp._problem.problem import Problem
-from grahtp._types import TINY, Array, Indices
+from grahtp._types import TINY, Array
 from grahtp.sensing.protocol import scatter
 
 DARK_QUANTILE = 0.25  # of the readings, which stands for the background
@@ -25,7 +26,9 @@ def started(model: PupilModel, phases: Array | None, is_tilted: bool) -> PupilFi
     dark = quantile(y, DARK_QUANTILE)
     deviation = quantile(dark - y[y <= dark], 0.5) / NORMAL_MEDIAN
     dark *= has_background
-    aside = np.union1d(problem.at_ceiling, isolated(problem, abs(y - dark) + deviation, HOT_RATIO))
+    sizes = abs(y - dark) + deviation
+    hot = isolated(problem, sizes, np.flatnonzero(sizes > sizes.mean()), HOT_RATIO)
+    aside = np.union1d(problem.at_ceiling, hot)
     light = y - dark
     light[aside] = np.minimum(light[aside], np.delete(light, aside).max())
     floor = FLOOR_DEVIATIONS * deviation + FLOOR_OF_MEAN * abs(light.mean()) + TINY**0.25
@@ -52,14 +55,6 @@ def coefficients(model: PupilModel, x: Array) -> Array:
     ]
     slopes = np.hstack([np.diff(maps, axis=axis).reshape(len(maps), -1) for axis in (1, 2)])
     return np.linalg.lstsq((slopes * abs(pairs)).T, np.angle(pairs) * abs(pairs), None)[0]
-
-
-def isolated(problem: Problem, sizes: Array, ratio: float) -> Indices:
-    """Return the readings whose size is this many times that of all four neighbours."""
-    padded = np.pad(_on_frames(problem, sizes), ((0, 0), (1, 1), (1, 1)))
-    sides = padded[:, 2:, 1:-1], padded[:, :-2, 1:-1], padded[:, 1:-1, 2:], padded[:, 1:-1, :-2]
-    around = np.maximum.reduce(sides).ravel()[problem.positions]
-    return np.flatnonzero(sizes > ratio * np.maximum(around, sizes.mean() / ratio) + TINY)
 
 
 def _on_frames(problem: Problem, values: Array) -> Array:
