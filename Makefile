@@ -12,7 +12,7 @@ SEED ?= 0
 RELEASE := 53bbc65
 PEERS := solvephase==0.2.0 cohere-core==4.5.4
 
-.PHONY: demo test rates lint gate bench headline peers priors diffraction recovery instrument paper limits fuzz native sanitize clean
+.PHONY: demo test rates lint gate bench headline peers priors diffraction optics recovery instrument paper limits fuzz native sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -67,6 +67,10 @@ diffraction: $(VENV)/installed
 	$(TIMED) $(BIN)/python -m bench.fourier
 	$(TIMED) $(BIN)/python -m bench.objects
 	$(TIMED) $(BIN)/python -m bench.crystals
+
+optics: $(VENV)/installed
+	for study in holograms wavefronts strained; do \
+		OPENBLAS_NUM_THREADS=1 $(TIMED) $(BIN)/python -m bench.$$study || exit; done
 
 recovery: $(VENV)/installed
 	$(BIN)/python -m bench.recovery

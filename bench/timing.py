@@ -89,3 +89,9 @@ def machine():
         "blas": "; ".join(blas),
         "load": os.getloadavg()[0],
     }
+
+
+def timed(function, *arguments, **options):
+    """What one call returns, and its seconds."""
+    began = perf_counter()
+    return function(*arguments, **options), perf_counter() - began

@@ -20,6 +20,7 @@ from bench.gate.cases import Trial, dense, gaussian, large, on
 from bench.headline import FRESH
 from bench.kinds import spoil
 from bench.matrices import DATA
+from bench.peers import pupils
 from bench.peers.solvers import cohere, flow, ours, projections
 from grahtp import problems
 from grahtp.methods import PUBLISHED
@@ -120,6 +121,8 @@ def main(pattern=""):
             found.append(row)
     if not pattern:
         tables.write("peers", found)
+    if re.search(pattern, "pupils"):
+        pupils.main()
 
 
 if __name__ == "__main__":

@@ -72,9 +72,13 @@ class ZernikeRegression(Estimator):
 
     def refine(self, candidate: Candidate) -> Iterator[Fit]:
         pupil = self._started(candidate)
+        if self.outcomes:  # an apodisation may hide a wrong rim, so later starts hold it at first
+            pupil.descend(ROUGH_GAIN, FIRST_DAMPING)
         for name in self.groups:
             pupil.free[self.model.places[name]] = True
         pupil.descend(ROUGH_GAIN, FIRST_DAMPING)
+        if pupil["distance"] < -1:  # with z reversed, the twin has the same images
+            (pupil := pupil.twin(reverses_z=True)).renew_matrix()
         rough = pupil["phase"]
         outcome = next((one for one in self.outcomes if norm(one.rough - rough) < SAME_PHASE), None)
         if outcome is None:
@@ -146,7 +150,8 @@ class ZernikeRegression(Estimator):
         variances = fit.variances(correlated)[fit.model.places["phase"]]
         are_noise = not correlated and chi_squared <= most_chi_squared(found)
         # A strong wavefront forms its images by rays, and a misfit then implies a share of it.
-        model_error = math.sqrt(ABSORBED_MISFIT) * structured * max(norm(fit["phase"][2:]), 1)
+        structured *= max(norm(fit["phase"][2:]), 1)
+        model_error = math.sqrt(ABSORBED_MISFIT) * structured
         residuals = Residuals(chi_squared, are_noise, correlated, model_error=model_error)
         noise = float(variances.sum())
         errors = Errors(noise * power(found.estimate.values), noise)

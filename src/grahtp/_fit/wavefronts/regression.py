@@ -150,14 +150,17 @@ class PupilFit:
         state = self.residual, self["background"].item(), self.likelihood, self.intensity.clip(0)
         return Regression(self.estimate(), *state, self.misfit, int(self.free.sum()))
 
-    def twin(self) -> "PupilFit":
-        """Return the turned and conjugated pupil that has the same image at the mean z."""
+    def twin(self, reverses_z: bool = False) -> "PupilFit":
+        """Return the turned and conjugated pupil that has the same image at the mean z, or at
+        every z if their sign is reversed too."""
         other, maps = copy.copy(self), self.model.maps[: self.model.terms - 1]
         unknowns = self.unknowns.copy()
         unknowns[: len(maps)] *= -np.sign(np.sum(maps * maps[:, ::-1], axis=1))
         inside, defocus = self.model.aperture > 0, self.model.maps[len(maps)]
         shapes = np.r_[maps, np.ones((1, len(defocus)), "f")][:, inside].T
-        if self.model.z.sum():
+        if reverses_z:
+            unknowns[self.model.places["distance"]] = -2 - self["distance"]
+        elif self.model.z.sum():
             unknowns[: len(maps)] -= (
                 2 * self.model.z.mean() * np.linalg.lstsq(shapes, defocus[inside], None)[0][:-1]
             )
