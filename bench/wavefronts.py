@@ -108,7 +108,8 @@ def draw():
     terms.set(
         title="Zernike terms", xlabel="Noll's index", ylabel="radians rms", xticks=range(4, 23, 3)
     )
-    terms.legend()
+    terms.set_ylim(top=1.7 * coef[3:].max())
+    terms.legend(loc="upper left", ncols=2, fontsize=8)
     figures.save(figure, "wavefront", legend=False)
 
 

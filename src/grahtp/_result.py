@@ -123,7 +123,8 @@ class Result:
     Attributes
     ----------
     x : the signal, in the shape that the basis or the operator gives it, else (n,)
-    coef, support : the flat sparse vector, and the sorted indices of its nonzeros
+    coef, support : the flat sparse vector, and the sorted indices of its nonzeros. For a wavefront,
+        `coef` holds the Zernike terms.
     success : whether all the checks have passed
     status, message : why the solve stopped, and what to try next
     residual : the norm of the fitted readings less y, over that of y, for the readings in use
@@ -139,7 +140,8 @@ class Result:
     reconstructions : for an extended object, the aligned results of the independent starts that
         agree, each in the shape of `x`, which is their mean; else None
     checks : the seven `Check`s of the verdict, in order; empty if an earlier release saved this
-    strategy : what ran: "sparse", "dense", "image", "object", "crystal", or a method's name
+    strategy : what ran: "sparse", "dense", "image", "object", "crystal", "hologram", "wavefront",
+        or a method's name
     fitted : the terms of the instrument that were fitted, by name, with their values in the units
         of the readings; empty for the plain model. docs/instrument.md describes each one.
     modes : if there are several, all modes in the shape of `x`, the strongest first; else None

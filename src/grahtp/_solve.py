@@ -59,9 +59,9 @@ def solve(
     s : at most this many nonzeros; None finds the number from the data
     method : "auto", "grahtp", "htp", "ht-newton", "copram", "sparta", "thwf", or a method object
         such as ``GraHTP(step=0.1)``. A published method refuses options its paper does not have.
-    prior : what x is like: "sparse", "dense", "image", "compact" (an object in an empty field), or
-        an object of `grahtp.priors`. s is short for Sparse(s). With neither, x is taken for sparse
-        unless the readings show it to be dense.
+    prior : what x is like: "sparse", "dense", "image", "compact" (an object in an empty field),
+        "wavefront" (the default for a FocalStack), or an object of `grahtp.priors`. s is short for
+        Sparse(s). With neither, x is taken for sparse unless the readings show it to be dense.
     support : where the sparse vector may be nonzero: a boolean mask in its shape, or flat indices
     signal : "real", "complex" or "nonnegative", said of the sparse vector; None is complex if A is,
         or if the readings demand it
@@ -75,8 +75,8 @@ def solve(
         mask on it, or on sigma, leaves readings out.
     fit_background : the same as fit="background"
     fit : the terms of the instrument to fit. "auto" fits those that the readings demand. A name or
-        a tuple of names also forces those: "background", "reference", "power", "blur", "modes" or
-        "complex". With "none", alone or in the tuple, no further term enters.
+        a tuple of names also forces those: "background", "reference", "power", "blur", "modes",
+        "complex" or "distance". With "none", alone or in the tuple, no further term enters.
     reference : a known field that is added to A @ x, one value or one for each row. x is then the
         scattered field alone, and its global phase is fixed.
     detector : a nonnegative matrix or operator of shape (len(y), rows of A), which sums the

@@ -8,6 +8,7 @@ import pywt.data
 from helpers import count, holds
 from scipy import ndimage
 
+from bench import strained
 from grahtp import Status, metrics, problems, solve, solve_many
 from grahtp.cli import main
 from grahtp.priors import Compact
@@ -253,3 +254,10 @@ def test_the_measured_ring(data, effort):
 
     effort(0.12)
     assert holds(trial, rate=0.98, trials=30)
+
+
+@pytest.mark.parametrize("strain", strained.STRAINS)
+def test_a_strongly_strained_crystal_is_found(strain, rng):
+    y, x = strained.crystal(rng, strain, 32)
+    result = strained.solved(y)
+    assert result.success and strained.error(result.x, x) < 0.05

@@ -30,6 +30,7 @@ SIMILAR_ROWS_RATIO = 5  # the largest ratio of two rows' energies
 # A large matrix is not random if a sample shows this correlation, five times that of chance.
 MOST_OVERLAP, OVERLAP_ROWS, OVERLAP_COLUMNS = 0.35, 256, 12
 RIPPLE = 0.15  # the median share by which the edges of a propagator may change a plane wave
+MOST_WAVE_GAIN = 4  # over that of a point, of whose light a frame may miss a part
 CHANCE_MARGIN = 10  # in chi-squared, added to the expected maximum of n values
 
 
@@ -107,7 +108,11 @@ class Diagnostics:
             return True
         if A.traits.diffraction or A.traits.remote or not (A.is_complex and A.takes_complex):
             return False
-        return _is_even(abs(self.plane_wave)) and _is_even(A.backward(self.plane_wave))
+        (m, n), wave = A.shape, self.plane_wave
+        if not (_is_even(abs(wave)) and _is_even(abs(A.backward(wave)))):
+            return False
+        # A matrix with a positive mean is even too, but amplifies a constant far more than a point.
+        return bool(power(wave).mean() < MOST_WAVE_GAIN * max(n / m, 1) * A.gains[1].sum())
 
     @lazy
     def is_heavy_tailed(self) -> bool:

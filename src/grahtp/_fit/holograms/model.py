@@ -47,10 +47,11 @@ class Hologram:
         if setup.support is not None:
             self.allowed = self.placed(np.ones(problem.space.n, np.float32))
 
-        # The squared norm of A, which a plane wave attains, and that of one column.
+        # The squared norms of one column and of A, to which each plane of x adds.
         self.plane_wave = diagnostics_of(setup.given).plane_wave.reshape(self.layout)
         self.column_energy = float(setup.given.gains[1].mean()) * self.A.shape[0]
-        self.gain = max(norm(self.plane_wave) ** 2 / setup.n, self.column_energy)
+        self.gain = self.column_energy * max(setup.n / self.A.shape[0] * layout.frames, 1)
+        self.gain = max(self.gain, norm(self.plane_wave) ** 2 / setup.n)
 
         free = setup.terms.fittable
         self.y, self.ceiling = self._on_frames(problem.y), problem.positions[problem.at_ceiling]
@@ -265,12 +266,17 @@ class Hologram:
 
 
 def _image_shape(hologram: Hologram) -> Shape:
-    """Return the shape of x behind the user's operator. A flat one is taken to be like a frame, or
-    else square. That only decides which pixels count as neighbours."""
-    setup, frame = hologram.problem.setup, hologram.layout[1:]
-    shapes = setup.signal_shape, frame, (math.isqrt(setup.n),) * 2
-    fitting = (one for one in shapes if math.prod(one) == setup.n and len(squeezed(one)) > 1)
-    return next(fitting, (1, setup.n))
+    """Return the shape of x behind the user's operator. A flat one is taken to have planes like a
+    frame, or else square ones. That only decides which pixels count as neighbours."""
+    setup, frame = hologram.problem.setup, squeezed(hologram.layout[1:])
+    if len(squeezed(setup.signal_shape)) > 1:
+        return setup.signal_shape
+    square = (math.isqrt(min(setup.given.shape)),) * 2
+    for plane in frame, square:
+        planes, left = divmod(setup.n, math.prod(plane))
+        if len(plane) == 2 and not left:
+            return plane if planes == 1 else (planes, *plane)
+    return 1, setup.n
 
 
 def _polynomials(side: int, degree: int) -> Array:
