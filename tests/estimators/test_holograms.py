@@ -155,7 +155,7 @@ def test_a_weak_phase_object_beats_averaged_projections(prior, rng):
 @pytest.mark.parametrize("prior", ["dense", "image"])
 def test_extended_priors_work_behind_a_users_propagator(prior, rng):
     y, phase = specimen(rng, HEIGHTS, 64, grain=2, periodic=True)
-    result = solve(own_propagator(HEIGHTS, 64), y, prior=prior)
+    result = solve(own_propagator(HEIGHTS, 64), y.ravel() if prior == "dense" else y, prior=prior)
     assert result.success and phase_error(result.x, phase) < 0.2
 
 
@@ -199,3 +199,8 @@ def test_a_matrix_with_a_positive_mean_is_no_propagator(rng):
     masks, x = rng.integers(0, 2, (900, 100)).astype(complex), 1 + 0.3 * rng.standard_normal(100)
     result = solve(masks, abs(masks @ x) ** 2, prior="dense", signal="real")
     assert result.strategy == "dense" and grahtp.metrics.relative_error(result.x, x) < 1e-9
+
+
+def test_one_frame_leaves_an_extended_specimen_open(rng):
+    y, _ = specimen(rng, [200], 64)
+    assert not solve(Propagation(64, PIXEL, WAVELENGTH, 200), y, prior="dense").success

@@ -30,6 +30,7 @@ from grahtp.sensing.protocol import scatter
 # come from dust at other depths, from edges outside the frame and from the camera.
 SPECIMEN_SHARE = 0.25
 NOISE_FREE_RESIDUAL = 4e-3  # what the thresholds may leave of exact readings
+MOST_OPEN_SHARE = 0.5  # of the scattered energy, that the readings of a success may leave open
 EXACT_STEPS = 12  # of Gauss-Newton in double precision
 IN_MARGIN = "Objects outside the frame were allowed for."
 PISTON = "No hologram shows the mean phase of a specimen, so its median was set to 0."
@@ -87,9 +88,9 @@ class HologramEstimator(Estimator):
         problem, nats = self.problem, evidence(self.problem, found)
         chi_squared = reduced_chi_squared(problem, found) if found.likelihood.level else 0.0
         # Neighbouring readings that miss alike are an error, relative to what the fit explains.
-        amplitude = np.sqrt(found.intensity)
-        serial = serial_misfit(problem, found) * norm(amplitude) ** 2
-        model_error = math.sqrt(SPECIMEN_SHARE * serial / (amplitude.var() * len(amplitude) + TINY))
+        fringes = (abs(self.fields) - abs(self.hologram.reference)).var(dtype=float)
+        serial = serial_misfit(problem, found) * found.intensity.mean()
+        model_error = math.sqrt(SPECIMEN_SHARE * serial / (fringes + TINY))
         are_noise = not serial and chi_squared <= most_chi_squared(found)
         residuals = Residuals(chi_squared, are_noise, serial > 0, model_error=model_error)
         noise = variance * found.size / (scattered + TINY)
@@ -197,4 +198,7 @@ class ExtendedSpecimen(HologramEstimator):
         reference = hologram.reported_reference
         found = hologram.regression(estimate, self.fields, solution.freedom, reference)
         variance = solution.variance + solution.moved**2 / found.size
-        return self.with_statistics(found, variance, norm(values) ** 2)
+        fit = self.with_statistics(found, variance, norm(values) ** 2)
+        # Without a reference the error is relative to the whole field, and so is always small.
+        is_open = hologram.unscattered and variance > MOST_OPEN_SHARE * scattered.var()
+        return fit._replace(spare_readings=0) if is_open else fit

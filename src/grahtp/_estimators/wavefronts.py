@@ -31,7 +31,7 @@ ROUGH_GAIN, FINAL_GAIN = 30, 0.3  # the chi-squared of two steps, at which a des
 FIRST_DAMPING = 0.1
 SEED_SIZES = 0.05, 1.0, 0.5, 1.5  # the rms phase of the starts in turn; a flat one may be a saddle
 SEED_TERMS = 15
-SAME_PHASE = 0.03  # radians rms, within which two first descents would be refined alike
+SAME_WAVEFRONT = 0.03  # radians rms, within which two first descents would be refined alike
 # Structured misfits of the amplitudes. Under the first, one start is enough. A fit with over the
 # second is not worth refining.
 CLOSE_MISFIT, HOPELESS_MISFIT = 0.05, 0.3
@@ -80,7 +80,9 @@ class ZernikeRegression(Estimator):
         if pupil["distance"] < -1:  # with z reversed, the twin has the same images
             (pupil := pupil.twin(reverses_z=True)).renew_matrix()
         rough = pupil["phase"]
-        outcome = next((one for one in self.outcomes if norm(one.rough - rough) < SAME_PHASE), None)
+        outcome = next(
+            (one for one in self.outcomes if norm(one.rough - rough) < SAME_WAVEFRONT), None
+        )
         if outcome is None:
             is_close = self._structured(pupil.regression()) < HOPELESS_MISFIT
             outcome = self._judged(self._refined(pupil) if is_close else pupil, rough)

@@ -340,9 +340,10 @@ class Problem:
             return False
         if not (diagnostics := diagnostics_of(setup.given)).is_propagator:
             return False
-        if terms.reference is None or self.prior.family in ("sparse", "object"):
+        if not terms.has_reference or self.prior.family in ("sparse", "object"):
             return True
-        reference = np.broadcast_to(terms.reference, diagnostics.plane_wave.shape)
+        constant = np.ones(diagnostics.plane_wave.shape)
+        reference = constant if terms.reference is None else constant * terms.reference
         overlap = abs(np.vdot(diagnostics.plane_wave, reference)) / norm(diagnostics.plane_wave)
         return bool(overlap > IN_LINE_CORRELATION * norm(reference))
 

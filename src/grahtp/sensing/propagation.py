@@ -114,9 +114,9 @@ class Propagation(Sensing):
             quadrant = np.exp(-1j * k * z * sines / (1 + np.emath.sqrt(1 - sines)))
         quadrant = quadrant.conj() if path < 0 else quadrant
         folded = (np.minimum(np.arange(side), side - np.arange(side)) for side in self.grid)
-        whole = quadrant.astype(np.result_type(kind, 1j, "F")).take(next(folded), 0)
-        whole = whole.take(next(folded), 1)
-        return fft.fft2(whole) if is_sampled else whole
+        unfolded = quadrant.astype(np.result_type(kind, 1j, "F")).take(next(folded), 0)
+        unfolded = unfolded.take(next(folded), 1)
+        return fft.fft2(unfolded) if is_sampled else unfolded
 
     @lazy
     def _convolution(self) -> "Convolution":

@@ -195,11 +195,11 @@ def _plug_and_play(hologram: Hologram, x: Array, variance: float) -> Array:
     for count in range(DENOISER_ROUNDS):
         mending = hologram.misses(hologram.fields(ahead))[1]
         moved = ahead + hologram.backward(mending) / np.float32(hologram.gain)
-        whole = hologram.vector(moved) + hologram.unscattered
-        size = norm(whole) + TINY
+        total = hologram.vector(moved) + hologram.unscattered
+        size = norm(total) + TINY
         space = problem.space._replace(unit=size * math.sqrt(problem.unit))
         each = np.array([space.parts * variance / size**2 + 1e-12 / space.n], np.float32)
-        stack = (whole.real / size).astype("f") if problem.real else (whole / size).astype("F")
+        stack = (total.real / size).astype("f") if problem.real else (total / size).astype("F")
         mean = problem.prior.posterior(space, stack[None], each, space.n).mean[0] * size
         moved[hologram.inside] = (hologram.placed(mean) - hologram.unscattered)[hologram.inside]
         ahead, x = moved + np.float32(count / (count + 3)) * (moved - x), moved

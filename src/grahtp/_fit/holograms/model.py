@@ -1,6 +1,4 @@
-"""In-line holograms as amplitudes in single precision, with the terms that they can show.
-
-    y = power |reference + A x|^2 + background
+"""The products of a specimen with the operator of its holograms, and its place in the problem.
 
 Behind a `Propagation`, x covers a margin around the frame too. The objects there cast their fringes
 into the frame, and would otherwise be taken for objects inside it.
@@ -9,114 +7,45 @@ into the frame, and would otherwise be taken for objects inside it.
 import math
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
-from grahtp._fit.fit import Regression
-from grahtp._fit.joint.jacobian import inverse_of_gram
-from grahtp._fit.noise import likeliest
-from grahtp._fit.residuals import SIGNIFICANT
-from grahtp._fit.terms import significance
+from grahtp._fit.holograms.frames import Frames
 from grahtp._problem.budget import Budget
-from grahtp._problem.detector import quantile
-from grahtp._problem.terms import Background, Distance, Instrument, Power, Reference, Term
-from grahtp._types import TINY, Array, Estimate, Indices, NotFinite, Shape, norm, power, squeezed
-from grahtp.sensing.diagnostics import diagnostics_of
+from grahtp._problem.setup import Setup
+from grahtp._types import TINY, Array, Estimate, NotFinite, Shape, norm, squeezed
 from grahtp.sensing.protocol import Sensing, scatter
 
-ILLUMINATION_DEGREE = 4  # of a polynomial, which follows a Gaussian beam that falls to a third
-LEAST_POWER = 0.05  # a factor on a reading; the fit of a dark frame may ask for less
-# Beside a fitted reference, a background enters from this share of its intensity. The thresholds on
-# x bias it by about the second share of itself.
-NOTABLE_BACKGROUND, BACKGROUND_BIAS = 0.08, 0.2
-CALLS_PER_ROUND = 30  # for the budget
+CALLS_PER_GRADIENT = 30  # for the budget
 
 
-class Hologram:
-    """It is changed in place as the terms are refitted. Fields have the shape (frames, ...)."""
-
-    correction = 0.0  # to the distance
+class Hologram(Frames):
+    """The frames with their operator. A specimen is an image of `shape`, of which x is `inside`."""
 
     def __init__(self, budget: Budget, is_sparse: bool) -> None:
-        self.budget, self.problem = budget, (problem := budget.problem)
-        setup, layout, self.is_sparse = problem.setup, problem.layouts[1], is_sparse
-        self.optics, self.layout = setup.given.traits.propagation, (layout.frames, *layout.frame)
+        super().__init__(problem := budget.problem, is_sparse)
+        self.budget, setup = budget, problem.setup
+        self.optics = setup.given.traits.propagation
         self.A: Sensing = self.optics.extended() if self.optics else setup.given
-        self.shape = self.A.signal_shape if self.optics else _image_shape(self)
+        self.shape = self.A.signal_shape if self.optics else _image_shape(setup, self.layout[1:])
         self.inside = tuple(map(slice, setup.given.signal_shape if self.optics else self.shape))
         self.allowed: Array | None = None
         if setup.support is not None:
             self.allowed = self.placed(np.ones(problem.space.n, np.float32))
 
         # The squared norms of one column and of A, to which each plane of x adds.
-        self.plane_wave = diagnostics_of(setup.given).plane_wave.reshape(self.layout)
         self.column_energy = float(setup.given.gains[1].mean()) * self.A.shape[0]
-        self.gain = self.column_energy * max(setup.n / self.A.shape[0] * layout.frames, 1)
+        self.gain = self.column_energy * max(setup.n / self.A.shape[0] * self.layout[0], 1)
         self.gain = max(self.gain, norm(self.plane_wave) ** 2 / setup.n)
-
-        free = setup.terms.fittable
-        self.y, self.ceiling = self._on_frames(problem.y), problem.positions[problem.at_ceiling]
-        self.leave_out(np.flatnonzero(~problem.inliers))
-        self.fits_reference = setup.terms.reference is None
-        self.has_reference = problem.prior.sparse or setup.terms.has_reference
-        # A sparse specimen cannot take up a wrong level of the readings, nor uneven light.
-        takes_level = is_sparse and not self.fits_reference and "background" in free
-        self.fits_background = setup.fit_background or takes_level
-        self.fits_power = "power" in free and (is_sparse or layout.frames > 1)
-        degree = ILLUMINATION_DEGREE * (is_sparse and len(layout.frame) == 2)
-        self.shapes = [_polynomials(side, degree) for side in layout.frame]
-        self.background, self.power = 0.0, np.ones((layout.frames, *[1] * len(layout.frame)), "f")
-        self._start_terms()
-
-    def _start_terms(self) -> None:
-        """Set the terms from the medians of the frames, which an empty field would give."""
-        problem, used = self.problem, self.trust > 0
-        levels = np.array([_median(y[mask]) for y, mask in zip(self.y, used, strict=True)])
-        if self.fits_power:
-            self.power *= np.maximum(levels / levels.mean(), LEAST_POWER).reshape(self.power.shape)
-        if (known := problem.setup.terms.reference) is None:
-            # Without a reference term, the plane wave is a part of x, and has its phase in A.
-            known = np.ones(1) if self.has_reference else self.plane_wave
-            known = known * math.sqrt(levels.mean() / power(known).mean() * problem.unit)
-        known = known.reshape(self.layout if known.size > 1 else ()) / math.sqrt(problem.unit)
-        self.reference = known.astype(np.complex64)
-        if self.fits_background and not self.fits_reference:
-            self.background = float(levels.mean() - _median(power(self.reference).ravel()))
-        self._correct()
-
-    def leave_out(self, aside: Indices) -> None:
-        """Give no weight to these of the readings in use, and the user's weights to the others."""
-        weights, self.aside = self.problem.weights, aside
-        trust = np.ones(len(self.problem.y)) if weights is None else weights / np.median(weights)
-        trust[aside] = 0
-        self.weigh(self._on_frames(np.sqrt(np.minimum(trust, 1))))
-
-    def weigh(self, trust: Array) -> None:
-        """Set the factor on the miss of each amplitude, which is at most 1."""
-        self.trust, self.count, self.is_even = trust, norm(trust) ** 2, trust.min() == 1
-
-    # ---- The misfit of the amplitudes. ----
 
     def fields(self, x: Array, factor: complex = 1.0) -> Array:
         """Return the total fields for the specimen `factor * x`."""
-        self.budget.charge(2 * self.budget.product, CALLS_PER_ROUND)
+        self.budget.charge(2 * self.budget.product, CALLS_PER_GRADIENT)
         self.budget.monitor.check()
         scattered = self.A.forward(x.ravel()).reshape(self.layout)
         scattered = scattered if factor == 1 else scattered * np.complex64(factor)
         return np.add(scattered, self.reference, dtype=np.complex64)
 
-    def misses(self, fields: Array) -> tuple[Array, Array]:
-        """Return the weighted misses of the amplitudes, and the fields that would cancel them."""
-        amplitude = np.maximum(abs(fields), np.float32(1e-15))
-        miss = self.amplitude - amplitude
-        miss.flat[self.ceiling] = np.maximum(miss.flat[self.ceiling], 0)  # which are only bounds
-        if self.is_even:
-            return miss, fields * (miss / amplitude)
-        return miss * self.trust, fields * (miss * self.trust**2 / amplitude)
-
     def backward(self, fields: Array) -> Array:
         return np.asarray(self.A.backward(fields.ravel()), np.complex64).reshape(self.shape)
-
-    # ---- The terms. ----
 
     @property
     def plane_level(self) -> complex:
@@ -133,77 +62,8 @@ class Hologram:
     def reported_reference(self) -> complex | None:
         return complex(self.reference) if self.has_reference and self.fits_reference else None
 
-    def refit_terms(self, fields: Array, holds_reference: bool = False) -> None:
-        """Take one step on each term, by regressing the misses of the intensities on it."""
-        intensity = power(fields)
-        fitted = intensity * self.power
-        miss = (self.y - fitted - np.float32(self.background)) * self.trust**2
-        miss.flat[self.ceiling], level = 0, float(fitted.mean(dtype=float)) + TINY
-        if self.fits_background:
-            step = float(miss.sum(dtype=float)) / self.count
-            if self.fits_reference:  # which takes the mean, so only the nonlinearity is left
-                step = self._background_beside_reference(fields)[0] - self.background
-            self.background += step
-            miss -= np.float32(step) * self.trust**2
-        if self.fits_reference and (self.fits_background or not holds_reference):
-            change = float(miss.sum(dtype=float)) / self.count / level
-            self.reference = self.reference * np.float32(max(1 + change, LEAST_POWER) ** 0.5)
-        if self.fits_power:
-            step = (
-                self._smooth(miss) * self.power / np.maximum(self._smooth(fitted), LEAST_POWER**2)
-            )
-            self.power = np.clip(self.power + (step - step.mean()), LEAST_POWER, 1 / LEAST_POWER)
-        self._correct()
-
-    def admits_background(self, fields: Array) -> bool:
-        """Fit a background from now on if the readings show one beside a fitted reference."""
-        if self.fits_background or "background" not in self.problem.setup.terms.optional:
-            return False
-        level, deviation = self._background_beside_reference(fields)
-        self.fits_background = level > max(SIGNIFICANT * deviation, NOTABLE_BACKGROUND * self.level)
-        return self.fits_background
-
-    def _background_beside_reference(self, fields: Array) -> tuple[float, float]:
-        """Return the background at which the scattered intensity has the right size beside its
-        interference with the reference, and its error. It is at most the darkest reading."""
-        own, total = power(fields - self.reference) * self.power, power(fields) * self.power
-        rows = np.stack([self.trust, total - self.level * self.power - own, own, self.y - total])
-        rows[1:] *= self.trust
-        sums = np.einsum("ik,jk->ij", *[rows.reshape(4, -1)] * 2, dtype=float)
-        inverse, contrast = inverse_of_gram(sums[:3, :3]), self.level * np.array([0, -2, 1])
-        variance = max(sums[3, 3] - sums[3, :3] @ inverse @ sums[3, :3], 0) / self.count
-        darkest = max(float(self.y[self.trust > 0].min()), 0.0)
-        level = np.clip(self.background + contrast @ inverse @ sums[3, :3], 0, darkest)
-        return float(level), min(math.sqrt(variance * contrast @ inverse @ contrast), darkest)
-
-    @property
-    def level(self) -> float:
-        """The mean intensity of the reference."""
-        return float(power(self.reference).mean())
-
-    def scale_variance(self, fields: Array) -> float:
-        """Return the squared relative error of x that the background leaves. A negative one is no
-        stray light, but makes up for too strong a reference."""
-        if not (self.fits_background and self.fits_reference):
-            return (min(self.background, 0.0) / self.level) ** 2
-        deviation = self._background_beside_reference(fields)[1]
-        return ((deviation + BACKGROUND_BIAS * self.background) / self.level) ** 2
-
     def refocus(self, correction: float) -> None:
         self.correction, self.A = correction, self.optics.extended(correction)
-
-    def _smooth(self, frames: Array) -> Array:
-        """Return the projection of each frame onto the shapes that the illumination may have."""
-        if self.shapes[0].shape[1] == 1:
-            return frames.mean(axis=tuple(range(1, frames.ndim)), keepdims=True)
-        rows, columns = self.shapes
-        degrees = np.add.outer(range(rows.shape[1]), range(columns.shape[1]))
-        return rows @ ((rows.T @ frames @ columns) * (degrees <= ILLUMINATION_DEGREE)) @ columns.T
-
-    def _correct(self) -> None:
-        self.amplitude = np.sqrt(np.maximum(self.y - np.float32(self.background), 0) / self.power)
-
-    # ---- Conversions to and from the problem. ----
 
     def placed(self, vector: Array) -> Array:
         """Return a vector of the problem as an image, with zeros in the margin."""
@@ -227,63 +87,13 @@ class Hologram:
             raise NotFinite("the fit of the hologram has diverged")
         self.budget.monitor.record(estimate._replace(values=values), residual)
 
-    def regression(
-        self, estimate: Estimate, fields: Array, unknowns: float, reference: complex | None
-    ) -> Regression:
-        """Return a fit under its likeliest noise model, with the terms that are significant."""
-        problem, forced = self.problem, self.problem.setup.terms.forced
-        intensity, factors = power(fields) * self.power, self.power
-        intensity = self._in_use(intensity).astype(float)
-        found = Regression(estimate, 0.0, self.background, problem.squares, intensity, 0, unknowns)
-        model = likeliest(problem, found, np.union1d(self.aside, problem.at_ceiling))[0]
-        misfit, _, slope = model.linearise(intensity, self.background)
-        miss, y = map(model.in_use, (intensity + self.background - problem.y, problem.y))
-        found = found._replace(residual=norm(miss) / norm(y), likelihood=model, misfit=misfit)
 
-        def is_needed(name: str, effect: Array | float, degrees: int) -> bool:
-            level = max(misfit / found.spare, float(np.finfo("f").resolution) ** 2 * 100)
-            chi_squared = norm(effect * slope) ** 2 / level
-            return name in forced or significance(name, chi_squared, degrees, found) > 1
-
-        terms: list[Term] = [] if reference is None else [Reference(np.array([reference], complex))]
-        degrees = len(factors) * math.prod(shape.shape[1] for shape in self.shapes) - 1
-        if is_needed("power", self._in_use((factors - 1) * power(fields)), degrees):
-            terms.append(Power.of(factors.astype(float).squeeze()))
-        if is_needed("background", self.background, 1):
-            terms.append(Background(self.background))
-        else:
-            found = found._replace(intensity=np.abs(intensity + self.background), background=0.0)
-        terms += [Distance(self.correction)] * ("distance" in forced)
-        return found._replace(instrument=Instrument().with_terms(*terms))
-
-    def _on_frames(self, values: Array) -> Array:
-        rows, values = self.problem.rows, values.astype(np.float32)
-        values = values if rows is None else scatter(values, rows, self.A.shape[0])
-        return values.reshape(self.layout)
-
-    def _in_use(self, frames: Array) -> Array:
-        return frames.ravel() if self.problem.rows is None else frames.ravel()[self.problem.rows]
-
-
-def _image_shape(hologram: Hologram) -> Shape:
+def _image_shape(setup: Setup, frame: Shape) -> Shape:
     """Return the shape of x behind the user's operator. A flat one is taken to have planes like a
-    frame, or else square ones. That only decides which pixels count as neighbours."""
-    setup, frame = hologram.problem.setup, squeezed(hologram.layout[1:])
+    frame. That only decides which pixels count as neighbours."""
     if len(squeezed(setup.signal_shape)) > 1:
         return setup.signal_shape
-    square = (math.isqrt(min(setup.given.shape)),) * 2
-    for plane in frame, square:
-        planes, left = divmod(setup.n, math.prod(plane))
-        if len(plane) == 2 and not left:
-            return plane if planes == 1 else (planes, *plane)
-    return 1, setup.n
-
-
-def _polynomials(side: int, degree: int) -> Array:
-    """Return orthonormal polynomials on the pixels of one axis, one in each column."""
-    places = np.linspace(-1, 1, side)
-    return np.linalg.qr(legvander(places, min(degree, side - 1)))[0].astype(np.float32)
-
-
-def _median(values: Array) -> float:
-    return max(quantile(values, 0.5), TINY**0.25) if len(values) else 1.0
+    planes, left = divmod(setup.n, math.prod(frame))
+    if len(frame) != 2 or left:
+        return 1, setup.n
+    return frame if planes == 1 else (planes, *frame)

@@ -29,16 +29,16 @@ def started(model: PupilModel, phases: Array | None, is_tilted: bool) -> PupilFi
     sizes = abs(y - dark) + deviation
     hot = isolated(problem, sizes, np.flatnonzero(sizes > sizes.mean()), HOT_RATIO)
     aside = np.union1d(problem.at_ceiling, hot)
-    light = y - dark
-    light[aside] = np.minimum(light[aside], np.delete(light, aside).max())
-    floor = FLOOR_DEVIATIONS * deviation + FLOOR_OF_MEAN * abs(light.mean()) + TINY**0.25
-    frames = _on_frames(problem, np.maximum(light - floor, 0) + TINY)
+    excess = y - dark
+    excess[aside] = np.minimum(excess[aside], np.delete(excess, aside).max())
+    floor = FLOOR_DEVIATIONS * deviation + FLOOR_OF_MEAN * abs(excess.mean()) + TINY**0.25
+    frames = _on_frames(problem, np.maximum(excess - floor, 0) + TINY)
 
     unknowns, free = np.zeros(model.size), np.zeros(model.size, bool)
     unknowns[: 0 if phases is None else len(phases)] = phases
     if not is_tilted:
         unknowns[:2] = _tilts(model, frames.sum(axis=0))
-    sums = np.maximum(_on_frames(problem, light).sum(axis=(1, 2)), frames.sum(axis=(1, 2)))
+    sums = np.maximum(_on_frames(problem, excess).sum(axis=(1, 2)), frames.sum(axis=(1, 2)))
     unknowns[places["power"]], unknowns[places["background"]] = np.log(sums + floor), dark
     free[places["phase"]] = free[places["power"]] = True
     free[places["background"]] = has_background
