@@ -55,7 +55,7 @@ def test_a_term_is_restored_from_its_report(rng, shape):
     for name, term in point.instrument.fitted.items():
         again = without_effect(point.problem, name).restored(term.reported(7.0), 7.0)
         assert_allclose(again.reported(7.0), term.reported(7.0))
-        assert_allclose(again.apply(point.intensity), term.apply(point.intensity))
+        assert_allclose(point.but(None, point.instrument.with_terms(again)).misfit, point.misfit)
 
 
 @pytest.mark.parametrize("width", [0.3, 0.8, 2])
