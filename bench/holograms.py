@@ -1,6 +1,6 @@
 """In-line holograms beside the usual scripts. Writes docs/results/hologram*.csv and a figure.
 
-The constants were set on seeds below TUNED, and on the measured beads. Holograms are simulated
+The constants were set on other problems, and on the measured beads. Holograms are simulated
 without grahtp, on a wider grid unless they are called periodic. Lengths are in micrometres.
 """
 

@@ -1,6 +1,6 @@
 """Strained crystals beside hybrid input-output. Writes docs/results/strained.csv and a figure.
 
-The constants were set on seeds below TUNED. A crystal is a random polyhedron about a third of the
+The constants were set on other problems. A crystal is a random polyhedron about a third of the
 grid across, and its pattern has 10^8 photons. Found means an error under 0.2.
 """
 

@@ -1,6 +1,6 @@
 """Focal stacks beside a Gauss-Newton script. Writes docs/results/wavefront*.csv and a figure.
 
-The constants were set on seeds below TUNED, and on the measured stack. Stacks are simulated by an
+The constants were set on other problems, and on the measured stack. Stacks are simulated by an
 FFT, with finite pixels, a power that drifts by 10% and a z that is 2% off. An error is the rms of
 terms 4 to 22, in radians. Lengths are in micrometres.
 """

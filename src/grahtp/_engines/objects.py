@@ -26,7 +26,7 @@ REPEATS, RETRIED = 3, 4  # fresh starts with the best recipe; the best starts, w
 RELAXING_NATS = 1.2  # the gain for which a start is worth relaxing further
 SAME_OBJECT = 0.5  # the relative distance within which a start is worth taking further
 STRIPES = 0.05  # the largest structured misfit that stripes leave
-# These were set on the TUNED crystals of bench/strained.py. A mild strain leaves less misfit.
+# These were set on crystals like those of bench/strained.py. A mild strain leaves less misfit.
 STRAINED_THRESHOLD, STRAINED_RUN, STRAINED_MISFIT = 0.3, 240, 0.15
 
 Found = Iterator[Reconstruction]

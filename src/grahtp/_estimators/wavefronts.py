@@ -26,7 +26,7 @@ from grahtp.priors import Wavefront
 from grahtp.sensing.protocol import scatter
 from grahtp.sensing.zernike import orders, terms_up_to
 
-# These were set on the TUNED seeds of bench/wavefronts.py.
+# These were set on problems like those of bench/wavefronts.py.
 ROUGH_GAIN, FINAL_GAIN = 30, 0.3  # the chi-squared of two steps, at which a descent ends
 FIRST_DAMPING = 0.1
 SEED_SIZES = 0.05, 1.0, 0.5, 1.5  # the rms phase of the starts in turn; a flat one may be a saddle

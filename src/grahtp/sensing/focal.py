@@ -81,12 +81,14 @@ class FocalStack(Sensing):
     def forward(self, x: Array) -> Array:
         rows, columns = self.transforms()
         pupils = x.reshape(-1, len(self.wavelengths), 1, *self.aperture.shape) * self._masks()
-        return (rows[:, None] @ pupils @ columns.mT[:, None]).reshape(*x.shape[:-1], -1)
+        return (rows[:, None] @ pupils @ columns.swapaxes(-1, -2)[:, None]).reshape(
+            *x.shape[:-1], -1
+        )
 
     def backward(self, r: Array, real: bool = False) -> Array:
         rows, columns = (matrix.conj()[:, None] for matrix in self.transforms())
         frames = r.reshape(-1, len(self.wavelengths), self.z.size, *self.frame)
-        g = ((rows.mT @ frames @ columns) * self._masks().conj()).sum(axis=2)
+        g = ((rows.swapaxes(-1, -2) @ frames @ columns) * self._masks().conj()).sum(axis=2)
         return (g.real if real else g).reshape(*r.shape[:-1], -1)
 
     def energies(self, w: Array) -> tuple[Array, Array]:

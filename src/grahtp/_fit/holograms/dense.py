@@ -15,7 +15,7 @@ from grahtp._fit.holograms.model import Hologram
 from grahtp._fit.quasi_newton import minimised
 from grahtp._types import TINY, Array, norm, power
 
-# These were set on the TUNED seeds of bench/holograms.py.
+# These were set on problems like those of bench/holograms.py.
 FIRST_RIDGE = 0.01  # of the mean curvature, until a fit shows the spectra
 LEAST_SPECTRAL_RIDGE, MOST_SPECTRAL_RIDGE = 1e-7, 1e3  # the same, as single precision allows
 MOST_SPECTRUM_ROUNDS, STEPS_PER_SPECTRUM = 12, 20

@@ -18,7 +18,7 @@ from grahtp._problem.detector import NORMAL_MEDIAN, quantile
 from grahtp._types import TINY, Array, nonzeros, norm, phase, power
 from grahtp.sensing.protocol import SINGLE
 
-# These were set on the TUNED seeds of bench/holograms.py.
+# These were set on problems like those of bench/holograms.py.
 CONVEX_THRESHOLD, EMPTY_THRESHOLD = 1.5, 4.0  # in deviations of the gradient
 COMPLEX_ALLOWANCE = 0.5  # on both, because noise has a larger modulus in two parts
 FIRST_THRESHOLD, THRESHOLD_DECAY = 0.3, 0.7  # of the largest gradient; in each round

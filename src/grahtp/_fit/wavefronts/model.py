@@ -59,7 +59,7 @@ class PupilModel:
         aliasing = 4 * optics.na * optics.pixel / optics.wavelength
         self.finer = math.ceil(aliasing) if aliasing > MOST_ALIASING else 1
         rows, columns = (matrix.astype(np.complex64) for matrix in optics.transforms(self.finer))
-        self.rows, self.columns = rows, np.ascontiguousarray(columns.mT)
+        self.rows, self.columns = rows, np.ascontiguousarray(columns.swapaxes(-1, -2))
         self.cost = 8.0 * len(self.z) * rows.size * (self.box[1] + columns.shape[1])
         self.lags = [self._lags(side) for side in optics.frame]
 
@@ -89,7 +89,10 @@ class PupilModel:
         (down, *by_down), (across, *by_across) = state.blurs
         per_pixel = self.pupil_gradient(state, weights)
         by_frame = np.where(self.is_phase, *(part @ self.maps.T for part in per_pixel))
-        left, right = weights @ (across @ state.sharp.mT), weights.mT @ (down @ state.sharp)
+        left, right = (
+            weights @ (across @ state.sharp.swapaxes(-1, -2)),
+            weights.swapaxes(-1, -2) @ (down @ state.sharp),
+        )
         by_blur = [
             np.vdot(left.sum(axis=0), first) + np.vdot(right.sum(axis=0), second)
             for first, second in zip(by_down, by_across, strict=True)
@@ -100,7 +103,11 @@ class PupilModel:
     def pupil_gradient(self, state: State, weights: Array) -> tuple[Array, Array]:
         """Return that derivative by the phase and by the log amplitude, for each frame's pupil."""
         unblurred = state.blurs[0][0].T @ weights @ state.blurs[1][0] * (2 * state.powers)
-        back = self.rows.mT @ (unblurred[:, None] * state.fields.conj()) @ self.columns.mT
+        back = (
+            self.rows.swapaxes(-1, -2)
+            @ (unblurred[:, None] * state.fields.conj())
+            @ self.columns.swapaxes(-1, -2)
+        )
         back = back.reshape(state.pupils.shape) * state.pupils
         return -(back.imag * self.ratios).sum(axis=1), back.real.sum(axis=1)
 
