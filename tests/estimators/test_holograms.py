@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import fft, ndimage
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import grahtp
 from bench.holograms import (
@@ -24,6 +24,8 @@ from grahtp._problem.problem import Problem
 from grahtp._problem.readings import Frame
 from grahtp._problem.setup import Setup
 from grahtp.sensing import Propagation
+from grahtp.sensing.convert import as_sensing
+from grahtp.sensing.convolution import widened
 
 SIDE, LEVEL, HEIGHTS = 96, 1000**0.5, np.array([100, 160, 260, 380])
 A = Propagation(SIDE, PIXEL, WAVELENGTH, 400)
@@ -43,12 +45,17 @@ def relative(result, x):
     return error(result.x / result.fitted.get("reference", LEVEL), x)
 
 
-def own_propagator(distances, side):
-    H = kernels(side, PIXEL, WAVELENGTH, distances).astype(complex)
+def own_propagator(distances, side, padding=1):
+    H = kernels(side * padding, PIXEL, WAVELENGTH, distances).astype(complex)
+
+    def filtered(transfer, images):
+        spectra = fft.fft2(images.reshape(-1, side, side), H.shape[1:])
+        return fft.ifft2(transfer * spectra)[:, :side, :side]
+
     return LinearOperator(
-        (H.size, side**2),
-        lambda x: fft.ifft2(H * fft.fft2(x.reshape(side, side))).ravel(),
-        lambda r: fft.ifft2((H.conj() * fft.fft2(r.reshape(H.shape))).sum(axis=0)).ravel(),
+        (len(H) * side**2, side**2),
+        lambda x: filtered(H, x).ravel(),
+        lambda r: filtered(H.conj(), r).sum(axis=0).ravel(),
         dtype=complex,
     )
 
@@ -162,6 +169,37 @@ def test_extended_priors_work_behind_a_users_propagator(prior, rng):
 def test_particles_behind_a_users_propagator(x, rng):
     result = solve(own_propagator([400], SIDE), hologram(x[None], [400], rng, periodic=True))
     assert result.success and relative(result, x) < 0.06
+
+
+@pytest.mark.parametrize("padding", [1, 2])
+@pytest.mark.parametrize("grain", [2, 4])
+def test_a_users_propagator_gets_a_margin_if_the_specimen_is_wider(padding, grain, rng):
+    y, phase = specimen(rng, HEIGHTS, SIDE, grain=grain)
+    result = solve(own_propagator(HEIGHTS, SIDE, padding), y, prior="dense", fit="reference")
+    baseline = phase_error(multi_height(y, kernels(SIDE, PIXEL, WAVELENGTH, HEIGHTS)), phase)
+    found = phase_error(result.x + result.fitted["reference"], phase)
+    assert found < min(0.8 * baseline, 1.5 * result.expected_error)
+
+
+def test_fringes_do_not_wrap_around_behind_a_users_periodic_propagator(x, y):
+    result = solve(own_propagator([400], SIDE), y, reference=LEVEL)
+    assert result.success and relative(result, x) < 0.05
+
+
+@pytest.mark.parametrize("photons", [1e3, 1e7])
+def test_a_periodic_propagator_is_kept_for_periodic_frames(photons, x, rng):
+    y = hologram(x[None], [1000], rng, photons, periodic=True) * 1000 / photons
+    result = solve(own_propagator([1000], SIDE), y, reference=LEVEL)
+    assert result.success and relative(result, x) < 0.05
+
+
+def test_only_a_convolution_is_widened(rng):
+    own, signal, pattern = own_propagator([20, 50], 21), (21, 21), (2, 21, 21)
+    x = ndimage.gaussian_filter(np.pad(rng.standard_normal((5, 5)), 8), 1.5)
+    wider = widened(as_sensing(own), signal, pattern, tapered=True)
+    assert error(wider @ np.pad(x, (0, wider.grid[0] - 21)), own @ x.ravel()) < 0.02
+    tilt = aslinearoperator(np.diag(np.exp(0.01j * np.arange(21**2))))
+    assert widened(as_sensing(own @ tilt), signal, pattern, tapered=False) is None
 
 
 def test_a_limit_returns_the_estimate_so_far(x, y):

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from grahtp import _checks
-from grahtp._types import Array, Shape, ShapeLike, lazy, power
-from grahtp.sensing.fourier import workers
+from grahtp._types import Array, ShapeLike, lazy
+from grahtp.sensing.convolution import Convolution
 from grahtp.sensing.guards import guarded
 from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.traits import Traits
@@ -83,7 +83,7 @@ class Propagation(Sensing):
 
         The rest of the grid surrounds the frame, because the grid is periodic.
         """
-        return Convolution(self, self.paths + correction) if correction else self._convolution
+        return self._over(self.paths + correction) if correction else self._convolution
 
     @property
     def paths(self) -> Array:
@@ -118,9 +118,15 @@ class Propagation(Sensing):
         unfolded = unfolded.take(next(folded), 1)
         return fft.fft2(unfolded) if is_sampled else unfolded
 
+    def _over(self, paths: Array) -> Convolution:
+        def transfers(kind: type) -> Array:
+            return np.array([[self.transfer(path, kind) for path in row] for row in paths])
+
+        return Convolution(transfers, self.depths.shape + self.grid, self.pattern_shape)
+
     @lazy
-    def _convolution(self) -> "Convolution":
-        return Convolution(self, self.paths)
+    def _convolution(self) -> Convolution:
+        return self._over(self.paths)
 
     @lazy
     def _rim(self) -> Array:
@@ -128,69 +134,3 @@ class Propagation(Sensing):
         rim = np.ones(self.frame)
         rim[tuple(slice(1, -1) for _ in self.frame)] = 0
         return rim / rim.sum() * (not self.periodic)
-
-
-@guarded
-class Convolution(Sensing):
-    """The circular convolution of planes on the grid of a `Propagation`, cropped to its frames."""
-
-    traits = Traits(fast=True)
-
-    def __init__(self, optics: Propagation, paths: Array) -> None:
-        self.frame, self.grid, self.paths = optics.frame, optics.grid, paths
-        self.transfer, signal = optics.transfer, optics.depths.shape + optics.grid
-        super().__init__((optics.shape[0], math.prod(signal)), True, signal, optics.pattern_shape)
-
-    def forward(self, x: Array) -> Array:
-        planes = x.reshape(-1, self.paths.shape[1], *self.grid)
-        return self.to_frames(planes).reshape(*x.shape[:-1], -1)
-
-    def backward(self, r: Array, real: bool = False) -> Array:
-        g = self.to_planes(r.reshape(-1, len(self.paths), *self.frame)).reshape(*r.shape[:-1], -1)
-        return g.real if real else g
-
-    def looks_even(self) -> float:
-        return float(power(self._kernels("f")).mean()) / math.prod(self.frame)
-
-    def to_frames(self, planes: Array) -> Array:
-        spectra = _mixed(self._kernels(planes.dtype.char), _spectra(planes, self.grid))
-        return _images(spectra, self.frame)
-
-    def to_planes(self, frames: Array) -> Array:
-        kernels = self._kernels(frames.dtype.char, adjoint=True)
-        return _images(_mixed(kernels, _spectra(frames, self.grid)), self.grid)
-
-    def _kernels(self, kind: str, adjoint: bool = False) -> Array:
-        """Return the transfer function for each frame and plane, in the precision of this kind."""
-        key = (precision := np.float32 if kind in "fF" else np.float64), adjoint
-        if key not in self.memo and adjoint:
-            self.memo[key] = self._kernels(kind).conj().swapaxes(0, 1)
-        elif key not in self.memo:
-            kernels = [[self.transfer(path, precision) for path in row] for row in self.paths]
-            self.memo[key] = np.array(kernels)
-        return self.memo[key]
-
-
-def _spectra(images: Array, grid: Shape) -> Array:
-    """Return the transforms of images that are padded to the grid. Rows of zeros are skipped."""
-    spectra = np.zeros((*images.shape[:-2], *grid), np.result_type(images, np.complex64))
-    rows = (images != 0).any(axis=-1).nonzero()
-    if len(rows[0]):
-        spectra[rows] = fft.fft(images[rows], grid[1], overwrite_x=True, workers=workers(images))
-    return fft.fft(spectra, axis=-2, overwrite_x=True, workers=workers(spectra))
-
-
-def _images(spectra: Array, shape: Shape) -> Array:
-    """Return the corner of the inverse transforms, and overwrite the spectra."""
-    rows = fft.ifft(spectra, axis=-2, overwrite_x=True, workers=workers(spectra))[
-        ..., : shape[0], :
-    ]
-    return fft.ifft(rows, overwrite_x=True, workers=workers(rows))[..., : shape[1]]
-
-
-def _mixed(kernels: Array, spectra: Array) -> Array:
-    """Return for each row of kernels the sum of their products with the spectra."""
-    total = kernels[:, 0] * spectra[:, :1]
-    for source in range(1, kernels.shape[1]):
-        total += kernels[:, source] * spectra[:, source, None]
-    return total

@@ -24,7 +24,6 @@ BANDS_PER_OCTAVE = 3
 # Where light crosses the edges, a harmonic phase changes no reading. Steps are then damped by this
 # share of the mean curvature, and half of what has fewer cycles in a frame counts as unknown.
 STEP_DAMPING, HARMONIC_CYCLES = 0.01, 1.5
-EDGE_EXCESS = 2  # times the variance in the middle, from which readings near an edge weigh less
 DENOISER_ROUNDS = 20
 DENOISER_STRENGTHS = 2.0, 0.5, 0.1, 0.02  # times the variance of the noise, tried in this order
 
@@ -78,23 +77,6 @@ class Transmission:
         miss = hologram.misses(fields)[0]
         hologram.record(self.specimen, miss)
         self._learn(norm(miss) ** 2, self._covariances())
-        if not hologram.optics and len(hologram.layout) == 3:
-            self._weigh_edges(miss)
-
-    def _weigh_edges(self, miss: Array) -> None:
-        """Weigh down the edges if they fit badly, as when the user's operator wraps around."""
-        steps = (np.minimum(np.arange(side), np.arange(side)[::-1]) for side in miss.shape[1:])
-        depth, trust = np.minimum.outer(*steps), self.hologram.trust
-        squares, counts = (
-            np.bincount(depth.ravel(), v.sum(axis=0).ravel()) for v in (miss**2, trust > 0)
-        )
-        variances = squares / np.maximum(counts, 1)
-        excess = variances / (np.median(variances[len(variances) // 2 :]) + TINY)
-        if excess[0] > EDGE_EXCESS:
-            if not self.has_open_edges:  # the fit has bent the phase to suit the edges
-                self.has_open_edges, self.parts = True, 0 * self.parts
-                self.ridges[:], self.variance = FIRST_RIDGE * self.usual, 0.0
-            self.hologram.weigh(trust / np.maximum(excess, 1)[depth].astype(np.float32))
 
     def _cost(self, parts: Array) -> tuple[float, Array]:
         t, turn = self._transmission(parts)

@@ -49,7 +49,6 @@ class Frames:
         self.fits_power = "power" in free and (is_sparse or layout.frames > 1)
         degree = ILLUMINATION_DEGREE * (is_sparse and len(layout.frame) == 2)
         self.shapes = [_polynomials(side, degree) for side in layout.frame]
-        self.background, self.power = 0.0, np.ones((layout.frames, *[1] * len(layout.frame)), "f")
         self._start_terms()
 
     def leave_out(self, aside: Indices) -> None:
@@ -57,11 +56,8 @@ class Frames:
         weights, self.aside = self.problem.weights, aside
         trust = np.ones(len(self.problem.y)) if weights is None else weights / np.median(weights)
         trust[aside] = 0
-        self.weigh(self._on_frames(np.sqrt(np.minimum(trust, 1))))
-
-    def weigh(self, trust: Array) -> None:
-        """Set the factor on the miss of each amplitude, which is at most 1."""
-        self.trust, self.count, self.is_even = trust, norm(trust) ** 2, trust.min() == 1
+        self.trust = self._on_frames(np.sqrt(np.minimum(trust, 1)))  # the factor on each miss
+        self.count, self.is_even = norm(self.trust) ** 2, self.trust.min() == 1
 
     def misses(self, fields: Array) -> tuple[Array, Array]:
         """Return the weighted misses of the amplitudes, and the fields that would cancel them."""
@@ -80,6 +76,7 @@ class Frames:
     def _start_terms(self) -> None:
         """Set the terms from the medians of the frames, which an empty field would give."""
         problem, used = self.problem, self.trust > 0
+        self.background, self.power = 0.0, np.ones((len(used), *[1] * (used.ndim - 1)), "f")
         levels = np.array([_median(y[mask]) for y, mask in zip(self.y, used, strict=True)])
         if self.fits_power:
             self.power *= np.maximum(levels / levels.mean(), LEAST_POWER).reshape(self.power.shape)

@@ -1,17 +1,21 @@
 """The products of a specimen with the operator of its holograms, and its place in the problem.
 
 Behind a `Propagation`, x covers a margin around the frame too. The objects there cast their fringes
-into the frame, and would otherwise be taken for objects inside it.
+into the frame, and would otherwise be taken for objects inside it. The user's own propagator gets
+such a margin if the edges of the frames fit worse than the rest.
 """
 
 import math
+from copy import copy
 
 import numpy as np
 
 from grahtp._fit.holograms.frames import Frames
+from grahtp._fit.residuals import SIGNIFICANT
 from grahtp._problem.budget import Budget
 from grahtp._problem.setup import Setup
 from grahtp._types import TINY, Array, Estimate, NotFinite, Shape, norm, squeezed
+from grahtp.sensing.convolution import widened
 from grahtp.sensing.protocol import Sensing, scatter
 
 CALLS_PER_GRADIENT = 30  # for the budget
@@ -27,9 +31,7 @@ class Hologram(Frames):
         self.A: Sensing = self.optics.extended() if self.optics else setup.given
         self.shape = self.A.signal_shape if self.optics else _image_shape(setup, self.layout[1:])
         self.inside = tuple(map(slice, setup.given.signal_shape if self.optics else self.shape))
-        self.allowed: Array | None = None
-        if setup.support is not None:
-            self.allowed = self.placed(np.ones(problem.space.n, np.float32))
+        self.allowed = self._allowed()
 
         # The squared norms of one column and of A, to which each plane of x adds.
         self.column_energy = float(setup.given.gains[1].mean()) * self.A.shape[0]
@@ -62,6 +64,27 @@ class Hologram(Frames):
     def reported_reference(self) -> complex | None:
         return complex(self.reference) if self.has_reference and self.fits_reference else None
 
+    def with_margin(self, fields: Array) -> "Hologram | None":
+        """Return a hologram with a margin, if these fields show that light crosses the edges."""
+        if self.optics or not self._edges_misfit(self.misses(fields)[0]):
+            return None
+        if (A := widened(self.A, self.shape, self.layout, tapered=not self.is_sparse)) is None:
+            return None
+        wider = copy(self)
+        wider.A, wider.shape = A, A.signal_shape
+        wider.plane_wave = A.forward(np.ones(A.shape[1], np.float32)).reshape(self.layout)
+        wider.allowed = wider._allowed()
+        wider._start_terms()
+        return wider
+
+    def _edges_misfit(self, miss: Array) -> bool:
+        """Return whether the outermost pixels miss by significantly more than the others."""
+        rim = np.ones(self.layout, bool)
+        rim[(slice(None), *[slice(1, -1)] * (rim.ndim - 1))] = False
+        count = norm(self.trust[rim]) ** 2
+        expected = count * norm(miss) ** 2 / self.count
+        return norm(miss[rim]) ** 2 > expected * (1 + SIGNIFICANT * math.sqrt(2 / (count + TINY)))
+
     def refocus(self, correction: float) -> None:
         self.correction, self.A = correction, self.optics.extended(correction)
 
@@ -71,6 +94,11 @@ class Hologram(Frames):
         vector = vector if setup.support is None else scatter(vector, setup.support, setup.n)
         image[self.inside] = vector.reshape(image[self.inside].shape)
         return image
+
+    def _allowed(self) -> Array | None:
+        """Return the user's support as an image, if there is one."""
+        everywhere = np.ones(self.problem.space.n, np.float32)
+        return None if self.problem.setup.support is None else self.placed(everywhere)
 
     def vector(self, image: Array) -> Array:
         """Return the part of an image that the problem has."""
