@@ -32,6 +32,12 @@ def test_an_operator_agrees_with_its_matrix(name, rng):
     assert_allclose(A.row_energies(), (abs(matrix) ** 2).sum(axis=1))
 
 
+def test_a_propagation_can_be_pickled_after_use(rng):
+    A, x = Propagation(8, 1, 0.5, [10, 20]), rng.standard_normal(64)
+    fields = A @ x
+    assert_allclose(pickle.loads(pickle.dumps(A)) @ x, fields)
+
+
 @pytest.mark.parametrize("periodic", [False, True])
 def test_a_plane_wave_passes_unchanged(periodic):
     A = Propagation((20, 30), 1.5, 0.5, [0, 50, -300, 1e5], periodic=periodic)

@@ -6,6 +6,7 @@ sampled instead, which is then accurate (Voelz and Roggemann 2009).
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,7 +84,7 @@ class Propagation(Sensing):
 
         The rest of the grid surrounds the frame, because the grid is periodic.
         """
-        return self._over(self.paths + correction) if correction else self._convolution
+        return self._convolution_for(self.paths + correction) if correction else self._convolution
 
     @property
     def paths(self) -> Array:
@@ -118,15 +119,16 @@ class Propagation(Sensing):
         unfolded = unfolded.take(next(folded), 1)
         return fft.fft2(unfolded) if is_sampled else unfolded
 
-    def _over(self, paths: Array) -> Convolution:
-        def transfers(kind: type) -> Array:
-            return np.array([[self.transfer(path, kind) for path in row] for row in paths])
+    def _transfers(self, paths: Array, kind: type) -> Array:
+        return np.array([[self.transfer(path, kind) for path in row] for row in paths])
 
+    def _convolution_for(self, paths: Array) -> Convolution:
+        transfers = partial(self._transfers, paths)  # a closure could not be pickled
         return Convolution(transfers, self.depths.shape + self.grid, self.pattern_shape)
 
     @lazy
     def _convolution(self) -> Convolution:
-        return self._over(self.paths)
+        return self._convolution_for(self.paths)
 
     @lazy
     def _rim(self) -> Array:
