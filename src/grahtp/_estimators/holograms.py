@@ -69,14 +69,8 @@ class HologramEstimator(Estimator):
             hologram.refocus(best_correction(hologram, self.blurriness(solution)))
             solution = type(solution)(hologram, None)
         solution.fit()
-        fit = self.judged(solution)
-        if wider := hologram.with_margin(self.fields):
-            (rival := type(solution)(wider, None)).fit()
-            # A margin makes particles fewer, and makes an extended specimen fit more closely.
-            other = self.judged(rival)
-            if other.evidence > fit.evidence or other.regression.residual < fit.regression.residual:
-                solution = rival
-            fit, hologram = self.judged(solution), solution.hologram
+        solution, fit = self._with_margin_if_better(solution)
+        hologram = self.hologram
         aside = spikes(problem, found := fit.regression)
         if not is_saturated(problem, found):  # readings at a ceiling are then stuck pixels
             aside = np.union1d(aside, problem.at_ceiling)
@@ -90,20 +84,36 @@ class HologramEstimator(Estimator):
             return fit
         return self.judged(solution)
 
-    def with_statistics(
-        self, hologram: Hologram, found: Regression, variance: float, scattered: float
-    ) -> Fit:
+    def _with_margin_if_better(self, solution: Solution) -> tuple[Solution, Fit]:
+        """Return the solution and its fit, or those with a margin around the frame if that helps.
+
+        It raises the evidence for a sparse specimen, and lowers the residual of an extended one.
+        """
+        fit = self.judged(solution)
+        if (wider := self.hologram.with_margin(self.fields)) is None:
+            return solution, fit
+        self.hologram = wider
+        (rival := type(solution)(wider, None)).fit()
+        other = self.judged(rival)
+        if other.evidence > fit.evidence or other.regression.residual < fit.regression.residual:
+            return rival, other
+        self.hologram = solution.hologram
+        return solution, self.judged(solution)  # which also restores the fields and the notes
+
+    def with_statistics(self, found: Regression, variance: float, scattered: float) -> Fit:
         """Return a fit whose entries have this variance, given the energy that x scatters."""
         problem, nats = self.problem, evidence(self.problem, found)
         chi_squared = reduced_chi_squared(problem, found) if found.likelihood.level else 0.0
         # Neighbouring readings that miss alike are an error, relative to what the fit explains.
-        fringes = (abs(self.fields) - abs(hologram.reference)).var(dtype=float)
+        fringes = (abs(self.fields) - abs(self.hologram.reference)).var(dtype=float)
         serial = serial_misfit(problem, found) * found.intensity.mean()
         model_error = math.sqrt(SPECIMEN_SHARE * serial / (fringes + TINY))
         are_noise = not serial and chi_squared <= most_chi_squared(found)
         residuals = Residuals(chi_squared, are_noise, serial > 0, model_error=model_error)
         noise = variance * found.size / (scattered + TINY)
-        errors = Errors(np.full(found.size, variance), noise, hologram.scale_variance(self.fields))
+        errors = Errors(
+            np.full(found.size, variance), noise, self.hologram.scale_variance(self.fields)
+        )
         spare = found.likelihood.count - found.unknowns
         return Fit(found, False, nats, nats, spare, Landscape.RUGGED, residuals, errors)
 
@@ -140,8 +150,7 @@ class SparseSpecimen(HologramEstimator):
 
     def judged(self, solution: Solution) -> Fit:
         assert isinstance(solution, Particles)
-        hologram, problem = solution.hologram, self.problem
-        specimen = solution.without_faint_entries()
+        hologram, problem, specimen = self.hologram, self.problem, solution.without_faint_entries()
         # A real x leaves its phase to a fitted reference.
         turn = solution.turn if problem.real and hologram.fits_reference else 1.0
         x = (hologram.vector(specimen) + hologram.unscattered) * np.conj(turn)
@@ -153,7 +162,7 @@ class SparseSpecimen(HologramEstimator):
         found = hologram.regression(estimate, self.fields, unknowns, reference)
         variance = solution.squared_error() / max(found.size, 1)
         self.notes = (IN_MARGIN,) * bool(norm(specimen) ** 2 > 1.01 * norm(x) ** 2)
-        fit = self.with_statistics(hologram, found, variance, norm(hologram.vector(specimen)) ** 2)
+        fit = self.with_statistics(found, variance, norm(hologram.vector(specimen)) ** 2)
         return self._within_limit(fit) or fit
 
     def answer(self) -> Fit:
@@ -188,7 +197,7 @@ class ExtendedSpecimen(HologramEstimator):
 
     def judged(self, solution: Solution) -> Fit:
         assert isinstance(solution, Transmission)
-        hologram, problem, level = solution.hologram, self.problem, solution.level
+        hologram, problem, level = self.hologram, self.problem, solution.level
         specimen = solution.specimen
         if not problem.real:
             piston = np.median(solution.parts[1][hologram.inside])
@@ -206,7 +215,7 @@ class ExtendedSpecimen(HologramEstimator):
         reference = hologram.reported_reference
         found = hologram.regression(estimate, self.fields, solution.freedom, reference)
         variance = solution.variance + solution.moved**2 / found.size
-        fit = self.with_statistics(hologram, found, variance, norm(values) ** 2)
+        fit = self.with_statistics(found, variance, norm(values) ** 2)
         # Without a reference the error is relative to the whole field, and so is always small.
         is_open = hologram.unscattered and variance > MOST_OPEN_SHARE * scattered.var()
         return fit._replace(spare_readings=0) if is_open else fit

@@ -66,7 +66,7 @@ class Hologram(Frames):
 
     def with_margin(self, fields: Array) -> "Hologram | None":
         """Return a hologram with a margin, if these fields show that light crosses the edges."""
-        if self.optics or not self._edges_misfit(self.misses(fields)[0]):
+        if self.optics or not self._edges_fit_worse(self.misses(fields)[0]):
             return None
         if (A := widened(self.A, self.shape, self.layout, tapered=not self.is_sparse)) is None:
             return None
@@ -77,7 +77,7 @@ class Hologram(Frames):
         wider._start_terms()
         return wider
 
-    def _edges_misfit(self, miss: Array) -> bool:
+    def _edges_fit_worse(self, miss: Array) -> bool:
         """Return whether the outermost pixels miss by significantly more than the others."""
         rim = np.ones(self.layout, bool)
         rim[(slice(None), *[slice(1, -1)] * (rim.ndim - 1))] = False
@@ -97,8 +97,9 @@ class Hologram(Frames):
 
     def _allowed(self) -> Array | None:
         """Return the user's support as an image, if there is one."""
-        everywhere = np.ones(self.problem.space.n, np.float32)
-        return None if self.problem.setup.support is None else self.placed(everywhere)
+        if self.problem.setup.support is None:
+            return None
+        return self.placed(np.ones(self.problem.space.n, np.float32))
 
     def vector(self, image: Array) -> Array:
         """Return the part of an image that the problem has."""
