@@ -1,6 +1,7 @@
 """HDF5 with its links, as NeXus and CXI use them, and the dialects of MATLAB 7.3 and Octave."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,9 @@ from scipy import sparse
 
 from grahtp import _checks
 from grahtp.io.hdf5_conventions import priority, text, unpacked
-from grahtp.io.hdf5_storage import complex_fields, values
+from grahtp.io.hdf5_storage import complex_fields, selector, values
 from grahtp.io.limits import require_room
+from grahtp.io.stored import WHOLE, Stored
 from grahtp.io.variables import Variable, choose, counted, on_the_way
 
 MATLAB_INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
@@ -19,9 +21,10 @@ OFF_DEFAULT_PENALTY = 3  # lowers the priority of all nodes off the path of NeXu
 NODE_ERRORS = (KeyError, OSError, TypeError, ValueError, RuntimeError)  # from h5py, for a bad node
 
 
-def read_hdf5(path: str, name: str | None) -> Any:
+@contextmanager
+def read_hdf5(path: str, name: str | None) -> Iterator[Any]:
     with _checks.optional("h5py", "hdf5").File(path, "r") as file:
-        return choose(lambda wanted: counted(Walk(wanted).below(file, "", False, 0)), name, path)
+        yield choose(lambda wanted: counted(Walk(wanted).below(file, "", False, 0)), name, path)
 
 
 class Walk:
@@ -83,9 +86,9 @@ class Walk:
             return entry._replace(shape=node.shape)
         name = entry.name.rpartition("/")[2]
         if kind or (name == "value" and "OCTAVE_NEW_FORMAT" in group.attrs):
-            return entry._replace(shape=node.shape[::-1], read=lambda: values(node).T)
+            return entry._replace(shape=node.shape[::-1], read=partial(_transposed, node))
         return entry._replace(
-            shape=node.shape + dtype.shape, read=lambda: unpacked(values(node), node, group, name)
+            shape=node.shape + dtype.shape, read=partial(unpacked, node, group, name)
         )
 
     def _children(self, node: Any) -> Iterator[tuple[str, Callable[[], Any], Any]]:
@@ -106,6 +109,15 @@ class Walk:
                 plain = isinstance(member, bytes)  # h5py cannot look up the link of such a name
                 link = self.h5py.HardLink() if plain else node.get(member, getlink=True)
                 yield name, partial(node.__getitem__, member), link
+
+
+def _transposed(dataset: Any) -> Any:
+    """Return an array of MATLAB or Octave, which store their axes in reverse order."""
+    if not dataset.shape:
+        return values(dataset)
+    select, others = selector(dataset), (WHOLE,) * (dataset.ndim - 1)
+    shape, chunk = dataset.shape[::-1], (dataset.chunks or (1,))[-1]
+    return Stored(shape, dataset.dtype.itemsize, lambda part: select((*others, part)).T, chunk)
 
 
 def _holds_references(node: Any) -> bool:

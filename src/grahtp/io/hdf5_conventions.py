@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from grahtp._types import Array, Shape
-from grahtp.io.hdf5_storage import SCALES, values
-from grahtp.io.limits import require_room
+from grahtp.io.hdf5_storage import SCALES, selector, values
+from grahtp.io.packing import marked, scaled
+from grahtp.io.stored import Stored
 
 
 def text(node: Any, attribute: str) -> str:
@@ -25,31 +26,19 @@ def priority(group: Any, name: str, node: Any) -> int:
     return -int(is_axis or bool(node) and text(node, "CLASS") == "DIMENSION_SCALE")
 
 
-def unpacked(stored: Array, dataset: Any, group: Any, name: str) -> Array:
+def unpacked(dataset: Any, group: Any, name: str) -> Stored | Array:
     """Return the values that the stored ones stand for, with NaN for those marked as missing."""
-    attributes, missing = dataset.attrs, np.zeros((), bool)
-    marks = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
-    if "_NCProperties" in dataset.file.attrs and dataset.fillvalue and stored.itemsize > 1:
-        marks.append(dataset.fillvalue)  # netCDF has a mark by default
-    for mark in marks:
-        missing = missing | np.isin(stored, mark)
-    limits = attributes.get(
-        "valid_range", [attributes.get(f"valid_{end}") for end in ("min", "max")]
-    )
-    if text(dataset, "_Unsigned").lower() == "true" and stored.dtype.kind == "i":
-        stored = stored.view(stored.dtype.str.replace("i", "u"))
-        limits = [
-            limit if limit is None else np.array(limit).astype(stored.dtype) for limit in limits
-        ]
-    for limit, is_beyond in zip(limits, (np.less, np.greater), strict=True):
-        missing = missing if limit is None else missing | is_beyond(stored, limit)
-    scale, offset = _scale(dataset, group, name, stored.shape)
-    if not (missing.any() or np.any(scale != 1) or np.any(offset)):
-        return stored
-    require_room(name, 24 * stored.size)
-    found = np.where(missing, np.nan, stored * scale + offset)
-    # Single precision is kept, because it tells the solver how exact the readings are.
-    return found.astype(stored.dtype) if stored.dtype.char in "fF" else found
+    shape, itemsize = dataset.shape + dataset.dtype.shape, dataset.dtype.base.itemsize
+    has_default_mark = "_NCProperties" in dataset.file.attrs and dataset.fillvalue and itemsize > 1
+    marks = [dataset.fillvalue] if has_default_mark else []
+    unsigned = text(dataset, "_Unsigned").lower() == "true"
+    select, terms = selector(dataset), _scale(dataset, group, name, shape)
+
+    def read(*index: slice) -> Array:
+        own = (term[index] if term.ndim == len(shape) and term.size > 1 else term for term in terms)
+        return scaled(*marked(select(index), dataset.attrs, marks, unsigned), *own)
+
+    return Stored(shape, itemsize, read, (dataset.chunks or (1,))[0]) if dataset.shape else read()
 
 
 def _scale(dataset: Any, group: Any, name: str, shape: Shape) -> tuple[Array, Array]:

@@ -4,8 +4,9 @@ import itertools
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,28 @@ SCALES = "scale_factor", "add_offset", "scaling_factor"  # attributes of netCDF 
 
 def values(dataset: Any) -> Array:
     """Return all values of a dataset, or raise an error that says why they cannot be read."""
-    require_room(dataset.name.lstrip("/"), dataset.size * dataset.dtype.itemsize)
-    if sources := _checked(dataset, None, 0):
-        _require_open_at_once(sources)
-    found = np.asarray(dataset[()])
+    return selector(dataset)(())
+
+
+def selector(dataset: Any) -> Callable[[tuple[slice, ...]], Array]:
+    """Return a function that reads a slice of each leading axis. It checks the storage once."""
+
+    @cache
+    def require_complete() -> None:
+        if sources := _checked(dataset, None, 0):
+            _require_open_at_once(sources)
+
+    def read(index: tuple[slice, ...]) -> Array:
+        sides = [len(range(side)[part]) for side, part in zip(dataset.shape, index, strict=False)]
+        size = math.prod((*sides, *dataset.shape[len(index) :]))
+        require_room(dataset.name.lstrip("/"), size * dataset.dtype.itemsize)
+        require_complete()
+        return _as_numbers(np.asarray(dataset[index]))
+
+    return read
+
+
+def _as_numbers(found: Array) -> Array:
     if not (fields := complex_fields(found.dtype)):
         return found
     part = np.float32 if found.dtype[0] == np.float32 else np.float64

@@ -47,8 +47,13 @@ def _quotas() -> list[float]:
     return limits
 
 
+def room() -> float:
+    """Return the most bytes that one array may have."""
+    return min(MAX_ARRAY_BYTES, free_memory())
+
+
 def require_room(what: str, size: float) -> None:
-    if size > NEGLIGIBLE_BYTES and size > (limit := min(MAX_ARRAY_BYTES, free_memory())):
+    if size > NEGLIGIBLE_BYTES and size > (limit := room()):
         raise ValueError(
             f"{what} needs {size / 2**30:,.1f} GiB of memory, and the limit is "
             f"{limit / 2**30:.1f} GiB; a .npy file may be larger"

@@ -12,19 +12,19 @@ from scipy import sparse
 
 from grahtp._types import Array, Shape
 from grahtp.io.limits import NEGLIGIBLE_BYTES, free_memory, require_room
+from grahtp.io.stored import WHOLE, Stored, raw
 from grahtp.io.variables import Variable, choose
 
 
-def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
+def _header(file: IO[bytes]) -> tuple[Shape, bool, np.dtype[Any]]:
     first = npy_format.read_magic(file)[0] == 1
     read = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
-    shape, _, dtype = read(file)
-    return shape, dtype
+    return read(file)
 
 
 def _require_complete(file: IO[bytes], length: int) -> int:
     """Check the header against the length of the file, and return the size of the data in bytes."""
-    shape, dtype = _header(file)
+    shape, _, dtype = _header(file)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are not loaded; save a numeric array")
     size = math.prod(shape) * dtype.itemsize
@@ -36,12 +36,18 @@ def _require_complete(file: IO[bytes], length: int) -> int:
     return size
 
 
-def read_npy(path: str, name: str | None) -> Array:
+def read_npy(path: str, name: str | None) -> Stored | Array:
     if name is not None:
         raise ValueError(f"a .npy file holds one array, so drop ':{name}'")
     with open(path, "rb") as file:
         size = _require_complete(file, os.path.getsize(path))
-    return np.load(path, mmap_mode="r" if is_mapped(size) else None, allow_pickle=False)
+        file.seek(0)
+        (shape, is_fortran, dtype), offset = _header(file), file.tell()
+    load = partial(np.load, path, "r" if is_mapped(size) else None, allow_pickle=False)
+    if not (shape and size):
+        return load()
+    stored = raw(path, offset, shape, dtype, "F" if is_fortran else "C")
+    return stored._replace(read=lambda part: load() if part == WHOLE else stored.read(part))
 
 
 def is_mapped(size: int) -> bool:

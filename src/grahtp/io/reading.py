@@ -1,23 +1,27 @@
 """`load`, which detects the format from the first bytes and turns any failure into one error."""
 
 import gzip
+import math
 import os
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from grahtp import _checks
 from grahtp._types import Array
-from grahtp.io import market, octave
+from grahtp.io import market, octave, series
 from grahtp.io.hdf5 import read_hdf5
 from grahtp.io.limits import require_room
 from grahtp.io.matlab import read_mat
 from grahtp.io.npy import read_npy, read_npz
 from grahtp.io.png import read_png
+from grahtp.io.stored import Stored, divided, whole
 from grahtp.io.text import decoded, read_text
 from grahtp.io.tiff import read_tiff
 
@@ -51,7 +55,8 @@ def split_name(source: str | os.PathLike[str]) -> tuple[str, str | None]:
         if os.path.exists(text[:at]):
             return text[:at], text[at + 1 :]
     path, colon, name = text.rpartition(":")
-    return (path, name) if colon and name and "." in path else (text, None)
+    is_named = colon and name and ("." in path or series.is_glob(path))
+    return (path, name) if is_named else (text, None)
 
 
 def load(
@@ -72,16 +77,67 @@ def load(
 
 def read(source: str | os.PathLike[str], name: str | None, of_tables: Reader) -> Any:
     path, name = split_name(source) if name is None else (os.fspath(source), str(name))
+    if series.is_series(path):
+        return np.concatenate(list(frames_of(series.numbered(path), name, of_tables)))
+    with opened(path, name, of_tables) as found:
+        return whole(found)
+
+
+@contextmanager
+def opened(path: str, name: str | None, of_tables: Reader, dense: bool = False) -> Iterator[Any]:
+    """Yield the array of one file, which is a `Stored` if its format can be read in parts."""
     head = head_of(path)
-    with naming(path):
-        value = (reader_of(path, head) or of_tables)(path, name)
-        if sparse.issparse(value):
-            require_room(f"a sparse matrix of shape {value.shape}", 64 * sum(value.shape))
-            if hasattr(value, "check_format"):
-                value.check_format()  # indices out of range would crash a product
-        if value.dtype.kind not in "biufc":
-            raise ValueError(f"it holds entries of type {value.dtype}, not numbers")
-    return value
+    with naming(path), ExitStack() as files:
+        found = (reader_of(path, head) or of_tables)(path, name)
+        if isinstance(found, AbstractContextManager):  # a reader that keeps its file open
+            found = files.enter_context(found)
+        if isinstance(found, Stored):
+            yield found._replace(read=lambda part: _numbers(found.read(part), dense))
+        else:
+            yield _numbers(found, dense)
+
+
+def _numbers(value: Any, dense: bool) -> Any:
+    """Check that what was read is an array of numbers, and return it in native byte order."""
+    if value.dtype.kind not in "biufc":
+        raise ValueError(f"it holds entries of type {value.dtype}, not numbers")
+    if sparse.issparse(value):
+        require_room(f"a sparse matrix of shape {value.shape}", 64 * sum(value.shape))
+        if hasattr(value, "check_format"):
+            value.check_format()  # indices out of range would crash a product
+        if dense:
+            require_room("the dense matrix", math.prod(value.shape) * value.dtype.itemsize)
+        return value.toarray() if dense else value
+    if value.dtype.isnative or isinstance(value, np.memmap):
+        return value
+    return value.byteswap(inplace=value.flags.writeable).view(value.dtype.newbyteorder())
+
+
+def frames_of(
+    files: list[Path], name: str | None, of_tables: Reader, most_bytes: int | None = None
+) -> Iterator[Array]:
+    """Yield the frames of a series of files. An array of up to two axes is one frame.
+
+    Without `most_bytes`, each file is one part, and there must be room to join all of them.
+    """
+    frame_shape, total = None, 0
+    for count, file in enumerate(files, 1):
+        with opened(str(file), name, of_tables, dense=True) as found:
+            if isinstance(found, Stored) and found.spans_files and files[1:]:
+                raise ValueError("it includes the frames of the other files; load it by itself")
+            is_stack = len(found.shape) > 2
+            shape = found.shape[is_stack:]
+            if shape != (frame_shape := shape if frame_shape is None else frame_shape):
+                raise ValueError(f"its frames have shape {shape}, but {files[0]} has {frame_shape}")
+            if most_bytes is None:
+                # The files to come are taken to be like the average, and joining makes a copy.
+                held, total = total, total + math.prod(found.shape) * found.itemsize
+                expected = total * len(files) / count
+                require_room(f"the series of {len(files):,} files", 2 * expected - held)
+            if not is_stack:
+                yield whole(found)[None]
+            else:
+                yield from divided(found, most_bytes) if most_bytes else [whole(found)]
 
 
 def head_of(path: str) -> bytes:

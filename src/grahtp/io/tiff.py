@@ -3,6 +3,8 @@
 import logging
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,6 +14,7 @@ from grahtp import _checks
 from grahtp._types import Array
 from grahtp.io.limits import require_room
 from grahtp.io.pictures import COLOURS, ORIENTATION, grey, one_channel, require_upright
+from grahtp.io.stored import WHOLE, Stored, raw, shape_of
 from grahtp.io.variables import Variable, choose
 
 PHOTOMETRIC, PAGE_NUMBER = 262, 297  # tags
@@ -22,7 +25,8 @@ LOSSY = re.compile("JPEG|JP2000|WEBP|JETRAW|PIXARLOG")
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
-def read_tiff(path: str, name: str | None) -> Array:
+@contextmanager
+def read_tiff(path: str, name: str | None) -> Iterator[Stored | Array]:
     tifffile = _checks.optional("tifffile", "images")
     with tifffile.TiffFile(path) as tiff:
         _require_all_pages(tiff)
@@ -37,13 +41,14 @@ def read_tiff(path: str, name: str | None) -> Array:
         colour, name = (name, None) if name in COLOURS else (None, name)
         read = partial(_stacked, colour=colour, path=path)
         if len(alike) == 1 and name is None:  # frames that were appended one by one
-            return read(series)
+            yield read(series)
+            return
         stacks = enumerate(alike.values() if by_pages else ([one] for one in series), 1)
         found = [
             Variable(str(k), (len(s),) * (len(s) > 1) + s[0].shape, partial(read, s))
             for k, s in stacks
         ]
-        return choose(lambda _: found, name, path)
+        yield choose(lambda _: found, name, path)
 
 
 def _require_all_pages(tiff: Any) -> None:
@@ -61,25 +66,59 @@ def _require_all_pages(tiff: Any) -> None:
         raise ValueError(f"it is truncated: of {claimed} frames, {claimed - held} are missing")
 
 
-def _stacked(series: list[Any], colour: str | None, path: str) -> Array:
+def _stacked(series: list[Any], colour: str | None, path: str) -> Stored | Array:
     first = series[0]
-    size = math.prod(first.shape) * first.dtype.itemsize * len(series)
-    require_room("the picture", size * min(len(series), 2))
     require_room("a tile", math.prod(first.keyframe.chunks) * first.dtype.itemsize)
     numbers = [one.keyframe.tags.valueof(PAGE_NUMBER, (0,))[0] for one in series]
     if numbers != sorted(numbers):
         raise ValueError("its pages are not in the order of their numbers; save them in order")
     for number, page in enumerate((page for one in series for page in one), 1):
         _require_data(page, number)
-    frames = [_readings(one, colour, path) for one in series]
-    return np.stack(frames) if frames[1:] else frames[0]
+    axis = _colour_axis(first, colour)
+    shape = tuple(side for k, side in enumerate(first.shape) if k != axis)
+
+    def appended(part: slice) -> Array:
+        require_room("the picture", 2 * len(series[part]) * first.size * first.dtype.itemsize)
+        return np.stack([_readings(one, colour, path) for one in series[part]])
+
+    if series[1:]:
+        return Stored((len(series), *shape), first.dtype.itemsize, appended)
+    read = partial(_readings, first, colour, path)
+    if not shape or axis == 0 or first.transform:
+        return read()
+    # Pages that are not contiguous are decoded whole, so a frame must consist of whole pages.
+    if first.dataoffset is None and math.prod(first.shape[1:]) % first.keyframe.size:
+        return read()
+    return Stored(shape, first.dtype.itemsize, read, spans_files=first.is_multifile)
 
 
-def _readings(series: Any, colour: str | None, path: str) -> Array:
+def _colour_axis(series: Any, colour: str | None) -> int | None:
+    # tifffile writes a stack of three or four frames as planes of colour, unless told otherwise.
+    page = series.keyframe
+    is_stack = page.parent.is_shaped and not series.axes.endswith("S")
+    is_coloured = (page.photometric == RGB or any(page.extrasamples)) and not is_stack
+    return series.axes.index("S") if "S" in series.axes and (is_coloured or colour) else None
+
+
+def _pixels(series: Any, part: slice) -> Array:
+    """Return the stored values of a series, or of a part of its first axis."""
+    tiff, shape = series.parent, series.shape if part == WHOLE else shape_of(part, series.shape)
+    require_room("the picture", math.prod(shape) * series.dtype.itemsize)
+    if shape == series.shape:
+        return series.asarray()
+    if series.dataoffset is not None:
+        dtype = series.dtype.newbyteorder(tiff.byteorder)
+        found = raw(tiff.filehandle.path, series.dataoffset, series.shape, dtype).read(part)
+        return found.astype(series.dtype, copy=False)
+    pages = math.prod(shape[1:]) // series.keyframe.size
+    return series.asarray(key=slice(part.start * pages, part.stop * pages)).reshape(shape)
+
+
+def _readings(series: Any, colour: str | None, path: str, part: slice = WHOLE) -> Array:
     page, tiff = series.keyframe, series.keyframe.parent
     _require_plain(page)
     try:
-        picture = series.asarray()
+        picture = _pixels(series, part)
     except (ValueError, ImportError) as error:
         if "imagecodecs" in str(error):
             _checks.optional("imagecodecs", "images")
@@ -91,11 +130,8 @@ def _readings(series: Any, colour: str | None, path: str) -> Array:
         return one_channel(
             ((table >> 8).astype(np.uint8) if in_bytes else table)[picture], colour, path
         )
-    # tifffile writes a stack of three or four frames as planes of colour, unless told otherwise.
-    is_stack = tiff.is_shaped and not series.axes.endswith("S")
-    is_coloured = (page.photometric == RGB or any(page.extrasamples)) and not is_stack
-    if "S" in series.axes and (is_coloured or colour):
-        return one_channel(np.moveaxis(picture, series.axes.index("S"), -1), colour, path)
+    if (axis := _colour_axis(series, colour)) is not None:
+        return one_channel(np.moveaxis(picture, axis, -1), colour, path)
     return _calibrated(grey(picture, colour), tiff.imagej_metadata or {})
 
 
