@@ -78,20 +78,8 @@ def rows(count=10):
 
 
 def draw():
-    y, x = crystal(np.random.default_rng(TUNED), "screw", 48)
-    found = grahtp.metrics.align(padded(solved(y).x, x), x, "subpixel")[12:36, 12:36, 12:36]
-    cut = min(
-        (found.take(12, axis) for axis in range(3)), key=lambda one: abs(one.sum()) / abs(one).sum()
-    )
-    figure, ((pattern, modulus, phase),) = figures.panels(1, 3, (3.7, 3.2))
-    pattern.imshow(np.log1p(y[24]), cmap="gray")
-    modulus.imshow(abs(cut), cmap="gray")
-    shown = np.ma.masked_where(abs(cut) < 0.5, np.angle(cut))
-    figure.colorbar(phase.imshow(shown, cmap="twilight", vmin=-np.pi, vmax=np.pi), label="radians")
-    titles = "Simulated peak (logarithm)", "Recovered modulus", "Recovered phase"
-    for ax, title in zip((pattern, modulus, phase), titles, strict=True):
-        ax.set(title=title, xticks=[], yticks=[])
-    figures.save(figure, "bragg", legend=False)
+    y, _ = crystal(np.random.default_rng(TUNED), "screw", 48)
+    figures.save(grahtp.plot.answer(solved(y)), "bragg", legend=False)
 
 
 if __name__ == "__main__":

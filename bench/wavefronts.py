@@ -90,26 +90,9 @@ def measured():
 
 def draw():
     y, z, coef = stack(np.random.default_rng(TUNED), photons=1e4)
-    result, (figure, ((frame, phase, terms),)) = solved(y, z), figures.panels(1, 3, (3.8, 3.3))
-    frame.imshow(y[0], cmap="gray", extent=(0, 64 * PIXEL, 64 * PIXEL, 0))
-    frame.set(title="One of five simulated frames", xlabel="µm")
-    wavefront = np.ma.masked_equal(
-        FocalStack(64, PIXEL, WAVELENGTH, APERTURE, z).wavefront(np.r_[0, 0, 0, result.coef[3:]]), 0
-    )
-    most = abs(wavefront).max()
-    figure.colorbar(
-        phase.imshow(wavefront, cmap="coolwarm", vmin=-most, vmax=most), label="radians"
-    )
-    phase.set(title="Wavefront, without tilt", xticks=[], yticks=[])
-    terms.bar(range(4, 23), coef[3:], color="0.8", label="truth")
-    terms.errorbar(
-        range(4, 23), result.coef[3:], 2 * result.stderr[3:], fmt="k.", label="found ± 2 stderr"
-    )
-    terms.set(
-        title="Zernike terms", xlabel="Noll's index", ylabel="radians rms", xticks=range(4, 23, 3)
-    )
-    terms.set_ylim(top=1.7 * coef[3:].max())
-    terms.legend(loc="upper left", ncols=2, fontsize=8)
+    figure = grahtp.plot.answer(solved(y, z), FocalStack(64, PIXEL, WAVELENGTH, APERTURE, z))
+    figure.axes[1].plot(range(4, 23), coef[3:], ".", color="tab:orange", label="truth", zorder=3)
+    figure.axes[1].legend()
     figures.save(figure, "wavefront", legend=False)
 
 

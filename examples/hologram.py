@@ -22,8 +22,4 @@ error = np.linalg.norm(scattered - x) / np.linalg.norm(x)
 print(f"{result.message}\nrelative error {error:.1%}")
 assert result.success and error < 0.1
 
-figure = grahtp.plot.figure(4)
-grahtp.plot.signal(counts, figure.axes[0], "Hologram")
-for ax, plane, depth in zip(figure.axes[1:], scattered, DEPTHS, strict=True):
-    grahtp.plot.signal(abs(1 + plane), ax, f"{380 + result.fitted['distance'] + depth:.0f} µm")
-figure.savefig("hologram.png", dpi=90)
+grahtp.plot.answer(result, A, unit="µm").savefig("hologram.png", dpi=90)
