@@ -19,7 +19,9 @@ with atheris.instrument_imports(include=["grahtp.io"]):
     import grahtp
     from grahtp.io import journal, limits
 
-SUFFIXES = os.environ.get("FORMATS", "mat csv txt mtx gz npz partial tif png").split()
+SUFFIXES = os.environ.get(
+    "FORMATS", "mat csv txt mtx gz npz partial tif png edf cbf mrc fits"
+).split()
 OCTAVE = (
     "# name: s|# type: scalar struct|# ndims: 2| 1 1|# length: 2|"
     "# name: t|# type: string|# elements: 1|# length: 2|hi|"
@@ -32,7 +34,10 @@ NAMES = None, "s", "c/1", "r", "2", "A"
 
 
 def write_seeds(folder):
+    import mrcfile
     import tifffile
+    from astropy.io import fits
+    from fabio import cbfimage, edfimage
     from PIL import Image
 
     A, y, _ = grahtp.problems.gaussian(4, 12, 1)
@@ -51,6 +56,10 @@ def write_seeds(folder):
     tifffile.imwrite(folder / "stack.tif", np.stack([frame] * 2), imagej=True)
     tifffile.imwrite(folder / "tiled.tif", frame, compression="zlib", tile=(16, 16))
     Image.fromarray(frame).save(folder / "frame.png")
+    edfimage.EdfImage(frame, {"Dummy": "7"}).write(str(folder / "frame.edf"))
+    cbfimage.CbfImage(frame).write(str(folder / "frame.cbf"))
+    mrcfile.write(folder / "stack.mrc", np.stack([frame] * 2), overwrite=True)
+    fits.writeto(folder / "frame.fits", frame, overwrite=True)
     result = grahtp.solve(A, y, 1)
     grahtp.io.save_result(folder / "result.npz", [result])
     kept = journal.Journal(folder / "batch.partial", str)

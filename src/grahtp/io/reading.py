@@ -1,6 +1,5 @@
 """`load`, which detects the format from the first bytes and turns any failure into one error."""
 
-import gzip
 import math
 import os
 import zlib
@@ -15,7 +14,8 @@ from scipy import sparse
 
 from grahtp import _checks
 from grahtp._types import Array
-from grahtp.io import market, octave, series
+from grahtp.io import cbf, edf, market, mrc, octave, series
+from grahtp.io.fits import read_fits
 from grahtp.io.hdf5 import read_hdf5
 from grahtp.io.limits import require_room
 from grahtp.io.matlab import read_mat
@@ -24,6 +24,7 @@ from grahtp.io.png import read_png
 from grahtp.io.stored import Stored, divided, whole
 from grahtp.io.text import decoded, read_text
 from grahtp.io.tiff import read_tiff
+from grahtp.io.zarr import read_zarr
 
 Reader = Callable[[str, str | None], Any]
 
@@ -33,6 +34,8 @@ SIGNATURES: dict[tuple[bytes, ...], Reader] = {
     (b"PK\x03\x04", b"PK\x05\x06"): read_npz,
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): read_tiff,
     (b"\x89PNG",): read_png,
+    (b"SIMPLE  =",): read_fits,
+    (b"###CBF",): cbf.read_cbf,
 }
 REFUSED_FORMATS = {
     tuple(bytes([0x80, protocol]) for protocol in range(2, 6)): (
@@ -43,7 +46,10 @@ REFUSED_FORMATS = {
     (b"CDF\1", b"CDF\2", b"CDF\5"): "classic netCDF; convert it with nccopy -k nc4",
     (market.GZIP,): "compressed; unpack it with gunzip",
 }
-BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".nxs", ".cxi", ".tif", ".tiff", ".png")
+BINARY_SUFFIXES = (
+    *(".npy", ".npz", ".h5", ".hdf5", ".nxs", ".cxi", ".tif", ".tiff", ".png"),
+    *(".edf", ".cbf", ".mrc", ".mrcs", ".fits"),
+)
 
 
 def split_name(source: str | os.PathLike[str]) -> tuple[str, str | None]:
@@ -63,13 +69,14 @@ def load(
     source: str | os.PathLike[str], name: str | None = None, *, decimal: str | None = None
 ) -> Array | sparse.sparray | sparse.spmatrix:
     """Read an array or a SciPy sparse matrix from a file of NumPy, MATLAB, Octave or MatrixMarket,
-    or from HDF5, TIFF, PNG or a text table. A scale that the file declares is applied.
+    or from HDF5, Zarr, TIFF, PNG, EDF, CBF, MRC, FITS or a text table. A scale that the file
+    declares is applied. A folder or a glob of numbered files gives their frames in numeric order.
 
-    `name`, or "file:name", picks a variable, a field of a struct as "exp/A", a colour, or a column
-    of a table. A text table always has two axes unless a column is picked. `decimal` is "." or ",",
-    for a table that leaves it open. A .npy file larger than half the free memory is mapped, and
-    must then not be written to. A file that cannot be read as numbers, or some of whose data are
-    missing, raises ValueError.
+    `name`, or "file:name", picks a variable, a field of a struct as "exp/A", a FITS extension, a
+    colour, or a column of a table. A text table always has two axes unless a column is picked.
+    `decimal` is "." or ",", for a table that leaves it open. A .npy file larger than half the free
+    memory is mapped, and must then not be written to. A file that cannot be read as numbers, or
+    some of whose data are missing, raises ValueError.
     """
     _checks.one_of("decimal", decimal, (None, ".", ","))
     return read(source, name, partial(read_text, decimal=decimal))
@@ -86,9 +93,10 @@ def read(source: str | os.PathLike[str], name: str | None, of_tables: Reader) ->
 @contextmanager
 def opened(path: str, name: str | None, of_tables: Reader, dense: bool = False) -> Iterator[Any]:
     """Yield the array of one file, which is a `Stored` if its format can be read in parts."""
-    head = head_of(path)
+    head = None if series.is_zarr(path) else head_of(path)
     with naming(path), ExitStack() as files:
-        found = (reader_of(path, head) or of_tables)(path, name)
+        reader = read_zarr if head is None else reader_of(path, head) or of_tables
+        found = reader(path, name)
         if isinstance(found, AbstractContextManager):  # a reader that keeps its file open
             found = files.enter_context(found)
         if isinstance(found, Stored):
@@ -179,7 +187,11 @@ def reader_of(path: str, head: bytes) -> Reader | None:
             return reader
     if is_hdf5(path):
         return read_hdf5
-    words = _first_words(path, head)
+    if head.startswith(mrc.MAP_ID, mrc.MAP_ID_AT) and b"\0" in head[12:16]:  # its mode is small
+        return mrc.read_mrc
+    if edf.HEADER.match(start := _inflated(head)):
+        return edf.read_edf
+    words = decoded(start).encode()
     if words.lstrip().lower().startswith(market.BANNER):
         return market.read_market
     for signatures, what in REFUSED_FORMATS.items():
@@ -203,8 +215,8 @@ def is_hdf5(path: str) -> bool:
     return at < size
 
 
-def _first_words(path: str, head: bytes) -> bytes:
-    if head.startswith(market.GZIP):
-        with suppress(OSError, EOFError, zlib.error), gzip.open(path) as file:
-            head = file.read(64)
-    return decoded(head).encode()
+def _inflated(head: bytes) -> bytes:
+    """Return the first bytes of what a gzipped file holds, or those of any other file."""
+    with suppress(zlib.error):
+        return zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(head, HEAD_BYTES) or head
+    return head

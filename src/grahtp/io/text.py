@@ -37,7 +37,9 @@ def read_text(path: str, name: str | None, decimal: str | None = None, gaps: boo
     Without `gaps`, the empty lines of a single column are only layout.
     """
     if not (text := text_of(path)) or "\0" in text:
-        raise ValueError("it is not text, nor a .npy, .npz, MATLAB, HDF5, TIFF or PNG file")
+        raise ValueError(
+            "it is not text, nor a .npy, .npz, MATLAB, HDF5, TIFF, PNG, EDF, CBF, MRC or FITS file"
+        )
     lines, empties = _lines(text)
     if not lines:
         raise ValueError("it holds no numbers")

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -111,7 +112,8 @@ def _pixels(series: Any, part: slice) -> Array:
         found = raw(tiff.filehandle.path, series.dataoffset, series.shape, dtype).read(part)
         return found.astype(series.dtype, copy=False)
     pages = math.prod(shape[1:]) // series.keyframe.size
-    return series.asarray(key=slice(part.start * pages, part.stop * pages)).reshape(shape)
+    with warnings.catch_warnings(action="ignore"):  # of reopening a file of an OME stack
+        return series.asarray(key=slice(part.start * pages, part.stop * pages)).reshape(shape)
 
 
 def _readings(series: Any, colour: str | None, path: str, part: slice = WHOLE) -> Array:
