@@ -62,8 +62,8 @@ def write_seeds(folder):
     fits.writeto(folder / "frame.fits", frame, overwrite=True)
     result = grahtp.solve(A, y, 1)
     grahtp.io.save_result(folder / "result.npz", [result])
-    kept = journal.Journal(folder / "batch.partial", str)
-    kept.kept(result)
+    kept = journal.Journal(folder / "batch.partial", str, print)
+    kept.add(journal.of_result(result))
     kept.close()
     for path in list(folder.glob("*.*")):
         if path.suffix[1:] not in SUFFIXES:

@@ -42,7 +42,7 @@ def test_side_files_are_passed_over():
     write("run/img_{}.tif")
     write("run/dark.tif", [0])
     write("run/thumbnails/img_{}.tif")
-    notes = "Thumbs.db .DS_Store ._img_1.tif metadata.txt 2024-05-01.log settings_2.txt"
+    notes = "Thumbs.db .DS_Store ._img_1.tif metadata.txt 2024-05-01.log settings_2.txt img_0.txt"
     for name in (*notes.split(), *(f"img_{k}.json" for k in range(12))):
         Path("run", name).write_text("exposure 0.1")
     for source in ("run", "run/*", "run/*.tif"):
@@ -60,7 +60,15 @@ def test_gaps_and_duplicates_are_named():
 
 
 @pytest.mark.parametrize(
-    "other", ["dark_{}.tif", "img_2_{}.tif", "img_1_{}.png", "img_1_7 copy.tif", "img.tif"]
+    "other",
+    [
+        "dark_{}.tif",
+        "img_2_{}.tif",
+        "img_1_{}.png",
+        "img_1_7 copy.tif",
+        "img.tif",
+        "img_1_4.tif.gz",
+    ],
 )
 def test_two_series_need_a_glob(other):
     write("run/img_1_{}.tif", range(4))

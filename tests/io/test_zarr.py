@@ -33,7 +33,7 @@ def store(array, version, path="y", name=None, **options):
 
 
 def test_an_array_whole_and_in_parts(version, monkeypatch):
-    store(STACK.astype(">u2"), version, chunks=(2, 4, 4))
+    store(STACK.astype(">u2" if version == 2 else "u2"), version, chunks=(2, 4, 4))
     same("y", STACK)
     found = list(parts("y/", STACK[0].nbytes))
     assert len(found) == 5
@@ -83,6 +83,14 @@ def test_scales_and_marks(version):
         encoded = base64.b64encode(struct.pack("<d", mark)).decode()
         store(STACK.astype(float), 3, attributes=scales | {"_FillValue": encoded})
     same("y", expected)
+
+
+def test_a_fill_value_of_zero_is_a_mark_only_in_data_that_xarray_packed():
+    counts, axes = np.uint16([0, 1, 2]), {"_ARRAY_DIMENSIONS": ["x"]}
+    store(counts, 2, attributes=axes)
+    same("y", counts)
+    store(counts, 2, attributes=axes | {"add_offset": 10})
+    same("y", np.array([np.nan, 11, 12]))
 
 
 def test_dark_regions_load_but_unwritten_frames_do_not(version):

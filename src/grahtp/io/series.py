@@ -7,7 +7,7 @@ import re
 from itertools import pairwise
 from pathlib import Path
 
-NUMBER = re.compile("[0-9]+")
+NUMBER, SUFFIXES = re.compile("[0-9]+"), re.compile(r"(\.[A-Za-z][A-Za-z0-9]*)+$")
 ZARR_MARKERS = "zarr.json", ".zarray", ".zgroup"
 # Cameras write notes of these kinds beside the frames, often one for each frame.
 NOTE_SUFFIXES = {".log", ".json", ".xml", ".yaml", ".yml", ".ini", ".inf", ".metadata", ".mdoc"}
@@ -33,7 +33,7 @@ def matches(path: str) -> list[Path]:
     root = next(filter(os.path.isdir, pattern.parents), Path())
     names = glob.glob(str(pattern.relative_to(root)), root_dir=root)
     found = (root / name for name in sorted(names))
-    return [one for one in found if not one.is_dir() or is_zarr(one)]
+    return [one for one in found if not os.path.isdir(one) or is_zarr(one)]
 
 
 def numbered(path: str) -> list[Path]:
@@ -66,7 +66,10 @@ def _may_be_frame(file: Path, series: list[Path]) -> bool:
     """Return whether a file that is alone of its kind cannot be passed over as a side file."""
     first = series[0]
     if file.suffix.lower() != first.suffix.lower():
-        return len(series) == 1 and _has_number(file)
+        # A frame may have been compressed, or be still on its way: img_9.edf.gz, img_9.edf.part.
+        own, *others = (SUFFIXES.sub("", one.name) for one in (file, *series))
+        is_next = own not in others and NUMBER.sub("0", own) == NUMBER.sub("0", others[0])
+        return is_next or len(series) == 1 and _has_number(file)
     # Some cameras leave the number off the first file: run.tif, run_1.tif, run_2.tif.
     is_first = re.fullmatch(re.escape(file.name.split(".")[0]) + r"[\W_]*[0-9].*", first.name)
     return _has_number(file) or bool(is_first)

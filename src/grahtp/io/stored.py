@@ -1,7 +1,6 @@
 """Arrays that are still in their file, and of which a range of frames can be read by itself."""
 
 import math
-import mmap
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from grahtp.io.limits import require_room, room
 WHOLE = slice(None)
 MAX_READ_AHEAD = 16  # times the size of a part, so that a deep chunk is not decoded for each part
 MAPPED_BYTES = 2**24  # the most of a file that is mapped at once
+RUN_BYTES = 256  # read from each place in Fortran order, so a page is visited 16 times at most
 
 
 class Stored(NamedTuple):
@@ -45,7 +45,13 @@ def divided(found: Stored | Array, most_bytes: int) -> Iterator[Array]:
     count = count - count % found.chunk or max(min(found.chunk, ahead), count)
     for at in range(0, found.shape[0], count):
         # Scaling may have widened the entries, so what was read is divided again.
-        yield from divided(found.read(slice(at, at + count)), most_bytes)
+        yield from _detached(found.read(slice(at, at + count)), most_bytes)
+
+
+def _detached(block: Array, most_bytes: int) -> Iterator[Array]:
+    """Yield parts of a block as copies, so that the last one does not keep the block in memory."""
+    for part in divided(block, most_bytes):
+        yield part if len(part) == len(block) else part.copy()
 
 
 def shape_of(part: slice, shape: Shape) -> Shape:
@@ -58,7 +64,7 @@ def raw(path: str, offset: int, shape: Shape, dtype: np.dtype[Any], order: str =
     if order == "C":
         return Stored(shape, dtype.itemsize, partial(_rows, path, offset, shape, dtype))
     read = partial(_columns, path, offset, shape, dtype)
-    return Stored(shape, dtype.itemsize, read, max(mmap.PAGESIZE // dtype.itemsize, 1))
+    return Stored(shape, dtype.itemsize, read, max(RUN_BYTES // dtype.itemsize, 1))
 
 
 def _rows(path: str, offset: int, shape: Shape, dtype: np.dtype[Any], part: slice) -> Array:

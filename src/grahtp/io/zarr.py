@@ -52,13 +52,15 @@ def _readings(array: Any, path: str) -> Stored | Array:
     label, attributes, itemsize = array.path or "the array", dict(array.attrs), array.dtype.itemsize
     if isinstance(mark := attributes.get("_FillValue"), str) and mark.endswith("="):
         attributes["_FillValue"] = np.frombuffer(base64.b64decode(mark), "<f8")  # by xarray
-    if "_ARRAY_DIMENSIONS" in attributes and array.fill_value:  # xarray's mark in version 2
-        attributes.setdefault("_FillValue", array.fill_value)
     unsigned = str(attributes.get("_Unsigned")).lower() == "true"
     terms = [attributes.get("scale_factor", 1), attributes.get("add_offset", 0)]
     if any(np.size(term) != 1 for term in terms):
         raise ValueError(f"the scale_factor and add_offset of {label} must be one number each")
     scale, offset = (float(np.ravel(term)[0]) for term in terms)
+    # In version 2 xarray's mark is the fill value. But unscaled, zarr's default of 0 means dark.
+    is_mark = array.fill_value is not None and (array.fill_value or (scale, offset) != (1, 0))
+    if "_ARRAY_DIMENSIONS" in attributes and is_mark:
+        attributes.setdefault("_FillValue", array.fill_value)
     require_room(f"a chunk of {label}", math.prod(array.chunks) * itemsize)
 
     def read(*index: slice) -> Array:
