@@ -36,7 +36,7 @@ LAYERS = [
     "_engines starts _verdict",
     "_estimators",
     "_search _report _predicted methods",
-    "_options _solver _solve _batch _many kernels problems io plot",
+    "_options _solver _solve _batch _many _calibrate _calibration kernels problems io plot",
     "sweep cli __main__ __init__",
 ]
 

@@ -15,6 +15,8 @@ from grahtp import (
     starts,
     sweep,
 )
+from grahtp._calibrate import calibrate
+from grahtp._calibration.calibration import Calibration
 from grahtp._many import solve_each, solve_many
 from grahtp._result import Check, Iterate, NoiseReport, Result, Status
 from grahtp._solve import solve
@@ -26,6 +28,7 @@ __version__ = version("grahtp")
 __all__ = [
     "HTP",
     "SPARTA",
+    "Calibration",
     "Check",
     "CoPRAM",
     "Cosine",
@@ -37,6 +40,7 @@ __all__ = [
     "Status",
     "ThWF",
     "Wavelet",
+    "calibrate",
     "io",
     "kernels",
     "methods",

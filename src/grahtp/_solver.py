@@ -54,7 +54,7 @@ class Solver:
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
         if type(rng) is not int or rng < 0:
-            rng = _seed(rng)
+            rng = checked_seed(rng)
         self.threads = options["threads"]
         if self.threads is not None:
             self.threads = _checks.integer("threads", self.threads, 1, cores.MOST_THREADS)
@@ -129,7 +129,8 @@ class Solver:
     def stacks(self) -> bool:
         """Whether frames are solved together. Limits apply to single frames, so any prevents it."""
         setup = self.setup
-        plain = setup.prior.is_gaussian(setup.space) and not setup.is_joint
+        plain = setup.terms.has_only_modes or not setup.is_joint
+        plain = plain and setup.prior.is_gaussian(setup.space)
         plain = plain and not diagnostics_of(setup.given).is_propagator
         return plain and self.limits[:3] == (None,) * 3
 
@@ -152,7 +153,7 @@ def _in_time(watch: Deadline, A: MatrixLike, s: int | None, options: SharedOptio
         return Setup(outline(A), s, *_SETUP_OPTIONS(options))
 
 
-def _seed(rng: Seed) -> Seed:
+def checked_seed(rng: Seed) -> Seed:
     if isinstance(rng, (list, tuple)):
         return [_checks.integer("rng", part, 0) for part in rng]
     if rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence)):

@@ -92,11 +92,15 @@ def in_single(fields, slope, row, target, q, residual):
 
 def radial_steps(float[:, ::1] fields, const float[:, ::1] q, const float[:, ::1] flat,
                  const float[::1] gradient, float[:, ::1] residual):
-    """Take a conjugate-gradient step for each run, in place. Return the step lengths."""
+    """Take a conjugate-gradient step for each run, in place. Return the step lengths.
+
+    `fields` and `q` have a row for each mode of each run.
+    """
     cdef Py_ssize_t run, runs = gradient.shape[0], m = residual.shape[1]
+    cdef Py_ssize_t modes = fields.shape[0] // max(runs, 1)
     cdef bint free = flat is not None
-    cdef bint is_complex = holds_complex(fields, residual, flat if free else residual, runs)
-    agree(q.shape[0] == runs and q.shape[1] == fields.shape[1])
+    cdef bint is_complex = holds_complex(fields[:runs], residual, flat if free else residual, runs)
+    agree(q.shape[0] == fields.shape[0] == runs * modes and q.shape[1] == fields.shape[1])
     aligned(sizeof(float), &q[0, 0], &gradient[0])
     result = np.empty(runs, np.float32)
     cdef float[::1] length = result, scratch = np.empty(m, np.float32)
@@ -105,8 +109,9 @@ def radial_steps(float[:, ::1] fields, const float[:, ::1] q, const float[:, ::1
         for run in range(runs):
             if free:
                 along = &flat[run, 0]
-            length[run] = loops().radial_step(&fields[run, 0], &q[run, 0], along, gradient[run], m,
-                                              is_complex, &scratch[0], &residual[run, 0])
+            length[run] = loops().radial_step(&fields[run * modes, 0], &q[run * modes, 0], along,
+                                              gradient[run], m, modes, is_complex, &scratch[0],
+                                              &residual[run, 0])
     return result
 
 

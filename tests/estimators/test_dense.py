@@ -412,3 +412,18 @@ def test_many_nonzeros_are_still_sparse(snr):
 def test_a_sparse_prior_stays_sparse(brief):
     A, y, _ = problems.gaussian(128, 330, 128, signal="complex")
     assert not grahtp.solve(A, y, prior="sparse").success
+
+
+@pytest.mark.parametrize("photons", [0, 1000])
+def test_a_batch_fits_two_modes_together(rng, photons):
+    A, x = problems.normal(rng, (300, 24)), problems.normal(rng, (6, 2, 24)) * [[1], [0.6]]
+    Y = (abs(x @ A.T) ** 2).sum(axis=1)
+    scale = photons / Y.mean() or 1
+    Y = rng.poisson(scale * Y) if photons else Y
+    together = grahtp.solve_many(A, Y, prior="dense", modes=2, fit="none")
+    for result, y in zip(together, Y, strict=True):
+        joint = grahtp.solve(A, y, prior="dense", modes=2)
+        assert result.success and result.ambiguities == ("mixing",)
+        errors = [relative_error(*pair) for pair in zip(result.modes, joint.modes, strict=True)]
+        assert max(errors) < (0.01 if photons else 1e-8)
+        assert not photons or 0.7 < result.expected_error / joint.expected_error < 1.4

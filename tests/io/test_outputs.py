@@ -30,15 +30,14 @@ def inputs(folder):
 
 def during_the_batch(monkeypatch, action):
     """Runs the action once, after the third frame is in the journal."""
-    kept, outcomes = journal.Journal.kept, []
+    add, outcomes = journal.Journal.add, []
 
-    def and_act(self, result):
-        kept(self, result)
-        if len(self.results) == 3 and not outcomes:
+    def and_act(self, values):
+        add(self, values)
+        if self.count == 3 and not outcomes:
             outcomes.append(action())
-        return result
 
-    monkeypatch.setattr(journal.Journal, "kept", and_act)
+    monkeypatch.setattr(journal.Journal, "add", and_act)
     return outcomes
 
 

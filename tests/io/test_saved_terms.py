@@ -11,7 +11,7 @@ from scipy import io, sparse
 from grahtp import problems, solve
 from grahtp.cli import main
 from grahtp.io import load_result, save_result
-from grahtp.io.journal import Journal
+from grahtp.io.journal import Journal, of_result
 from grahtp.problems import normal
 from grahtp.sensing import Fourier
 
@@ -51,9 +51,9 @@ def test_a_file_keeps_the_terms(tmp_path, results, suffix):
 
 
 def test_a_journal_and_a_pickle_keep_the_terms(tmp_path, results):
-    journal = Journal(tmp_path / "run.partial", str)
+    journal = Journal(tmp_path / "run.partial", str, print)
     for result in results:
-        journal.kept(result)
+        journal.add(of_result(result))
     journal.close()
     assert_same_terms(load_result(journal.path), results)
     assert_same_terms(pickle.loads(pickle.dumps(results)), results)

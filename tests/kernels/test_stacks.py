@@ -60,19 +60,21 @@ def test_the_extrinsic_part(instruction_set, rng):
 
 @KINDS
 @pytest.mark.parametrize("free", [False, True])
-def test_a_step_of_conjugate_gradients(instruction_set, rng, kind, free):
-    fields, q = single(normal(rng, (2, 3, 83), kind))
+@pytest.mark.parametrize("modes", [1, 2])
+def test_a_step_of_conjugate_gradients(instruction_set, rng, kind, free, modes):
+    fields, q = single(normal(rng, (2, 3, modes, 83), kind))
     residual, flat = single(rng.standard_normal((2, 3, 83)))
     flat *= free / np.linalg.norm(flat, axis=1, keepdims=True)
-    gradient, change = np.float32([1, 20, 0]), (q.conj() * fields).real
+    gradient, change = np.float32([1, 20, 0]), (q.conj() * fields).real.sum(axis=1)
     change -= flat * np.sum(flat * change, axis=1, keepdims=True)
     length = gradient / np.sum(change**2, axis=1)
     left = residual - length[:, None] * change
     along = flat if free else None
-    found = _core.radial_steps(fields.view("f"), q.view("f"), along, gradient, residual)
+    rows = (stack.reshape(-1, 83).view("f") for stack in (fields, q))
+    found = _core.radial_steps(*rows, along, gradient, residual)
     assert_allclose(found, length, rtol=1e-4)
     assert_allclose(residual, left, atol=1e-5)
-    assert_allclose(fields, q * left, atol=1e-5)
+    assert_allclose(fields, q * left[:, None], atol=1e-5)
 
 
 @KINDS
@@ -81,6 +83,7 @@ def test_a_linearisation_in_single_precision(rng, kind):
     model = Likelihood(Noise.POISSON, y, None, 0.1)
     light, residual, *linear = model.at_fields(u, 0.2)
     assert_allclose(light, abs(u) ** 2)
+    assert_allclose(model.at_fields(np.array([u, 2 * u[::-1]]), 0)[0], light + 4 * light[::-1])
     assert residual == pytest.approx(linalg.norm(light + 0.2 - y) / linalg.norm(y))
     for found, expected in zip(linear, model.linearise(light, 0.2), strict=True):
         assert_allclose(found, expected)

@@ -161,12 +161,12 @@ def test_a_mat_file_above_its_limit_is_refused_before_the_work(small, monkeypatc
 
 KILLED = """
 import os, signal, sys, grahtp.cli, grahtp.io.journal
-kept = grahtp.io.journal.Journal.kept
-def fatal(journal, result):
-    if len(journal.results) == 7:
+add = grahtp.io.journal.Journal.add
+def fatal(journal, values):
+    if journal.count == 7:
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
-    return kept(journal, result)
-grahtp.io.journal.Journal.kept = fatal
+    add(journal, values)
+grahtp.io.journal.Journal.add = fatal
 grahtp.cli.main(sys.argv[1:])
 """
 COMMAND = ["solve", "A.npy", "Y.npy", "-s", "2", "-o", "x.npy", "--result", "r.h5", "--json"]
@@ -177,16 +177,17 @@ def solved(small, monkeypatch):
     """Writes a batch of 20 frames, and lists the gains of those that are solved from then on."""
     np.save("A.npy", small[0])
     np.save("Y.npy", np.outer(range(1, 21), small[1]))
-    gains, kept = [], journal.Journal.kept
+    gains, add = [], journal.Journal.add
 
-    def noted(self, result):
+    def noted(self, values):
+        result = journal.as_result(values)
         if gain_of(result) == getattr(noted, "stop_at", None):
             noted.stop_at = None
             raise KeyboardInterrupt
         gains.append(gain_of(result))
-        return kept(self, result)
+        add(self, values)
 
-    monkeypatch.setattr(journal.Journal, "kept", noted)
+    monkeypatch.setattr(journal.Journal, "add", noted)
     return gains
 
 
@@ -205,7 +206,7 @@ def test_a_killed_batch_goes_on(solved, capsys):
     ("change", "first"), [("nothing", 9), ("frame", 4), ("matrix", 1), ("option", 1)]
 )
 def test_only_the_same_frames_of_the_same_problem_are_kept(solved, small, capsys, change, first):
-    journal.Journal.kept.stop_at, command = 9, [*COMMAND, "--x0", "previous"]
+    journal.Journal.add.stop_at, command = 9, [*COMMAND, "--x0", "previous"]
     assert main(command) == 130 and "interrupted; 8 frames are kept" in capsys.readouterr().err
     if change == "frame":
         np.load("Y.npy", "r+")[3] *= 1.001

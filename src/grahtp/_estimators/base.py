@@ -8,7 +8,7 @@ import numpy as np
 
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression
 from grahtp._fit.minima import Minima, Minimum
-from grahtp._fit.symmetries import departures, distance
+from grahtp._fit.symmetries import departures, distance, distance_of_modes
 from grahtp._problem.budget import Budget
 from grahtp._problem.problem import Problem
 from grahtp._types import Array, power
@@ -46,7 +46,10 @@ class Estimator(ABC):
     @staticmethod
     def distance(problem: Problem, best: Minimum, other: Minimum) -> float:
         """Return the relative distance between two fits, up to the symmetries of the operator."""
-        return distance(problem, best.fit.estimate, other.fit.estimate)
+        first, second = best.fit.regression, other.fit.regression
+        if first.modes is second.modes is None:
+            return distance(problem, first.estimate, second.estimate)
+        return distance_of_modes(problem, first, second)
 
 
 def unfitted(problem: Problem, candidate: Candidate) -> Fit:

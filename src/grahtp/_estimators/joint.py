@@ -20,15 +20,12 @@ from grahtp._fit.joint.descent import descend
 from grahtp._fit.joint.point import Point
 from grahtp._fit.joint.start import started
 from grahtp._fit.joint.uncertainty import Uncertainty
-from grahtp._fit.minima import Minimum
 from grahtp._fit.noise import excluded_readings, revised_likelihood
 from grahtp._fit.residuals import Repeats, noise_level
 from grahtp._fit.structure import judged_residuals, with_serial_misfit
-from grahtp._fit.symmetries import distance, distance_of_modes
 from grahtp._fit.terms import identifiable_terms
 from grahtp._problem.corrected import corrected
 from grahtp._problem.likelihood import Likelihood
-from grahtp._problem.problem import Problem
 from grahtp._types import NotFinite, lazy
 
 MOST_MODEL_CHANGES, MOST_REVISION_PRODUCTS = 16, 2000  # in one fit
@@ -83,13 +80,6 @@ class JointRegression(Estimator):
     @lazy
     def optional(self) -> list[str]:
         return identifiable_terms(self.problem)
-
-    @staticmethod
-    def distance(problem: Problem, best: Minimum, other: Minimum) -> float:
-        first, second = best.fit.regression, other.fit.regression
-        if len(first.all_modes) == len(second.all_modes) == 1:
-            return distance(problem, first.estimate, second.estimate)
-        return distance_of_modes(problem, first, second)
 
     def _with_other_noise(self, point: Point, rough: Likelihood) -> Point | None:
         found = point.regression()

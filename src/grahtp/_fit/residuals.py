@@ -44,10 +44,10 @@ def residuals_of(problem: Problem, fit: Regression) -> Residuals:
     chi_squared = reduced_chi_squared(problem, fit) if fit.likelihood.level else 0.0
     if fit.residual <= problem.tol:  # the user accepts this much, and the error budget counts it
         return Residuals(chi_squared, are_noise=True)
-    excess, error = unexplained_intensity(problem, fit)
-    unexplained = max(abs(excess) - ALLOWED_ERRORS * error, 0.0)
+    (excess, error), known = unexplained_intensity(problem, fit), problem.field_error
+    unexplained = max(abs(excess) - ALLOWED_ERRORS * error - known, 0.0)
     missing = unexplained and min(unexplained, _interfering_intensity(problem, fit))
-    correlated = abs(excess) > SIGNIFICANT * error
+    correlated = abs(excess) > SIGNIFICANT * error + known
     are_noise = not correlated and _are_noise(problem, fit, chi_squared)
     bias = OFFSET_BIAS * (unexplained - missing)
     return Residuals(chi_squared, are_noise, correlated, missing, model_error=bias)
@@ -79,6 +79,7 @@ def with_field_error(problem: Problem, fit: Regression, residuals: Residuals) ->
     y = likelihood.in_use(problem.y + problem.pedestal)
     empty, fractions = np.sum(y <= 0), np.sum((y > 0) & (y < photon / 2))
     share = (photon - problem.photon) / (intensity.mean() + TINY) / (4 - 2 * problem.complex_fields)
+    share -= problem.field_error
     if share < LARGE_MISFIT**2 or fractions < FEWEST_FRACTIONS * (1 + empty / 2):
         return residuals
     size = math.sqrt(max(share - residuals.missing, residuals.model_error**2))

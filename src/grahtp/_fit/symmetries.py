@@ -20,7 +20,7 @@ MOST_HOMOMETRIC = 64  # entries
 def distance(problem: Problem, estimate: Estimate, other: Estimate) -> float:
     """Return the relative error of `other` against `estimate`, up to the operator's symmetries."""
     mirrored = _ignores_conjugation(problem)
-    if problem.setup.terms.reference is not None:  # which fixes the global phase
+    if problem.setup.fixes_phase:
         x, z = problem.signal(estimate), problem.signal(other)
         return min(norm(twin - x) for twin in [z, z.conj()][: 1 + mirrored]) / (norm(x) + TINY)
     plain = problem.setup.basis is None and problem.spectrum is None
@@ -53,7 +53,7 @@ def departures(problem: Problem, estimate: Estimate, others: list[Estimate]) -> 
     for row, (support, values) in zip(theirs, others, strict=True):
         row[support] = values
     theirs = theirs[:, estimate.support]
-    if problem.setup.terms.reference is None:
+    if not problem.setup.fixes_phase:
         theirs *= phase(theirs.conj() @ estimate.values + TINY)[:, None]
     return theirs - estimate.values
 

@@ -14,7 +14,15 @@ from scipy.special import fdtrc
 from grahtp._fit import sums
 from grahtp._fit.fit import Regression
 from grahtp._problem.problem import Problem
-from grahtp._problem.terms import Background, Blur, Instrument, Power, Reference, Term
+from grahtp._problem.terms import (
+    Background,
+    Blur,
+    Instrument,
+    Power,
+    Reference,
+    ReferencePower,
+    Term,
+)
 from grahtp._types import TINY, Array
 from grahtp.sensing.protocol import scatter
 
@@ -37,6 +45,10 @@ def without_effect(problem: Problem, name: str, modes: int = 1) -> Term:
         return Reference(np.zeros(modes, complex if problem.complex_fields else float))
     if name == "background":
         return Background()
+    if name == "power" and problem.setup.measured and problem.setup.terms.reference is not None:
+        return ReferencePower(
+            problem.known_instrument.with_reference(np.zeros(problem.setup.A.shape[0]))
+        )
     return Blur(problem.layouts[0]) if name == "blur" else Power(problem.layouts[1])
 
 

@@ -31,6 +31,7 @@ def corrected(problem: Problem, instrument: Instrument) -> Problem:
 def plain_problem(problem: Problem, intensity: Array, in_use: Array) -> Problem:
     """Return the problem of these intensities, one for each row of A, without any terms."""
     setup = problem.setup.but(data="intensity", noise="auto", sensor=problem.setup.given)
+    setup.measured = None
     setup.terms, setup.fit_background, setup.is_joint = NO_TERMS, False, False
     in_use = in_use & np.isfinite(intensity)
     if not in_use.any():  # the readings then say nothing, as zeros do

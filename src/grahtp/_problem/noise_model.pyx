@@ -65,13 +65,18 @@ cdef class NoiseModel:
         return misfit, residual, slope
 
     def at_fields(self, fields, double background):
-        """Return |u|^2, norm(|u|^2 + background - y) / norm(y), and the results of `linearise`."""
-        cdef Py_ssize_t i, width = fields.itemsize // sizeof(double)
-        intensity, residual, slope = np.empty(self.m), np.empty(self.m), np.empty(self.m)
-        cdef const double* u = doubles(fields, width * self.m)
+        """Return |u|^2, norm(|u|^2 + background - y) / norm(y), and the results of `linearise`.
+
+        If `fields` has a row for each of several modes, |u|^2 is the sum over them.
+        """
+        cdef Py_ssize_t i, mode, width = fields.itemsize // sizeof(double)
+        cdef Py_ssize_t modes = max(fields.size // max(self.m, 1), 1)
+        intensity, residual, slope = np.zeros(self.m), np.empty(self.m), np.empty(self.m)
+        cdef const double* u = doubles(fields, width * self.m * modes)
         cdef double* fitted = <double*>doubles(intensity, self.m)
-        for i in range(self.m):
-            fitted[i] = squared(u, i, width)
+        for mode in range(modes):
+            for i in range(self.m):
+                fitted[i] += squared(u, mode * self.m + i, width)
         misfit = self.evaluate(fitted, background, <double*>doubles(residual, self.m),
                                <double*>doubles(slope, self.m))
         return intensity, self.relative_residual(fitted, background), misfit, residual, slope

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from grahtp import _core
-from grahtp._problem import detector, readings
+from grahtp._problem import calibrated, detector, readings
 from grahtp._problem.equilibrated import Equilibrated
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
@@ -62,6 +62,7 @@ class Problem:
     rounding: float  # a relative residual that rounding alone may leave
     tol: float
     exact: float  # the residual up to which a fit is exact
+    field_error = 0.0  # the mean intensity of the error that a measured A gives the fields
 
     def __init__(
         self,
@@ -71,11 +72,17 @@ class Problem:
         default_tol: float = 0.0,
     ) -> None:
         A, stated, start = setup.A, None, None
+        if setup.measured:
+            frame = calibrated.completed(setup, frame)
         clean = readings.clean(frame, setup.data, setup.sensor)
         y, unit, rows, weights, precision, pedestal, markers = clean
         if frame.sigma is not None or setup.noise == "poisson":
             stated = stated_noise(setup, frame, clean)
             weights = weights if stated is None else stated.weights
+        if setup.measured and unit:
+            stated = stated and calibrated.with_errors(stated, setup, clean)
+            weights = weights if stated is None else stated.weights
+            self.__dict__["field_error"] = float(calibrated.field_variances(setup, clean).mean())
         if frame.x0 is not None:
             coef = setup.coefficients("x0", frame.x0)
             if coef.any() and unit:  # zero is a fixed point, so it is no start
@@ -195,9 +202,10 @@ class Problem:
 
     @lazy
     def photon(self) -> float:
-        """One count in the units of y, if the readings are counts; else 0."""
+        """One count in the units of y, if the readings are counts; else 0. Behind a calibration
+        it is 0 too, because the counts are then not the only noise."""
         counted = self.setup.data == "intensity" and detector.are_counts(self.raw)
-        return 1 / self.unit if counted else 0.0
+        return 1 / self.unit if counted and not self.setup.measured else 0.0
 
     @lazy
     def at_ceiling(self) -> Indices:

@@ -17,10 +17,12 @@ from grahtp._problem.specification import AUTOMATIC, Specification, specified
 from grahtp._result import Result
 from grahtp._types import Array, Indices, MatrixLike, Shape, squeezed
 from grahtp.priors import NAMED, Prior, Space, Sparse
+from grahtp.priors.sparse import StrictlySparse
 from grahtp.sensing.composed import Selection, compose
 from grahtp.sensing.convert import as_sensing, in_basis
 from grahtp.sensing.focal import FocalStack
 from grahtp.sensing.protocol import Sensing
+from grahtp.sensing.traits import Measured
 
 SIGNALS = (None, "real", "complex", "nonnegative")
 NOISES = ("auto", "gaussian", "poisson")
@@ -35,6 +37,7 @@ class Setup:
     serves_many = False  # whether there are enough frames to justify a long preparation
     selected: tuple[Sensing, Indices, Sensing] | None = None
     sensor: Sensing  # what gives the readings their number and shape: the detector, or else A
+    measured: Measured | None = None  # what A brings along, if it is a calibration
     terms = AUTOMATIC
     fit_background = False  # whether the model has a background from the start
     is_joint = False  # whether x is fitted by the joint regression, which handles every term
@@ -65,8 +68,13 @@ class Setup:
         if stack := self.A.traits.focal_stack:
             others = s, support, basis, reference, detector, modes
             prior, support, detector = _for_pupil(stack, prior, signal, *others)
+        if measured := self.A.traits.measured:
+            self.measured = measured
+            signal, reference, detector = _for_calibration(measured, signal, reference, detector)
         usual = type(fit) is str and fit == "auto" and fit_background is False
-        if not (usual and reference is detector is modes is None):
+        if isinstance(fit, Specification):
+            signal = self._specify(fit, signal)
+        elif not (usual and reference is detector is modes is None):
             signal = self._specify(
                 specified(self.A, fit, fit_background, reference, detector, modes), signal
             )
@@ -87,6 +95,8 @@ class Setup:
         self.real, self.nonnegative = not (natural or signal == "complex"), signal == "nonnegative"
         self.n = self.A.shape[1]  # of `coef`
         self.prior = _chosen_prior(prior, s, self.n)
+        if measured and type(self.prior) is Sparse:
+            self.prior = StrictlySparse(self.prior.s)
         if not stack and prior is not None and self.prior.family == "wavefront":
             raise ValueError("a Wavefront needs a grahtp.sensing.FocalStack as A")
         self.may_be_dense = prior is None and s is None
@@ -104,11 +114,19 @@ class Setup:
 
     def _specify(self, terms: Specification, signal: str | None) -> str | None:
         """Take on the terms of the model, and return the kind of signal that goes with them."""
+        if self.measured and terms.reference is not None and "power" in terms.optional:
+            terms = terms._replace(forced=terms.forced | {"power"})  # the stray field may be gone
         self.terms, self.is_joint = terms, terms.is_joint
         self.fit_background, self.sensor = "background" in terms.forced, terms.detector or self.A
         if "complex" in terms.forced and signal not in (None, "complex"):
             raise ValueError(f"fit='complex' cannot go with signal={signal!r}")
         return "complex" if "complex" in terms.forced else signal
+
+    @property
+    def fixes_phase(self) -> bool:
+        """Whether the global phase counts in the error of x, as it does beside a known reference.
+        A calibration's stray field may be too faint to fix it."""
+        return self.terms.reference is not None and not self.measured
 
     @property
     def has_complex_fields(self) -> bool:
@@ -218,6 +236,21 @@ def _for_pupil(
     elif support is basis is None:
         support = np.broadcast_to(stack.aperture > 0, stack.signal_shape)
     return prior, support, stack.summing or detector
+
+
+def _for_calibration(
+    measured: Measured, signal: str | None, reference: Any, detector: Any
+) -> tuple[str | None, Any, Any]:
+    """Return the signal, the reference and the detector that go with a calibration."""
+    if detector is not None:
+        raise ValueError("a calibration has a row for each pixel, so it takes no detector")
+    if measured.is_mirrored and signal == "complex":
+        raise ValueError(
+            "real patterns cannot tell a row from its conjugate, so this calibration images real "
+            "signals only; calibrate with a few complex patterns among them"
+        )
+    signal = signal or ("real" if measured.is_mirrored else None)
+    return signal, measured.reference if reference is None else reference, measured.summing
 
 
 def _chosen_prior(prior: str | Prior | None, s: int | None, n: int) -> Prior:

@@ -41,6 +41,14 @@ class Specification(NamedTuple):
         known = self.reference is not None or self.detector is not None or self.modes > 1
         return known or not self.forced <= {"background", "complex"}
 
+    @property
+    def has_only_modes(self) -> bool:
+        """Whether there are or may be several modes, and no other term but a background. The
+        estimator of a dense signal then fits them itself, for a stack of frames at once."""
+        is_modal = self.modes > 1 or "modes" in self.optional
+        known = self.reference is not None or self.detector is not None
+        return is_modal and not known and self.fittable <= {"background", "complex", "modes"}
+
 
 AUTOMATIC, NO_TERMS = Specification(), Specification(optional=frozenset())
 

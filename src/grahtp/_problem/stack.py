@@ -58,7 +58,7 @@ class FrameView:
 
     def own(self, values: Array) -> Array:
         """Return the entries of `values`, one per row of the stack, that belong to this frame."""
-        return values if self.places is None else values[self.places]
+        return values if self.places is None else values.take(self.places, axis=-1)
 
     def spread(self, values: Array) -> Array:
         """Return this frame's `values` on the rows of the stack, with zeros in the other rows."""

@@ -94,7 +94,8 @@ def alternatives_to(problem: Problem) -> list[Alternative]:
         likely |= one.advice == COMPLEX and bool(diffraction and diffraction.masks is not None)
         evident = evident and problem.diagnostics.gives_speckle
         found.append(one._replace(is_likely=likely, is_evident=evident))
-    if problem.rows is not None and 2 * len(problem.rows) < problem.setup.sensor.shape[0]:
+    uses_few = problem.rows is not None and 2 * len(problem.rows) < problem.setup.sensor.shape[0]
+    if uses_few and not problem.setup.measured:
         found.insert(0, Alternative(INVERTED, lambda: _with_other_rows(problem), is_likely=True))
     return found
 

@@ -173,7 +173,11 @@ def _sparse_or_dense(sparse: Search) -> Search:
 
 def _dense_unless_terms_are_better(dense: Search, sparse: Search) -> Search:
     """Return the dense search, unless it has failed and terms give the sparse one a success."""
-    other = None if dense.verdict.success else decide(sparse, likely_terms(sparse, thorough=True))
+    if dense.verdict.success:
+        return dense
+    # A joint search adds terms itself, so it only has to go on.
+    is_joint = sparse.problem.setup.is_joint
+    other = sparse if is_joint else decide(sparse, likely_terms(sparse, thorough=True))
     return other if other and (other := completed(other)).verdict.success else dense
 
 

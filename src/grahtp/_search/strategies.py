@@ -179,6 +179,8 @@ def general_strategy(problem: Problem) -> Strategy:
     plain = _of_prior(problem)
     if not problem.setup.is_joint or plain is OBJECT:  # whose projection takes the terms itself
         return plain
+    if plain is DENSE and problem.setup.terms.has_only_modes:
+        return plain
     return plain._replace(
         estimator=JOINT[plain.estimator],
         # Under a background the phases of dark readings are free, so equal fits lie far apart.

@@ -89,7 +89,8 @@ def in_place_of_background(search: Search) -> list[Alternative]:
 
 def may_enter(problem: Problem) -> bool:
     """Return whether the problem could be replaced by one with more terms."""
-    return bool(problem.setup.terms.optional) and not problem.setup.is_joint
+    terms = problem.setup.terms
+    return bool(terms.optional) and not (problem.setup.is_joint or terms.has_only_modes)
 
 
 def is_complete(search: Search) -> bool:

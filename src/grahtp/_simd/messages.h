@@ -89,11 +89,14 @@ void extrinsic(const float* mean, const float* guess, float share, float damping
 
 template <int Width>
 float radial_parts(float* __restrict field, const float* __restrict q, const float* __restrict flat,
-                   float gradient, Index m, float* __restrict change, float* __restrict residual) {
-    for (Index i = 0; i < m; i++) {
-        change[i] = q[Width * i] * field[Width * i];
-        if (Width == 2) change[i] += q[2 * i + 1] * field[2 * i + 1];
-    }
+                   float gradient, Index m, Index modes, float* __restrict change,
+                   float* __restrict residual) {
+    for (Index i = 0; i < m; i++) change[i] = 0;
+    for (Index first = 0; first < Width * m * modes; first += Width * m)
+        for (Index i = 0; i < m; i++) {
+            const Index at = first + Width * i;
+            change[i] += Width == 2 ? q[at] * field[at] + q[at + 1] * field[at + 1] : q[at] * field[at];
+        }
     if (flat) {
         for (Index i = 0; i < m; i++) field[i] = flat[i] * change[i];
         const float along = sum_of<float, false>(field, m);
@@ -101,19 +104,20 @@ float radial_parts(float* __restrict field, const float* __restrict q, const flo
     }
     const float curvature = sum_of<float, true>(change, m);
     const float length = curvature > 1e-30f ? gradient / curvature : 0;
-    for (Index i = 0; i < m; i++) {
-        residual[i] -= length * change[i];
-        for (int part = 0; part < Width; part++)
-            field[Width * i + part] = q[Width * i + part] * residual[i];
-    }
+    for (Index i = 0; i < m; i++) residual[i] -= length * change[i];
+    for (Index first = 0; first < Width * m * modes; first += Width * m)
+        for (Index i = 0; i < m; i++)
+            for (int part = 0; part < Width; part++)
+                field[first + Width * i + part] = q[first + Width * i + part] * residual[i];
     return length;
 }
 
-// A step of conjugate gradients for J = Re(conj(q) A), less its part along the unit vector `flat`
-// unless that is null. `field` comes as A times the direction, and leaves as q times the residual.
-// `gradient` is the squared norm of J^T residual. Returns the length of the step.
+// A step of conjugate gradients for J = Re(conj(q) A), summed over the modes, less its part along
+// the unit vector `flat` unless that is null. `field` comes as A times the direction, and leaves as
+// q times the residual; both hold one mode after the other. `gradient` is the squared norm of
+// J^T residual. Returns the length of the step.
 float radial_step(float* field, const float* q, const float* flat, float gradient, Index m,
-                  bool is_complex, float* scratch, float* residual) {
+                  Index modes, bool is_complex, float* scratch, float* residual) {
     auto variant = is_complex ? radial_parts<2> : radial_parts<1>;
-    return variant(field, q, flat, gradient, m, scratch, residual);
+    return variant(field, q, flat, gradient, m, modes, scratch, residual);
 }

@@ -113,7 +113,7 @@ struct Loops {
     void (*extrinsic)(const float* mean, const float* guess, float share, float damping,
                       Index count, float* message);
     float (*radial_step)(float* field, const float* q, const float* flat, float gradient, Index m,
-                         bool is_complex, float* scratch, float* residual);
+                         Index modes, bool is_complex, float* scratch, float* residual);
     void (*shrink_blocks)(const Blocks&, const Shrinkage&, float* sums, float* weights);
     float (*reflect)(float* v, const float* p, const Moduli&, const Relaxation&, Index count);
     void (*keep_largest)(const float* v, const float* allowed, Index n, Index k, bool real,

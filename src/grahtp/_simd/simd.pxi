@@ -69,7 +69,8 @@ cdef extern from "simd.h" namespace "grahtp" nogil:
         float observed_variance(const float*, float, const float*, const float*, Index, bool)
         float field_posterior(const float*, float, const float*, const float*, Index, bool, float*)
         void extrinsic(const float*, const float*, float, float, Index, float*)
-        float radial_step(float*, const float*, const float*, float, Index, bool, float*, float*)
+        float radial_step(float*, const float*, const float*, float, Index, Index, bool, float*,
+                          float*)
         void shrink_blocks(const Blocks&, const Shrinkage&, float*, float*)
         float reflect(float*, const float*, const Moduli&, const Relaxation&, Index)
         void keep_largest(const float*, const float*, Index, Index, bool, bool, float*, float*)

@@ -19,7 +19,11 @@ MANY_CLIPPED = 0.1  # of the readings
 TERMS: dict[str, Callable[[Any], str]] = {
     "background": lambda level: f"a background of {level:.3g}",
     "reference": lambda field: f"a reference field of modulus {np.linalg.norm(field):.3g}",
-    "power": lambda factors: f"a power that varies by {np.std(factors):.1%}",
+    "power": lambda factors: (
+        f"a power that varies by {np.std(factors):.1%}"
+        if np.size(factors) > 1
+        else f"a power of {np.mean(factors):.3g} times that of the calibration"
+    ),
     "blur": lambda width: f"a blur of {width:.2f} pixels",
     "modes": lambda count: f"{count} incoherent modes",
     "complex": lambda share: f"an imaginary part with {share:.0%} of the energy",

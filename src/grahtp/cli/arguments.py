@@ -2,18 +2,25 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from importlib.metadata import version
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
+from grahtp._calibrate import TERMS as CALIBRATION_TERMS
 from grahtp._problem.readings import UNITS
 from grahtp._problem.setup import NOISES, SIGNALS
 from grahtp._problem.specification import TERMS
 from grahtp._solver import METHODS
-from grahtp.cli import demo, solve
+from grahtp.cli import calibrate, demo, solve
 from grahtp.priors import NAMED
 from grahtp.starts import STARTS
+
+FILES = (
+    "Files may be .npy, .npz, .mat, HDF5, Zarr, TIFF, PNG, EDF, CBF, MRC, FITS, MatrixMarket or "
+    "text, or a folder or a quoted glob of numbered frames. FILE:NAME picks a variable or a column."
+)
 
 
 class Parser(argparse.ArgumentParser):
@@ -35,7 +42,7 @@ def lengths(text: str) -> float | list[float]:
 def parser() -> Parser:
     top = Parser(prog="grahtp", description="Recover a sparse x from y = |Ax|^2.")
     top.add_argument("--version", action="version", version=f"grahtp {version('grahtp')}")
-    commands = top.add_subparsers(required=True, metavar="{demo,solve}")
+    commands = top.add_subparsers(required=True, metavar="{demo,solve,calibrate}")
 
     show = commands.add_parser("demo", help="recover a photograph from simulated intensities")
     show.add_argument("--out", default=".", metavar="DIR", help="where demo.png goes")
@@ -44,15 +51,16 @@ def parser() -> Parser:
     run = commands.add_parser(
         "solve",
         help="solve a problem from files",
-        description="Files may be .npy, .npz, .mat, HDF5, TIFF, PNG, MatrixMarket or text. "
-        "FILE:NAME picks a variable or a column. A y with several frames is solved frame by frame; "
-        "if that is stopped, the same command goes on from there.",
+        description=f"{FILES} A y with several frames is solved frame by frame; if that is "
+        "stopped, the same command goes on from there.",
         epilog="Exit status: 0 success, 1 no fit, 2 bad input.",
         allow_abbrev=False,
     )
     run.set_defaults(run=solve.run)
     run.add_argument(
-        "A", metavar="A_FILE", help="the matrix, or 'fourier', 'propagation' or 'focal-stack'"
+        "A",
+        metavar="A_FILE",
+        help="the matrix, a calibration, or 'fourier', 'propagation' or 'focal-stack'",
     )
     run.add_argument("y", metavar="Y_FILE", help="the readings")
     run.add_argument(
@@ -61,15 +69,10 @@ def parser() -> Parser:
     run.add_argument("-o", "--output", metavar="X_FILE", help=".npy, .npz, .mat, .h5 or .csv")
     run.add_argument("--result", metavar="FILE", help="every field: .npz, .h5 or .mat")
     run.add_argument("--json", action="store_true", help="print the outcome as JSON")
-    run.add_argument("--plot", metavar="PNG", help="draw the signal and how well it fits")
-    run.add_argument(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show a progress bar (default: on a terminal)",
-    )
+    run.add_argument("--plot", metavar="PNG", help="draw the signal and its fit, or map a batch")
+    _add_shared(run)
 
     add = run.add_argument_group("the readings").add_argument
-    add("--data", choices=UNITS, default="intensity", help="the units of y (default: intensity)")
     add("--weights", metavar="FILE", help="one for each reading; 0 leaves it out")
     add("--noise", choices=NOISES, default="auto", help="default: the likeliest model")
     add("--sigma", metavar="NUMBER_OR_FILE", help="the standard deviation of the noise")
@@ -81,17 +84,9 @@ def parser() -> Parser:
         default="rows",
         help="how a matrix's rows run through a 2-D frame; MATLAB's y(:) goes by columns",
     )
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")
 
     add = run.add_argument_group("the instrument").add_argument
-    add(
-        "--fit",
-        type=lambda text: text.replace(",", " ").split(),
-        action="extend",
-        metavar="TERM,...",
-        help=f"terms to fit in any case: {', '.join(TERMS)}; with 'none', no other enters "
-        "(default: those that the readings demand)",
-    )
+    _add_fit(add, TERMS)
     add("--fit-background", action="store_true", help="the same as --fit background")
     add("--reference", metavar="NUMBER_OR_FILE", help="a known field added to A x, such as 2+1j")
     add("--detector", metavar="FILE", help="a matrix that sums the intensities into the readings")
@@ -118,9 +113,10 @@ def parser() -> Parser:
     add = run.add_argument_group("Fourier operators").add_argument
     add(
         "--operator",
-        choices=("matrix", "masks", "rows"),
+        choices=("matrix", "masks", "hadamard", "rows"),
         default="matrix",
-        help="A_FILE holds the matrix, the masks of coded diffraction, or rows of the DFT (from 0)",
+        help="A_FILE holds the matrix, the masks of coded diffraction or of Hadamard probes, or "
+        "rows of the DFT (from 0)",
     )
     add("--padded-shape", type=shape, metavar="128x128", help="default: the shape of y")
     add("--centered", action="store_true", help="zero frequency is in the middle of the pattern")
@@ -153,6 +149,58 @@ def parser() -> Parser:
     add("--tol", type=float, help="stop at this residual (default: rounding error)")
     add("--max-iter", type=int, metavar="N", help="for each frame")
     add("--max-time", type=float, metavar="SECONDS", help="for each frame")
+
+    _add_calibrate(commands)
+    return top
+
+
+def _add_calibrate(commands: Any) -> None:
+    run = commands.add_parser(
+        "calibrate",
+        help="measure a transmission matrix",
+        description=f"{FILES} If it is stopped, the same command goes on from there.",
+        epilog="Exit status: 0 success, 1 no pixel was calibrated, 2 bad input.",
+        allow_abbrev=False,
+    )
+    run.set_defaults(run=calibrate.run)
+    add = run.add_argument
+    add("patterns", metavar="PATTERNS", help="the field that the modulator gave in each shot")
+    add("frames", metavar="FRAMES", help="the camera's raw frame for each shot")
+    add("-o", "--output", metavar="FILE", required=True, help=".h5, .npz or .mat")
+    add("--plot", metavar="PNG", help="draw maps of success and error")
+    add("--period", type=float, help="PATTERNS holds phases, and this value stands for 2 pi")
+    add("--probes", choices=list(calibrate.PROBES), help="PATTERNS holds the masks of these probes")
+    add(
+        "--shots",
+        choices=("first", "last"),
+        default="first",
+        help="the axis that counts the shots in both files; MATLAB's cat(3, ...) makes it the last",
+    )
+    add("--background", metavar="NUMBER_OR_FILE", help="a dark frame to subtract")
+    _add_fit(add, CALIBRATION_TERMS)
+    add("--modes", type=int, metavar="N", help="in each pixel (default: one, or two if needed)")
+    _add_shared(run)
+
+
+def _add_fit(add: Callable[..., object], terms: tuple[str, ...]) -> None:
+    add(
+        "--fit",
+        type=lambda text: text.replace(",", " ").split(),
+        action="extend",
+        metavar="TERM,...",
+        help=f"terms to fit in any case: {', '.join(terms)}; with 'none', no other enters "
+        "(default: those that the readings demand)",
+    )
+
+
+def _add_shared(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--data", choices=UNITS, default="intensity", help="of the readings (default: intensity)")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a progress bar (default: on a terminal)",
+    )
     add("--threads", type=int, metavar="N", help="default: all usable cores")
     add("--rng", "--seed", type=int, default=0, metavar="SEED", help="default: 0")
-    return top

@@ -1,7 +1,6 @@
 """A batch that can be stopped at any moment, and that the same command resumes."""
 
 import math
-import pickle
 import sys
 import zlib
 from collections.abc import Iterator
@@ -14,8 +13,7 @@ from typing import Any
 from grahtp._batch import Batch
 from grahtp._result import Result
 from grahtp._types import Array
-from grahtp.io.journal import Journal
-from grahtp.io.reading import naming
+from grahtp.io import journal
 from grahtp.io.writing import check_size
 from grahtp.sensing import Sensing
 
@@ -24,43 +22,35 @@ from grahtp.sensing import Sensing
 def resumable(
     A: Sensing, Y: Array, s: int | None, options: Any, targets: list[Path], progress: bool
 ) -> Iterator[Iterator[Result]]:
-    """Yield an iterator over each frame's result, journalled until the block ends without error.
-
-    The journal lies beside the first target. Its name holds a checksum of the problem, so that no
-    other command can resume from it.
-    """
-    checksum = _Checksum()
-    if targets:
-        pickle.dump((A, s, {**options, "threads": None}, _tag(Y, 0)), checksum, protocol=5)
+    """Yield an iterator over each frame's result, journalled until the block ends without error."""
+    job = journal.checksum(A, s, {**options, "threads": None}, _tag(Y, 0)) if targets else ""
     batch = Batch(A, Y, s, None, options, lazy=True)
     if not targets:
         with closing(batch.results(progress)) as results:
             yield results
         return
-    setup = batch.solver.setup
+    setup, done = batch.solver.setup, list[Result]()
     for target in targets:
         entries = len(Y) * math.prod(setup.signal_shape)
         check_size(target, "x", entries * (8 if setup.real else 16))
-    path = targets[0].with_name(f"{targets[0].name}.{checksum.value:08x}.partial")
-    with naming(str(path)):
-        journal = Journal(path, partial(_tag, Y), targets)
-    if done := list(journal.results):
-        print(f"grahtp: going on after the {len(done)} frames in {path}", file=sys.stderr)
-    with closing(journal), closing(batch.results(progress, done)) as results:
-        try:
-            yield chain(done, map(journal.kept, results))
-        except BaseException as error:
-            if journal.results:
-                error.add_note(f"{len(journal.results)} frames are kept in {path}")
-            raise
-    path.unlink(missing_ok=True)
 
+    def kept(result: Result) -> Result:
+        file.add(journal.of_result(result))
+        return result
 
-class _Checksum:
-    value = 0
+    def restore(values: dict[str, Any]) -> None:
+        done.append(journal.as_result(values))
 
-    def write(self, data: Any) -> None:
-        self.value = zlib.crc32(pickle.PickleBuffer(data).raw(), self.value)
+    with journal.beside(targets, job, partial(_tag, Y), restore) as file:
+        if done:
+            print(f"grahtp: going on after the {len(done)} frames in {file.path}", file=sys.stderr)
+        with closing(batch.results(progress, done)) as results:
+            try:
+                yield chain(done, map(kept, results))
+            except BaseException as error:
+                if file.count:
+                    error.add_note(f"{file.count} frames are kept in {file.path}")
+                raise
 
 
 def _tag(Y: Array, k: int) -> str | None:

@@ -13,15 +13,25 @@ from scipy import sparse
 from grahtp._problem.readings import left_out
 from grahtp._types import Array
 from grahtp.cli.optics import optical
+from grahtp.io.calibrations import is_calibration, load_calibration
 from grahtp.io.headings import is_index
 from grahtp.io.limits import require_room
 from grahtp.io.reading import load, read, split_name
 from grahtp.io.text import read_text
 from grahtp.methods import PUBLISHED
-from grahtp.sensing import CodedDiffraction, Cosine, Fourier, PartialFourier, Sensing, Wavelet
+from grahtp.sensing import (
+    CodedDiffraction,
+    Cosine,
+    Fourier,
+    Hadamard,
+    PartialFourier,
+    Sensing,
+    Wavelet,
+)
 from grahtp.sensing.convert import as_sensing, cleared, outline
 
 METHOD_SETTINGS = ("step", "inner_steps", "start", "batches")
+PICTURES = ".tif", ".tiff", ".png", ".edf", ".edf.gz", ".cbf", ".mrc", ".fits", ".fit", ".fts"
 
 
 def dense(source: str, flags: Namespace, gaps: bool = False) -> Array:
@@ -64,6 +74,12 @@ def reference(flags: Namespace, A: Sensing) -> Array | complex | None:
     return one_each(dense(flags.reference, flags), flags.reference, flags, A)
 
 
+def number_or_file(source: str | None, flags: Namespace) -> Array | float | None:
+    if source is None:
+        return None
+    return float(source) if _is_number(source) else dense(source, flags)
+
+
 def detector(flags: Namespace) -> Sensing | None:
     return flags.detector and as_sensing(load(flags.detector, decimal=flags.decimal), "detector")
 
@@ -96,7 +112,13 @@ def operator(flags: Namespace, y: Array, summing: Sensing | None) -> Sensing:
         return CodedDiffraction(dense(flags.A, flags), centered=flags.centered)
     if flags.centered:
         raise ValueError("--centered goes with 'fourier' or with --operator masks")
+    if flags.operator == "hadamard":
+        return Hadamard(dense(flags.A, flags))
     if flags.operator == "matrix":
+        if is_calibration(flags.A):
+            if flags.pixels == "columns":
+                raise ValueError("a calibration knows the order of its pixels, so drop --pixels")
+            return load_calibration(flags.A)
         matrix: Any = load(flags.A, decimal=flags.decimal)
         is_table = flags.A.lower().endswith((".csv", ".tsv", ".txt", ".dat"))
         is_table &= not sparse.issparse(matrix) and matrix.ndim == 2 and matrix.size > 0
@@ -152,7 +174,7 @@ def method(flags: Namespace) -> Any:
 
 def readings(flags: Namespace) -> Array:
     y = dense(flags.y, flags, gaps=True)
-    is_picture = flags.y.lower().endswith((".tif", ".tiff", ".png"))
+    is_picture = flags.y.lower().endswith(PICTURES)
     if y.ndim == 2 and y.shape[1] > 1 and not (flags.frames or is_picture) and is_index(y[:, 0]):
         raise ValueError(
             f"the first column of {flags.y} looks like an index; choose the column of readings as "

@@ -18,18 +18,16 @@ from grahtp import plot
 from grahtp._result import Result
 from grahtp._solve import solve
 from grahtp._types import Shape
-from grahtp.cli import inputs
+from grahtp.cli import inputs, pictures
 from grahtp.cli.batch import resumable
-from grahtp.io.hdf5_storage import linked_files
 from grahtp.io.npy import is_mapped
-from grahtp.io.reading import is_hdf5, naming, split_name
+from grahtp.io.reading import split_name
 from grahtp.io.results import FORMATS as RESULT_FORMATS
 from grahtp.io.results import save_result
-from grahtp.io.writing import check_target, replacing, save
+from grahtp.io.writing import check_target, refuse_inputs, save
 from grahtp.priors import Compact, Image, Wavefront
 from grahtp.sensing import Sensing
 
-PLOT_FORMATS = (".png", ".pdf", ".svg")
 FILE_FLAGS = ["A", "y", "weights", "sigma", "background", "x0", "basis", "support"]
 FILE_FLAGS += ["reference", "detector", "aperture"]
 SHAPED_PRIORS = {"image": Image, "compact": Compact}
@@ -48,9 +46,9 @@ FORWARDED_FLAGS = (
 
 
 def run(flags: Namespace) -> int:
-    named = filter(None, (getattr(flags, name) for name in FILE_FLAGS))
+    named = list(filter(None, (getattr(flags, name) for name in FILE_FLAGS)))
     sources = {path: os.stat(path) for path, _ in map(split_name, named) if os.path.isfile(path)}
-    targets = _check_outputs(flags, sources)
+    targets = _check_outputs(flags, named)
     y, detector = inputs.readings(flags), inputs.detector(flags)
     A = inputs.operator(flags, y, detector)
     sensor = detector or getattr(A, "summing", None) or A
@@ -63,7 +61,7 @@ def run(flags: Namespace) -> int:
         options["x0"] = None if flags.x0 == "previous" else options["x0"]
         result = solve(A, y, flags.s, progress=progress, **options)
         _require_unchanged(sources)
-        _write(flags, result, A, [y], options)
+        _write(flags, result, A, y, options)
         print(json.dumps(_facts(result)) if flags.json else _summary(result))
         return 0 if result.success else 1
     if not len(y):
@@ -107,16 +105,7 @@ def _check_outputs(flags: Namespace, sources: Iterable[str]) -> list[Path]:
     targets += [check_target(flags.result, RESULT_FORMATS)] if flags.result else []
     if len({target.resolve() for target in targets}) < len(targets):
         raise ValueError("-o and --result name the same file")
-    pictures = [check_target(flags.plot, PLOT_FORMATS)] if flags.plot else []
-    if pictures:
-        plot.figure()
-    existing = [target for target in targets + pictures if target.exists()]
-    for source in sources if existing else ():
-        with naming(source):
-            files = linked_files(Path(source), set()) if is_hdf5(source) else {Path(source)}
-        for target in (target for target in existing if any(map(target.samefile, files))):
-            role = "an input" if target.samefile(source) else f"an input, to which {source} links"
-            raise ValueError(f"{target} is {role}; choose another name for the output")
+    refuse_inputs(targets + pictures.targets(flags), sources)
     return targets
 
 
@@ -129,7 +118,7 @@ def _require_unchanged(sources: dict[str, os.stat_result]) -> None:
             raise ValueError(f"{path} was changed while it was in use; run the command again")
 
 
-def _write(flags: Namespace, found: Result | list[Result], A: Any, Y: Any, options: Any) -> None:
+def _write(flags: Namespace, found: Result | list[Result], A: Any, y: Any, options: Any) -> None:
     results = found if isinstance(found, list) else [found]
     if flags.output:
         x = np.array([result.x.reshape(flags.shape or result.x.shape) for result in results])
@@ -138,7 +127,7 @@ def _write(flags: Namespace, found: Result | list[Result], A: Any, Y: Any, optio
         shaped = [_shaped(result, flags.shape or result.x.shape) for result in results]
         save_result(flags.result, shaped if found is results else shaped[0])
     if flags.plot:
-        _draw(flags, results, A, Y, options)
+        pictures.save(flags, _drawn(flags, found, A, y, options))
 
 
 def _shaped(result: Result, shape: Shape) -> Result:
@@ -146,18 +135,13 @@ def _shaped(result: Result, shape: Shape) -> Result:
     return replace(result, x=result.x.reshape(shape), modes=modes)
 
 
-def _draw(flags: Namespace, results: list[Result], A: Any, Y: Any, options: Any) -> None:
-    """Save the summary figure. Of several frames, draw the first that has a finite residual."""
-    k = next((k for k, result in enumerate(results) if math.isfinite(result.residual)), None)
-    if k is None:
-        return
-    given = {name: options[name] for name in ("weights", "background")}
-    own = {name: v if np.size(v) in (1, Y[k].size) else v[k] for name, v in given.items()}
-    own |= {name: options[name] for name in ("reference", "detector")}
-    figure = plot.summary(results[k], A, Y[k], data=flags.data, **own)
-    target = check_target(flags.plot, PLOT_FORMATS)
-    with replacing(target) as file:
-        figure.savefig(file, format=target.suffix[1:].lower(), dpi=100)
+def _drawn(flags: Namespace, found: Result | list[Result], A: Any, y: Any, options: Any) -> Any:
+    """Return the summary of one result, or the maps of a batch."""
+    if isinstance(found, list):
+        return plot.maps(found)
+    known = {name: options[name] for name in ("weights", "background", "reference", "detector")}
+    shaped = _shaped(found, flags.shape or found.x.shape)
+    return plot.summary(shaped, A, y, data=flags.data, **known)
 
 
 def _facts(result: Result) -> dict[str, Any]:

@@ -1,4 +1,5 @@
-"""The finished frames of a batch, in a file that grows by one record for each.
+"""The finished parts of a long job, such as the frames of a batch, in a file that grows by a record
+for each.
 
 After the first line, a record is its length and CRC-32, a line of JSON, and its arrays' bytes.
 A record that was cut short when the process was killed fails its checksum, and is dropped.
@@ -7,20 +8,22 @@ A record that was cut short when the process was killed fails its checksum, and 
 import json
 import math
 import os
+import pickle
 import struct
 import sys
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from time import monotonic
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from grahtp._result import Result
 from grahtp.io import fields
 from grahtp.io.limits import require_room
+from grahtp.io.reading import naming
 from grahtp.io.writing import open_like, writing_to
 
 MARK = b"grahtp journal "
@@ -30,8 +33,8 @@ SYNC_INTERVAL = 5.0  # seconds. A kill loses nothing that was written, but a pow
 
 
 class Record(NamedTuple):
-    tag: str  # identifies the frame's data
-    result: Result
+    tag: str  # identifies the data that it was computed from
+    values: dict[str, Any]  # arrays, numbers and strings
     end: int
 
 
@@ -52,41 +55,63 @@ def records(file: IO[bytes]) -> Iterator[Record]:
 
 
 class Journal:
-    """An open journal. Existing records are kept up to the first whose tag is not its frame's."""
+    """An open journal. Existing records are kept, and their values passed to `restore`, up to the
+    first whose tag is not `tag_of` its number."""
 
     def __init__(
-        self, path: Path, tag_of: Callable[[int], str | None], outputs: Sequence[Path] = ()
+        self,
+        path: Path,
+        tag_of: Callable[[int], str | None],
+        restore: Callable[[dict[str, Any]], object],
+        outputs: Sequence[Path] = (),
     ) -> None:
-        self.path, self.tag_of, self.synced = path, tag_of, monotonic()
-        self.results: list[Result] = []
+        self.path, self.tag_of, self.synced, self.count = path, tag_of, monotonic(), 0
         self.file, end = open_like(outputs, path, "ab+"), 0
         if _is_taken(self.file):
             self.file.close()
             raise ValueError("the same command is still running and writes to this file")
         for record in records(self.file):
-            if record.tag != tag_of(len(self.results)):
+            if record.tag != tag_of(self.count):
                 break
-            self.results.append(record.result)
-            end = record.end
+            restore(record.values)
+            self.count, end = self.count + 1, record.end
         self.file.truncate(end)
         self.file.write(b"" if end else FIRST_LINE)
 
-    def kept(self, result: Result) -> Result:
-        payload = _packed(self.tag_of(len(self.results)), result)
+    def add(self, values: dict[str, Any]) -> None:
+        payload = _packed(self.tag_of(self.count), values)
         with writing_to(self.path):
             self.file.write(RECORD_PREFIX.pack(len(payload), zlib.crc32(payload)) + payload)
             self.file.flush()
             if monotonic() > self.synced + SYNC_INTERVAL:
                 os.fsync(self.file.fileno())
                 self.synced = monotonic()
-        self.results.append(result)
-        return result
+        self.count += 1
 
     def close(self) -> None:
         with suppress(OSError):  # only a write that failed, and was reported, is left to flush
             self.file.close()
-        if not self.results:
+        if not self.count:
             self.path.unlink(missing_ok=True)
+
+
+@contextmanager
+def beside(
+    outputs: Sequence[Path],
+    job: str,
+    tag_of: Callable[[int], str | None],
+    restore: Callable[[dict[str, Any]], object],
+) -> Iterator[Journal]:
+    """Yield the journal beside the first output. It is deleted if the block ends without error.
+
+    Its name holds the checksum `job`, so that no other job can resume from it.
+    """
+    path = outputs[0].with_name(f"{outputs[0].name}.{job}.partial")
+    with naming(str(path)):
+        journal = Journal(path, tag_of, restore, outputs)
+    with closing(journal):
+        yield journal
+    path.unlink(missing_ok=True)
 
 
 def _is_taken(file: IO[bytes]) -> bool:
@@ -101,18 +126,44 @@ def _is_taken(file: IO[bytes]) -> bool:
     return False
 
 
-def _packed(tag: str | None, result: Result) -> bytes:
-    flat = fields.flattened(result)
-    arrays = {name: flat[name] for name in fields.ARRAYS if flat[name] is not None}
-    head = {name: kind(flat[name]) for name, kind in fields.SINGLES.items()}
+def _packed(tag: str | None, values: dict[str, Any]) -> bytes:
+    arrays = {name: v for name, v in values.items() if isinstance(v, np.ndarray)}
+    head = {name: v for name, v in values.items() if name not in arrays}
     head |= {"tag": tag, "arrays": [(k, v.dtype.str, v.shape) for k, v in arrays.items()]}
     return b"".join([json.dumps(head).encode(), b"\n", *(v.tobytes() for v in arrays.values())])
 
 
-def _unpacked(payload: bytes) -> tuple[str, Result]:
+def _unpacked(payload: bytes) -> tuple[str, dict[str, Any]]:
     at = payload.index(b"\n") + 1
-    flat = dict.fromkeys(fields.ARRAYS) | json.loads(payload[:at])
-    for name, kind, shape in flat["arrays"]:
-        flat[name] = np.frombuffer(payload, kind, math.prod(shape), at).reshape(shape).copy()
-        at += flat[name].nbytes
-    return flat["tag"], fields.restored(flat)
+    values = json.loads(payload[:at])
+    for name, kind, shape in values.pop("arrays"):
+        values[name] = np.frombuffer(payload, kind, math.prod(shape), at).reshape(shape).copy()
+        at += values[name].nbytes
+    return values.pop("tag"), values
+
+
+def of_result(result: Result) -> dict[str, Any]:
+    """Return the values of a result's record."""
+    flat = fields.flattened(result)
+    singles = {name: kind(flat[name]) for name, kind in fields.SINGLES.items()}
+    return singles | {
+        name: np.asarray(flat[name]) for name in fields.ARRAYS if flat[name] is not None
+    }
+
+
+def as_result(values: dict[str, Any]) -> Result:
+    return fields.restored(dict.fromkeys(fields.ARRAYS) | values)
+
+
+def checksum(*things: Any) -> str:
+    """Return eight digits that identify a job, for the name of its journal."""
+    total = _Checksum()
+    pickle.dump(things, total, protocol=5)
+    return f"{total.value:08x}"
+
+
+class _Checksum:
+    value = 0
+
+    def write(self, data: Any) -> None:
+        self.value = zlib.crc32(pickle.PickleBuffer(data).raw(), self.value)

@@ -2,7 +2,8 @@
 
 import os
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Container, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from grahtp.io.writing import check_target, write_variables
 
 FORMATS = (".npz", ".h5", ".hdf5", ".mat")
 INDEX_FIELDS = "support", "outliers"
+CALIBRATION_MARK = "calibration_version"  # the variable by which a stored calibration is known
 
 
 def save_result(path: str | os.PathLike[str], result_or_results: Result | Iterable[Result]) -> None:
@@ -37,21 +39,31 @@ def load_result(path: str | os.PathLike[str]) -> Result | list[Result]:
     with naming(path):
         if head.startswith(journal.MARK):
             with open(path, "rb") as file:
-                return [record.result for record in journal.records(file)]
-        reader = reader_of(path, head)
-        if reader is read_mat:
-            raise ValueError("a .mat file is for MATLAB; save the result as .npz or .h5 to load it")
-        if reader is npy.read_npz:
-            with zipfile.ZipFile(path) as archive:
-                members = npy.members_of(archive)
-                return _from(members, lambda key: npy.read_member(archive, members[key]))
-        if reader is hdf5.read_hdf5:
-            with _checks.optional("h5py", "hdf5").File(path, "r") as file:
-                return _from(file, lambda key: _decoded(values(file[key])))
-        return _from({}, None)
+                return [journal.as_result(record.values) for record in journal.records(file)]
+        with variables_of(path) as (names, read):
+            return _from(names, read)
+
+
+@contextmanager
+def variables_of(path: str) -> Iterator[tuple[Container[str], Callable[[str], Array]]]:
+    """Yield the names in a file of `write_variables`, and a function that reads one."""
+    reader = reader_of(path, head_of(path))
+    if reader is read_mat:
+        raise ValueError("a .mat file is for MATLAB; save the result as .npz or .h5 to load it")
+    if reader is npy.read_npz:
+        with zipfile.ZipFile(path) as archive:
+            members = npy.members_of(archive)
+            yield members, lambda key: npy.read_member(archive, members[key])
+    elif reader is hdf5.read_hdf5:
+        with _checks.optional("h5py", "hdf5").File(path, "r") as file:
+            yield file, lambda key: _decoded(values(file[key]))
+    else:
+        yield (), dict[str, Array]().__getitem__
 
 
 def _from(names: Any, read: Any) -> Result | list[Result]:
+    if CALIBRATION_MARK in names:
+        raise ValueError("it holds a calibration; read it with grahtp.io.load_calibration")
     if "format_version" not in names:
         raise ValueError("it holds no result of save_result; read an array with grahtp.io.load")
     fields.require_version(read("format_version"))

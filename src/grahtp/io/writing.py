@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,9 @@ from scipy import io
 from grahtp import _checks
 from grahtp._result import Result
 from grahtp._types import Array
+from grahtp.io.hdf5_storage import linked_files
+from grahtp.io.reading import is_hdf5, naming
+from grahtp.io.stacks import files_of
 
 FORMATS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".csv")
 MAX_MAT_BYTES = 2**31 - 2**10  # of one variable, less its header
@@ -36,6 +39,17 @@ def check_target(path: str | os.PathLike[str], formats: tuple[str, ...] = FORMAT
     if target.suffix.lower() in (".h5", ".hdf5"):
         _checks.optional("h5py", "hdf5")
     return target
+
+
+def refuse_inputs(targets: Iterable[Path], sources: Iterable[str | os.PathLike[str]]) -> None:
+    """Raise if writing a target would replace a source, or a file that a source links to."""
+    existing = [target for target in targets if target.exists()]
+    for source in (file for one in sources for file in files_of(one)) if existing else ():
+        with naming(str(source)):
+            files = linked_files(source, set()) if is_hdf5(str(source)) else {source}
+        for target in (target for target in existing if any(map(target.samefile, files))):
+            role = "an input" if target.samefile(source) else f"an input, to which {source} links"
+            raise ValueError(f"{target} is {role}; choose another name for the output")
 
 
 @contextmanager
@@ -92,6 +106,8 @@ def save(path: str | os.PathLike[str], x: Result | ArrayLike, name: str = "x") -
     CSV, axes after the first are flattened into the row. Masked entries become NaN.
     """
     target = check_target(path)
+    if hasattr(x, "focus"):
+        raise TypeError("x is a calibration; write it with grahtp.io.save_calibration")
     array = _checks.maybe_masked("x", x.x if isinstance(x, Result) else x)
     if np.ma.isMA(array):
         array = np.where(np.ma.getmask(array), np.nan, array)

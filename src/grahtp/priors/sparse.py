@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from grahtp import _checks, _core
 from grahtp._types import Array
 from grahtp.priors.base import Posterior, Prior, Space
 
-FALSE_ALARM = 0.05
+FALSE_ALARM, STRICT_FALSE_ALARM = 0.05, 0.005  # the null columns that may pass, in a solve
 # With fewer readings for each nonzero a search seldom succeeds (the gate's "frontier" cases).
 READINGS_PER_REAL, READINGS_PER_COMPLEX = 12, 20
 MOST_INITIAL_NONZEROS = 64  # if their number is unknown; the fit doubles it as needed
@@ -54,6 +54,15 @@ class Sparse(Prior):
 
     def thresholds(self, space: Space, most: int) -> Array:
         return _quantiles(space.n, space.real, most)
+
+
+@dataclass(frozen=True)
+class StrictlySparse(Sparse):
+    """The sparse prior behind a measured matrix. An entry that the matrix's error made would come
+    up in every frame of a scene, so fewer of them are allowed than of those that noise makes."""
+
+    def thresholds(self, space: Space, most: int) -> Array:
+        return np.full(most + 1, chdtri(space.parts, STRICT_FALSE_ALARM / space.n))
 
 
 @lru_cache

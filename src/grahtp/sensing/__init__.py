@@ -5,6 +5,7 @@ from grahtp.sensing.coded import CodedDiffraction
 from grahtp.sensing.convert import prepare
 from grahtp.sensing.focal import FocalStack
 from grahtp.sensing.fourier import Fourier, PartialFourier
+from grahtp.sensing.hadamard import Hadamard
 from grahtp.sensing.propagation import Propagation
 from grahtp.sensing.protocol import Sensing
 from grahtp.sensing.traits import Traits
@@ -14,6 +15,7 @@ __all__ = [
     "Cosine",
     "FocalStack",
     "Fourier",
+    "Hadamard",
     "PartialFourier",
     "Propagation",
     "Sensing",

@@ -13,26 +13,52 @@ from grahtp.sensing.traits import Diffraction, Traits
 
 
 @guarded
-class CodedDiffraction(Sensing):
+class Masked(Sensing):
+    """A square transform with entries of modulus 1, behind each of several masks."""
+
+    def __init__(self, masks: ArrayLike, is_complex: bool = False) -> None:
+        stack = _checks.doubles("masks", masks)
+        if stack.ndim < 2 or not stack.size:
+            raise ValueError(f"masks must have shape (k, *signal shape), got {stack.shape}")
+        is_complex |= stack.dtype.kind == "c"
+        super().__init__((stack.size, stack[0].size), is_complex, stack.shape[1:], stack.shape)
+        if np.asarray(masks).dtype.char in "fF":
+            self.precision = SINGLE
+        self.masks = stack.copy()
+        self.masks.flags.writeable = False  # a change would make cached results stale
+        self.flat = self.masks.reshape(len(stack), -1)
+
+    def energies(self, w: Array) -> tuple[Array, Array]:
+        squares = power(self.flat)
+        return w.reshape(self.flat.shape).sum(axis=1) @ squares, self.shape[1] * squares.sum(axis=0)
+
+    def row_energies(self) -> Array:
+        return np.repeat(power(self.flat).sum(axis=1), self.shape[1])
+
+    def _masks_like(self, x: Array) -> Array:
+        if x.dtype.char not in "fF":
+            return self.masks
+        return self.masks.astype(np.complex64 if self.is_complex else np.float32)
+
+
+@guarded
+class CodedDiffraction(Masked):
     """Coded diffraction: pattern l is fftn(masks[l] * x). `masks` has shape (k, *signal shape).
 
     With `centered`, zero frequency is in the middle of each pattern.
     """
 
     def __init__(self, masks: ArrayLike, *, centered: bool = False) -> None:
-        stack = _checks.doubles("masks", masks)
-        if stack.ndim < 2 or not stack.size:
-            raise ValueError(f"masks must have shape (k, *signal shape), got {stack.shape}")
+        super().__init__(masks, is_complex=True)
         _checks.one_of("centered", centered, (False, True))
-        super().__init__((stack.size, stack[0].size), True, stack.shape[1:], stack.shape)
-        if np.asarray(masks).dtype.char in "fF":
-            self.precision = SINGLE
-        self.masks, self.centered = stack.copy(), centered
-        self.masks.flags.writeable = False  # a change would make cached results stale
-        self.flat = self.masks.reshape(len(stack), -1)
+        self.centered = centered
         self.axes, shape = last_axes(self.signal_shape), self.signal_shape
-        self.bins = bins = self._arranged(np.arange(stack.size).reshape(stack.shape)).ravel()
-        self.traits = Traits(fast=True, diffraction=Diffraction(shape, shape, bins, self.masks))
+        self.bins = bins = self._arranged(
+            np.arange(self.shape[0]).reshape(self.masks.shape)
+        ).ravel()
+        self.traits = Traits(
+            fast=True, coded=True, diffraction=Diffraction(shape, shape, bins, self.masks)
+        )
 
     def forward(self, x: Array) -> Array:
         masked = self._masks_like(x) * x.reshape(*x.shape[:-1], 1, *self.signal_shape)
@@ -57,15 +83,5 @@ class CodedDiffraction(Sensing):
         (masks, bins), shape = np.divmod(self.bins[rows], self.shape[1]), self.signal_shape
         return (fourier_entries(bins, support, shape, shape) * self.flat.T[support][:, masks]).T
 
-    def energies(self, w: Array) -> tuple[Array, Array]:
-        squares = power(self.flat)
-        return w.reshape(self.flat.shape).sum(axis=1) @ squares, self.shape[1] * squares.sum(axis=0)
-
-    def row_energies(self) -> Array:
-        return np.repeat(power(self.flat).sum(axis=1), self.shape[1])
-
     def _arranged(self, patterns: Array) -> Array:
         return fft.fftshift(patterns, self.axes) if self.centered else patterns
-
-    def _masks_like(self, x: Array) -> Array:
-        return self.masks.astype(np.complex64) if x.dtype.char in "fF" else self.masks

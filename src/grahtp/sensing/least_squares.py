@@ -63,8 +63,7 @@ class LeastSquares(ABC):
         (self.m, self.n), self.real, (energy, gains) = A.shape, real, A.gains
         self.is_complex, self.nonzero_columns = A.is_complex, A.column_scales > 0
         self.row = np.where(energy > ROUND_OFF, np.maximum(energy, ROUND_OFF) ** -0.5, 0)
-        self.gains, self.energies, diffraction = self.row**2, energy, A.traits.diffraction
-        self.is_coded = diffraction is not None and diffraction.masks is not None
+        self.gains, self.energies, self.is_coded = self.row**2, energy, A.traits.coded
         typical = 1 / math.sqrt(gains.mean() or 1)
         self.column = np.where(self.nonzero_columns & even_columns, A.column_scales, typical)
 

@@ -93,6 +93,21 @@ class Diffraction(NamedTuple):
         return int(np.sum((read | self.mirrored(read)) & (places <= self.mirrored(places))))
 
 
+class Measured(NamedTuple):
+    """What a calibration knows beside its matrix. Arrays have an entry for each pixel."""
+
+    good: Array  # whether the pixel's row was a success
+    reference: Array | None  # the stray field, for each row of each mode
+    background: Array | None
+    summing: Any  # the detector that adds the intensities of the modes, if there are several
+    is_mirrored: bool  # whether each row may be its own conjugate
+    energy: Array  # the mean square of the row's entries, summed over the modes
+    # The variances of the errors: of an entry, of the stray field and of the background.
+    entry_variance: Array
+    field_variance: Array
+    background_variance: Array
+
+
 class Traits(NamedTuple):
     in_memory: InMemory | None = None
     fast: bool = False  # a product costs far less than m n
@@ -101,10 +116,13 @@ class Traits(NamedTuple):
     orthonormal: bool = False
     diffraction: Diffraction | None = None
     pixels: Indices | None = None  # if every column is a unit vector, where its 1 is
+    coded: bool = False  # the rows come in blocks, each a transform behind one mask
     # An operator in physical units names itself here. Wrappers do not pass these on.
     propagation: Any = None  # a `Propagation`
     focal_stack: Any = None  # a `FocalStack`
+    measured: Measured | None = None  # for a calibration; this is not passed on either
 
     def wrapped(self, diffraction: Diffraction | None = None) -> "Traits":
         """Return the traits that carry over to any operator that wraps this one."""
-        return Traits(None, self.fast, self.remote, self.foreign, diffraction=diffraction)
+        kept = self.fast, self.remote, self.foreign
+        return Traits(None, *kept, diffraction=diffraction, coded=self.coded)

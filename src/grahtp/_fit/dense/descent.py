@@ -5,6 +5,7 @@ step in single precision, with products that the frames share. Fields and residu
 precision, so an exact fit is still refined to rounding.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -24,7 +25,10 @@ Spend = Callable[[int], object]  # is called with the number of products with A,
 
 
 class Descent:
-    """The state of one frame's fit during the Gauss-Newton iteration."""
+    """The state of one frame's fit during the Gauss-Newton iteration.
+
+    `x` and `fields` have a row for each mode. Descents that are taken together have equally many.
+    """
 
     def __init__(self, view: FrameView, x: Array, fields: Array) -> None:
         self.view, self.problem, self.likelihood = view, view.problem, view.squares
@@ -42,7 +46,7 @@ class Descent:
         x, fields, background, misfit = self.x, self.fields, self.background, self.misfit
         change, shift = self.view.own(change), 0.0
         if self.problem.setup.fit_background:
-            left = self.whitened - 2 * self.slope * (fields.conj() * change).real
+            left = self.whitened - 2 * self.slope * (fields.conj() * change).real.sum(axis=0)
             shift = float(self.slope @ left / (self.slope @ self.slope))
         for _ in range(HALVINGS + 1):
             self.x, self.fields, self.background = x - step, fields - change, background - shift
@@ -58,13 +62,16 @@ class Descent:
         return gained > little and (gained > self.misfit or abs(gained - promised) > little)
 
     def estimate(self) -> Estimate:
-        return Estimate(self.problem.setup.everywhere, self.x)
+        return Estimate(self.problem.setup.everywhere, self.x[0])
 
     def regression(self) -> Regression:
         unknowns = self.problem.space.unknowns(self.view.system.nonzero_count)
+        count, several = len(self.x), None if len(self.x) == 1 else self.x
+        # Mixing the modes changes no reading. The space has already left out each one's phase.
+        unknowns = count * unknowns - math.comb(count, 2) * self.problem.space.parts
         unknowns += self.problem.setup.fit_background
         state = self.residual, self.background, self.likelihood, self.intensity, self.misfit
-        return Regression(self.estimate(), *state, unknowns, fields=self.fields)
+        return Regression(self.estimate(), *state, unknowns, modes=several, fields=self.fields[0])
 
 
 def descend(
@@ -89,41 +96,49 @@ def linear_fits(
     """Return, for each frame, the change of x whose whitened residuals come nearest to its target,
     and by how much it lowers their squared distance."""
     system, free = stack.system, descents[0].problem.setup.fit_background
-    shape = len(descents), system.m
-    q, residual = np.empty(shape, system.stacks.field_type), np.empty(shape, np.float32)
-    flat, sizes = np.empty_like(residual) if free else None, np.empty((len(descents), 2))
+    count, modes = len(descents), len(descents[0].x)
+    q = np.empty((count, modes, system.m), system.stacks.field_type)
+    residual, sizes = np.empty((count, system.m), np.float32), np.empty((count, modes, 2))
+    flat = np.empty_like(residual) if free else None
     for k, (one, target) in enumerate(zip(descents, targets, strict=True)):
         if flat is not None:  # project out the direction of the background first
             along = one.slope / norm(one.slope)
             flat[k], target = one.view.spread(along), target - (along @ target) * along
         fields, slope, target = map(one.view.spread, (one.fields, one.slope, target))
-        sizes[k] = _core.in_single(fields, slope, system.row, target, q[k], residual[k])
+        for j, mode in enumerate(fields):  # scaled apart, a weak mode converges as fast
+            sizes[k, j] = _core.in_single(mode, slope, system.row, target, q[k, j], residual[k])
     C, gained = _conjugate_gradients(stack, q, flat, residual, close, spend)
-    steepness, size = sizes.T
-    return system.signals(C) * np.outer(size / steepness, system.column), gained * size**2
+    steepness, size = sizes.reshape(-1, 2).T
+    steps = system.signals(C) * np.outer(size / steepness, system.column)
+    return steps.reshape(count, modes, -1), gained * size[::modes] ** 2
 
 
 def _conjugate_gradients(
     stack: Stack, q: Array, flat: Array | None, residual: Array, close: float, spend: Spend
 ) -> tuple[Array, Array]:
-    """Solve least squares with J = Re(conj(q) T), from zero, so the global phase never moves."""
-    products, running = stack.system.stacks, np.arange(len(q))
-    direction = products.backward(q * residual)
+    """Solve least squares with J = Re(conj(q) T), from zero, so the global phase never moves.
+
+    The solution has a row for each mode of each frame.
+    """
+    products, running, m = stack.system.stacks, np.arange(len(q)), stack.system.m
+    direction = products.backward((q * residual[:, None]).reshape(-1, m))
+    n, direction = direction.shape[1], direction.reshape(len(q), -1)
     found, gained, slope = np.zeros_like(direction), np.zeros(len(q)), squared_norms(direction)
     for _ in range(DESCENT_CG_STEPS):
-        fields = products.forward(direction)
-        length = _core.radial_steps(fields.view("f"), q.view("f"), flat, slope, residual)
+        fields = products.forward(direction.reshape(-1, n))
+        gains = q.reshape(-1, m).view("f")
+        length = _core.radial_steps(fields.view("f"), gains, flat, slope, residual)
         found[running] += length[:, None] * direction
         gained[running] += length * slope
-        spend(2)
+        spend(2 * q.shape[1])
         going = length * slope > close * np.maximum(squared_norms(residual), SINGLE_PRECISION_FLOOR)
         if not going.all():
             if not going.any():
                 break
-            parts = running, fields, q, residual, direction, slope
+            parts = running, fields.reshape(q.shape), q, residual, direction, slope
             running, fields, q, residual, direction, slope = (part[going] for part in parts)
             flat = None if flat is None else flat[going]
-        gradient = products.backward(fields)
+        gradient = products.backward(fields.reshape(-1, m)).reshape(direction.shape)
         earlier, slope = slope, squared_norms(gradient)
         direction = gradient + (slope / earlier)[:, None] * direction
-    return np.nan_to_num(found, copy=False, posinf=0, neginf=0), gained
+    return np.nan_to_num(found, copy=False, posinf=0, neginf=0).reshape(-1, n), gained

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from grahtp._fit.dense import modes
 from grahtp._fit.dense.descent import Descent, Spend, descend
 from grahtp._fit.evidence import is_hopeless
 from grahtp._fit.noise import MOST_REVISIONS, excluded_readings, presumed, revised_likelihood
@@ -22,16 +23,31 @@ def likeliest_fits(
 ) -> list[Descent]:
     """Descend from all starts together, and again wherever the residuals show other noise."""
     views, signals = zip(*starts, strict=True)
-    descents = list(map(Descent, views, signals, stack.A.forward(np.array(signals))))
+    x = np.array(signals)[:, None]
+    descents = list(map(Descent, views, x, stack.A.forward(x)))
     for one in descents:
         if one.residual < NOISE_MODEL_RESIDUAL:
             one.evaluate(presumed(one.problem, one.likelihood.aside, one.residual))
-    unsettled = descents
+    _settle(stack, descents, spend, record)
+    if (terms := views[0].problem.setup.terms).has_only_modes:
+        for count in range(1, terms.modes + ("modes" in terms.optional)):
+            is_asked = count < terms.modes
+            fewer = [one for one in descents if is_asked or modes.may_have_another(one)]
+            larger = modes.with_another(stack, fewer, spend)
+            _settle(stack, larger, spend, record)
+            pairs = zip(fewer, map(modes.in_order, larger), strict=True)
+            kept = {one: new for one, new in pairs if is_asked or modes.is_better(one, new)}
+            descents = [kept.get(one, one) for one in descents]
+    return descents
+
+
+def _settle(
+    stack: Stack, unsettled: list[Descent], spend: Spend, record: Callable[[Descent], object]
+) -> None:
     for _ in range(MOST_REVISIONS):
         descend(stack, unsettled, spend, record)
         if not (unsettled := list(filter(_revise, unsettled))):
             break
-    return descents
 
 
 def _revise(one: Descent) -> bool:

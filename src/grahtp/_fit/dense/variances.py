@@ -23,12 +23,19 @@ DRAW_TOLERANCE_IF_RANDOM, DRAW_TOLERANCE = 1e-3, 2e-5
 
 def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
     """Return the errors of each fit, for noise of variance 1."""
-    if not descents:
-        return []
+    errors: dict[Descent, Errors] = {}
+    for count in {len(one.x) for one in descents}:
+        alike = [one for one in descents if len(one.x) == count]
+        errors.update(zip(alike, _with_equal_modes(stack, alike, spend), strict=True))
+    return [errors[one] for one in descents]
+
+
+def _with_equal_modes(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
     system, problem = stack.system, descents[0].problem
     profile = system.variances * system.column**2
     circular = problem.real or system.is_complex  # a real A favours the phase of x's larger part
-    if system.is_random and system.is_tight and circular and problem.setup.basis is None:
+    is_plain = problem.setup.basis is None and len(descents[0].x) == 1
+    if system.is_random and system.is_tight and circular and is_plain:
         entries = [profile * _inflation(one) for one in descents]
         energies = [norm(one.x) ** 2 + TINY for one in descents]
         return [
@@ -41,7 +48,7 @@ def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Error
     noise = [one.view.own(signs) * (one.slope != 0) for one, signs in pairs]
     close = DRAW_TOLERANCE_IF_RANDOM if system.is_random else DRAW_TOLERANCE
     errors, _ = linear_fits(stack, [one for one, _ in pairs], noise, close, spend)
-    sampled = map(_of_draws, descents, errors.reshape(len(descents), draws, -1))
+    sampled = map(_of_draws, descents, errors.reshape(len(descents), draws, *errors.shape[1:]))
     return [Errors(profile * (total / profile.sum()), relative) for total, relative in sampled]
 
 
@@ -61,15 +68,19 @@ def _inflation(one: Descent) -> float:
 
 
 def _of_draws(one: Descent, errors: Array) -> tuple[float, float]:
-    """Return the mean energy of the drawn errors, and their relative energy in the signal."""
+    """Return the mean energy of the first mode's drawn errors, and the relative energy of those of
+    all modes in the signal."""
     x, problem = one.x, one.problem
-    if not problem.real:  # remove the component along the global phase
-        errors = errors - 1j * np.outer((errors @ x.conj()).imag / (norm(x) ** 2 + TINY), x)
-    total = norm(errors) ** 2 / len(errors)
+    if not problem.real:  # remove the component along each mode's phase
+        turns = np.sum(errors * x.conj(), axis=2).imag / (power(x).sum(axis=1) + TINY)
+        errors = errors - 1j * turns[..., None] * x
+    total = norm(errors[:, 0]) ** 2 / len(errors)
     if problem.setup.basis is None:
-        return total, total / (norm(x) ** 2 + TINY)
-    signals = (problem.signal(one.estimate()._replace(values=v)) for v in (x, *errors))
-    own, *drawn = (power(signal).sum() for signal in signals)
+        return total, norm(errors) ** 2 / len(errors) / (norm(x) ** 2 + TINY)
+    own, *drawn = (
+        sum(power(problem.signal(one.estimate()._replace(values=v))).sum() for v in modes)
+        for modes in (x, *errors)
+    )
     return total, float(np.mean(drawn) / (own + TINY))
 
 

@@ -28,15 +28,21 @@ def may_lack_one(problem: Problem, fit: Regression) -> bool:
     may_enter = "modes" in terms.optional and terms.reference is None  # which each mode would add
     if not may_enter or fit.background <= 0 or count == MOST_FOUND_MODES:
         return False
-    # Behind a real A, a second real mode is the imaginary part of a complex signal.
-    if not problem.A.is_complex or problem.space.nonnegative or problem.spectrum is not None:
-        return False
-    if fit.likelihood.count < AMPLE * fit.unknowns * (count + 1) / count:
+    if not has_room_for_another(problem, fit):
         return False
     misfit, _, slope = fit.likelihood.linearise(fit.intensity, fit.background)
     speckle = norm(fit.background * slope) ** 2  # what such a mode would add to the misfit
-    is_detectable = speckle * fit.spare > _by_chance(fit.unknowns / count) * misfit
+    is_detectable = speckle * fit.spare > by_chance(fit.unknowns / count) * misfit
     return is_detectable and misfit * fit.likelihood.count > LEAST_SCATTER**2 * speckle * fit.spare
+
+
+def has_room_for_another(problem: Problem, fit: Regression) -> bool:
+    """Return whether the readings could fix one mode more than the fit has."""
+    # Behind a real A, a second real mode is the imaginary part of a complex signal.
+    if not problem.A.is_complex or problem.space.nonnegative or problem.spectrum is not None:
+        return False
+    count = len(fit.all_modes)
+    return fit.likelihood.count >= AMPLE * fit.unknowns * (count + 1) / count
 
 
 def with_another(point: Point) -> Point:
@@ -85,11 +91,11 @@ def is_significant(point: Point, larger: Point) -> bool:
     """Return whether a fit with a further mode gains more than noise would give it."""
     # Under a prior a faint mode counts few unknowns, and yet takes up what the prior held back.
     fewest = point.unknowns / len(point.modes) / MODE_CHI_SQUARED
-    by_chance = _by_chance(max(larger.unknowns - point.unknowns, fewest))
-    return point.misfit - larger.misfit > by_chance * larger.variance
+    limit = by_chance(max(larger.unknowns - point.unknowns, fewest))
+    return point.misfit - larger.misfit > limit * larger.variance
 
 
-def _by_chance(unknowns: float) -> float:
+def by_chance(unknowns: float) -> float:
     """Return the most chi-squared that noise gives a mode with so many unknowns."""
     return MODE_CHI_SQUARED * unknowns + STRONG_EVIDENCE
 

@@ -92,7 +92,7 @@ class Point:
         units = np.eye(count * count).reshape(-1, count, count)
         mixings = units - units.swapaxes(1, 2)
         mixings = mixings if real else mixings + 1j * (units + units.swapaxes(1, 2))
-        if self.problem.setup.terms.reference is not None:  # which all modes share
+        if self.problem.setup.fixes_phase:  # all modes share the reference
             centred = np.eye(count) - 1 / count
             mixings = centred @ mixings @ centred
         return mixings

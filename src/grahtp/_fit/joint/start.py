@@ -10,7 +10,7 @@ from grahtp._problem import detector
 from grahtp._problem.budget import Budget
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.noise_model import Noise
-from grahtp._problem.problem import Problem
+from grahtp._problem.problem import NEGLIGIBLE_WEIGHT, Problem
 from grahtp._problem.terms import Background, Instrument, Term
 from grahtp._types import TINY
 from grahtp.sensing.protocol import scatter
@@ -54,6 +54,8 @@ def amplitudes(problem: Problem) -> Likelihood:
     darkest, typical = problem.darkest, detector.quantile(y[usable], 0.5)
     floor = max(ROUGH_FLOOR * (typical - darkest), 2 * (darkest - y[usable].min()), TINY**0.5)
     weights = usable / (problem.energies + floor)
+    # Dim rows are no outliers, each of which would count against the evidence.
+    weights[problem.inliers & ~problem.informative] = NEGLIGIBLE_WEIGHT
     if problem.weights is not None:
         weights *= np.minimum(problem.weights, np.median(problem.weights))
     return Likelihood(Noise.SIGNED_AMPLITUDE, y, weights, floor - darkest)

@@ -11,7 +11,7 @@ from grahtp._problem.terms.distance import Distance
 from grahtp._problem.terms.instrument import Instrument
 from grahtp._problem.terms.layout import Layout
 from grahtp._problem.terms.power import Power
-from grahtp._problem.terms.reference import KnownReference, Reference
+from grahtp._problem.terms.reference import KnownReference, Reference, ReferencePower
 
 __all__ = [
     "Background",
@@ -24,5 +24,6 @@ __all__ = [
     "Layout",
     "Power",
     "Reference",
+    "ReferencePower",
     "Term",
 ]

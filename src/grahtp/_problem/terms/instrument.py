@@ -10,10 +10,20 @@ from grahtp._problem.terms.blur import Blur
 from grahtp._problem.terms.detector import Detector, InUse
 from grahtp._problem.terms.distance import Distance
 from grahtp._problem.terms.power import Power
-from grahtp._problem.terms.reference import KnownReference, Reference
+from grahtp._problem.terms.reference import KnownReference, Reference, ReferencePower
 from grahtp._types import Array, power
 
-ORDER = Distance, KnownReference, Reference, Blur, Detector, Power, InUse, Background
+ORDER = (
+    Distance,
+    KnownReference,
+    ReferencePower,
+    Reference,
+    Blur,
+    Detector,
+    Power,
+    InUse,
+    Background,
+)
 
 
 class Instrument(tuple[Term, ...]):

@@ -13,6 +13,31 @@ class KnownReference(Term):
         self.field = field
 
 
+class ReferencePower(Term):
+    """The power of the source in a known reference. Its power in A x cannot be told from x.
+
+    A calibration's stray field needs this, because a later frame has a power of its own.
+    """
+
+    name = "power"
+
+    def __init__(self, known: Array) -> None:
+        self.known, self.values = known, np.zeros(1)  # the relative change of the amplitude
+
+    @property
+    def field(self) -> Array:  # type: ignore[override]
+        return self.values * self.known
+
+    def derivatives(self, fields: Array, intensity: Array) -> Array:
+        return 2 * (fields.conj() * self.known).real.sum(axis=0, keepdims=True)
+
+    def reported(self, unit: float) -> Array:
+        return (1 + self.values) ** 2
+
+    def restored(self, reported: Array, unit: float) -> Term:
+        return self.at(np.sqrt(reported) - 1)
+
+
 class Reference(Term):
     """An unknown constant field for each mode. It is real only if all fields are."""
 

@@ -1,0 +1,132 @@
+"""`calibrate`, and what each of its options means."""
+
+import math
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from grahtp import _checks
+from grahtp._calibration.assembly import SHOTS_PER_INPUT, assembled
+from grahtp._calibration.calibration import Calibration
+from grahtp._calibration.counts import Counts
+from grahtp._calibration.job import all_rows
+from grahtp._calibration.modulator import Modulator, as_patterns
+from grahtp._calibration.rows import Experiment
+from grahtp._calibration.survey import surveyed
+from grahtp._parallel import cores, executors
+from grahtp._problem.readings import UNITS
+from grahtp._problem.specification import Specification, specified
+from grahtp._solver import checked_seed
+from grahtp._types import Array, MatrixLike, Seed, Shape, squeezed
+from grahtp.io.calibrations import save_calibration
+from grahtp.io.limits import require_room
+from grahtp.io.reading import load
+from grahtp.io.results import FORMATS
+from grahtp.io.writing import check_size, check_target, refuse_inputs
+from grahtp.sensing.protocol import Sensing
+
+TERMS = ("background", "reference", "power", "modes")
+Source = str | os.PathLike
+
+
+def calibrate(
+    patterns: MatrixLike | Source,
+    frames: ArrayLike | Iterable[ArrayLike] | Source,
+    *,
+    period: float | None = None,
+    data: str = "intensity",
+    background: ArrayLike | None = None,
+    fit: str | Sequence[str] = "auto",
+    modes: int | None = None,
+    output: Source | None = None,
+    executor: executors.Submits | None = None,
+    progress: bool | None = None,
+    threads: int | None = None,
+    rng: Seed = 0,
+) -> Calibration:
+    """Measure a transmission matrix T from a camera's frames of known patterns.
+
+    The model is frames[k] = power[k] * |T @ patterns[k] + reference|^2 + background, with the
+    intensities of two polarisations added where the readings demand it.
+
+    Parameters
+    ----------
+    patterns : (shots, ...), the field that the modulator gave in each shot: complex for phases, or
+        two values for micromirrors. It may be a file, or an operator with a row for each shot.
+    frames : (shots, ...), raw counts. It may be a file, a folder or a glob that `io.load` reads, an
+        array of h5py, Zarr or Dask, or any iterable. Masked and NaN readings are left out.
+    period : if `patterns` holds phases, the value that stands for 2 pi, such as 256 grey levels
+    data : the frames hold "intensity", "amplitude" or "db"
+    background : a dark frame, or one number, which is subtracted
+    fit : the terms to fit, as for `solve`: "auto", or any of "background", "reference", "power" and
+        "modes". With "none", alone or in the tuple, no further term enters.
+    modes : the number of modes in each pixel; None takes one, or two where the readings demand it
+    output : a .h5, .npz or .mat file to write the calibration to. Until it is written, the finished
+        pixels are kept beside it, and the same call goes on from there after a kill.
+    executor : a concurrent.futures executor or a dask.distributed.Client, to solve the pixels on
+    progress : whether to show a progress bar. None shows one on a terminal, after two seconds.
+    threads, rng : as for `solve`
+
+    Examples
+    --------
+    >>> import numpy as np, grahtp
+    >>> rng = np.random.default_rng(0)
+    >>> T = 5 * grahtp.problems.normal(rng, (64, 32))
+    >>> patterns = np.exp(2j * np.pi * rng.random((192, 32)))
+    >>> frames = rng.poisson(abs(patterns @ T.T) ** 2).reshape(-1, 8, 8) + 100
+    >>> calibration = grahtp.calibrate(patterns, frames)
+    >>> bool(calibration.success.all()), int(abs(T @ calibration.focus((2, 3))).argmax())
+    (True, 19)
+    """
+    _checks.one_of("data", data, UNITS)
+    period = 0.0 if period is None else _checks.positive("period", period)
+    if threads is not None:
+        threads = _checks.integer("threads", threads, 1, cores.MOST_THREADS)
+    rng = int(rng.integers(2**63)) if isinstance(rng, np.random.Generator) else checked_seed(rng)
+    if executor is not None:
+        executors.check(executor)
+    outputs = [] if output is None else [check_target(output, FORMATS)]
+    refuse_inputs(outputs, [one for one in (patterns, frames) if isinstance(one, Source)])
+    A = as_patterns(load(patterns) if isinstance(patterns, Source) else patterns, period)
+    terms = _specified(A, fit, modes)
+    with cores.using(threads), closing(Counts(frames, A.shape[0])) as counts:
+        dark = _dark_frame(background, counts.shape)
+        require_room("the matrix", size := 8 * len(dark) * A.shape[1] * terms.modes)
+        for target in outputs:
+            check_size(target, "matrix", size // terms.modes)
+        begun = Experiment.of(A, counts, data, dark, terms, {"threads": threads, "rng": rng})
+        experiment, lit = surveyed(begun, "power" in terms.fittable)
+        with all_rows(experiment, lit, outputs, executor, progress) as rows:
+            calibration = assembled(experiment, rows, len(lit), terms, Modulator.of(A, period))
+            for target in outputs:
+                save_calibration(target, calibration)
+    return calibration
+
+
+def _specified(patterns: Sensing, fit: str | Sequence[str], modes: int | None) -> Specification:
+    """Return the terms that these options allow, or raise if there are too few shots for them."""
+    for name in fit if isinstance(fit, list | tuple | set | frozenset) else [fit]:
+        _checks.one_of("fit", name, ("auto", "none", *TERMS))
+    terms, (shots, n) = specified(patterns, fit, False, None, None, modes), patterns.shape
+    if shots <= (unknowns := 2 * n * terms.modes):
+        raise ValueError(
+            f"{shots} shots cannot fix the {unknowns} real unknowns of a pixel; take about "
+            f"{SHOTS_PER_INPUT * n * terms.modes}{', or transpose patterns' * (shots < n)}"
+        )
+    if terms.modes > 1 and not patterns.is_complex:
+        raise ValueError("real patterns cannot tell several modes apart; use a polariser")
+    return terms
+
+
+def _dark_frame(background: ArrayLike | None, shape: Shape) -> Array:
+    given = _checks.doubles("background", 0 if background is None else background)
+    size = math.prod(shape)
+    if given.dtype.kind == "c" or squeezed(given.shape) not in ((), (size,), squeezed(shape)):
+        raise ValueError(
+            f"background must be one real number or a frame of shape {shape}, got {given.dtype} "
+            f"of shape {given.shape}"
+        )
+    return np.broadcast_to(given.ravel(), size)

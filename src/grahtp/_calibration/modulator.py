@@ -1,0 +1,80 @@
+"""The patterns that a modulator showed, and the kind of pattern that it can show."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grahtp import _checks
+from grahtp._types import Array, phase, power
+from grahtp.sensing.convert import as_sensing
+from grahtp.sensing.diagnostics import diagnostics_of, scattered
+from grahtp.sensing.protocol import Sensing
+
+SAMPLED_PATTERNS = 32
+EQUAL_WITHIN = 1e-3  # of the largest modulus, as values in a text file may be rounded
+
+
+class Modulator(NamedTuple):
+    """What a modulator can show.
+
+    `kind` is "phase" if all entries have one modulus, "binary" if they have two values, and else
+    "real" or "complex". `levels` holds the modulus, the two values, the range, or the rms modulus.
+    """
+
+    kind: str
+    levels: Array
+    period: float = 0.0  # if the user's patterns are phases, the value that stands for 2 pi
+
+    @classmethod
+    def of(cls, patterns: Sensing, period: float) -> "Modulator":
+        """Return the modulator that a sample of the patterns implies."""
+        shots = patterns.shape[0]
+        shown = patterns.rows_at(scattered(shots, min(shots, SAMPLED_PATTERNS))).ravel()
+        moduli = abs(shown)
+        slack, other = EQUAL_WITHIN * moduli.max(), shown[abs(shown - shown[0]).argmax()]
+        if np.minimum(abs(shown - shown[0]), abs(shown - other)).max() < slack:
+            return cls("binary", np.sort([shown[0], other]), period)
+        if np.ptp(moduli) < slack:
+            return cls("phase", moduli.mean(keepdims=True), period)
+        if abs(shown.imag).max() < slack:
+            return cls("real", np.array([shown.real.min(), shown.real.max()]))
+        return cls("complex", np.sqrt(power(shown).mean(keepdims=True)))
+
+    def nearest(self, wanted: Array) -> Array:
+        """Return, for each row, the pattern whose real inner product with it is largest."""
+        if self.kind == "phase":
+            return self.levels * phase(wanted)
+        if self.kind == "complex":
+            return self.levels * wanted / np.sqrt(power(wanted).mean(axis=-1, keepdims=True))
+        low, high = self.levels
+        return np.where((wanted.conj() * (high - low)).real > 0, high, low)
+
+    def as_given(self, pattern: Array) -> Array:
+        """Return a pattern in the units of those that the user gave."""
+        return np.angle(pattern) / (2 * np.pi) % 1 * self.period if self.period else pattern
+
+
+def as_patterns(patterns: Any, period: float) -> Sensing:
+    """Return the operator with a row for each pattern. Its signals have the shape of a pattern."""
+    if hasattr(patterns, "matvec") or hasattr(patterns, "tocsr"):
+        if period:
+            raise ValueError("period goes with an array of phases, not with an operator")
+        return as_sensing(patterns, "patterns")
+    array = _checks.numbers("patterns", patterns)
+    if array.ndim < 2 or not array.size:
+        raise ValueError(f"patterns must have shape (shots, ...), got {array.shape}")
+    _checks.require_finite("patterns", array)
+    if (array == array[0]).all():
+        raise ValueError("the patterns are all equal")
+    if period:
+        if array.dtype.kind == "c":
+            raise ValueError("period goes with phases, but patterns is complex")
+        array = np.exp(2j * np.pi / period * array.astype(float))
+    A = as_sensing(array.reshape(len(array), -1), "patterns")
+    A.signal_shape = array.shape[1:]
+    return A
+
+
+def are_mirrored(patterns: Sensing) -> bool:
+    """Return whether a row and its conjugate give the same readings, as behind real patterns."""
+    return diagnostics_of(patterns).ignores_conjugation

@@ -1,0 +1,49 @@
+"""What a calibration adds to a frame: its good pixels, its background, and its own error."""
+
+import numpy as np
+
+from grahtp._problem import readings
+from grahtp._problem.likelihood import Likelihood
+from grahtp._problem.readings import Frame, Readings
+from grahtp._problem.setup import Setup
+from grahtp._types import TINY, Array, power
+
+
+def completed(setup: Setup, frame: Frame) -> Frame:
+    """Return the frame without the pixels that failed, and with a background if it has none."""
+    measured = setup.measured
+    assert measured is not None
+    if not measured.good.any():
+        raise ValueError("no pixel of the calibration was a success; see its message")
+    given = 1 if frame.weights is None else readings.checked_weights(frame.weights, setup.sensor)
+    background = measured.background if frame.background is None else frame.background
+    return frame._replace(weights=given * measured.good, background=background)
+
+
+def field_variances(setup: Setup, clean: Readings) -> Array:
+    """Return the variance that the calibration's errors give the field of each reading in use.
+
+    It grows with the energy of x, which the readings show before any fit.
+    """
+    measured, rows = setup.measured, slice(None) if clean.rows is None else clean.rows
+    assert measured is not None
+    light, field = clean.y.sum(), np.zeros(1)
+    if (reference := setup.terms.reference) is not None:
+        stray = np.broadcast_to(power(reference), setup.given.shape[:1])
+        light -= stray.reshape(-1, len(measured.good))[:, rows].sum() / clean.unit
+        field = measured.field_variance[rows] / clean.unit
+    energy = max(light, 0) / (measured.energy[rows].sum() + TINY)
+    return measured.entry_variance[rows] * energy + field
+
+
+def with_errors(stated: Likelihood, setup: Setup, clean: Readings) -> Likelihood:
+    """Return the stated noise with the variance that the calibration's errors add to it."""
+    assert setup.measured is not None
+    field = field_variances(setup, clean)
+    light = np.maximum(stated.y, 0) + field
+    background = setup.measured.background_variance / clean.unit**2
+    added = 2 * field * light + background[slice(None) if clean.rows is None else clean.rows]
+    weights = 1 if stated.weights is None else stated.weights
+    precision = weights / (stated.level + added * stated.linearise(light)[2] ** 2)
+    level = 1 / precision.mean()
+    return Likelihood(stated.kind, stated.y, precision * level, stated.offset, level)

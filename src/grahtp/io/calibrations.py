@@ -1,0 +1,74 @@
+"""`save_calibration` and `load_calibration`. docs/calibration.md describes the format."""
+
+import os
+from contextlib import suppress
+
+import numpy as np
+
+from grahtp._calibration.calibration import Calibration
+from grahtp._calibration.modulator import Modulator
+from grahtp.io.reading import naming
+from grahtp.io.results import CALIBRATION_MARK, FORMATS, variables_of
+from grahtp.io.writing import check_target, write_variables
+
+VERSION = 1
+TERMS = "background", "reference", "power"
+
+
+def save_calibration(path: str | os.PathLike[str], calibration: Calibration) -> None:
+    """Write a calibration as .h5 or .npz, which `load_calibration` reads, or as .mat."""
+    target = check_target(path, FORMATS)
+    if not hasattr(calibration, "focus"):
+        kind = type(calibration).__name__
+        raise TypeError(f"save_calibration takes what calibrate returns, got {kind}")
+    variables = {
+        CALIBRATION_MARK: VERSION,
+        "matrix": calibration.matrix,
+        "pattern_shape": calibration.signal_shape,
+        "success": calibration.success,
+        "expected_error": calibration.expected_error,
+        "ambiguities": " ".join(calibration.ambiguities),
+        "message": calibration.message,
+        **{f"modulator_{name}": v for name, v in calibration.modulator._asdict().items()},
+        **{f"fitted_{name}": v for name, v in calibration.fitted.items() if name in TERMS},
+        **{f"stderr_{name}": v for name, v in calibration.stderr.items()},
+        **({} if calibration.modes is None else {"further_modes": calibration.modes[1:]}),
+    }
+    write_variables(target, {name: np.asarray(value) for name, value in variables.items()})
+
+
+def load_calibration(path: str | os.PathLike[str]) -> Calibration:
+    """Return the calibration that `save_calibration` or `grahtp calibrate` wrote."""
+    path = os.fspath(path)
+    os.stat(path)  # a missing file is no damaged one
+    with naming(path), variables_of(path) as (names, read):
+        if CALIBRATION_MARK not in names:
+            raise ValueError("it holds no calibration; read an array with grahtp.io.load")
+        if (version := read(CALIBRATION_MARK).item()) > VERSION:
+            raise ValueError(f"it has format version {version}, which needs a later grahtp")
+        modes = read("matrix")[None]
+        fitted, stderr = (
+            {name: read(f"{kind}_{name}") for name in TERMS if f"{kind}_{name}" in names}
+            for kind in ("fitted", "stderr")
+        )
+        if "further_modes" in names:
+            modes = np.concatenate([modes, read("further_modes")])
+            fitted["modes"] = len(modes)  # type: ignore[assignment]
+        kind, levels, period = (read(f"modulator_{name}") for name in Modulator._fields)
+        return Calibration(
+            modes.reshape(*modes.shape[:2], *read("pattern_shape")),
+            read("success").astype(bool),
+            read("expected_error"),
+            fitted,
+            stderr,
+            tuple(read("ambiguities").item().split()),
+            read("message").item(),
+            Modulator(kind.item(), levels, period.item()),
+        )
+
+
+def is_calibration(path: str) -> bool:
+    """Return whether a file holds a calibration. One that cannot be read holds none."""
+    with suppress(ValueError, ImportError), naming(path), variables_of(path) as (names, _):
+        return CALIBRATION_MARK in names
+    return False
