@@ -12,7 +12,7 @@ SEED ?= 0
 RELEASE := 53bbc65
 PEERS := solvephase==0.2.0 cohere-core==4.5.4
 
-.PHONY: demo test rates lint gate bench headline peers priors diffraction optics recovery instrument paper limits fuzz native sanitize clean
+.PHONY: demo test rates lint gate bench headline peers priors calibration diffraction optics recovery instrument paper limits fuzz native sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -62,6 +62,9 @@ build/peers/installed: $(SOURCES)
 priors: $(VENV)/installed
 	$(TIMED) $(BIN)/python -m bench.dense
 	$(TIMED) $(BIN)/python -m bench.images
+
+calibration: $(VENV)/installed
+	$(TIMED) $(BIN)/python -m bench.transmission
 
 diffraction: $(VENV)/installed
 	$(TIMED) $(BIN)/python -m bench.fourier

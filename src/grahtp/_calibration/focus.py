@@ -10,7 +10,7 @@ import numpy as np
 from grahtp._calibration.modulator import Modulator
 from grahtp._types import TINY, Array, power
 
-FOCUS_STARTS, FOCUS_ROUNDS = 8, 60
+FOCUS_STARTS, FOCUS_ROUNDS = 32, 60
 WEIGHT_EXPONENT = 0.25  # of the wanted intensity over that reached; with 0.5, micromirrors cycle
 
 

@@ -106,7 +106,7 @@ class Experiment(NamedTuple):
 
     def solve(self, pixels: Indices, executor: Any = None) -> Generator[RowFits, None, None]:
         """Yield the fits of these sorted pixels, some at a time."""
-        A = illuminated(self.patterns, np.sqrt(self.power), self.constant)
+        A = illuminated(self.patterns, np.sqrt(self.power), self.constant, self.counts.are_whole)
         options = {"prior": "dense", "signal": "complex", "fit": self.terms, **self.options}
         results = solve_each(A, _Readings(self, pixels), executor=executor, **options)
         with closing(results):  # type: ignore[type-var]

@@ -29,9 +29,9 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
         yield Candidate(problem.empty(), start=budget.new_start())
 
 
-def is_ample(problem: Problem) -> bool:
+def is_ample(problem: Problem, modes: int = 1) -> bool:
     """Return whether there are well more readings than the least that could fix any signal."""
-    return len(problem.y) >= AMPLE * problem.space.unknowns(problem.space.n)
+    return len(problem.y) >= AMPLE * modes * problem.space.unknowns(problem.space.n)
 
 
 def may_start(problem: Problem, budget: Budget, minima: Minima) -> bool:

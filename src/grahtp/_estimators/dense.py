@@ -30,6 +30,7 @@ SETTLED_IF_AMPLE = 0.02  # a variance under this that has stopped falling is noi
 MOST_PATIENT = 6  # with few readings, each start is more patient than the last, up to this factor
 WEAK_DAMPING = 0.92  # of two restarts in three, which lets a run leave a false minimum
 ROUNDS_PER_ITERATION, PRODUCT_CALLS = 10, 5
+PATIENCE_BEFORE_MODES = 6  # a run that stalls with such ample readings lacks a further mode
 MOST_UNSEEN = 0.1  # the share of the columns that may be zero
 CONJUGATE_MISS = 3  # times the median miss, up to which the conjugate of a fit is fitted too
 
@@ -59,6 +60,8 @@ class MaximumLikelihood(Estimator):
         goal = TO_FIT.longer(1 if is_ample(frames[0].problem) else min(lap + 1, MOST_PATIENT))
         if is_ample(frames[0].problem) and not frames[0].is_rugged:
             goal = goal._replace(settled=SETTLED_IF_AMPLE)
+        if frames[0].problem.setup.terms.has_only_modes and is_ample(frames[0].problem, modes=2):
+            goal = goal._replace(patience=PATIENCE_BEFORE_MODES * (lap + 1))
         goal = goal._replace(damping=WEAK_DAMPING) if lap % 3 else goal
         ends = converged(frames, started(turns), goal)
         signals = [end.signal if end.is_sound else np.zeros_like(end.signal) for end in ends]

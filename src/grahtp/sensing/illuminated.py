@@ -6,17 +6,25 @@ from scipy.sparse.linalg import lsqr
 from grahtp._types import Array, Indices, norm, power
 from grahtp.sensing.dense import Dense
 from grahtp.sensing.guards import guarded
-from grahtp.sensing.protocol import SINGLE, Sensing
+from grahtp.sensing.protocol import SINGLE, Sensing, spans
 
 IMITATED_WITHIN = 1e-3  # n random micromirrors imitate a constant within 1 / sqrt(n)
 
 
-def illuminated(patterns: Sensing, amplitudes: Array, constant: float) -> Sensing:
-    """Return diag(amplitudes) [patterns, constant]. A constant of 0 adds no column."""
+def illuminated(
+    patterns: Sensing, amplitudes: Array, constant: float, single: bool = False
+) -> Sensing:
+    """Return diag(amplitudes) [patterns, constant]. A constant of 0 adds no column.
+
+    Of an array it makes a copy, which is in single precision if `single` is set.
+    """
     A = Illuminated(patterns, amplitudes, constant)
     if patterns.traits.in_memory is None:
         return A
-    return Dense(A.columns(np.arange(A.shape[1])), name="patterns")
+    lines = np.empty(A.shape[::-1], ("F" if A.is_complex else "f") if single else A.dtype)
+    for span in spans(*lines.shape):
+        lines[span] = A.columns(np.arange(len(lines))[span]).T
+    return Dense(lines.T, name="patterns")
 
 
 @guarded

@@ -12,7 +12,7 @@ from grahtp.sensing.stacks import squared_norms
 
 # The power iteration for a new mode. With 8 steps, one fit in thirty ended in a false minimum at
 # m = 8n, and the later descent took longer by more than the steps saved.
-NEW_MODE_STEPS = 24
+NEW_MODE_STEPS = 16
 NEW_MODE_SHIFT = 0.3  # of the weights, so that the largest eigenvalue is the one of largest size
 
 
