@@ -17,7 +17,8 @@ import threadpoolctl
 import tifffile
 
 import grahtp
-from bench import baselines, tables
+from bench import tables
+from bench.baselines import joint_gerchberg_saxton as baseline
 from bench.media import Medium, best_focus, laser, phases, points
 from bench.timing import peak_megabytes
 from grahtp.sensing import CodedDiffraction, Hadamard
@@ -25,10 +26,10 @@ from grahtp.sensing import CodedDiffraction, Hadamard
 FIBRE = Path(os.environ.get("GRAHTP_TEST_DATA", ""), "fibre", "transmission_matrix.npy")
 
 
-def timed(call):
+def timed(function, *arguments, **options):
     sleep(0.3)  # until the threads of BLAS have stopped spinning
     began = perf_counter()
-    return call(), perf_counter() - began
+    return function(*arguments, **options), perf_counter() - began
 
 
 def errors_of(medium, calibration):
@@ -60,13 +61,9 @@ def side_by_side(n=256, shape=(32, 32)):
             with tempfile.TemporaryDirectory() as folder:
                 tifffile.imwrite(file := Path(folder, "frames.tif"), frames)
                 for _ in range(turns):
-                    ours, own = timed(lambda: grahtp.calibrate(patterns, file, threads=threads))  # noqa: B023
+                    ours, own = timed(grahtp.calibrate, patterns, file, threads=threads)
                     with threadpoolctl.threadpool_limits(threads):
-                        theirs, other = timed(
-                            lambda: baselines.joint_gerchberg_saxton(
-                                patterns, electrons, 1 + second
-                            )  # noqa: B023
-                        )
+                        theirs, other = timed(baseline, patterns, electrons, 1 + second)
                     times.append((own, other))
             pixels = [k for k in rng.choice(len(ours.matrix), 50) if ours.success.flat[k]]
             foci = [medium.light(ours.focus(k))[0, k] / best_focus(medium, k) for k in pixels]
@@ -124,7 +121,7 @@ def kind(rng, ratio=6, shown=phases, jitter=0.05, shape=(24, 24), change=None, *
     n, is_lit = medium.T.shape[2], medium.T.any(axis=(0, 2))
     patterns = shown(rng, ratio * n, n)
     frames = medium.frames(rng, patterns @ np.eye(n), laser(rng, ratio * n, jitter))
-    calibration, seconds = timed(lambda: grahtp.calibrate(patterns, frames, threads=1))
+    calibration, seconds = timed(grahtp.calibrate, patterns, frames, threads=1)
     good = calibration.success.ravel()
     errors, expected = errors_of(medium, calibration)[good], calibration.expected_error.flat[good]
     return {

@@ -1,39 +1,51 @@
-"""Calibrate a multimode fibre with a camera alone, and then see a sparse object through it.
+"""From a camera's files to a focus and an image through a multimode fibre.
 
-    python calibrate_fibre.py [matrix.npy]
+    python calibrate_fibre.py [PATTERNS FRAMES SCENE]
 
-Give a measured transmission matrix (pixels x modes), or let the script make one up. It plays the
-fibre: the frames are simulated from it, and the solver never sees it.
+Without files it simulates some. It writes matrix.h5, focus.npy, maps.png and scene.png.
 """
 
 import sys
+import tempfile
 
 import numpy as np
+import tifffile
 
 import grahtp
-from grahtp.metrics import relative_error
 
-rng = np.random.default_rng(0)
-if len(sys.argv) > 1:
-    T = grahtp.io.load(sys.argv[1])
+
+def main(patterns, frames, scene):
+    calibration = grahtp.calibrate(patterns, frames, output="matrix.h5")
+    print(calibration.message)
+    grahtp.plot.maps(calibration).savefig("maps.png")
+    np.save("focus.npy", calibration.focus(calibration.expected_error.argmin()))
+
+    frame = grahtp.io.load(scene)
+    result = grahtp.solve(calibration, frame)
+    print(result.message)
+    grahtp.plot.summary(result, calibration, frame).savefig("scene.png")
+    return result
+
+
+def simulated(folder):
+    """Write the raw frames of a fibre with a round core, under a laser that drifts."""
+    rng = np.random.default_rng(0)
+    core = np.exp(-((np.hypot(*np.mgrid[-15:15, -15:15]) / 11) ** 6)).reshape(-1, 1)
+    T = 4 * core * grahtp.problems.normal(rng, (900, 65))  # the last column is stray light
+    shown = np.exp(2j * np.pi * rng.random((385, 64)))
+    shown[-1] = 4 * np.isin(np.arange(64), [9, 14, 42, 51, 52, 45]) * shown[-1]
+    power = (1 + 0.1 * np.sin(np.arange(385) / 60)) * rng.normal(1, 0.03, 385)
+    light = power[:, None] * abs(shown @ T[:, :64].T + 3 * T[:, 64]) ** 2
+    counts = rng.normal(100 + 0.4 * rng.poisson(light)).astype(np.uint16).reshape(-1, 30, 30)
+    files = [f"{folder}/{name}" for name in ("patterns.npy", "frames.tif", "scene.tif")]
+    np.save(files[0], shown[:-1].reshape(-1, 8, 8))
+    tifffile.imwrite(files[1], counts[:-1])
+    tifffile.imwrite(files[2], counts[-1])
+    return files
+
+
+if sys.argv[1:]:
+    main(*sys.argv[1:])
 else:
-    T = grahtp.problems.normal(rng, (420, 110))
-    T = rng.uniform(0.3, 1, (420, 1)) * (T + 0.6 * np.roll(T, 1, axis=1))
-modes = T.shape[1]
-T = T * np.sqrt(1000 / modes / np.mean(abs(T) ** 2))  # 1000 photons a pixel
-
-# Each pixel's readings, over all the patterns, are one phase retrieval for its row of T.
-patterns = np.exp(2j * np.pi * rng.random((5 * modes, modes)))
-frames = rng.poisson(abs(patterns @ T.T) ** 2)
-rows = grahtp.solve_many(patterns, frames.T, prior="dense")
-calibrated, good = np.array([row.x for row in rows]), np.array([row.success for row in rows])
-errors = [relative_error(row, true) for row, true in zip(calibrated, T, strict=True)]
-print(f"{good.sum()} of {len(T)} rows calibrated, with a median error of {np.median(errors):.1%}")
-
-# Each row has an unknown phase of its own, which a camera does not see.
-scene = grahtp.problems.sparse_signal(modes, 5, rng, "complex", equal=True) * np.sqrt(modes)
-result = grahtp.solve(calibrated, rng.poisson(abs(T @ scene) ** 2), weights=good)
-error = relative_error(result.x, scene)
-print(result.message)
-print(f"lit {np.flatnonzero(scene)}, found {result.support}, error {error:.1%}")
-assert good.mean() > 0.99 and result.success and error < 0.05
+    with tempfile.TemporaryDirectory() as folder:
+        assert main(*simulated(folder)).support.tolist() == [9, 14, 42, 45, 51, 52]

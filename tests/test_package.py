@@ -161,7 +161,7 @@ def test_an_outside_module_cimports_the_kernels(tmp_path, monkeypatch):
     assert np.allclose(z, expected, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("module", [grahtp._solve, grahtp._many, grahtp.sweep])
+@pytest.mark.parametrize("module", [grahtp._solve, grahtp._many, grahtp._calibrate, grahtp.sweep])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed
@@ -200,12 +200,6 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script.name])
     runpy.run_path(script, run_name="__main__")
     assert capsys.readouterr().out
-
-
-def test_the_measured_fibre_is_calibrated(data, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["", str(data / "fibre" / "transmission_matrix.npy")])
-    runpy.run_path(ROOT / "examples" / "calibrate_fibre.py", run_name="__main__")
-    assert "of 422 rows" in capsys.readouterr().out
 
 
 def test_the_speed_benchmarks_can_be_collected():

@@ -22,13 +22,12 @@ from grahtp._problem.specification import Specification, specified
 from grahtp._solver import checked_seed
 from grahtp._types import Array, MatrixLike, Seed, Shape, squeezed
 from grahtp.io.calibrations import save_calibration
-from grahtp.io.limits import require_room
 from grahtp.io.reading import load
-from grahtp.io.results import FORMATS
-from grahtp.io.writing import check_size, check_target, refuse_inputs
+from grahtp.io.writing import check_target, refuse_inputs
 from grahtp.sensing.protocol import Sensing
 
 TERMS = ("background", "reference", "power", "modes")
+OUTPUTS = (".h5", ".hdf5", ".npz")  # a .mat file could not be loaded again
 Source = str | os.PathLike
 
 
@@ -60,11 +59,12 @@ def calibrate(
         array of h5py, Zarr or Dask, or any iterable. Masked and NaN readings are left out.
     period : if `patterns` holds phases, the value that stands for 2 pi, such as 256 grey levels
     data : the frames hold "intensity", "amplitude" or "db"
-    background : a dark frame, or one number, which is subtracted
+    background : a dark frame, or one number, which is subtracted. It is an intensity whatever
+        `data` is. Pixels at which it is masked or NaN are left out.
     fit : the terms to fit, as for `solve`: "auto", or any of "background", "reference", "power" and
         "modes". With "none", alone or in the tuple, no further term enters.
     modes : the number of modes in each pixel; None takes one, or two where the readings demand it
-    output : a .h5, .npz or .mat file to write the calibration to. Until it is written, the finished
+    output : a .h5 or .npz file to write the calibration to. Until it is written, the finished
         pixels are kept beside it, and the same call goes on from there after a kill.
     executor : a concurrent.futures executor or a dask.distributed.Client, to solve the pixels on
     progress : whether to show a progress bar. None shows one on a terminal, after two seconds.
@@ -88,25 +88,25 @@ def calibrate(
     rng = int(rng.integers(2**63)) if isinstance(rng, np.random.Generator) else checked_seed(rng)
     if executor is not None:
         executors.check(executor)
-    outputs = [] if output is None else [check_target(output, FORMATS)]
+    outputs = [] if output is None else [check_target(output, OUTPUTS)]
     refuse_inputs(outputs, [one for one in (patterns, frames) if isinstance(one, Source)])
     A = as_patterns(load(patterns) if isinstance(patterns, Source) else patterns, period)
-    terms = _specified(A, fit, modes)
+    modulator = Modulator.of(A, period)
+    terms = _specified(A, modulator, fit, modes)
     with cores.using(threads), closing(Counts(frames, A.shape[0])) as counts:
-        dark = _dark_frame(background, counts.shape)
-        require_room("the matrix", size := 8 * len(dark) * A.shape[1] * terms.modes)
-        for target in outputs:
-            check_size(target, "matrix", size // terms.modes)
-        begun = Experiment.of(A, counts, data, dark, terms, {"threads": threads, "rng": rng})
+        dark_frame = _dark_frame(background, counts.shape)
+        begun = Experiment.of(A, counts, data, dark_frame, terms, {"threads": threads, "rng": rng})
         experiment, lit = surveyed(begun, "power" in terms.fittable)
         with all_rows(experiment, lit, outputs, executor, progress) as rows:
-            calibration = assembled(experiment, rows, len(lit), terms, Modulator.of(A, period))
+            calibration = assembled(experiment, rows, len(lit), terms, modulator)
             for target in outputs:
                 save_calibration(target, calibration)
     return calibration
 
 
-def _specified(patterns: Sensing, fit: str | Sequence[str], modes: int | None) -> Specification:
+def _specified(
+    patterns: Sensing, modulator: Modulator, fit: str | Sequence[str], modes: int | None
+) -> Specification:
     """Return the terms that these options allow, or raise if there are too few shots for them."""
     for name in fit if isinstance(fit, list | tuple | set | frozenset) else [fit]:
         _checks.one_of("fit", name, ("auto", "none", *TERMS))
@@ -116,17 +116,19 @@ def _specified(patterns: Sensing, fit: str | Sequence[str], modes: int | None) -
             f"{shots} shots cannot fix the {unknowns} real unknowns of a pixel; take about "
             f"{SHOTS_PER_INPUT * n * terms.modes}{', or transpose patterns' * (shots < n)}"
         )
-    if terms.modes > 1 and not patterns.is_complex:
+    if modulator.shows_phases:
+        return terms
+    if terms.modes > 1:
         raise ValueError("real patterns cannot tell several modes apart; use a polariser")
-    return terms
+    return terms._replace(optional=terms.optional - {"modes"})
 
 
 def _dark_frame(background: ArrayLike | None, shape: Shape) -> Array:
-    given = _checks.doubles("background", 0 if background is None else background)
+    given = _checks.maybe_masked("background", 0 if background is None else background)
     size = math.prod(shape)
     if given.dtype.kind == "c" or squeezed(given.shape) not in ((), (size,), squeezed(shape)):
         raise ValueError(
             f"background must be one real number or a frame of shape {shape}, got {given.dtype} "
             f"of shape {given.shape}"
         )
-    return np.broadcast_to(given.ravel(), size)
+    return np.broadcast_to(np.ma.filled(given.astype(float), np.nan).ravel(), size)

@@ -143,7 +143,21 @@ def test_an_input_that_is_never_modulated_takes_the_stray_field(rng):
     medium, _, frames, _ = measured(rng, patterns=patterns)
     medium.T[..., 0] += medium.stray
     assert_right(calibration := grahtp.calibrate(patterns, frames), medium, 0.019)
-    assert "reference" not in calibration.fitted
+    assert "reference" not in calibration.fitted and calibration.ambiguities == ("reference",)
+    assert "stray field is counted in the matrix" in calibration.message
+
+
+def test_a_focus_keeps_the_envelope_of_the_patterns(rng):
+    envelope = np.exp(-(np.linspace(-1, 1, N) ** 2))
+    _, patterns, frames, _ = measured(rng, patterns=envelope * phases(rng, 6 * N, N), shape=(9,))
+    assert_allclose(abs(grahtp.calibrate(patterns, frames).focus(4)), envelope)
+
+
+def test_a_few_complex_patterns_settle_the_conjugate(rng):
+    shown = np.vstack([rng.random((8 * N, N)) < 0.5, phases(rng, N, N)])
+    medium, _, frames, _ = measured(rng, 9 * N, shown, shape=(12,))
+    assert_right(calibration := grahtp.calibrate(shown, frames), medium, 0.045, 0.95)
+    assert calibration.ambiguities == () and set(calibration.focus(0)) == {0, 1}
 
 
 def test_phases_in_grey_levels(rng):
@@ -160,9 +174,10 @@ def test_amplitudes_and_a_dark_frame(rng):
     medium, patterns, frames, _ = measured(rng, shape=(4, 4))
     dark = rng.uniform(0, 500, (4, 4))
     options = {"data": "amplitude", "background": dark + 100, "fit": ("power", "reference", "none")}
+    options["background"][0, 0] = np.nan
     calibration = grahtp.calibrate(patterns, np.sqrt(frames + dark), **options)
-    assert_right(calibration, medium, 0.021)
-    assert_allclose(calibration.fitted["background"], dark + 100)
+    assert_right(calibration, medium, 0.021, 15 / 16)
+    assert_allclose(calibration.fitted["background"], options["background"])
 
 
 def test_dark_pixels_are_not_solved(rng, monkeypatch):
@@ -209,7 +224,7 @@ def test_frames_that_say_nothing_give_no_success(rng):
         (lambda P, F: (P, F, {"fit": "blur"}), "fit must be one of"),
         (lambda P, F: (P.real, F, {"modes": 2}), "polariser"),
         (lambda P, F: (P, F, {"background": [1, 2]}), "background must be"),
-        (lambda P, F: (P, F, {"output": "matrix.csv"}), "must end in"),
+        (lambda P, F: (P, F, {"output": "matrix.mat"}), "must end in"),
         (lambda P, F: (P, F, {"executor": 2}), "executor must be"),
     ],
 )

@@ -117,6 +117,14 @@ def test_the_stray_field_may_have_another_power(made, rng, share):
         assert grahtp.solve(calibration, frame, reference=0).fitted == {}
 
 
+@pytest.mark.parametrize("kind", ["stray light", "dim"])
+def test_a_change_of_the_black_level_is_fitted(made, rng, kind):
+    medium, calibration = made(kind)
+    result = grahtp.solve(calibration, medium.frames(rng, 3 * (x := points(rng, N, 3)))[0] + 200)
+    assert result.success and np.array_equal(result.support, np.flatnonzero(x))
+    assert result.fitted["background"] == pytest.approx(200, abs=20)
+
+
 def test_it_goes_wherever_a_matrix_goes(made, rng):
     medium, calibration = made("a beam")
     scenes = np.array([3 * points(rng, N, 2) for _ in range(3)])
@@ -139,6 +147,16 @@ def test_a_dense_scene_and_one_in_a_basis(made, rng, kind):
     x = (basis := grahtp.Cosine(N)) @ points(rng, N, 2)
     result = grahtp.solve(calibration, medium.frames(rng, x)[0], basis=basis)
     assert result.success and len(result.support) == 2 and relative_error(result.x, x) < 0.03
+
+
+def test_a_measured_fibre(data, rng):
+    T = np.load(data / "fibre" / "transmission_matrix.npy")[None]
+    T *= np.sqrt(1000 / 110 / np.mean(abs(T) ** 2))
+    medium, patterns = Medium(T, np.zeros((1, 422)), (422,)), phases(rng, 550, 110)
+    calibration = grahtp.calibrate(patterns, medium.frames(rng, patterns, laser(rng, 550)))
+    assert calibration.success.mean() > 0.99
+    result = grahtp.solve(calibration, medium.frames(rng, x := points(rng, 110, 5))[0])
+    assert result.success and relative_error(result.x, x) < 0.03
 
 
 def test_micromirrors_refuse_a_complex_scene(made):

@@ -26,14 +26,16 @@ class Calibration(Dense):
     Attributes
     ----------
     matrix : (pixels, n), in single precision, with the pixels in the order of `frame.ravel()`. Each
-        row has an unknown phase of its own. The row of a dark pixel is zero.
+        row has an unknown phase of its own. The row of a dark pixel is zero, and that of any
+        other failure is only a best guess.
     success, expected_error : each row's verdict and relative error, in the shape of a frame
     fitted : the terms that entered: "power" for each shot, "background" and "reference" (the stray
         field) in the shape of a frame, and the number of "modes". With several modes, "reference"
         has a first axis over them.
     modes : if there are several, a matrix for each, the strongest first; else None
     stderr : the standard errors of "background" and "reference", in the shape of a frame
-    ambiguities : "conjugate" if each row may be its own conjugate, and "mixing" for several modes
+    ambiguities : "conjugate" if each row may be its own conjugate, "mixing" for several modes, and
+        "reference" if the patterns cannot tell a stray field from the matrix
     message : how many pixels were calibrated, and what to try if few were
     """
 
@@ -90,9 +92,10 @@ class Calibration(Dense):
             for name in ("reference", "background")
         )
         entry = energy * np.where(good, self.expected_error.ravel(), 0) ** 2
-        known = (None if one is None else one.ravel() for one in (reference, background))
+        stray = None if reference is None else reference.ravel()
+        black = None if background is None else np.where(good, background.ravel(), 0)
         is_mirrored = "conjugate" in self.ambiguities
-        return Measured(good, *known, self.summing, is_mirrored, energy, entry, field, level)  # type: ignore[call-arg,arg-type]
+        return Measured(good, stray, black, self.summing, is_mirrored, energy, entry, field, level)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         modes = self.stacked.reshape(self.stacked.shape[:2] + self.signal_shape)

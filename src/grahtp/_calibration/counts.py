@@ -82,7 +82,8 @@ class Counts:
             pairs += step < np.inf
             np.copyto(before, flat, where=np.isfinite(flat))
         if count < self.shots:
-            raise ValueError(f"there are {self.shots} patterns, but {count} frames")
+            hint = "; the shots must be the first axis" * (count > 0 and self.shots in self.shape)
+            raise ValueError(f"there are {self.shots} patterns, but {count} frames{hint}")
         self.variation = total / np.maximum(pairs, 1)
 
 

@@ -11,7 +11,6 @@ from grahtp._calibration.modulator import Modulator
 from grahtp._types import TINY, Array, power
 
 FOCUS_STARTS, FOCUS_ROUNDS = 32, 60
-WEIGHT_EXPONENT = 0.25  # of the wanted intensity over that reached; with 0.5, micromirrors cycle
 
 
 def focusing(modulator: Modulator, rows: Array, stray: Array, wanted: Array) -> Array:
@@ -30,10 +29,9 @@ def focusing(modulator: Modulator, rows: Array, stray: Array, wanted: Array) -> 
         patterns = modulator.nearest((sent.reshape(FOCUS_STARTS, -1).conj() @ matrix).conj())
         fields = (patterns @ matrix.T).reshape(shape) + stray
         intensity = power(fields).sum(axis=1) + TINY
-        # This cost falls with the brightness, and at equal brightness is least for the target.
-        costs = (shares**2 / intensity).sum(axis=1)
+        costs = (shares / intensity).max(axis=1)  # of the target that is dimmest for its share
         if costs.min() < least:
             best, least = patterns[costs.argmin()], costs.min()
-        weights = weights * (shares / intensity) ** WEIGHT_EXPONENT
+        weights = weights * np.sqrt(shares / intensity)
         weights /= weights.max(axis=1, keepdims=True)
     return best

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grahtp import _checks
-from grahtp._types import Array, phase, power
+from grahtp._types import Array, power
 from grahtp.sensing.convert import as_sensing
 from grahtp.sensing.diagnostics import diagnostics_of, scattered
 from grahtp.sensing.protocol import Sensing
@@ -17,8 +17,9 @@ EQUAL_WITHIN = 1e-3  # of the largest modulus, as values in a text file may be r
 class Modulator(NamedTuple):
     """What a modulator can show.
 
-    `kind` is "phase" if all entries have one modulus, "binary" if they have two values, and else
-    "real" or "complex". `levels` holds the modulus, the two values, the range, or the rms modulus.
+    `kind` is "binary" if the entries have two values, "phase" if each input keeps its modulus, and
+    else "real" or "complex". `levels` holds the two values, those moduli, the range, or the rms
+    modulus.
     """
 
     kind: str
@@ -27,23 +28,30 @@ class Modulator(NamedTuple):
 
     @classmethod
     def of(cls, patterns: Sensing, period: float) -> "Modulator":
-        """Return the modulator that a sample of the patterns implies."""
+        """Return the modulator that most patterns of a sample imply."""
         shots = patterns.shape[0]
-        shown = patterns.rows_at(scattered(shots, min(shots, SAMPLED_PATTERNS))).ravel()
-        moduli = abs(shown)
-        slack, other = EQUAL_WITHIN * moduli.max(), shown[abs(shown - shown[0]).argmax()]
-        if np.minimum(abs(shown - shown[0]), abs(shown - other)).max() < slack:
-            return cls("binary", np.sort([shown[0], other]), period)
-        if np.ptp(moduli) < slack:
-            return cls("phase", moduli.mean(keepdims=True), period)
-        if abs(shown.imag).max() < slack:
-            return cls("real", np.array([shown.real.min(), shown.real.max()]))
-        return cls("complex", np.sqrt(power(shown).mean(keepdims=True)))
+        shown = patterns.rows_at(scattered(shots, min(shots, SAMPLED_PATTERNS)))
+        slack = EQUAL_WITHIN * abs(shown).max()
+        if 2 * np.sum(is_real := abs(shown.imag).max(axis=1) < slack) > len(shown):
+            shown = shown[is_real].real  # a few complex patterns only settle the conjugate
+        one, moduli = shown.flat[0], abs(shown)
+        other = shown.flat[abs(shown - one).argmax()]
+        if np.minimum(abs(shown - one), abs(shown - other)).max() < slack:
+            return cls("binary", np.sort([one, other]), period)
+        if np.ptp(moduli, axis=0).max() < slack:
+            return cls("phase", moduli.mean(axis=0), period)
+        if shown.dtype.kind != "c":
+            return cls("real", np.array([shown.min(), shown.max()]), period)
+        return cls("complex", np.sqrt(power(shown).mean()).reshape(1))
+
+    @property
+    def shows_phases(self) -> bool:
+        return self.kind in ("phase", "complex")
 
     def nearest(self, wanted: Array) -> Array:
         """Return, for each row, the pattern whose real inner product with it is largest."""
         if self.kind == "phase":
-            return self.levels * phase(wanted)
+            return self.levels * np.exp(1j * np.angle(wanted))
         if self.kind == "complex":
             return self.levels * wanted / np.sqrt(power(wanted).mean(axis=-1, keepdims=True))
         low, high = self.levels

@@ -13,7 +13,7 @@ from grahtp._problem.readings import intensities
 from grahtp._problem.specification import Specification
 from grahtp._result import Result
 from grahtp._search.strategies import DENSE
-from grahtp._types import Array, Indices, power
+from grahtp._types import Array, Indices
 from grahtp.sensing.illuminated import constant_for, illuminated
 from grahtp.sensing.protocol import Sensing, spans
 
@@ -36,10 +36,8 @@ class RowFits(NamedTuple):
         count = len(pixels)
         # Each mode is one block of memory, which becomes the calibration's matrix without a copy.
         x = np.zeros((modes, count, n), np.complex64).swapaxes(0, 1)
-        stray, failed = np.zeros((count, modes), complex), np.zeros(count, bool)
-        return cls(
-            pixels, x, stray, np.zeros(count), np.zeros(count), failed, np.full(count, np.inf)
-        )
+        terms = np.zeros((count, modes), complex), np.zeros(count), np.zeros(count)
+        return cls(pixels, x, *terms, np.zeros(count, bool), np.full(count, np.inf))
 
     def enter(self, some: "RowFits") -> None:
         """Copy the fits of some pixels into these, which are of all pixels."""
@@ -64,7 +62,7 @@ class Experiment(NamedTuple):
     patterns: Sensing
     counts: Counts
     data: str
-    dark: Array  # the known background of each pixel
+    dark_frame: Array  # the known background of each pixel
     constant: float  # the entries of the column that stands for the stray field; 0 for none
     terms: Specification  # of one pixel
     options: dict[str, Any]  # for `solve_each`
@@ -77,7 +75,7 @@ class Experiment(NamedTuple):
         patterns: Sensing,
         counts: Counts,
         data: str,
-        dark: Array,
+        dark_frame: Array,
         terms: Specification,
         options: dict[str, Any],
     ) -> "Experiment":
@@ -85,20 +83,28 @@ class Experiment(NamedTuple):
         constant = constant_for(patterns) if "reference" in terms.fittable else 0.0
         optional = terms.optional & {"modes"} if terms.modes == 1 else frozenset()
         own = Specification(terms.fittable & {"background"}, optional, modes=terms.modes)
-        return cls(patterns, counts, data, dark, constant, own, options, np.ones(counts.shots))
+        return cls(
+            patterns, counts, data, dark_frame, constant, own, options, np.ones(counts.shots)
+        )
 
     @property
     def most_modes(self) -> int:
         return self.terms.modes + ("modes" in self.terms.optional)
 
+    @property
+    def variation(self) -> Array:
+        """How much each pixel's readings vary, or 0 if its dark frame is not known."""
+        return self.counts.variation * np.isfinite(self.dark_frame)
+
     def readings(self, pixels: Indices) -> Array:
         """Return the intensities of each pixel in a row, with NaN where one is missing."""
-        y = intensities(self.counts.of(pixels), self.data) - self.dark[pixels, None]
+        y = intensities(self.counts.of(pixels), self.data) - self.dark_frame[pixels, None]
         return np.ascontiguousarray(np.where(np.isfinite(y), y, np.nan))
 
     def light(self, rows: RowFits) -> Array:
         """Return the intensities that the rows predict at a power of 1."""
-        return power(self.patterns.forward(rows.x) + rows.stray[..., None]).sum(axis=1)
+        fields = self.patterns.forward(rows.x) + rows.stray[..., None]
+        return (fields.real**2 + fields.imag**2).sum(axis=1)
 
     def solved(self, pixels: Indices) -> RowFits:
         """Return the fits of a few pixels."""

@@ -15,7 +15,7 @@ PILOT_PIXELS = 64
 
 def surveyed(experiment: Experiment, fits_power: bool) -> tuple[Experiment, Indices]:
     """Return the experiment with its power and its modes, and the pixels that are worth a solve."""
-    variation = experiment.counts.variation
+    variation = experiment.variation
     if not variation.any():
         return experiment, NO_ROWS
     lit, tried = _lit(experiment)
@@ -35,7 +35,7 @@ def _lit(experiment: Experiment) -> tuple[Indices, RowFits]:
 
     Only a fit can tell a dim pixel from a dark one, because the camera's noise is unknown.
     """
-    variation = experiment.counts.variation
+    variation = experiment.variation
     varying = np.argsort(-variation, kind="stable")[: np.count_nonzero(variation)]
     depths = np.full(len(variation), np.inf)  # in levels below the brightest pixel
     depths[varying] = np.floor(LEVELS_PER_OCTAVE * np.log2(variation.max() / variation[varying]))

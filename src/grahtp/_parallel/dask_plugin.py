@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
 from distributed import SchedulerPlugin, WorkerPlugin
 
-from grahtp._parallel.worker import received
+from grahtp._parallel.worker import received, run_pickled
+
+LARGE_TASK_BYTES = 2**15
 
 
 class Holder(WorkerPlugin):
@@ -40,3 +43,12 @@ def on_every_worker(client: Any, token: str, payload: bytes) -> Iterator[None]:
     finally:
         client.unregister_worker_plugin(token)
         client.unregister_scheduler_plugin(token)
+
+
+def submitted(client: Any, token: str, task: Any) -> Any:
+    """Return the future of a task. A large one is scattered to a worker, if there is one, because
+    the client and the scheduler each keep their last thousand messages."""
+    data = cloudpickle.dumps(task, protocol=5)
+    if len(data) > LARGE_TASK_BYTES and client.nthreads():
+        data = client.scatter(data, hash=False)
+    return client.submit(run_pickled, token, data, pure=False)

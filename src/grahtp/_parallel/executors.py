@@ -100,10 +100,10 @@ def _submitter(executor: Any, work: Work) -> Iterator[tuple[Submit, Submit]]:
     if isinstance(executor, ThreadPoolExecutor):
         yield (lambda task: executor.submit(work, task),) * 2
     elif is_dask_client(executor):
-        from grahtp._parallel.dask_plugin import on_every_worker
+        from grahtp._parallel.dask_plugin import on_every_worker, submitted
 
         with on_every_worker(executor, token, _pickled(work)):
-            yield (lambda task: executor.submit(run, token, task, pure=False),) * 2
+            yield (lambda task: submitted(executor, token, task),) * 2
     else:
         # Workers on this machine read a private file. Those elsewhere ask, and get the bytes.
         with tempfile.TemporaryDirectory(prefix="grahtp-") as folder:

@@ -23,3 +23,7 @@ def run(token: str, task: Any, source: Path | bytes | None = None) -> Any:
         received.clear()  # nothing tells a pool's worker when a batch is over
         received[token] = work
     return work(task)
+
+
+def run_pickled(token: str, task: bytes) -> Any:
+    return run(token, pickle.loads(task))

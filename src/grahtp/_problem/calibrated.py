@@ -6,7 +6,7 @@ from grahtp._problem import readings
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.readings import Frame, Readings
 from grahtp._problem.setup import Setup
-from grahtp._types import TINY, Array, power
+from grahtp._types import TINY, Array
 
 
 def completed(setup: Setup, frame: Frame) -> Frame:
@@ -23,17 +23,14 @@ def completed(setup: Setup, frame: Frame) -> Frame:
 def field_variances(setup: Setup, clean: Readings) -> Array:
     """Return the variance that the calibration's errors give the field of each reading in use.
 
-    It grows with the energy of x, which the readings show before any fit.
+    It grows with the energy of x. That is bounded by taking all the light for its own, because the
+    stray field may be blocked.
     """
     measured, rows = setup.measured, slice(None) if clean.rows is None else clean.rows
     assert measured is not None
-    light, field = clean.y.sum(), np.zeros(1)
-    if (reference := setup.terms.reference) is not None:
-        stray = np.broadcast_to(power(reference), setup.given.shape[:1])
-        light -= stray.reshape(-1, len(measured.good))[:, rows].sum() / clean.unit
-        field = measured.field_variance[rows] / clean.unit
-    energy = max(light, 0) / (measured.energy[rows].sum() + TINY)
-    return measured.entry_variance[rows] * energy + field
+    energy = max(float(clean.y.sum()), 0.0) / (measured.energy[rows].sum() + TINY)
+    stray = measured.field_variance[rows] / clean.unit * (setup.terms.reference is not None)
+    return measured.entry_variance[rows] * energy + stray
 
 
 def with_errors(stated: Likelihood, setup: Setup, clean: Readings) -> Likelihood:

@@ -166,7 +166,7 @@ def _add_calibrate(commands: Any) -> None:
     add = run.add_argument
     add("patterns", metavar="PATTERNS", help="the field that the modulator gave in each shot")
     add("frames", metavar="FRAMES", help="the camera's raw frame for each shot")
-    add("-o", "--output", metavar="FILE", required=True, help=".h5, .npz or .mat")
+    add("-o", "--output", metavar="FILE", required=True, help=".h5 or .npz")
     add("--plot", metavar="PNG", help="draw maps of success and error")
     add("--period", type=float, help="PATTERNS holds phases, and this value stands for 2 pi")
     add("--probes", choices=list(calibrate.PROBES), help="PATTERNS holds the masks of these probes")

@@ -1,7 +1,6 @@
 """A batch that can be stopped at any moment, and that the same command resumes."""
 
 import math
-import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -34,23 +33,20 @@ def resumable(
         entries = len(Y) * math.prod(setup.signal_shape)
         check_size(target, "x", entries * (8 if setup.real else 16))
 
-    def kept(result: Result) -> Result:
+    def recorded(result: Result) -> Result:
         file.add(journal.of_result(result))
+        done.append(result)
         return result
 
     def restore(values: dict[str, Any]) -> None:
         done.append(journal.as_result(values))
 
-    with journal.beside(targets, job, partial(_tag, Y), restore) as file:
-        if done:
-            print(f"grahtp: going on after the {len(done)} frames in {file.path}", file=sys.stderr)
-        with closing(batch.results(progress, done)) as results:
-            try:
-                yield chain(done, map(kept, results))
-            except BaseException as error:
-                if file.count:
-                    error.add_note(f"{file.count} frames are kept in {file.path}")
-                raise
+    with journal.beside(
+        targets, job, partial(_tag, Y), restore, lambda: f"{len(done)} frames"
+    ) as file:
+        earlier = done.copy()
+        with closing(batch.results(progress, earlier)) as results:
+            yield chain(earlier, map(recorded, results))
 
 
 def _tag(Y: Array, k: int) -> str | None:

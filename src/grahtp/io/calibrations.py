@@ -24,7 +24,7 @@ def save_calibration(path: str | os.PathLike[str], calibration: Calibration) -> 
     variables = {
         CALIBRATION_MARK: VERSION,
         "matrix": calibration.matrix,
-        "pattern_shape": calibration.signal_shape,
+        "modulator_shape": calibration.signal_shape,
         "success": calibration.success,
         "expected_error": calibration.expected_error,
         "ambiguities": " ".join(calibration.ambiguities),
@@ -56,7 +56,7 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
             fitted["modes"] = len(modes)  # type: ignore[assignment]
         kind, levels, period = (read(f"modulator_{name}") for name in Modulator._fields)
         return Calibration(
-            modes.reshape(*modes.shape[:2], *read("pattern_shape")),
+            modes.reshape(*modes.shape[:2], *read("modulator_shape")),
             read("success").astype(bool),
             read("expected_error"),
             fitted,

@@ -1,4 +1,4 @@
-"""A further incoherent mode for each frame of a stack, such as a second polarisation."""
+"""A further incoherent mode for each signal of a batch, such as a second polarisation."""
 
 import copy
 
