@@ -195,7 +195,17 @@ def test_workers_take_stacks_of_dense_frames(executor, rng):
     assert worst(solve_many(A, abs(X @ A.T) ** 2, prior="dense", executor=executor), X) < 1e-12
 
 
-def test_a_killed_worker_loses_no_frame(executor, tmp_path):
+def test_dask_gets_large_tasks_by_scattering(client, rng, monkeypatch):
+    scattered, scatter = [], client.scatter
+    monkeypatch.setattr(client, "scatter", lambda *a, **k: scattered.append(1) or scatter(*a, **k))
+    A, X = problems.normal(rng, (600, 20)), problems.normal(rng, (200, 20))
+    assert worst(solve_many(A, abs(X @ A.T) ** 2, prior="dense", executor=client), X) < 1e-12
+    assert scattered
+
+
+@pytest.mark.parametrize("large", [2**15, 0])
+def test_a_killed_worker_loses_no_frame(executor, tmp_path, monkeypatch, large):
+    monkeypatch.setattr("grahtp._parallel.dask_plugin.LARGE_TASK_BYTES", large)
     A, Y, _ = frames(60)
     callback = KillsOneWorker(tmp_path / "killed")
     results = solve_many(A, Y, 3, executor=executor, callback=callback)

@@ -29,7 +29,7 @@ class Counts:
 
     shape: Shape  # of a frame
     variation: Array  # for each pixel, the mean absolute difference between successive shots
-    are_whole = True  # whether they are stored as integers, whose noise is far above rounding
+    are_integers = True  # whether they are stored as integers, whose noise is far above rounding
     checksum = 0
 
     def __init__(self, frames: Any, shots: int) -> None:
@@ -71,7 +71,7 @@ class Counts:
             if count > self.shots:
                 raise ValueError(f"there are {self.shots} patterns, but more frames than that")
             flat = np.ascontiguousarray(frame).ravel()
-            self.are_whole &= flat.dtype.kind != "f"
+            self.are_integers &= flat.dtype.kind != "f"
             self.checksum = zlib.crc32(flat.data, self.checksum)
             if self.array is None:
                 self.places.append((self.file.tell(), flat.dtype))

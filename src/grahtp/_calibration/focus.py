@@ -10,7 +10,7 @@ import numpy as np
 from grahtp._calibration.modulator import Modulator
 from grahtp._types import TINY, Array, power
 
-FOCUS_STARTS, FOCUS_ROUNDS = 32, 60
+FOCUS_STARTS, WEIGHTING_ROUNDS = 32, 60
 
 
 def focusing(modulator: Modulator, rows: Array, stray: Array, wanted: Array) -> Array:
@@ -24,7 +24,7 @@ def focusing(modulator: Modulator, rows: Array, stray: Array, wanted: Array) -> 
     fields[0, 1:] = 0  # one start takes the strongest mode alone
     weights = np.sqrt(shares) / power(rows).sum(axis=(0, 2))
     intensity, best, least = power(fields).sum(axis=1), matrix[0], np.inf
-    for _ in range(FOCUS_ROUNDS):
+    for _ in range(WEIGHTING_ROUNDS):
         sent = fields * (weights / np.sqrt(intensity))[:, None]
         patterns = modulator.nearest((sent.reshape(FOCUS_STARTS, -1).conj() @ matrix).conj())
         fields = (patterns @ matrix.T).reshape(shape) + stray

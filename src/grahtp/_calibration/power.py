@@ -15,7 +15,7 @@ from grahtp._calibration.rows import Experiment, RowFits
 from grahtp._fit.terms import FALSE_ALARMS
 from grahtp._problem.detector import at_ceiling
 from grahtp._types import TINY, Array, Indices
-from grahtp.sensing.protocol import Sensing
+from grahtp.sensing.protocol import SINGLE, Sensing
 
 # The variance of a reading is taken to go with its light plus this share of the pixel's mean light.
 DARK_VARIANCE = 0.3
@@ -24,7 +24,7 @@ OUTLIER_SCALE = 4  # standard deviations, at which a reading has half its weight
 # From 2 on it would diverge where they absorb nothing.
 LONGEST_STEP = 1.6
 SPECKLE_CONTRAST = 0.7  # as `Residuals.contrast` measures it; steps overshoot if this is 1
-LEAST_POWER = 1e-3  # of the mean, for a shot with the shutter closed
+SHUTTERED_POWER = 1e-3  # of the mean, the least that a shot is given
 SETTLED_MISFIT, MOST_POWER_ROUNDS = 0.02, 24  # the share of the misfit that a last step may gain
 
 
@@ -58,8 +58,8 @@ class Residuals(NamedTuple):
     @classmethod
     def of(cls, experiment: Experiment, rows: RowFits) -> "Residuals":
         """Return the residuals. A pixel without a fit counts as having constant light."""
-        y, light, fitted = experiment.readings(rows.pixels), experiment.light(rows), rows.have_fit
-        used, background = np.isfinite(y), rows.background.copy()
+        y, light = experiment.readings(rows.pixels), experiment.intensities_of(rows)
+        used, background, fitted = np.isfinite(y), rows.background.copy(), rows.have_fit
         for k, own in enumerate(y):
             used[k, np.flatnonzero(used[k])[at_ceiling(own[used[k]])]] = False
             if not fitted[k]:
@@ -79,7 +79,7 @@ class Residuals(NamedTuple):
         """The variance of the light over its mean square, under the weights."""
         flat, mixed, square = self._moments()
         share = 1 - (mixed**2 / flat).sum() / (square.sum() + TINY)
-        return float(share) if share > LEAST_POWER else SPECKLE_CONTRAST  # no pixel has a fit
+        return float(share) if share > SINGLE else SPECKLE_CONTRAST  # no pixel has a fit
 
     def background_errors(self) -> Array:
         """Return the standard error of each pixel's background."""
@@ -139,7 +139,7 @@ def _denoised(power: Array, variance: float) -> tuple[Array, float]:
 
 
 def _admissible(power: Array) -> Array:
-    power = np.maximum(power, LEAST_POWER)
+    power = np.maximum(power, SHUTTERED_POWER)
     return power / power.mean()
 
 

@@ -101,7 +101,7 @@ class Experiment(NamedTuple):
         y = intensities(self.counts.of(pixels), self.data) - self.dark_frame[pixels, None]
         return np.ascontiguousarray(np.where(np.isfinite(y), y, np.nan))
 
-    def light(self, rows: RowFits) -> Array:
+    def intensities_of(self, rows: RowFits) -> Array:
         """Return the intensities that the rows predict at a power of 1."""
         fields = self.patterns.forward(rows.x) + rows.stray[..., None]
         return (fields.real**2 + fields.imag**2).sum(axis=1)
@@ -112,7 +112,7 @@ class Experiment(NamedTuple):
 
     def solve(self, pixels: Indices, executor: Any = None) -> Generator[RowFits, None, None]:
         """Yield the fits of these sorted pixels, some at a time."""
-        A = illuminated(self.patterns, np.sqrt(self.power), self.constant, self.counts.are_whole)
+        A = illuminated(self.patterns, np.sqrt(self.power), self.constant, self.counts.are_integers)
         options = {"prior": "dense", "signal": "complex", "fit": self.terms, **self.options}
         results = solve_each(A, _Readings(self, pixels), executor=executor, **options)
         with closing(results):  # type: ignore[type-var]

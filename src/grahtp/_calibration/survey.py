@@ -18,7 +18,7 @@ def surveyed(experiment: Experiment, fits_power: bool) -> tuple[Experiment, Indi
     variation = experiment.variation
     if not variation.any():
         return experiment, NO_ROWS
-    lit, tried = _lit(experiment)
+    lit, tried = _worth_solving(experiment)
     if fits_power:
         among = lit if len(lit) else np.flatnonzero(variation)  # jitter may have spoilt every fit
         brighter = among[np.argsort(-variation[among])[: max(len(among) // 2, PILOT_PIXELS)]]
@@ -26,11 +26,11 @@ def surveyed(experiment: Experiment, fits_power: bool) -> tuple[Experiment, Indi
         found = with_power(_with_modes_of(tried, experiment), pilot)
         if np.ptp(found.power):  # its jitter may have hidden dim pixels, or a weak mode
             experiment = found._replace(terms=experiment.terms)
-            lit, tried = _lit(experiment)
+            lit, tried = _worth_solving(experiment)
     return _with_modes_of(tried, experiment), lit
 
 
-def _lit(experiment: Experiment) -> tuple[Indices, RowFits]:
+def _worth_solving(experiment: Experiment) -> tuple[Indices, RowFits]:
     """Return the pixels from the dimmest level on at which a fit was found, and the trial fits.
 
     Only a fit can tell a dim pixel from a dark one, because the camera's noise is unknown.

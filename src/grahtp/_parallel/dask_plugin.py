@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import cloudpickle
@@ -50,5 +50,6 @@ def submitted(client: Any, token: str, task: Any) -> Any:
     the client and the scheduler each keep their last thousand messages."""
     data = cloudpickle.dumps(task, protocol=5)
     if len(data) > LARGE_TASK_BYTES and client.nthreads():
-        data = client.scatter(data, hash=False)
+        with suppress(OSError):  # the worker has just died
+            data = client.scatter(data, hash=False)
     return client.submit(run_pickled, token, data, pure=False)

@@ -11,7 +11,7 @@ from grahtp.io.reading import naming
 from grahtp.io.results import CALIBRATION_MARK, FORMATS, variables_of
 from grahtp.io.writing import check_target, write_variables
 
-VERSION = 1
+CALIBRATION_VERSION = 1
 TERMS = "background", "reference", "power"
 
 
@@ -22,7 +22,7 @@ def save_calibration(path: str | os.PathLike[str], calibration: Calibration) -> 
         kind = type(calibration).__name__
         raise TypeError(f"save_calibration takes what calibrate returns, got {kind}")
     variables = {
-        CALIBRATION_MARK: VERSION,
+        CALIBRATION_MARK: CALIBRATION_VERSION,
         "matrix": calibration.matrix,
         "modulator_shape": calibration.signal_shape,
         "success": calibration.success,
@@ -44,7 +44,7 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     with naming(path), variables_of(path) as (names, read):
         if CALIBRATION_MARK not in names:
             raise ValueError("it holds no calibration; read an array with grahtp.io.load")
-        if (version := read(CALIBRATION_MARK).item()) > VERSION:
+        if (version := read(CALIBRATION_MARK).item()) > CALIBRATION_VERSION:
             raise ValueError(f"it has format version {version}, which needs a later grahtp")
         modes = read("matrix")[None]
         fitted, stderr = (

@@ -12,7 +12,7 @@ from grahtp import _checks
 from grahtp.io.hdf5_conventions import priority, text, unpacked
 from grahtp.io.hdf5_storage import complex_fields, selector, values
 from grahtp.io.limits import require_room
-from grahtp.io.stored import WHOLE, Stored
+from grahtp.io.stored import Stored
 from grahtp.io.variables import Variable, choose, counted, on_the_way
 
 MATLAB_INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
@@ -115,7 +115,7 @@ def _transposed(dataset: Any) -> Any:
     """Return an array of MATLAB or Octave, which store their axes in reverse order."""
     if not dataset.shape:
         return values(dataset)
-    select, others = selector(dataset), (WHOLE,) * (dataset.ndim - 1)
+    select, others = selector(dataset), (slice(None),) * (dataset.ndim - 1)
     shape, chunk = dataset.shape[::-1], (dataset.chunks or (1,))[-1]
     return Stored(shape, dataset.dtype.itemsize, lambda part: select((*others, part)).T, chunk)
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from grahtp._types import Array, Shape
 from grahtp.io.limits import NEGLIGIBLE_BYTES, free_memory, require_room
-from grahtp.io.stored import WHOLE, Stored, raw
+from grahtp.io.stored import ALL_FRAMES, Stored, raw
 from grahtp.io.variables import Variable, choose
 
 
@@ -47,7 +47,7 @@ def read_npy(path: str, name: str | None) -> Stored | Array:
     if not (shape and size):
         return load()
     stored = raw(path, offset, shape, dtype, "F" if is_fortran else "C")
-    return stored._replace(read=lambda part: load() if part == WHOLE else stored.read(part))
+    return stored._replace(read=lambda part: load() if part == ALL_FRAMES else stored.read(part))
 
 
 def is_mapped(size: int) -> bool:

@@ -21,7 +21,7 @@ from grahtp.io.limits import require_room
 from grahtp.io.matlab import read_mat
 from grahtp.io.npy import read_npy, read_npz
 from grahtp.io.png import read_png
-from grahtp.io.stored import Stored, divided, whole
+from grahtp.io.stored import Stored, divided, read_all
 from grahtp.io.text import decoded, read_text
 from grahtp.io.tiff import read_tiff
 from grahtp.io.zarr import read_zarr
@@ -87,7 +87,7 @@ def read(source: str | os.PathLike[str], name: str | None, of_tables: Reader) ->
     if series.is_series(path):
         return np.concatenate(list(frames_of(series.numbered(path), name, of_tables)))
     with opened(path, name, of_tables) as found:
-        return whole(found)
+        return read_all(found)
 
 
 @contextmanager
@@ -143,9 +143,9 @@ def frames_of(
                 expected = total * len(files) / count
                 require_room(f"the series of {len(files):,} files", 2 * expected - held)
             if not is_stack:
-                yield whole(found)[None]
+                yield read_all(found)[None]
             else:
-                yield from divided(found, most_bytes) if most_bytes else [whole(found)]
+                yield from divided(found, most_bytes) if most_bytes else [read_all(found)]
 
 
 def head_of(path: str) -> bytes:

@@ -10,7 +10,7 @@ import numpy as np
 from grahtp._types import Array, Shape
 from grahtp.io.limits import require_room, room
 
-WHOLE = slice(None)
+ALL_FRAMES = slice(None)
 MAX_READ_AHEAD = 16  # times the size of a part, so that a deep chunk is not decoded for each part
 MAPPED_BYTES = 2**24  # the most of a file that is mapped at once
 RUN_BYTES = 256  # read from each place in Fortran order, so a page is visited 16 times at most
@@ -26,15 +26,15 @@ class Stored(NamedTuple):
     spans_files: bool = False  # whether each file of a numbered series stands for all of them
 
 
-def whole(found: Any) -> Any:
+def read_all(found: Any) -> Any:
     """Return all of a stored array. Anything else has been read already, and is returned as is."""
-    return found.read(WHOLE) if isinstance(found, Stored) else found
+    return found.read(ALL_FRAMES) if isinstance(found, Stored) else found
 
 
 def divided(found: Stored | Array, most_bytes: int) -> Iterator[Array]:
     """Yield consecutive parts along the first axis, of `most_bytes` at most or of one frame."""
     if not (found.shape and all(found.shape)):
-        yield whole(found)
+        yield read_all(found)
         return
     frame_bytes = math.prod(found.shape[1:]) * found.itemsize
     count = max(most_bytes // frame_bytes, 1)

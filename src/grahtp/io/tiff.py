@@ -15,7 +15,7 @@ from grahtp import _checks
 from grahtp._types import Array
 from grahtp.io.limits import require_room
 from grahtp.io.pictures import COLOURS, ORIENTATION, grey, one_channel, require_upright
-from grahtp.io.stored import WHOLE, Stored, raw, shape_of
+from grahtp.io.stored import ALL_FRAMES, Stored, raw, shape_of
 from grahtp.io.variables import Variable, choose
 
 PHOTOMETRIC, PAGE_NUMBER = 262, 297  # tags
@@ -103,7 +103,8 @@ def _colour_axis(series: Any, colour: str | None) -> int | None:
 
 def _pixels(series: Any, part: slice) -> Array:
     """Return the stored values of a series, or of a part of its first axis."""
-    tiff, shape = series.parent, series.shape if part == WHOLE else shape_of(part, series.shape)
+    tiff = series.parent
+    shape = series.shape if part == ALL_FRAMES else shape_of(part, series.shape)
     require_room("the picture", math.prod(shape) * series.dtype.itemsize)
     if shape == series.shape:
         return series.asarray()
@@ -116,7 +117,7 @@ def _pixels(series: Any, part: slice) -> Array:
         return series.asarray(key=slice(part.start * pages, part.stop * pages)).reshape(shape)
 
 
-def _readings(series: Any, colour: str | None, path: str, part: slice = WHOLE) -> Array:
+def _readings(series: Any, colour: str | None, path: str, part: slice = ALL_FRAMES) -> Array:
     page, tiff = series.keyframe, series.keyframe.parent
     _require_plain(page)
     try:

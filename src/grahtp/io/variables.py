@@ -9,7 +9,7 @@ import numpy as np
 
 from grahtp._types import Shape
 from grahtp.io.limits import MAX_VARIABLES
-from grahtp.io.stored import whole
+from grahtp.io.stored import read_all
 
 MAX_LISTED = 40
 MIN_AXIS_LENGTH = 8  # unless evenly spaced; fewer values could be monotonic by chance
@@ -50,7 +50,7 @@ def choose(
             not one.read or _size(one) + 1 == _size(first) > 2 for one in others
         )
         is_line = other_may_be_data and math.prod(value.shape) == max(value.shape)
-        if not (is_line and is_axis(np.ravel(whole(value)))):
+        if not (is_line and is_axis(np.ravel(read_all(value)))):
             return value
     raise ValueError(f"it holds several arrays: {_listing(found)}; choose one as {path}:NAME")
 

@@ -76,7 +76,7 @@ def _readings(array: Any, path: str) -> Stored | Array:
         return read()
     chunks = _chunk_files(Path(path, array.path))
     _require_written(array, chunks.values(), label)
-    _require_whole_blosc(array, chunks)
+    _require_complete_blosc(array, chunks)
     return Stored(array.shape, itemsize, read, array.chunks[0])
 
 
@@ -106,7 +106,7 @@ def _require_written(array: Any, coordinates: Iterable[int], label: str) -> None
         )
 
 
-def _require_whole_blosc(array: Any, chunks: Iterable[Path]) -> None:
+def _require_complete_blosc(array: Any, chunks: Iterable[Path]) -> None:
     """Raise if a Blosc chunk is shorter than it says, where numcodecs would read past its end."""
     if array.shards or not any("Blosc" in type(last).__name__ for last in array.compressors[-1:]):
         return

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OUTCOMES = {"success": "tab:blue", "failure": "tab:orange", "no fit": "0.6"}
-ROUND_OFF = 1e-16  # at which an error of 0 is drawn
+FAINTEST_DRAWN = 1e-16  # at which an error of 0 is drawn
 
 
 @runtime_checkable
@@ -55,7 +55,7 @@ def maps(batch: Iterable[Result] | Calibrated, shape: ShapeLike | None = None) -
     sides = (-1, sides[-1]) if success.size > max(sides) else (-1,)  # frames go below each other
     has_error = np.isfinite(errors)
     outcomes = np.select([success, has_error], [0, 1], 2).reshape(sides)
-    errors = np.where(has_error, np.maximum(errors, ROUND_OFF), np.nan).reshape(sides)
+    errors = np.where(has_error, np.maximum(errors, FAINTEST_DRAWN), np.nan).reshape(sides)
     row: list[Panel] = [
         partial(_outcomes, outcomes, noun),
         partial(_errors, errors, outcomes, noun),
