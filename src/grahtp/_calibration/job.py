@@ -49,7 +49,7 @@ def all_rows(
 
 def _name(experiment: Experiment) -> str:
     """Return a checksum of all that decides the rows."""
-    patterns, counts, data, dark_frame, constant, terms, options, power, _ = experiment
+    patterns, counts, data, dark_frame, constant, terms, options, power, *_ = experiment
     # A product stands for the patterns, because not every operator can be pickled.
     sample = patterns.forward(np.sin(np.arange(patterns.shape[1]))).astype(np.complex64)
     model = bool(constant), sorted(terms.fittable), terms.modes, bool(np.ptp(power))

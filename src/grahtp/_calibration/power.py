@@ -12,8 +12,8 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from scipy.special import chdtri
 
 from grahtp._calibration.rows import Experiment, RowFits
+from grahtp._fit.residuals import SIGNIFICANT
 from grahtp._fit.terms import FALSE_ALARMS
-from grahtp._problem.detector import at_ceiling
 from grahtp._types import TINY, Array, Indices
 from grahtp.sensing.protocol import SINGLE, Sensing
 
@@ -31,8 +31,13 @@ SETTLED_MISFIT, MOST_POWER_ROUNDS = 0.02, 24  # the share of the misfit that a l
 def with_power(experiment: Experiment, pixels: Indices) -> Experiment:
     """Return the experiment after rounds that fit these pixels and the power in turn."""
     for _ in range(MOST_POWER_ROUNDS if len(pixels) > 1 else 0):
-        residuals = Residuals.of(experiment, experiment.solved(pixels))
-        scores = Scores(experiment.power).add(residuals)
+        rows = experiment.solved(pixels)
+        residuals = Residuals.of(experiment, rows)
+        flicker = np.outer(experiment.counts.variation[pixels], experiment.power - 1)
+        change, error = residuals.regressed_on(flicker)
+        change = max(change, -experiment.incoherent) * (abs(change) > SIGNIFICANT * error)
+        experiment = experiment._replace(incoherent=experiment.incoherent + change)
+        scores = Scores(experiment.power).add(Residuals.of(experiment, rows))
         power, freedom = scores.estimate()
         if not freedom:
             return experiment._replace(power=power, inflation=1.0)
@@ -51,20 +56,18 @@ class Residuals(NamedTuple):
     """Arrays with a row for each pixel and a column for each shot."""
 
     miss: Array
-    light: Array  # at a power of 1
+    coherent: Array  # the fitted intensities at a power of 1
+    light: Array  # the same, with the background that goes with the power
     weights: Array  # inverse variances
     kept: Array  # for each pixel, the share of the noise that its fit has not absorbed
 
     @classmethod
     def of(cls, experiment: Experiment, rows: RowFits) -> "Residuals":
         """Return the residuals. A pixel without a fit counts as having constant light."""
-        y, light = experiment.readings(rows.pixels), experiment.intensities_of(rows)
+        y, light = experiment.readings(rows.pixels, True), experiment.intensities_of(rows)
         used, background, fitted = np.isfinite(y), rows.background.copy(), rows.have_fit
-        for k, own in enumerate(y):
-            used[k, np.flatnonzero(used[k])[at_ceiling(own[used[k]])]] = False
-            if not fitted[k]:
-                background[k] = np.nanmin(own)
-                light[k] = np.nanmean(own) - background[k]
+        background[~fitted] = np.nanmin(y[~fitted], axis=1)
+        light[~fitted] = (np.nanmean(y[~fitted], axis=1) - background[~fitted])[:, None]
         mean, count = light * experiment.power, used.sum(axis=1, keepdims=True)
         miss = np.where(used, y - mean - background[:, None], 0)
         weights = used / (mean + DARK_VARIANCE * mean.mean(axis=1, keepdims=True) + TINY)
@@ -72,14 +75,22 @@ class Residuals(NamedTuple):
         level = squares.sum(axis=1, keepdims=True) / count + TINY
         weights /= level + squares / OUTLIER_SCALE**2
         unknowns = 2 * rows.x.shape[2] * rows.modes_used * fitted
-        return cls(miss, light, weights, np.maximum(1 - unknowns / count[:, 0], 1 / LONGEST_STEP))
+        floor = experiment.incoherent * experiment.counts.variation[rows.pixels, None]
+        return cls(miss, light, light + floor, weights, np.maximum(1 - unknowns / count[:, 0], 1 / LONGEST_STEP))
 
     @property
     def contrast(self) -> float:
-        """The variance of the light over its mean square, under the weights."""
+        """The variance of the coherent light over its mean square, under the weights."""
         flat, mixed, square = self._moments()
         share = 1 - (mixed**2 / flat).sum() / (square.sum() + TINY)
         return float(share) if share > SINGLE else SPECKLE_CONTRAST  # no pixel has a fit
+
+    def regressed_on(self, shape: Array) -> tuple[float, float]:
+        """Return the multiple of `shape` in the residuals that no power could give, and its error."""
+        weighted = self.weights * self.light
+        own = shape - self.light * (weighted * shape).sum(0) / ((weighted * self.light).sum(0) + TINY)
+        information = float(self.kept @ (self.weights * own**2).sum(axis=1)) + TINY
+        return float(np.vdot(self.weights * own, self.miss)) / information, information**-0.5
 
     def background_errors(self) -> Array:
         """Return the standard error of each pixel's background."""
@@ -87,7 +98,7 @@ class Residuals(NamedTuple):
         return 1 / (self.kept * np.sqrt(np.maximum(flat - mixed**2 / (square + TINY), TINY)))
 
     def _moments(self) -> list[Array]:
-        return [(self.weights * self.light**k).sum(axis=1) for k in range(3)]
+        return [(self.weights * self.coherent**k).sum(axis=1) for k in range(3)]
 
 
 class Scores:
@@ -98,7 +109,7 @@ class Scores:
         self.gradient, self.curvature, self.profiled = np.zeros((3, len(power)))
 
     def add(self, residuals: Residuals) -> "Scores":
-        miss, light, weights, kept = residuals
+        miss, _, light, weights, kept = residuals
         self.gradient += (weights * light * miss).sum(axis=0)
         self.curvature += (information := weights * light**2).sum(axis=0)
         self.profiled += kept @ information

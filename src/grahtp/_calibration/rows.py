@@ -9,6 +9,7 @@ import numpy as np
 
 from grahtp._calibration.counts import Counts
 from grahtp._many import solve_each
+from grahtp._problem.detector import at_ceiling
 from grahtp._problem.readings import intensities
 from grahtp._problem.specification import Specification
 from grahtp._result import Result
@@ -67,6 +68,7 @@ class Experiment(NamedTuple):
     terms: Specification  # of one pixel
     options: dict[str, Any]  # for `solve_each`
     power: Array  # of each shot
+    incoherent: float = 0.0  # the background that goes with the power, over a pixel's variation
     inflation: float = 1.0  # of the rows' errors, because the power is fitted to the same readings
 
     @classmethod
@@ -96,10 +98,17 @@ class Experiment(NamedTuple):
         """How much each pixel's readings vary, or 0 if its dark frame is not known."""
         return self.counts.variation * np.isfinite(self.dark_frame)
 
-    def readings(self, pixels: Indices) -> Array:
-        """Return the intensities of each pixel in a row, with NaN where one is missing."""
+    def readings(self, pixels: Indices, unsaturated: bool = False) -> Array:
+        """Return the intensities of each pixel in a row, with NaN where one is missing.
+
+        The background is made constant, by taking off the part that changes with the power.
+        """
         y = intensities(self.counts.of(pixels), self.data) - self.dark_frame[pixels, None]
-        return np.ascontiguousarray(np.where(np.isfinite(y), y, np.nan))
+        y = np.ascontiguousarray(np.where(np.isfinite(y), y, np.nan))
+        for own in y if unsaturated or self.incoherent else ():  # a shift would hide the ceiling
+            known = np.flatnonzero(~np.isnan(own))
+            own[known[at_ceiling(own[known])] if len(known) else known] = np.nan
+        return y - np.outer(self.incoherent * self.counts.variation[pixels], self.power - 1)
 
     def intensities_of(self, rows: RowFits) -> Array:
         """Return the intensities that the rows predict at a power of 1."""
