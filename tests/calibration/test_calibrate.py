@@ -65,6 +65,7 @@ def test_frames_without_noise_give_the_matrix_itself(rng, jitter):
         ({"jitter": 0.5}, 0.021),
         ({"stray": 5}, 0.023),
         ({"black": 3000}, 0.019),
+        ({"floor": 500, "jitter": 0.2}, 0.027),
         ({"electrons": 50}, 0.09),
         ({"shots": 4 * N}, 0.03),
         ({"shape": (5,)}, 0.025),

@@ -15,7 +15,7 @@ from grahtp._calibration.rows import Experiment, RowFits
 from grahtp._fit.residuals import SIGNIFICANT
 from grahtp._fit.terms import FALSE_ALARMS
 from grahtp._types import TINY, Array, Indices
-from grahtp.sensing.protocol import SINGLE, Sensing
+from grahtp.sensing.protocol import Sensing
 
 # The variance of a reading is taken to go with its light plus this share of the pixel's mean light.
 DARK_VARIANCE = 0.3
@@ -23,41 +23,59 @@ OUTLIER_SCALE = 4  # standard deviations, at which a reading has half its weight
 # The rows absorb a share of any change of the power, so a step is lengthened, up to this factor.
 # From 2 on it would diverge where they absorb nothing.
 LONGEST_STEP = 1.6
-SPECKLE_CONTRAST = 0.7  # as `Residuals.contrast` measures it; steps overshoot if this is 1
+MOST_LENGTHENING = 2  # of the linear part of a step, from one round to the next
 SHUTTERED_POWER = 1e-3  # of the mean, the least that a shot is given
 SETTLED_MISFIT, MOST_POWER_ROUNDS = 0.02, 24  # the share of the misfit that a last step may gain
 
 
 def with_power(experiment: Experiment, pixels: Indices) -> Experiment:
-    """Return the experiment after rounds that fit these pixels and the power in turn."""
+    """Return the experiment after rounds that fit these pixels and the power in turn.
+
+    Under a strong stray field, all rows absorb the changes of the power that are linear in the
+    patterns. That part of each step is lengthened by the secant rule.
+    """
+    before, length = np.zeros(len(experiment.power)), 1.0
     for _ in range(MOST_POWER_ROUNDS if len(pixels) > 1 else 0):
         rows = experiment.solved(pixels)
         residuals = Residuals.of(experiment, rows)
-        flicker = np.outer(experiment.counts.variation[pixels], experiment.power - 1)
-        change, error = residuals.regressed_on(flicker)
-        change = max(change, -experiment.incoherent) * (abs(change) > SIGNIFICANT * error)
-        experiment = experiment._replace(incoherent=experiment.incoherent + change)
-        scores = Scores(experiment.power).add(Residuals.of(experiment, rows))
+        scores = Scores(experiment.power).add(residuals)
         power, freedom = scores.estimate()
         if not freedom:
             return experiment._replace(power=power, inflation=1.0)
-        # Under a strong stray field, all rows absorb the changes that are linear in the patterns.
-        slow = _linear_part(experiment.patterns, power - experiment.power)
-        power = _admissible(power + slow * max(SPECKLE_CONTRAST / residuals.contrast - 1, 0))
+        linear = _linear_part(experiment.patterns, power - experiment.power)
+        left = float(linear @ before / (before @ before + TINY))
+        before, length = linear, max(length / max(1 - left, 1 / MOST_LENGTHENING), 1.0)
+        power = _admissible(power + (length - 1) * linear)
+        is_settled = scores.gain(power) < SETTLED_MISFIT
+        # Before the power has settled, its own error would pass for incoherent light.
+        if is_settled and (change := _lacking_incoherent(experiment, pixels, residuals)):
+            experiment = experiment._replace(incoherent=experiment.incoherent + change)
+            power, _ = Scores(experiment.power).add(Residuals.of(experiment, rows)).estimate()
+            before, is_settled = 0 * before, False
         # The power takes this share of the noise from the residuals, and passes it to the rows.
         share = freedom / len(power) / residuals.kept.sum()
         experiment = experiment._replace(power=power, inflation=1 / (1 - share))
-        if scores.gain(power) < SETTLED_MISFIT:
+        if is_settled:
             break
     return experiment
+
+
+def _lacking_incoherent(experiment: Experiment, pixels: Indices, residuals: "Residuals") -> float:
+    """Return the change of the incoherent light that the residuals show, if it is significant."""
+    miss, light, weights, kept = residuals
+    shape = np.outer(experiment.counts.variation[pixels], experiment.power - 1)
+    # Each shot's power would take up the part that goes with the light.
+    shape -= light * (weights * light * shape).sum(0) / ((weights * light**2).sum(0) + TINY)
+    information = float(kept @ (weights * shape**2).sum(axis=1)) + TINY
+    change = max(float(np.vdot(weights * shape, miss)) / information, -experiment.incoherent)
+    return change * (change**2 * information > SIGNIFICANT**2)
 
 
 class Residuals(NamedTuple):
     """Arrays with a row for each pixel and a column for each shot."""
 
     miss: Array
-    coherent: Array  # the fitted intensities at a power of 1
-    light: Array  # the same, with the background that goes with the power
+    light: Array  # at a power of 1, with the incoherent light
     weights: Array  # inverse variances
     kept: Array  # for each pixel, the share of the noise that its fit has not absorbed
 
@@ -76,29 +94,13 @@ class Residuals(NamedTuple):
         weights /= level + squares / OUTLIER_SCALE**2
         unknowns = 2 * rows.x.shape[2] * rows.modes_used * fitted
         floor = experiment.incoherent * experiment.counts.variation[rows.pixels, None]
-        return cls(miss, light, light + floor, weights, np.maximum(1 - unknowns / count[:, 0], 1 / LONGEST_STEP))
-
-    @property
-    def contrast(self) -> float:
-        """The variance of the coherent light over its mean square, under the weights."""
-        flat, mixed, square = self._moments()
-        share = 1 - (mixed**2 / flat).sum() / (square.sum() + TINY)
-        return float(share) if share > SINGLE else SPECKLE_CONTRAST  # no pixel has a fit
-
-    def regressed_on(self, shape: Array) -> tuple[float, float]:
-        """Return the multiple of `shape` in the residuals that no power could give, and its error."""
-        weighted = self.weights * self.light
-        own = shape - self.light * (weighted * shape).sum(0) / ((weighted * self.light).sum(0) + TINY)
-        information = float(self.kept @ (self.weights * own**2).sum(axis=1)) + TINY
-        return float(np.vdot(self.weights * own, self.miss)) / information, information**-0.5
+        kept = np.maximum(1 - unknowns / count[:, 0], 1 / LONGEST_STEP)
+        return cls(miss, light + floor, weights, kept)
 
     def background_errors(self) -> Array:
         """Return the standard error of each pixel's background."""
-        flat, mixed, square = self._moments()
+        flat, mixed, square = ((self.weights * self.light**k).sum(axis=1) for k in range(3))
         return 1 / (self.kept * np.sqrt(np.maximum(flat - mixed**2 / (square + TINY), TINY)))
-
-    def _moments(self) -> list[Array]:
-        return [(self.weights * self.coherent**k).sum(axis=1) for k in range(3)]
 
 
 class Scores:
@@ -109,7 +111,7 @@ class Scores:
         self.gradient, self.curvature, self.profiled = np.zeros((3, len(power)))
 
     def add(self, residuals: Residuals) -> "Scores":
-        miss, _, light, weights, kept = residuals
+        miss, light, weights, kept = residuals
         self.gradient += (weights * light * miss).sum(axis=0)
         self.curvature += (information := weights * light**2).sum(axis=0)
         self.profiled += kept @ information
