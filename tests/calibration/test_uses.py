@@ -159,6 +159,14 @@ def test_a_measured_fibre(data, rng):
     assert result.success and relative_error(result.x, x) < 0.03
 
 
+def test_a_published_method_takes_a_calibration_without_a_stray_field(made, rng):
+    medium, calibration = made("photon counts")
+    frame = medium.frames(rng, x := points(rng, N, 3))[0]
+    assert relative_error(grahtp.solve(calibration, frame, 3, method="grahtp").x, x) < 0.03
+    with pytest.raises(ValueError, match="stray field"):
+        grahtp.solve(made("stray light")[1], frame, 3, method="grahtp")
+
+
 def test_micromirrors_refuse_a_complex_scene(made):
     with pytest.raises(ValueError, match="real signals only"):
         grahtp.solve(made("micromirrors")[1], np.ones(SHAPE), signal="complex")

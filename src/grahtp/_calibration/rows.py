@@ -42,8 +42,8 @@ class RowFits(NamedTuple):
 
     def enter(self, some: "RowFits") -> None:
         """Copy the fits of some pixels into these, which are of all pixels."""
-        for whole, part in zip(self, some, strict=True):
-            whole[some.pixels] = part
+        for own, given in zip(self, some, strict=True):
+            own[some.pixels] = given
 
     def take(self, chosen: Any) -> "RowFits":
         return RowFits(*(part[chosen] for part in self))

@@ -60,6 +60,8 @@ class Method:
             self._refuse("s=None")
         if setup.nonnegative:
             self._refuse("signal='nonnegative'")
+        if setup.measured and setup.is_joint:
+            self._refuse("a calibration's stray field or second polarisation")
         for name in sorted(setup.terms.forced - {"complex"}):
             self._refuse("fit_background=True" if name == "background" else f"fit={name!r}")
         if setup.is_joint:
