@@ -5,9 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import hadamard
 
+from grahtp._problem.setup import Setup
 from grahtp.problems import normal
-from grahtp.sensing import Hadamard
+from grahtp.sensing import CodedDiffraction, Cosine, Hadamard
 from grahtp.sensing.illuminated import illuminated
+from grahtp.sensing.least_squares import least_squares
 
 
 def assert_is(A, matrix, rng):
@@ -40,3 +42,11 @@ def test_hadamard_probes_are_sylvesters_rows_behind_masks(rng, shape, kind):
 def test_hadamard_probes_need_a_power_of_two():
     with pytest.raises(ValueError, match="power of two entries, got 12"):
         Hadamard(np.ones((2, 3, 4)))
+
+
+@pytest.mark.parametrize("probes", [Hadamard, CodedDiffraction])
+def test_probes_stay_coded_under_a_basis_a_support_or_a_choice_of_rows(rng, probes):
+    A = probes(np.exp(2j * np.pi * rng.random((5, 16, 16))))
+    for options in {"basis": Cosine((16, 16))}, {"support": np.arange(200)}:
+        assert least_squares(Setup(A, prior="dense", **options).A, False, True, 0).is_coded
+    assert A.select(np.arange(1000)).traits.coded

@@ -62,6 +62,7 @@ class Composed(Sensing):
             remote=outer.remote or basis.traits.remote,
             foreign=outer.foreign or basis.traits.foreign,
             diffraction=diffraction,
+            coded=outer.coded,
             pixels=np.asarray(outer.pixels)[self.picked] if picks_twice else None,
         )
 
