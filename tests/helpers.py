@@ -1,6 +1,8 @@
 """The parts of a solve, for tests that run one of them alone."""
 
 import contextlib
+import subprocess
+import sys
 
 import numpy as np
 import threadpoolctl
@@ -122,3 +124,22 @@ def blas_threads():
         for pool in threadpoolctl.threadpool_info()
         if pool["user_api"] == "blas"
     }
+
+
+KILLED = """
+import os, signal, sys, grahtp.cli, grahtp.io.journal
+{preamble}
+add = grahtp.io.journal.Journal.add
+def fatal(journal, values):
+    if journal.count == {records}:
+        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+    add(journal, values)
+grahtp.io.journal.Journal.add = fatal
+grahtp.cli.main(sys.argv[1:])
+"""
+
+
+def killed_after(records, command, preamble=""):
+    """Runs a command in a process that dies once its journal has so many records."""
+    script = KILLED.format(records=records, preamble=preamble)
+    return subprocess.run([sys.executable, "-c", script, *command])

@@ -25,7 +25,7 @@ from grahtp._problem.stack import Stack
 from grahtp._report import unjudged
 from grahtp._result import Result, Status
 from grahtp._solve import solve
-from grahtp._solver import Solver
+from grahtp._solver import Solver, shared_seed
 from grahtp._types import MatrixLike
 from grahtp.priors import Denoiser
 from grahtp.sensing.convert import cleared
@@ -49,9 +49,8 @@ class Batch:
     ) -> None:
         refuse_unknown(options)
         options = cast(Options, {**(solve.__kwdefaults__ or {}), **options})
-        x0, rng, weights = options["x0"], options["rng"], options["weights"]
-        if isinstance(rng, np.random.Generator):  # its state would depend on the order of frames
-            options["rng"] = int(rng.integers(2**63))
+        x0, weights = options["x0"], options["weights"]
+        options["rng"] = shared_seed(options["rng"])
         self.tracking, self.lazy = isinstance(x0, str), lazy
         if self.tracking:
             _checks.one_of("x0", x0, ["previous"])

@@ -19,7 +19,7 @@ from grahtp._calibration.survey import surveyed
 from grahtp._parallel import cores, executors
 from grahtp._problem.readings import UNITS
 from grahtp._problem.specification import Specification, specified
-from grahtp._solver import checked_seed
+from grahtp._solver import checked_seed, checked_threads, shared_seed
 from grahtp._types import Array, MatrixLike, Seed, Shape, squeezed
 from grahtp.io.calibrations import save_calibration
 from grahtp.io.reading import load
@@ -83,9 +83,7 @@ def calibrate(
     """
     _checks.one_of("data", data, UNITS)
     period = 0.0 if period is None else _checks.positive("period", period)
-    if threads is not None:
-        threads = _checks.integer("threads", threads, 1, cores.MOST_THREADS)
-    rng = int(rng.integers(2**63)) if isinstance(rng, np.random.Generator) else checked_seed(rng)
+    threads, rng = checked_threads(threads), checked_seed(shared_seed(rng))
     if executor is not None:
         executors.check(executor)
     outputs = [] if output is None else [check_target(output, OUTPUTS)]
@@ -108,9 +106,7 @@ def _specified(
     patterns: Sensing, modulator: Modulator, fit: str | Sequence[str], modes: int | None
 ) -> Specification:
     """Return the terms that these options allow, or raise if there are too few shots for them."""
-    for name in fit if isinstance(fit, list | tuple | set | frozenset) else [fit]:
-        _checks.one_of("fit", name, ("auto", "none", *TERMS))
-    terms, (shots, n) = specified(patterns, fit, False, None, None, modes), patterns.shape
+    terms, (shots, n) = specified(patterns, fit, False, None, None, modes, TERMS), patterns.shape
     if shots <= (unknowns := 2 * n * terms.modes):
         raise ValueError(
             f"{shots} shots cannot fix the {unknowns} real unknowns of a pixel; take about "

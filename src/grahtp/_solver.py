@@ -55,9 +55,7 @@ class Solver:
             raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
         if type(rng) is not int or rng < 0:
             rng = checked_seed(rng)
-        self.threads = options["threads"]
-        if self.threads is not None:
-            self.threads = _checks.integer("threads", self.threads, 1, cores.MOST_THREADS)
+        self.threads = checked_threads(options["threads"])
         self.tol = None if tol is None else _checks.positive("tol", tol, zero=True)
         self.limits = Limits(
             None if max_iter is None else _checks.integer("max_iter", max_iter, 0),
@@ -151,6 +149,15 @@ def _in_time(watch: Deadline, A: MatrixLike, s: int | None, options: SharedOptio
             return Setup(A, s, *_SETUP_OPTIONS(options))
     except Timeout:
         return Setup(outline(A), s, *_SETUP_OPTIONS(options))
+
+
+def checked_threads(threads: int | None) -> int | None:
+    return None if threads is None else _checks.integer("threads", threads, 1, cores.MOST_THREADS)
+
+
+def shared_seed(rng: Seed) -> Seed:
+    """Return a seed for many solves. A generator's state would depend on their order."""
+    return int(rng.integers(2**63)) if isinstance(rng, np.random.Generator) else rng
 
 
 def checked_seed(rng: Seed) -> Seed:

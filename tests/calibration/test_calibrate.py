@@ -182,9 +182,9 @@ def test_amplitudes_and_a_dark_frame(rng):
 
 
 def test_dark_pixels_are_not_solved(rng, monkeypatch):
-    counts, solve = [], Experiment.solve
+    counts, solve = [], Experiment.solve_in_blocks
     monkeypatch.setattr(
-        Experiment, "solve", lambda *args: counts.append(len(args[1])) or solve(*args)
+        Experiment, "solve_in_blocks", lambda *args: counts.append(len(args[1])) or solve(*args)
     )
     electrons = np.zeros(3000)
     electrons[1000:1040] = np.geomspace(30, 3000, 40)

@@ -1,8 +1,6 @@
 """Calibrations from files, on executors, stored, and resumed."""
 
 import os
-import subprocess
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -11,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from helpers import killed_after
 from numpy.testing import assert_allclose, assert_equal
 from scipy.io import loadmat, savemat
 
@@ -136,21 +135,8 @@ def test_an_input_is_never_replaced(lab, capsys):
     assert_equal(load("lab.npz:frames"), lab[2])
 
 
-KILLED = """
-import os, signal, sys, grahtp.cli, grahtp.io.journal, grahtp._calibration.rows
-grahtp._calibration.rows.ROWS_PER_RECORD = 8
-add = grahtp.io.journal.Journal.add
-def fatal(journal, values):
-    if journal.count == 3:
-        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
-    add(journal, values)
-grahtp.io.journal.Journal.add = fatal
-grahtp.cli.main(sys.argv[1:])
-"""
-
-
 def test_a_killed_calibration_goes_on_with_the_same_files_only(lab, monkeypatch, capsys):
-    assert subprocess.run([sys.executable, "-c", KILLED, *COMMAND]).returncode != 0
+    assert killed_after(3, COMMAND, "grahtp._calibration.rows.ROWS_PER_RECORD = 8").returncode != 0
     (partial,) = Path().glob("matrix.h5.*.partial")
     os.truncate(partial, partial.stat().st_size - 5)
     solved, add = [], journal.Journal.add

@@ -5,8 +5,6 @@ import itertools
 import json
 import os
 import pickle
-import subprocess
-import sys
 import weakref
 from pathlib import Path
 
@@ -14,6 +12,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from helpers import killed_after
 from numpy.testing import assert_equal
 from scipy import io
 
@@ -159,16 +158,6 @@ def test_a_mat_file_above_its_limit_is_refused_before_the_work(small, monkeypatc
     assert (out, error.count("\n"), os.listdir()) == ("", 1, ["in.npz"])
 
 
-KILLED = """
-import os, signal, sys, grahtp.cli, grahtp.io.journal
-add = grahtp.io.journal.Journal.add
-def fatal(journal, values):
-    if journal.count == 7:
-        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
-    add(journal, values)
-grahtp.io.journal.Journal.add = fatal
-grahtp.cli.main(sys.argv[1:])
-"""
 COMMAND = ["solve", "A.npy", "Y.npy", "-s", "2", "-o", "x.npy", "--result", "r.h5", "--json"]
 
 
@@ -192,7 +181,7 @@ def solved(small, monkeypatch):
 
 
 def test_a_killed_batch_goes_on(solved, capsys):
-    assert subprocess.run([sys.executable, "-c", KILLED, *COMMAND]).returncode != 0
+    assert killed_after(7, COMMAND).returncode != 0
     (partial,) = Path().glob("x.npy.*.partial")
     assert list(map(gain_of, load_result(partial))) == list(range(1, 8))
     os.truncate(partial, partial.stat().st_size - 5)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from grahtp._calibration.calibration import Calibration
-from grahtp._calibration.modulator import Modulator, are_mirrored
-from grahtp._calibration.power import Residuals, Scores
+from grahtp._calibration.modulator import Modulator
+from grahtp._calibration.power import PixelResiduals, Scores
 from grahtp._calibration.rows import Experiment, RowFits
 from grahtp._fit.residuals import TEST_FALSE_ALARM
 from grahtp._problem.specification import Specification
 from grahtp._types import TINY, Array, phase
+from grahtp.sensing.diagnostics import diagnostics_of
 from grahtp.sensing.protocol import SINGLE, spans
 
 LEAST_MEAN_SQUARE = 2  # of a term over its standard error; noise gives 1, and the errors are rough
@@ -44,9 +45,9 @@ def assembled(
     if count > 1:
         fitted["modes"] = count
     left_open = {
-        "conjugate": are_mirrored(experiment.patterns),
+        "conjugate": diagnostics_of(experiment.patterns).ignores_conjugation,
         "mixing": count > 1,
-        "reference": "reference" in terms.fittable and not experiment.constant,
+        "reference": "reference" in terms.fittable and not experiment.stray_column,
     }
     ambiguities = tuple(name for name, holds in left_open.items() if holds)
     modes = np.ascontiguousarray(rows.x.swapaxes(0, 1)[:count])
@@ -61,7 +62,7 @@ def _from_residuals(experiment: Experiment, rows: RowFits) -> tuple[Array, Array
     scores, good = Scores(experiment.power), np.flatnonzero(rows.success)
     errors = np.full(len(rows.pixels), np.nan)
     for span in spans(len(good), experiment.counts.shots):
-        residuals = Residuals.of(experiment, rows.take(good[span]))
+        residuals = PixelResiduals.of(experiment, rows.take(good[span]))
         errors[good[span]] = residuals.background_errors()
         scores.add(residuals)
     errors *= "background" in experiment.terms.forced

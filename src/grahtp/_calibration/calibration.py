@@ -34,8 +34,8 @@ class Calibration(Dense):
         has a first axis over them.
     modes : if there are several, a matrix for each, the strongest first; else None
     stderr : the standard errors of "background" and "reference", in the shape of a frame
-    ambiguities : "conjugate" if each row may be its own conjugate, "mixing" for several modes, and
-        "reference" if the patterns cannot tell a stray field from the matrix
+    ambiguities : "conjugate" if any row may be the conjugate of the true one, "mixing" for
+        several modes, and "reference" if the patterns cannot tell a stray field from the matrix
     message : how many pixels were calibrated, and what to try if few were
     """
 
@@ -94,8 +94,10 @@ class Calibration(Dense):
         entry = energy * np.where(good, self.expected_error.ravel(), 0) ** 2
         stray = None if reference is None else reference.ravel()
         black = None if background is None else np.where(good, background.ravel(), 0)
-        is_mirrored = "conjugate" in self.ambiguities
-        return Measured(good, stray, black, self.summing, is_mirrored, energy, entry, field, level)
+        may_be_conjugated = "conjugate" in self.ambiguities
+        return Measured(
+            good, stray, black, self.summing, may_be_conjugated, energy, entry, field, level
+        )
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         modes = self.stacked.reshape(self.stacked.shape[:2] + self.signal_shape)

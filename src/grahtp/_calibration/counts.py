@@ -48,7 +48,7 @@ class Counts:
     def close(self) -> None:
         self.file.close()
 
-    def of(self, pixels: Indices) -> Array:
+    def at(self, pixels: Indices) -> Array:
         """Return a row of readings for each of these sorted pixels. A missing reading is NaN."""
         if self.array is not None:
             places: Any = slice(None), *np.unravel_index(pixels, self.shape)

@@ -7,7 +7,7 @@ import numpy as np
 from grahtp import _checks
 from grahtp._types import Array, power
 from grahtp.sensing.convert import as_sensing
-from grahtp.sensing.diagnostics import diagnostics_of, scattered
+from grahtp.sensing.diagnostics import scattered
 from grahtp.sensing.protocol import Sensing
 
 SAMPLED_PATTERNS = 32
@@ -81,8 +81,3 @@ def as_patterns(patterns: Any, period: float) -> Sensing:
     A = as_sensing(array.reshape(len(array), -1), "patterns")
     A.signal_shape = array.shape[1:]
     return A
-
-
-def are_mirrored(patterns: Sensing) -> bool:
-    """Return whether a row and its conjugate give the same readings, as behind real patterns."""
-    return diagnostics_of(patterns).ignores_conjugation

@@ -37,7 +37,7 @@ def with_power(experiment: Experiment, pixels: Indices) -> Experiment:
     before, length = np.zeros(len(experiment.power)), 1.0
     for _ in range(MOST_POWER_ROUNDS if len(pixels) > 1 else 0):
         rows = experiment.solved(pixels)
-        residuals = Residuals.of(experiment, rows)
+        residuals = PixelResiduals.of(experiment, rows)
         scores = Scores(experiment.power).add(residuals)
         power, freedom = scores.estimate()
         if not freedom:
@@ -50,7 +50,7 @@ def with_power(experiment: Experiment, pixels: Indices) -> Experiment:
         # Before the power has settled, its own error would pass for incoherent light.
         if is_settled and (change := _lacking_incoherent(experiment, pixels, residuals)):
             experiment = experiment._replace(incoherent=experiment.incoherent + change)
-            power, _ = Scores(experiment.power).add(Residuals.of(experiment, rows)).estimate()
+            power, _ = Scores(experiment.power).add(PixelResiduals.of(experiment, rows)).estimate()
             before, is_settled = 0 * before, False
         # The power takes this share of the noise from the residuals, and passes it to the rows.
         share = freedom / len(power) / residuals.kept.sum()
@@ -60,7 +60,9 @@ def with_power(experiment: Experiment, pixels: Indices) -> Experiment:
     return experiment
 
 
-def _lacking_incoherent(experiment: Experiment, pixels: Indices, residuals: "Residuals") -> float:
+def _lacking_incoherent(
+    experiment: Experiment, pixels: Indices, residuals: "PixelResiduals"
+) -> float:
     """Return the change of the incoherent light that the residuals show, if it is significant."""
     miss, light, weights, kept = residuals
     shape = np.outer(experiment.counts.variation[pixels], experiment.power - 1)
@@ -71,7 +73,7 @@ def _lacking_incoherent(experiment: Experiment, pixels: Indices, residuals: "Res
     return change * (change**2 * information > SIGNIFICANT**2)
 
 
-class Residuals(NamedTuple):
+class PixelResiduals(NamedTuple):
     """Arrays with a row for each pixel and a column for each shot."""
 
     miss: Array
@@ -80,7 +82,7 @@ class Residuals(NamedTuple):
     kept: Array  # for each pixel, the share of the noise that its fit has not absorbed
 
     @classmethod
-    def of(cls, experiment: Experiment, rows: RowFits) -> "Residuals":
+    def of(cls, experiment: Experiment, rows: RowFits) -> "PixelResiduals":
         """Return the residuals. A pixel without a fit counts as having constant light."""
         y, light = experiment.readings(rows.pixels, True), experiment.intensities_of(rows)
         used, background, fitted = np.isfinite(y), rows.background.copy(), rows.have_fit
@@ -110,7 +112,7 @@ class Scores:
         self.power, self.pixels, self.misfit = power, 0, 0.0
         self.gradient, self.curvature, self.profiled = np.zeros((3, len(power)))
 
-    def add(self, residuals: Residuals) -> "Scores":
+    def add(self, residuals: PixelResiduals) -> "Scores":
         miss, light, weights, kept = residuals
         self.gradient += (weights * light * miss).sum(axis=0)
         self.curvature += (information := weights * light**2).sum(axis=0)

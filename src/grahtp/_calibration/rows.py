@@ -14,7 +14,7 @@ from grahtp._problem.readings import intensities
 from grahtp._problem.specification import Specification
 from grahtp._result import Result
 from grahtp._search.strategies import DENSE
-from grahtp._types import Array, Indices
+from grahtp._types import Array, Indices, power
 from grahtp.sensing.illuminated import constant_for, illuminated
 from grahtp.sensing.protocol import Sensing, spans
 
@@ -64,7 +64,7 @@ class Experiment(NamedTuple):
     counts: Counts
     data: str
     dark_frame: Array  # the known background of each pixel
-    constant: float  # the entries of the column that stands for the stray field; 0 for none
+    stray_column: float  # the entries of the column that stands for the stray field; 0 for none
     terms: Specification  # of one pixel
     options: dict[str, Any]  # for `solve_each`
     power: Array  # of each shot
@@ -82,16 +82,12 @@ class Experiment(NamedTuple):
         options: dict[str, Any],
     ) -> "Experiment":
         """Return the experiment with a steady power, and with every term that the user allows."""
-        constant = constant_for(patterns) if "reference" in terms.fittable else 0.0
+        stray_column = constant_for(patterns) if "reference" in terms.fittable else 0.0
         optional = terms.optional & {"modes"} if terms.modes == 1 else frozenset()
         own = Specification(terms.fittable & {"background"}, optional, modes=terms.modes)
         return cls(
-            patterns, counts, data, dark_frame, constant, own, options, np.ones(counts.shots)
+            patterns, counts, data, dark_frame, stray_column, own, options, np.ones(counts.shots)
         )
-
-    @property
-    def most_modes(self) -> int:
-        return self.terms.modes + ("modes" in self.terms.optional)
 
     @property
     def variation(self) -> Array:
@@ -101,11 +97,12 @@ class Experiment(NamedTuple):
     def readings(self, pixels: Indices, unsaturated: bool = False) -> Array:
         """Return the intensities of each pixel in a row, with NaN where one is missing.
 
-        The background is made constant, by taking off the part that changes with the power.
+        The part of the background that changes with the power is subtracted. Saturated readings
+        would then no longer be equal, so they are made NaN first, as they are with `unsaturated`.
         """
-        y = intensities(self.counts.of(pixels), self.data) - self.dark_frame[pixels, None]
+        y = intensities(self.counts.at(pixels), self.data) - self.dark_frame[pixels, None]
         y = np.ascontiguousarray(np.where(np.isfinite(y), y, np.nan))
-        for own in y if unsaturated or self.incoherent else ():  # a shift would hide the ceiling
+        for own in y if unsaturated or self.incoherent else ():
             known = np.flatnonzero(~np.isnan(own))
             own[known[at_ceiling(own[known])] if len(known) else known] = np.nan
         return y - np.outer(self.incoherent * self.counts.variation[pixels], self.power - 1)
@@ -113,20 +110,24 @@ class Experiment(NamedTuple):
     def intensities_of(self, rows: RowFits) -> Array:
         """Return the intensities that the rows predict at a power of 1."""
         fields = self.patterns.forward(rows.x) + rows.stray[..., None]
-        return (fields.real**2 + fields.imag**2).sum(axis=1)
+        return power(fields).sum(axis=1)
 
     def solved(self, pixels: Indices) -> RowFits:
         """Return the fits of a few pixels."""
-        return RowFits(*map(np.concatenate, zip(*self.solve(pixels), strict=True)))
+        return RowFits(*map(np.concatenate, zip(*self.solve_in_blocks(pixels), strict=True)))
 
-    def solve(self, pixels: Indices, executor: Any = None) -> Generator[RowFits, None, None]:
+    def solve_in_blocks(
+        self, pixels: Indices, executor: Any = None
+    ) -> Generator[RowFits, None, None]:
         """Yield the fits of these sorted pixels, some at a time."""
-        A = illuminated(self.patterns, np.sqrt(self.power), self.constant, self.counts.are_integers)
+        A = illuminated(
+            self.patterns, np.sqrt(self.power), self.stray_column, self.counts.are_integers
+        )
         options = {"prior": "dense", "signal": "complex", "fit": self.terms, **self.options}
         results = solve_each(A, _Readings(self, pixels), executor=executor, **options)
         with closing(results):  # type: ignore[type-var]
             for span in spans(len(pixels), 1, ROWS_PER_RECORD):
-                rows = RowFits.empty(pixels[span], self.most_modes, self.patterns.shape[1])
+                rows = RowFits.empty(pixels[span], self.terms.stacked_modes, self.patterns.shape[1])
                 for k, result in enumerate(islice(results, len(rows.pixels))):
                     self._enter(rows, k, result)
                 yield rows
@@ -138,9 +139,9 @@ class Experiment(NamedTuple):
         rows.x[k, : len(modes)], rows.background[k] = modes[:, :n], result.background
         rows.error[k] = error = self.inflation * result.expected_error
         rows.success[k] = result.success and error <= DENSE.criteria.most_error
-        if self.constant and result.stderr is not None:
-            rows.stray[k, : len(modes)] = self.constant * modes[:, n]
-            rows.stray_error[k] = self.inflation * self.constant * result.stderr[n]
+        if self.stray_column and result.stderr is not None:
+            rows.stray[k, : len(modes)] = self.stray_column * modes[:, n]
+            rows.stray_error[k] = self.inflation * self.stray_column * result.stderr[n]
 
 
 class _Readings:

@@ -6,7 +6,7 @@ from grahtp._problem import readings
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.readings import Frame, Readings
 from grahtp._problem.setup import Setup
-from grahtp._types import TINY, Array
+from grahtp._types import TINY
 
 
 def completed(setup: Setup, frame: Frame) -> Frame:
@@ -20,27 +20,25 @@ def completed(setup: Setup, frame: Frame) -> Frame:
     return frame._replace(weights=given * measured.good, background=background)
 
 
-def field_variances(setup: Setup, clean: Readings) -> Array:
-    """Return the variance that the calibration's errors give the field of each reading in use.
+def with_errors(
+    stated: Likelihood | None, setup: Setup, clean: Readings
+) -> tuple[Likelihood | None, float]:
+    """Return any stated noise with the variance that the calibration's errors add to it, and the
+    mean variance that they give the fields.
 
-    It grows with the energy of x. That is bounded by taking all the light for its own, because the
-    stray field may be blocked.
+    That variance grows with the energy of x, which is not known yet. All the measured intensity is
+    attributed to x, because the stray field may be blocked.
     """
     measured, rows = setup.measured, slice(None) if clean.rows is None else clean.rows
     assert measured is not None
     energy = max(float(clean.y.sum()), 0.0) / (measured.energy[rows].sum() + TINY)
     stray = measured.field_variance[rows] / clean.unit * (setup.terms.reference is not None)
-    return measured.entry_variance[rows] * energy + stray
-
-
-def with_errors(stated: Likelihood, setup: Setup, clean: Readings) -> Likelihood:
-    """Return the stated noise with the variance that the calibration's errors add to it."""
-    assert setup.measured is not None
-    field = field_variances(setup, clean)
-    light = np.maximum(stated.y, 0) + field
-    background = setup.measured.background_variance / clean.unit**2
-    added = 2 * field * light + background[slice(None) if clean.rows is None else clean.rows]
-    weights = 1 if stated.weights is None else stated.weights
-    precision = weights / (stated.level + added * stated.linearise(light)[2] ** 2)
-    level = 1 / precision.mean()
-    return Likelihood(stated.kind, stated.y, precision * level, stated.offset, level)
+    field = measured.entry_variance[rows] * energy + stray
+    if stated is not None:
+        intensity = np.maximum(stated.y, 0) + field
+        added = 2 * field * intensity + measured.background_variance[rows] / clean.unit**2
+        weights = 1 if stated.weights is None else stated.weights
+        precision = weights / (stated.level + added * stated.linearise(intensity)[2] ** 2)
+        level = 1 / precision.mean()
+        stated = Likelihood(stated.kind, stated.y, precision * level, stated.offset, level)
+    return stated, float(field.mean())

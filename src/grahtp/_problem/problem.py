@@ -62,7 +62,7 @@ class Problem:
     rounding: float  # a relative residual that rounding alone may leave
     tol: float
     exact: float  # the residual up to which a fit is exact
-    field_error = 0.0  # the mean intensity of the error that a measured A gives the fields
+    field_error: float  # the mean intensity of the error that a measured A gives the fields
 
     def __init__(
         self,
@@ -71,18 +71,16 @@ class Problem:
         tol: float | None = None,
         default_tol: float = 0.0,
     ) -> None:
-        A, stated, start = setup.A, None, None
+        A, stated, start, field_error = setup.A, None, None, 0.0
         if setup.measured:
             frame = calibrated.completed(setup, frame)
         clean = readings.clean(frame, setup.data, setup.sensor)
         y, unit, rows, weights, precision, pedestal, markers = clean
         if frame.sigma is not None or setup.noise == "poisson":
             stated = stated_noise(setup, frame, clean)
-            weights = weights if stated is None else stated.weights
         if setup.measured and unit:
-            stated = stated and calibrated.with_errors(stated, setup, clean)
-            weights = weights if stated is None else stated.weights
-            self.__dict__["field_error"] = float(calibrated.field_variances(setup, clean).mean())
+            stated, field_error = calibrated.with_errors(stated, setup, clean)
+        weights = weights if stated is None else stated.weights
         if frame.x0 is not None:
             coef = setup.coefficients("x0", frame.x0)
             if coef.any() and unit:  # zero is a fixed point, so it is no start
@@ -105,6 +103,7 @@ class Problem:
             space=setup.space,
             real=setup.real,
             limit=setup.s,
+            field_error=field_error,
             rounding=rounding,
             tol=tol,
             exact=max(min(tol, EXACT_ERROR), rounding, CANCELLATION_ERROR),

@@ -244,12 +244,12 @@ def _for_calibration(
     """Return the signal, the reference and the detector that go with a calibration."""
     if detector is not None:
         raise ValueError("a calibration has a row for each pixel, so it takes no detector")
-    if measured.is_mirrored and signal == "complex":
+    if measured.may_be_conjugated and signal == "complex":
         raise ValueError(
             "real patterns cannot tell a row from its conjugate, so this calibration images real "
             "signals only; calibrate with a few complex patterns among them"
         )
-    signal = signal or ("real" if measured.is_mirrored else None)
+    signal = signal or ("real" if measured.may_be_conjugated else None)
     return signal, measured.reference if reference is None else reference, measured.summing
 
 

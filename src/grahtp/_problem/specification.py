@@ -42,6 +42,12 @@ class Specification(NamedTuple):
         return known or not self.forced <= {"background", "complex"}
 
     @property
+    def stacked_modes(self) -> int:
+        """The most modes that a stack of dense signals is fitted with: those that were asked for,
+        and one more if that is optional."""
+        return self.modes + ("modes" in self.optional)
+
+    @property
     def has_only_modes(self) -> bool:
         """Whether there are or may be several modes, and no other term but a background. The
         estimator of a dense signal then fits them itself, for a stack of frames at once."""
@@ -60,12 +66,13 @@ def specified(
     reference: ArrayLike | None,
     detector: MatrixLike | None,
     modes: int | None,
+    allowed: tuple[str, ...] = TERMS,
 ) -> Specification:
-    """Return the specification for these options of `solve`."""
+    """Return the specification for these options of `solve`. `fit` may name the `allowed` terms."""
     _checks.one_of("fit_background", fit_background, (False, True))
     names: Any = fit if isinstance(fit, list | tuple | set | frozenset) else [fit]
     for name in names:
-        _checks.one_of("fit", name, ("auto", "none", *TERMS))
+        _checks.one_of("fit", name, ("auto", "none", *allowed))
     forced = {*names, *["background"] * bool(fit_background)} - {"auto", "none"}
     optional = set() if "none" in names else set(TERMS) - (forced - {"modes"})
     if modes is not None:

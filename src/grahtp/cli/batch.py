@@ -35,18 +35,16 @@ def resumable(
 
     def recorded(result: Result) -> Result:
         file.add(journal.of_result(result))
-        done.append(result)
         return result
 
     def restore(values: dict[str, Any]) -> None:
         done.append(journal.as_result(values))
 
-    with journal.beside(
-        targets, job, partial(_tag, Y), restore, lambda: f"{len(done)} frames"
-    ) as file:
-        earlier = done.copy()
-        with closing(batch.results(progress, earlier)) as results:
-            yield chain(earlier, map(recorded, results))
+    with (
+        journal.beside(targets, job, partial(_tag, Y), restore, "{} frames".format) as file,
+        closing(batch.results(progress, done)) as results,
+    ):
+        yield chain(done, map(recorded, results))
 
 
 def _tag(Y: Array, k: int) -> str | None:

@@ -13,7 +13,7 @@ from scipy import sparse
 from grahtp._problem.readings import left_out
 from grahtp._types import Array
 from grahtp.cli.optics import optical
-from grahtp.io.calibrations import is_calibration, load_calibration
+from grahtp.io.calibrations import holds_calibration, load_calibration
 from grahtp.io.headings import is_index
 from grahtp.io.limits import require_room
 from grahtp.io.reading import load, read, split_name
@@ -115,7 +115,7 @@ def operator(flags: Namespace, y: Array, summing: Sensing | None) -> Sensing:
     if flags.operator == "hadamard":
         return Hadamard(dense(flags.A, flags))
     if flags.operator == "matrix":
-        if is_calibration(flags.A):
+        if holds_calibration(flags.A):
             if flags.pixels == "columns":
                 raise ValueError("a calibration knows the order of its pixels, so drop --pixels")
             return load_calibration(flags.A)

@@ -10,6 +10,7 @@ from grahtp._calibration.modulator import Modulator
 from grahtp.io.reading import naming
 from grahtp.io.results import CALIBRATION_MARK, FORMATS, variables_of
 from grahtp.io.writing import check_target, write_variables
+from grahtp.sensing.convert import is_calibration
 
 CALIBRATION_VERSION = 1
 TERMS = "background", "reference", "power"
@@ -18,7 +19,7 @@ TERMS = "background", "reference", "power"
 def save_calibration(path: str | os.PathLike[str], calibration: Calibration) -> None:
     """Write a calibration as .h5 or .npz, which `load_calibration` reads, or as .mat."""
     target = check_target(path, FORMATS)
-    if not hasattr(calibration, "focus"):
+    if not is_calibration(calibration):
         kind = type(calibration).__name__
         raise TypeError(f"save_calibration takes what calibrate returns, got {kind}")
     variables = {
@@ -67,7 +68,7 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
         )
 
 
-def is_calibration(path: str) -> bool:
+def holds_calibration(path: str) -> bool:
     """Return whether a file holds a calibration. One that cannot be read holds none."""
     with suppress(ValueError, ImportError), naming(path), variables_of(path) as (names, _):
         return CALIBRATION_MARK in names

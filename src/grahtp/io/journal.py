@@ -101,24 +101,25 @@ def beside(
     job: str,
     tag_of: Callable[[int], str | None],
     restore: Callable[[dict[str, Any]], object],
-    kept: Callable[[], str],
+    described: Callable[[int], str],
 ) -> Iterator[Journal]:
     """Yield the journal beside the first output. It is deleted if the block ends without error.
 
-    Its name holds the checksum `job`, so that no other job can resume from it. `kept` says how much
-    is in it, as "8 frames".
+    Its name holds the checksum `job`, so that no other job can resume from it. `described` turns
+    the number of records into words such as "8 frames".
     """
     path = outputs[0].with_name(f"{outputs[0].name}.{job}.partial")
     with naming(str(path)):
         journal = Journal(path, tag_of, restore, outputs)
     if journal.count:
-        print(f"grahtp: going on after the {kept()} in {path}", file=sys.stderr)
+        done = described(journal.count)
+        print(f"grahtp: going on after the {done} in {path}", file=sys.stderr)
     with closing(journal):
         try:
             yield journal
         except BaseException as error:
             if journal.count:
-                error.add_note(f"{kept()} are kept in {path}")
+                error.add_note(f"{described(journal.count)} are kept in {path}")
             raise
     path.unlink(missing_ok=True)
 

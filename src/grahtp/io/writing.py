@@ -18,6 +18,7 @@ from grahtp._types import Array
 from grahtp.io.hdf5_storage import linked_files
 from grahtp.io.reading import is_hdf5, naming
 from grahtp.io.stacks import files_of
+from grahtp.sensing.convert import is_calibration
 
 FORMATS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".csv")
 MAX_MAT_BYTES = 2**31 - 2**10  # of one variable, less its header
@@ -106,7 +107,7 @@ def save(path: str | os.PathLike[str], x: Result | ArrayLike, name: str = "x") -
     CSV, axes after the first are flattened into the row. Masked entries become NaN.
     """
     target = check_target(path)
-    if hasattr(x, "focus"):
+    if is_calibration(x):
         raise TypeError("x is a calibration; write it with grahtp.io.save_calibration")
     array = _checks.maybe_masked("x", x.x if isinstance(x, Result) else x)
     if np.ma.isMA(array):

@@ -58,8 +58,8 @@ class Sparse(Prior):
 
 @dataclass(frozen=True)
 class StrictlySparse(Sparse):
-    """The sparse prior behind a measured matrix. An entry that the matrix's error made would come
-    up in every frame of a scene, so fewer of them are allowed than of those that noise makes."""
+    """The sparse prior behind a measured matrix. It has a lower false-alarm rate, because a false
+    entry that is due to the matrix's error would recur in every frame of a scene."""
 
     def thresholds(self, space: Space, most: int) -> Array:
         return np.full(most + 1, chdtri(space.parts, STRICT_FALSE_ALARM / space.n))

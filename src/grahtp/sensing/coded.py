@@ -53,12 +53,9 @@ class CodedDiffraction(Masked):
         _checks.one_of("centered", centered, (False, True))
         self.centered = centered
         self.axes, shape = last_axes(self.signal_shape), self.signal_shape
-        self.bins = bins = self._arranged(
-            np.arange(self.shape[0]).reshape(self.masks.shape)
-        ).ravel()
-        self.traits = Traits(
-            fast=True, coded=True, diffraction=Diffraction(shape, shape, bins, self.masks)
-        )
+        self.bins = self._arranged(np.arange(self.shape[0]).reshape(self.masks.shape)).ravel()
+        diffraction = Diffraction(shape, shape, self.bins, self.masks)
+        self.traits = Traits(fast=True, coded=True, diffraction=diffraction)
 
     def forward(self, x: Array) -> Array:
         masked = self._masks_like(x) * x.reshape(*x.shape[:-1], 1, *self.signal_shape)

@@ -68,6 +68,10 @@ def cleared(given: Any, unused_of: Callable[[int], Array]) -> MatrixLike:
     return A
 
 
+def is_calibration(A: object) -> bool:
+    return isinstance(A, Sensing) and A.traits.measured is not None
+
+
 def is_dask_array(A: object) -> bool:
     return hasattr(A, "__dask_graph__") and hasattr(A, "to_delayed") and hasattr(A, "rechunk")
 

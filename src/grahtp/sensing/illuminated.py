@@ -65,9 +65,10 @@ class Illuminated(Sensing):
 
 
 def constant_for(patterns: Sensing) -> float:
-    """Return the entries of the constant column, or 0 if their own columns can imitate it.
+    """Return the value that fills the constant column, or 0 if the patterns already span one.
 
-    It is as strong as all the others together, so its coefficient adds little to the norm of a row.
+    The column has the energy of all the others together, so that its coefficient adds little to the
+    norm of a solution.
     """
     ones = np.ones(patterns.shape[0])
     left = lsqr(patterns, ones.astype(patterns.dtype), atol=SINGLE, btol=SINGLE, iter_lim=200)[3]

@@ -100,7 +100,7 @@ class Measured(NamedTuple):
     reference: Array | None  # the stray field, for each row of each mode
     background: Array | None
     summing: Any  # the detector that adds the intensities of the modes, if there are several
-    is_mirrored: bool  # whether each row may be its own conjugate
+    may_be_conjugated: bool  # whether any row may be the conjugate of the true one
     energy: Array  # the mean square of the row's entries, summed over the modes
     # The variances of the errors: of an entry, of the stray field and of the background.
     entry_variance: Array

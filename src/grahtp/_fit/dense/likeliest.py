@@ -29,15 +29,24 @@ def likeliest_fits(
         if one.residual < NOISE_MODEL_RESIDUAL:
             one.evaluate(presumed(one.problem, one.likelihood.aside, one.residual))
     _settle(stack, descents, spend, record)
-    if (terms := views[0].problem.setup.terms).has_only_modes:
-        for count in range(1, terms.modes + ("modes" in terms.optional)):
-            is_asked = count < terms.modes
-            fewer = [one for one in descents if is_asked or modes.may_have_another(one)]
-            larger = modes.with_another(stack, fewer, spend)
-            _settle(stack, larger, spend, record)
-            pairs = zip(fewer, map(modes.in_order, larger), strict=True)
-            kept = {one: new for one, new in pairs if is_asked or modes.is_better(one, new)}
-            descents = [kept.get(one, one) for one in descents]
+    if views[0].problem.setup.terms.has_only_modes:
+        return _with_further_modes(stack, descents, spend, record)
+    return descents
+
+
+def _with_further_modes(
+    stack: Stack, descents: list[Descent], spend: Spend, record: Callable[[Descent], object]
+) -> list[Descent]:
+    """Add one mode at a time. One that was not asked for stays only where it is significant."""
+    terms = descents[0].problem.setup.terms
+    for count in range(1, terms.stacked_modes):
+        is_asked = count < terms.modes
+        fewer = [one for one in descents if is_asked or modes.may_have_another(one)]
+        larger = modes.with_another(stack, fewer, spend)
+        _settle(stack, larger, spend, record)
+        pairs = zip(fewer, map(modes.in_order, larger), strict=True)
+        kept = {one: new for one, new in pairs if is_asked or modes.is_better(one, new)}
+        descents = [kept.get(one, one) for one in descents]
     return descents
 
 

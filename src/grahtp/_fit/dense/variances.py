@@ -26,11 +26,12 @@ def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Error
     errors: dict[Descent, Errors] = {}
     for count in {len(one.x) for one in descents}:
         alike = [one for one in descents if len(one.x) == count]
-        errors.update(zip(alike, _with_equal_modes(stack, alike, spend), strict=True))
+        errors.update(zip(alike, _errors_of_group(stack, alike, spend), strict=True))
     return [errors[one] for one in descents]
 
 
-def _with_equal_modes(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
+def _errors_of_group(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
+    """Return the errors of fits that all have the same number of modes."""
     system, problem = stack.system, descents[0].problem
     profile = system.variances * system.column**2
     circular = problem.real or system.is_complex  # a real A favours the phase of x's larger part
