@@ -12,7 +12,7 @@ SEED ?= 0
 RELEASE := 53bbc65
 PEERS := solvephase==0.2.0 cohere-core==4.5.4
 
-.PHONY: demo test rates lint gate bench headline peers priors calibration diffraction optics recovery instrument paper limits fuzz native sanitize clean
+.PHONY: demo test rates lint docs gate bench headline peers priors calibration diffraction optics recovery instrument paper limits fuzz native sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo
@@ -28,6 +28,9 @@ lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/docs-installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # The earlier commit gets an environment of its own, with the same NumPy and SciPy.
 gate: $(VENV)/installed
@@ -119,4 +122,9 @@ $(BIN)/python:
 $(VENV)/installed: $(SOURCES) | $(BIN)/python
 	$(BIN)/pip uninstall --quiet --yes grahtp 2>/dev/null
 	$(BIN)/pip install --quiet "$(PACKAGE)[test]" ruff mypy
+	touch $@
+
+# grahtp is already installed, so this only adds the tools of its `docs` extra.
+$(VENV)/docs-installed: $(VENV)/installed
+	$(BIN)/pip install --quiet "grahtp[docs]"
 	touch $@
