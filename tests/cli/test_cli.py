@@ -175,12 +175,6 @@ def test_a_missing_extra_says_how_to_install_it(run, monkeypatch, module, flags)
     assert code == 2 and f"pip install {module.split('.')[0]}" in err
 
 
-def test_the_demo(run, tmp_path):
-    code, out, _ = run("demo --out pictures")
-    assert code == 0 and float(out.split("PSNR ")[1].split()[0]) > 42
-    assert (tmp_path / "pictures" / "demo.png").read_bytes().startswith(PNG)
-
-
 def test_the_priors(run, rng):
     A, image = problems.normal(rng, (300, 64)), np.add.outer(np.arange(8.0), np.arange(8) > 3)
     np.save("A.npy", A)

@@ -44,7 +44,10 @@ def parser() -> Parser:
     top.add_argument("--version", action="version", version=f"grahtp {version('grahtp')}")
     commands = top.add_subparsers(required=True, metavar="{demo,solve,calibrate}")
 
-    show = commands.add_parser("demo", help="recover a photograph from simulated intensities")
+    show = commands.add_parser("demo", help="recover a scene from a simulated camera frame")
+    show.add_argument(
+        "--paper", action="store_true", help="repeat the paper's experiment on a photograph instead"
+    )
     show.add_argument("--out", default=".", metavar="DIR", help="where demo.png goes")
     show.set_defaults(run=demo.run)
 
