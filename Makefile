@@ -15,7 +15,7 @@ PEERS := solvephase==0.2.0 cohere-core==4.5.4
 .PHONY: demo test rates lint docs gate bench headline peers priors calibration diffraction optics recovery instrument paper limits fuzz native sanitize clean
 
 demo: $(VENV)/installed
-	$(BIN)/grahtp demo
+	$(BIN)/grahtp demo $(ARGS)
 
 # The idle threads of BLAS would spin, and take the cores from the other processes.
 test: $(VENV)/installed
@@ -80,6 +80,7 @@ optics: $(VENV)/installed
 
 recovery: $(VENV)/installed
 	$(BIN)/python -m bench.recovery
+	$(BIN)/python -m bench.readings
 	$(BIN)/python -m bench.verdict
 
 instrument: $(VENV)/installed

@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 
 import grahtp
-from bench import matrices, tables
+from bench import figures, matrices, tables
 from bench.gate.cases import Trial
 
 FRESH, TRIALS = 86421, 1000
@@ -98,5 +98,22 @@ def beams():
         yield row(probes, s, sectors)
 
 
+def draw():
+    """The power that each direction receives, for a simulated channel and its estimate."""
+    trial = measured(np.random.default_rng(FRESH), 36, s=2)
+    result = grahtp.solve(trial.A, trial.y, **trial.options)
+    figure, ((left, right),) = figures.panels(1, 2, (4.6, 3.1))
+    left.plot(trial.y, "o", markersize=4)
+    left.set(xlabel="probe", ylabel="signal strength (dB)", title="Readings")
+    sines = np.linspace(-1, 1, 721)
+    for label, x in ("true", trial.x), ("estimated", result.x):
+        gain = abs(x.conj() @ steering(len(x), sines))
+        right.plot(np.degrees(np.arcsin(sines)), 20 * np.log10(gain / gain.max()), label=label)
+    right.set(xlabel="direction (degrees)", ylabel="gain (dB)", title="Channel", ylim=(-25, 2))
+    right.legend()
+    figures.save(figure, "beams", legend=False)
+
+
 if __name__ == "__main__":
     tables.main(beams=beams)
+    draw()

@@ -12,16 +12,7 @@ from scipy import fft
 import grahtp
 from bench import tables
 from bench.objects import TUNED
-from bench.timing import seconds
 from grahtp import metrics, problems
-from grahtp._engines.crystals import LONG_WAIT, turns
-from grahtp._engines.projections import ROUNDS_PER_CHECK
-from grahtp._parallel import cores
-from grahtp._problem.budget import Budget
-from grahtp._problem.monitor import Limits, Monitor
-from grahtp._problem.problem import Problem
-from grahtp._problem.readings import Frame
-from grahtp._problem.setup import Setup
 
 PIXELS = 8  # for each atom
 SOLVED = 0.5  # the relative error; a run that has not settled is off by about 1
@@ -89,26 +80,5 @@ def limit(trials=6):
                 break
 
 
-def one_round(atoms=350):
-    """Of one iterate, alone and in a batch, on a cell that is not solved so soon."""
-    (A, y, _), s = problems.crystal(atoms, rng=TUNED), PIXELS * atoms
-    problem = Problem(Setup(A, s, signal="nonnegative"), Frame(y), None)
-    budget = Budget(problem, Monitor(problem, Limits(max_time=1e9), perf_counter()))
-    run, rng = next(turns(problem, budget)), np.random.default_rng(TUNED)
-    rivals = run.stretch, lambda: plain_reflect(y, s, rng, 10 * ROUNDS_PER_CHECK, goal=1)
-    for _ in range(3):
-        with cores.using(1):
-            times = np.array([[seconds(rival, 3) for rival in rivals] for _ in range(15)])
-        mine, theirs = (times / [len(run.iterates) * ROUNDS_PER_CHECK, 10 * ROUNDS_PER_CHECK]).T
-        yield {
-            "batch": len(run.iterates),
-            "microseconds": 1e6 * float(np.median(mine)),
-            "baseline_microseconds": 1e6 * float(np.median(theirs)),
-            "ratio": float(np.median(theirs / mine)),
-        }
-        for _ in range(LONG_WAIT):
-            run.turn()
-
-
 if __name__ == "__main__":
-    tables.main(crystals=rates, crystals_round=one_round, crystals_limit=limit)
+    tables.main(crystals=rates, crystals_limit=limit)

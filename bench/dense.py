@@ -1,6 +1,6 @@
-"""Dense signals: the readings that they need, and the speed and memory of a calibration.
+"""Dense signals: the readings that they need, and the speed and memory of a batch.
 
-Writes dense_recovery.csv, calibration.csv and calibration_large.csv in docs/results. Recovered
+Writes dense_recovery.csv, dense_batches.csv and dense_large.csv in docs/results. Recovered
 means an error of at most 1e-6 from exact readings, and 0.05 from counts or by Gerchberg-Saxton (600
 rounds, one start). Peak memory is that of a whole process; a cluster's caller holds its scheduler.
 """
@@ -72,8 +72,8 @@ def counted(n, frames):
     return A, rng.poisson(abs(X @ A.T) ** 2), X
 
 
-def calibration(n=256, frames=256, turns=7):
-    """Both in turn, with the same number of threads. Times are medians."""
+def batches(n=256, frames=256, turns=7):
+    """Both in turn, with the same number of threads. Times are medians, and the aim is 8 to 1."""
     A, Y, X = counted(n, frames)
     for threads in (1, 2):
         times = []
@@ -96,7 +96,6 @@ def calibration(n=256, frames=256, turns=7):
             "baseline_found": int(np.sum(other < 0.05)),
             "baseline_error": float(np.median(other)),
             "times_as_fast": theirs / ours,
-            "target": 8,
         }
 
 
@@ -135,7 +134,7 @@ def large_run(folder, count, cluster):
     }
 
 
-def large_calibration(n=1024, counts=(500, 2000)):
+def large_batches(n=1024, counts=(500, 2000)):
     with tempfile.TemporaryDirectory() as name:
         folder, (A, Y, X) = Path(name), counted(n, max(counts))
         np.save(folder / "A.npy", A)
@@ -148,6 +147,4 @@ def large_calibration(n=1024, counts=(500, 2000)):
 
 
 if __name__ == "__main__":
-    tables.main(
-        calibration=calibration, calibration_large=large_calibration, dense_recovery=recovery
-    )
+    tables.main(dense_batches=batches, dense_large=large_batches, dense_recovery=recovery)

@@ -4,34 +4,31 @@ Points have sizes of 3 to 4 with random signs, and are padded twofold. Coded sig
 Gaussian, behind QPSK masks. The baseline is RRR with 32 starts and up to 5000 rounds.
 """
 
-import subprocess
-import sys
 from functools import partial
 
 import numpy as np
 from scipy import fft
 
 from bench import tables
+from bench.seeds import fresh
 from bench.timing import seconds
 from grahtp import kernels, problems, sweep
 
-# name: (problem, s, target, trials, shape of one transform)
+# name: (problem, s, trials, shape of one transform)
 CASES = {
-    "Fourier, n = 64": (partial(problems.fourier, 64), 16, 0.95, 40, 128),
-    "Fourier, n = 64, denser": (partial(problems.fourier, 64), 20, 0.85, 40, 128),
-    "Fourier, n = 512": (partial(problems.fourier, 512), 30, 0.95, 40, 1024),
-    "Fourier, 32 x 32": (partial(problems.fourier, (32, 32)), 40, 0.9, 40, (64, 64)),
+    "Fourier, n = 64": (partial(problems.fourier, 64), 16, 40, 128),
+    "Fourier, n = 64, denser": (partial(problems.fourier, 64), 20, 40, 128),
+    "Fourier, n = 512": (partial(problems.fourier, 512), 30, 40, 1024),
+    "Fourier, 32 x 32": (partial(problems.fourier, (32, 32)), 40, 40, (64, 64)),
     "two masks, 16 x 16": (
         partial(problems.coded_diffraction, (16, 16), 2),
         16,
-        0.95,
         40,
         (16, 16),
     ),
     "four masks, 256 x 256": (
         partial(problems.coded_diffraction, (256, 256), 4),
         500,
-        0.9,
         10,
         (256, 256),
     ),
@@ -52,7 +49,9 @@ def one_fft(shape):
 def attempt(name, make, s, trials, method="auto"):
     options = {"options": {"threads": 1}, "log": tables.LOGS / "fourier.jsonl"}
     ambiguity = "phase" if "masks" in name else "fourier"
-    records = sweep.run(make, [{"s": s}], {name: method}, trials, ambiguity=ambiguity, **options)
+    records = sweep.run(
+        fresh(make), [{"s": s}], {name: method}, trials, ambiguity=ambiguity, **options
+    )
     time = float(np.median(tables.column(records, "time")))
     return {"case": name, "s": s, "trials": trials, **sweep.recovered(records), "seconds": time}
 
@@ -73,24 +72,13 @@ def plain_rrr(A, y, s, runs=32, rounds=5000):
     return kernels.gauss_newton_step(A, y, P[gap.argmin(), :n], steps=4)
 
 
-def peak_memory():
-    """Of a whole process that makes and solves the largest case, in MB. Needs Linux."""
-    script = (
-        "import grahtp; A, y, _ = grahtp.problems.coded_diffraction((256, 256), 4, 500);"
-        "assert grahtp.solve(A, y, 500).success;"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    )
-    return int(subprocess.check_output([sys.executable, "-c", script])) / 1e3
-
-
 def main():
-    tables.write("fourier_memory", [{"case": list(CASES)[-1], "peak_MB": peak_memory()}])
     rows = []
-    for name, (make, s, target, trials, shape) in CASES.items():
+    for name, (make, s, trials, shape) in CASES.items():
         found = [attempt(name, make, s, trials)]
         if "n =" in name:
             found.append(attempt(f"{name}, plain NumPy", make, s, trials, plain_rrr))
-        rows += [row | {"ffts": row["seconds"] / one_fft(shape), "target": target} for row in found]
+        rows += [row | {"ffts": row["seconds"] / one_fft(shape)} for row in found]
         print(*rows[-len(found) :], sep="\n", flush=True)
     tables.write("fourier", rows)
     limits = [

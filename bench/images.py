@@ -50,6 +50,7 @@ def psnr(estimate, x):
 
 
 def comparison():
+    """The aim is to be at least three times as fast as the baseline."""
     figure, axes = figures.panels(3, 3, (2.6, 2.75))
     for (case, (side, masks)), name in product(CASES.items(), photographs.NAMES):
         A, counts, flux, x = posed(name, side, masks)
@@ -80,7 +81,6 @@ def comparison():
             "baseline_weight": weight,
             "baseline_seconds_without_denoiser": products,
             "times_as_fast": other / own,
-            "target": 3,
         }
     figures.save(figure, "images", legend=False)
 

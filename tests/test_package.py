@@ -6,7 +6,6 @@ import graphlib
 import inspect
 import re
 import runpy
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -17,11 +16,10 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 import grahtp
+from bench import pages
 from grahtp import problems
-from grahtp.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 PACKAGE = Path(grahtp.__file__).parent
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -95,7 +93,7 @@ def test_extras_and_the_command_line_are_loaded_on_demand(tmp_path):
 
 def imports(path):
     """The modules of the package that a file imports, wherever in the file it does so."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names if alias.name in MODULES)
         elif isinstance(node, ast.ImportFrom) and node.module.startswith("grahtp"):
@@ -119,7 +117,7 @@ def test_only_sensing_asks_an_operator_for_its_class():
         pending += kind.__subclasses__()
     assert {"Dense", "Fourier", "Composed", "Blocked"} <= operators
     for name, path in MODULES.items():
-        tree = ast.parse(path.read_text())
+        tree = ast.parse(path.read_text("utf-8"))
         if name.startswith("grahtp.sensing"):
             continue
         priors = [n for n in ast.walk(tree) if getattr(n, "module", None) == "grahtp.priors"]
@@ -167,30 +165,26 @@ def test_docstring_examples(module):
     assert outcome.attempted and not outcome.failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", pages.PAGES, ids=lambda p: p.relative_to(ROOT).as_posix())
 def test_the_code_and_the_links_of_a_page(page, tmp_path, monkeypatch):
-    """A page's Python blocks and grahtp commands run in order, in one namespace and folder."""
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {}
-    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S):
-        if language == "python":
-            exec(code, names)
-        for line in re.findall(r"^grahtp (.*)", code, re.M):
-            assert main(shlex.split(line, comments=True)) == 0, line
+    text = page.read_text("utf-8")
+    pages.run(pages.blocks(text))
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / name if name else page
         assert target.exists() and (not anchor or anchor in anchors(target)), (name, anchor)
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def test_the_version_is_the_same_everywhere():
-    assert f"\nversion: {grahtp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\nversion: {grahtp.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
     assert (
-        re.search(r"^## (\d.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == grahtp.__version__
+        re.search(r"^## (\d.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[1]
+        == grahtp.__version__
     )
 
 

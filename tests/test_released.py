@@ -4,7 +4,10 @@ import inspect
 import json
 import pickle
 import re
+import runpy
 import shutil
+import subprocess
+import sys
 from dataclasses import dataclass, fields
 from functools import reduce
 from pathlib import Path
@@ -13,10 +16,12 @@ import numpy as np
 import pytest
 
 import grahtp
+from bench import pages
 from grahtp import problems, sweep
 from grahtp.cli import main
 from grahtp.metrics import relative_error
 
+RELEASE = "53bbc65"
 RELEASED = Path(__file__).parent / "released"
 INTERFACE = json.loads((RELEASED / "interface.json").read_text())
 COMMANDS = [name for name in INTERFACE if name.startswith("grahtp ")]
@@ -42,6 +47,29 @@ def test_flags(command, capsys):
     with pytest.raises(SystemExit):
         main([*command.split()[1:], "--help"])
     assert set(INTERFACE[command]) <= set(re.findall(r"--?[\w-]+", capsys.readouterr().out))
+
+
+def git(*arguments):
+    """What git prints, or nothing in a copy without the history."""
+    run = subprocess.run(["git", *arguments], cwd=RELEASED.parents[1], capture_output=True)
+    return run.stdout.decode()
+
+
+def released_programs():
+    listed = git("ls-tree", "-r", "--name-only", RELEASE) if shutil.which("git") else ""
+    return re.findall(r"^(?:README.md|docs/.*\.md|examples/.*\.py)$", listed, re.M)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", released_programs())
+def test_the_programs_of_the_released_manual(name, folder, monkeypatch):
+    text = git("show", f"{RELEASE}:{name}")
+    if name.endswith(".py"):
+        monkeypatch.setattr(sys, "argv", ["example.py"])
+        Path("example.py").write_text(text, "utf-8")
+        runpy.run_path("example.py", run_name="__main__")
+    else:  # the contributors' example of an engine uses private modules
+        pages.run([block for block in pages.blocks(text) if "from grahtp._" not in block[1]])
 
 
 @pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "h5", "csv"])
