@@ -13,7 +13,7 @@ from grahtp._calibration.assembly import SHOTS_PER_INPUT, assembled
 from grahtp._calibration.calibration import Calibration
 from grahtp._calibration.counts import Counts
 from grahtp._calibration.job import all_rows
-from grahtp._calibration.modulator import Modulator, as_patterns
+from grahtp._calibration.modulator import Modulator, as_patterns, leave_twins
 from grahtp._calibration.rows import Experiment
 from grahtp._calibration.survey import surveyed
 from grahtp._parallel import cores, executors
@@ -113,6 +113,11 @@ def _specified(
             f"{SHOTS_PER_INPUT * n * terms.modes}{', or transpose patterns' * (shots < n)}"
         )
     if modulator.shows_phases:
+        if leave_twins(patterns):
+            raise ValueError(
+                "each input takes only two phases, which cannot tell a row from its twin; use "
+                "three or more phases, or give the same two values for all inputs"
+            )
         return terms
     if terms.modes > 1:
         raise ValueError("real patterns cannot tell several modes apart; use a polariser")

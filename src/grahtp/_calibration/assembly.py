@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from grahtp._calibration.calibration import Calibration
-from grahtp._calibration.modulator import Modulator
+from grahtp._calibration.modulator import Modulator, leave_twins
 from grahtp._calibration.power import PixelResiduals, Scores
 from grahtp._calibration.rows import Experiment, RowFits
 from grahtp._fit.residuals import TEST_FALSE_ALARM
@@ -18,6 +18,7 @@ from grahtp.sensing.protocol import SINGLE, spans
 LEAST_MEAN_SQUARE = 2  # of a term over its standard error; noise gives 1, and the errors are rough
 SHOTS_PER_INPUT, SHOTS_PER_MIRROR = 6, 8  # that the manual advises for one mode
 ABSORBED = " Part of these patterns never changes, so any stray field is counted in the matrix."
+TWINS = " Two phases cannot tell a row from its twin, so this matrix can focus but not image."
 
 
 def assembled(
@@ -46,6 +47,7 @@ def assembled(
         fitted["modes"] = count
     left_open = {
         "conjugate": diagnostics_of(experiment.patterns).ignores_conjugation,
+        "twin": leave_twins(experiment.patterns),
         "mixing": count > 1,
         "reference": "reference" in terms.fittable and not experiment.stray_column,
     }
@@ -53,7 +55,8 @@ def assembled(
     modes = np.ascontiguousarray(rows.x.swapaxes(0, 1)[:count])
     modes = modes.reshape(modes.shape[:2] + experiment.patterns.signal_shape)
     verdicts = good.reshape(shape), np.maximum(rows.error, SINGLE).reshape(shape)
-    message = _message(experiment, rows, lit, modulator) + ABSORBED * left_open["reference"]
+    message = _message(experiment, rows, lit, modulator)
+    message += ABSORBED * left_open["reference"] + TWINS * left_open["twin"]
     return Calibration(modes, *verdicts, fitted, stderr, ambiguities, message, modulator)
 
 

@@ -34,8 +34,9 @@ class Calibration(Dense):
         has a first axis over them.
     modes : if there are several, a matrix for each, the strongest first; else None
     stderr : the standard errors of "background" and "reference", in the shape of a frame
-    ambiguities : "conjugate" if any row may be the conjugate of the true one, "mixing" for
-        several modes, and "reference" if the patterns cannot tell a stray field from the matrix
+    ambiguities : "conjugate" if any row may be the conjugate of the true one, "twin" if the
+        patterns have only two phases and so leave each row a twin, "mixing" for several modes, and
+        "reference" if the patterns cannot tell a stray field from the matrix
     message : how many pixels were calibrated, and what to try if few were
     """
 
@@ -94,10 +95,8 @@ class Calibration(Dense):
         entry = energy * np.where(good, self.expected_error.ravel(), 0) ** 2
         stray = None if reference is None else reference.ravel()
         black = None if background is None else np.where(good, background.ravel(), 0)
-        may_be_conjugated = "conjugate" in self.ambiguities
-        return Measured(
-            good, stray, black, self.summing, may_be_conjugated, energy, entry, field, level
-        )
+        left_open = "conjugate" in self.ambiguities, "twin" in self.ambiguities
+        return Measured(good, stray, black, self.summing, *left_open, energy, entry, field, level)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         modes = self.stacked.reshape(self.stacked.shape[:2] + self.signal_shape)

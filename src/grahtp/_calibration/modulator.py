@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grahtp import _checks
-from grahtp._types import Array, power
+from grahtp._types import Array, phase, power
 from grahtp.sensing.convert import as_sensing
 from grahtp.sensing.diagnostics import scattered
 from grahtp.sensing.protocol import Sensing
@@ -29,8 +29,7 @@ class Modulator(NamedTuple):
     @classmethod
     def of(cls, patterns: Sensing, period: float) -> "Modulator":
         """Return the modulator that most patterns of a sample imply."""
-        shots = patterns.shape[0]
-        shown = patterns.rows_at(scattered(shots, min(shots, SAMPLED_PATTERNS)))
+        shown = _sample(patterns)
         slack = EQUAL_WITHIN * abs(shown).max()
         if 2 * np.sum(is_real := abs(shown.imag).max(axis=1) < slack) > len(shown):
             shown = shown[is_real].real  # a few complex patterns only settle the conjugate
@@ -60,6 +59,29 @@ class Modulator(NamedTuple):
     def as_given(self, pattern: Array) -> Array:
         """Return a pattern in the units of those that the user gave."""
         return np.angle(pattern) / (2 * np.pi) % 1 * self.period if self.period else pattern
+
+
+def leave_twins(patterns: Sensing) -> bool:
+    """Return whether complex patterns give every row a twin that no frame can tell from it.
+
+    That is so if the values of each input lie on a line, as two phases do. The twin is the
+    conjugate of the row about those lines, with another stray field.
+    """
+    if not patterns.is_complex:
+        return False
+    steps = (shown := _sample(patterns)) - shown[0]
+    directions = phase(steps[abs(steps).argmax(axis=0), np.arange(steps.shape[1])])
+    probe = np.random.default_rng(0).standard_normal(len(directions))
+    plain, turned = patterns.forward(
+        probe * np.array([np.ones_like(directions), directions.conj()])
+    )
+    slack = EQUAL_WITHIN * abs(plain).max()
+    return bool(np.ptp(turned.imag) < slack < abs(plain.imag).max())
+
+
+def _sample(patterns: Sensing) -> Array:
+    shots = patterns.shape[0]
+    return patterns.rows_at(scattered(shots, min(shots, SAMPLED_PATTERNS)))
 
 
 def as_patterns(patterns: Any, period: float) -> Sensing:

@@ -244,6 +244,11 @@ def _for_calibration(
     """Return the signal, the reference and the detector that go with a calibration."""
     if detector is not None:
         raise ValueError("a calibration has a row for each pixel, so it takes no detector")
+    if measured.has_twins:
+        raise ValueError(
+            "patterns of two phases cannot tell a row from its twin, so this calibration cannot "
+            "image; calibrate with patterns of three or more phases"
+        )
     if measured.may_be_conjugated and signal == "complex":
         raise ValueError(
             "real patterns cannot tell a row from its conjugate, so this calibration images real "

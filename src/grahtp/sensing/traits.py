@@ -101,6 +101,7 @@ class Measured(NamedTuple):
     background: Array | None
     summing: Any  # the detector that adds the intensities of the modes, if there are several
     may_be_conjugated: bool  # whether any row may be the conjugate of the true one
+    has_twins: bool  # whether any row may be a twin, which agrees with it only on the patterns
     energy: Array  # the mean square of the row's entries, summed over the modes
     # The variances of the errors: of an entry, of the stray field and of the background.
     entry_variance: Array
