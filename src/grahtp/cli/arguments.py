@@ -18,8 +18,9 @@ from grahtp.priors import NAMED
 from grahtp.starts import STARTS
 
 FILES = (
-    "Files may be .npy, .npz, .mat, HDF5, Zarr, TIFF, PNG, EDF, CBF, MRC, FITS, MatrixMarket or "
-    "text, or a folder or a quoted glob of numbered frames. FILE:NAME picks a variable or a column."
+    "An input may be a .npy, .npz, .mat, HDF5, Zarr, TIFF, PNG, EDF, CBF, MRC, FITS, MatrixMarket "
+    "or text file, or a folder or a quoted glob of numbered frames. Write FILE:NAME to choose a "
+    "variable or a column."
 )
 
 
@@ -40,118 +41,305 @@ def lengths(text: str) -> float | list[float]:
 
 
 def parser() -> Parser:
-    top = Parser(prog="grahtp", description="Recover a sparse x from y = |Ax|^2.")
+    top = Parser(prog="grahtp", description="Recover a signal x from intensities y = |Ax|^2.")
     top.add_argument("--version", action="version", version=f"grahtp {version('grahtp')}")
     commands = top.add_subparsers(required=True, metavar="{demo,solve,calibrate}")
 
-    show = commands.add_parser("demo", help="recover a scene from a simulated camera frame")
-    show.add_argument(
-        "--paper", action="store_true", help="repeat the paper's experiment on a photograph instead"
+    show = commands.add_parser(
+        "demo",
+        help="recover a scene from a simulated camera frame",
+        description="Recover a scene from a simulated camera frame, and save a figure of it.",
     )
-    show.add_argument("--out", default=".", metavar="DIR", help="where demo.png goes")
+    show.add_argument(
+        "--paper",
+        action="store_true",
+        help="repeat the GraHTP paper's experiment on a photograph instead",
+    )
+    show.add_argument(
+        "--out",
+        default=".",
+        metavar="DIR",
+        help="the folder in which to save demo.png (default: the current one)",
+    )
     show.set_defaults(run=demo.run)
 
     run = commands.add_parser(
         "solve",
         help="solve a problem from files",
-        description=f"{FILES} A y with several frames is solved frame by frame; if that is "
-        "stopped, the same command goes on from there.",
-        epilog="Exit status: 0 success, 1 no fit, 2 bad input.",
+        description=f"Recover a signal x from intensities y = |Ax|^2. {FILES} If Y_FILE holds "
+        "several frames, each is solved. With -o or --result, repeating an interrupted command "
+        "resumes it.",
+        epilog="The exit status is 0 if every frame is a success, 1 if any is not, 2 for invalid "
+        "input, and 130 after Ctrl-C.",
         allow_abbrev=False,
     )
     run.set_defaults(run=solve.run)
     run.add_argument(
         "A",
         metavar="A_FILE",
-        help="the matrix, a calibration, or 'fourier', 'propagation' or 'focal-stack'",
+        help="the file of the matrix or of a calibration; or 'fourier', 'propagation' or "
+        "'focal-stack' to use that operator",
     )
-    run.add_argument("y", metavar="Y_FILE", help="the readings")
     run.add_argument(
-        "-s", type=int, metavar="N", help="at most N nonzeros (default: from the data)"
+        "y", metavar="Y_FILE", help="the file of the readings, with one frame or several"
     )
-    run.add_argument("-o", "--output", metavar="X_FILE", help=".npy, .npz, .mat, .h5 or .csv")
-    run.add_argument("--result", metavar="FILE", help="every field: .npz, .h5 or .mat")
-    run.add_argument("--json", action="store_true", help="print the outcome as JSON")
-    run.add_argument("--plot", metavar="PNG", help="draw the signal and its fit, or map a batch")
+    run.add_argument(
+        "-s",
+        type=int,
+        metavar="N",
+        help="the largest number of nonzeros (default: estimated from the readings)",
+    )
+    run.add_argument(
+        "-o", "--output", metavar="X_FILE", help="save the signal as .npy, .npz, .mat, .h5 or .csv"
+    )
+    run.add_argument(
+        "--result", metavar="FILE", help="save every field of the result as .npz, .h5 or .mat"
+    )
+    run.add_argument(
+        "--json",
+        action="store_true",
+        help="print the result as JSON; a complex value has the keys 'real' and 'imag'",
+    )
+    run.add_argument(
+        "--plot",
+        metavar="PNG",
+        help="save a figure of the signal and its fit or, for several frames, of the success and "
+        "the expected error of each",
+    )
     _add_shared(run)
 
     add = run.add_argument_group("the readings").add_argument
-    add("--weights", metavar="FILE", help="one for each reading; 0 leaves it out")
-    add("--noise", choices=NOISES, default="auto", help="default: the likeliest model")
-    add("--sigma", metavar="NUMBER_OR_FILE", help="the standard deviation of the noise")
-    add("--background", metavar="NUMBER_OR_FILE", help="a known intensity added to the readings")
-    add("--frames", choices=("rows", "columns"), help="how several frames lie in a 2-D y")
+    add(
+        "--weights",
+        metavar="FILE",
+        help="a weight for each reading, proportional to the inverse of its noise variance; 0 "
+        "leaves the reading out",
+    )
+    add(
+        "--noise",
+        choices=NOISES,
+        default="auto",
+        help="the distribution of the noise (default: auto, which chooses the one that fits "
+        "better)",
+    )
+    add(
+        "--sigma",
+        metavar="NUMBER_OR_FILE",
+        help="the standard deviation of the noise, or with --noise poisson the read noise; the fit "
+        "is tested against it",
+    )
+    add(
+        "--background",
+        metavar="NUMBER_OR_FILE",
+        help="a known intensity that was added to the readings, such as a dark frame",
+    )
+    add(
+        "--frames",
+        choices=("rows", "columns"),
+        help="whether the frames of Y_FILE are its rows (along the first axis) or its columns "
+        "(along the last axis)",
+    )
     add(
         "--pixels",
         choices=("rows", "columns"),
         default="rows",
-        help="how a matrix's rows run through a 2-D frame; MATLAB's y(:) goes by columns",
+        help="whether the rows of the matrix follow a 2-D frame row by row, or column by column "
+        "like MATLAB's y(:) (default: rows)",
     )
 
     add = run.add_argument_group("the instrument").add_argument
     _add_fit(add, TERMS)
     add("--fit-background", action="store_true", help="the same as --fit background")
-    add("--reference", metavar="NUMBER_OR_FILE", help="a known field added to A x, such as 2+1j")
-    add("--detector", metavar="FILE", help="a matrix that sums the intensities into the readings")
-    add("--modes", type=int, metavar="N", help="the number of signals whose intensities add")
+    add(
+        "--reference",
+        metavar="NUMBER_OR_FILE",
+        help="a known field that is added to A x, such as 2+1j",
+    )
+    add(
+        "--detector",
+        metavar="FILE",
+        help="a nonnegative matrix that sums the intensities into the readings, as for binned "
+        "pixels",
+    )
+    add(
+        "--modes",
+        type=int,
+        metavar="N",
+        help="the number of incoherent signals whose intensities add (default: one, unless the "
+        "readings show more)",
+    )
 
     add = run.add_argument_group("the signal").add_argument
     add(
         "--prior",
         choices=list(NAMED),
-        help="what x is like (default: sparse, unless it proves dense)",
+        help="the kind of signal (default: sparse, unless the readings show that it is not; "
+        "wavefront for 'focal-stack')",
     )
-    add("--support", metavar="FILE", help="where x may be nonzero: a mask, or flat indices from 0")
-    add("--signal", choices=SIGNALS[1:], help="default: complex if A is")
+    add(
+        "--support",
+        metavar="FILE",
+        help="the entries that may be nonzero, as a mask or as flat indices that count from 0",
+    )
+    add(
+        "--signal",
+        choices=SIGNALS[1:],
+        help="the kind of values in the signal (default: complex if A is complex, or if the "
+        "readings show an imaginary part)",
+    )
     add(
         "--shape",
         type=shape,
         metavar="64x64",
-        help="of the signal, for an image, a basis or 'fourier'",
+        help="the shape of the signal, for an image, an object, a basis or 'fourier'",
     )
-    add("--basis", metavar="{wavelet,cosine,FILE}", help="in which x is sparse")
-    add("--wavelet", metavar="NAME", help="default: db1")
-    add("--levels", type=int, metavar="N", help="default: 4")
+    add(
+        "--basis",
+        metavar="{wavelet,cosine,FILE}",
+        help="the basis in which the signal is sparse; FILE holds a matrix with a basis vector in "
+        "each column",
+    )
+    add(
+        "--wavelet",
+        metavar="NAME",
+        help="the orthogonal wavelet of PyWavelets for --basis wavelet (default: db1)",
+    )
+    add(
+        "--levels",
+        type=int,
+        metavar="N",
+        help="the number of levels for --basis wavelet (default: 4)",
+    )
 
     add = run.add_argument_group("Fourier operators").add_argument
     add(
         "--operator",
         choices=("matrix", "masks", "hadamard", "rows"),
         default="matrix",
-        help="A_FILE holds the matrix, the masks of coded diffraction or of Hadamard probes, or "
-        "rows of the DFT (from 0)",
+        help="what A_FILE holds: the matrix, the masks of coded diffraction, the masks of Hadamard "
+        "probes, or the indices of rows of the DFT, which count from 0 and need --shape N "
+        "(default: matrix)",
     )
-    add("--padded-shape", type=shape, metavar="128x128", help="default: the shape of y")
-    add("--centered", action="store_true", help="zero frequency is in the middle of the pattern")
+    add(
+        "--padded-shape",
+        type=shape,
+        metavar="128x128",
+        help="the shape to which 'fourier' pads the signal (default: the shape of the readings)",
+    )
+    add(
+        "--centered",
+        action="store_true",
+        help="zero frequency is in the middle of the pattern, for 'fourier' and --operator masks",
+    )
 
     add = run.add_argument_group(
         "'propagation' and 'focal-stack'",
-        "Lengths share one unit. A list is 1,2,3, or FIRST:LAST:COUNT for even steps. "
-        "Write --z=-1:1:5 if it starts with a minus.",
+        "All lengths must be in the same unit. Write a list as 1,2,3, or as FIRST:LAST:COUNT for "
+        "equal steps. If it starts with a minus sign, join it to its flag, as in --z=-1:1:5.",
     ).add_argument
-    add("--pixel", type=float, metavar="LENGTH", help="at the specimen")
-    add("--wavelength", type=lengths, metavar="LIST", help="in vacuum; a list for a focal stack")
-    add("--index", type=float, metavar="N", help="of the medium (default: 1)")
-    add("--distance", type=lengths, metavar="LIST", help="from the specimen to each frame")
-    add("--depths", type=lengths, metavar="LIST", help="of several planes, beyond the distance")
-    add("--periodic", action="store_true", default=None, help="the specimen repeats")
-    add("--na", type=float, help="the numerical aperture")
-    add("--z", type=lengths, metavar="LIST", help="the defocus of each frame")
-    add("--aperture", metavar="FILE", help="a square of amplitudes that spans the pupil")
-    add("--obstruction", type=float, metavar="SHARE", help="of the diameter, in the middle")
-    add("--spectrum", type=lengths, metavar="LIST", help="the weight of each wavelength")
-    add("--terms", type=int, metavar="N", help="Zernike terms of the wavefront (default: 22)")
+    add(
+        "--pixel",
+        type=float,
+        metavar="LENGTH",
+        help="the side of a pixel, measured at the specimen (required)",
+    )
+    add(
+        "--wavelength",
+        type=lengths,
+        metavar="LIST",
+        help="the wavelength in vacuum (required); 'focal-stack' also takes a list",
+    )
+    add("--index", type=float, metavar="N", help="the refractive index of the medium (default: 1)")
+    add(
+        "--distance",
+        type=lengths,
+        metavar="LIST",
+        help="the distance from the specimen to each frame (required for 'propagation')",
+    )
+    add(
+        "--depths",
+        type=lengths,
+        metavar="LIST",
+        help="for 'propagation' from several planes, how far each lies beyond --distance",
+    )
+    add(
+        "--periodic",
+        action="store_true",
+        default=None,
+        help="for 'propagation', the specimen repeats beyond the frame",
+    )
+    add("--na", type=float, help="the numerical aperture (required for 'focal-stack')")
+    add(
+        "--z",
+        type=lengths,
+        metavar="LIST",
+        help="the defocus of each frame (required for 'focal-stack')",
+    )
+    add(
+        "--aperture",
+        metavar="FILE",
+        help="for 'focal-stack', a square array of the pupil's amplitudes whose side spans its "
+        "diameter (default: a uniform disc)",
+    )
+    add(
+        "--obstruction",
+        type=float,
+        metavar="SHARE",
+        help="for 'focal-stack', the diameter of a central obstruction, as a fraction of the "
+        "pupil's (default: 0)",
+    )
+    add(
+        "--spectrum",
+        type=lengths,
+        metavar="LIST",
+        help="for 'focal-stack', the relative intensity of each wavelength (default: equal)",
+    )
+    add(
+        "--terms",
+        type=int,
+        metavar="N",
+        help="for 'focal-stack', the number of Zernike terms to report (default: 22)",
+    )
 
     add = run.add_argument_group("the method").add_argument
-    add("--method", choices=METHODS, default="auto", help="default: auto")
-    add("--step", type=float, help="this and the next three are settings of a published method")
-    add("--inner-steps", type=int, metavar="N")
-    add("--start", choices=list(STARTS))
-    add("--batches", type=int, metavar="N")
-    add("--x0", metavar="FILE", help="a first guess; 'previous' starts a frame from the last")
-    add("--tol", type=float, help="stop at this residual (default: rounding error)")
-    add("--max-iter", type=int, metavar="N", help="for each frame")
-    add("--max-time", type=float, metavar="SECONDS", help="for each frame")
+    add(
+        "--method",
+        choices=METHODS,
+        default="auto",
+        help="the default solver, auto, or a published method, which needs -s",
+    )
+    add(
+        "--step",
+        type=float,
+        help="the size of the gradient step, for any published method but copram",
+    )
+    add(
+        "--inner-steps",
+        type=int,
+        metavar="N",
+        help="the number of inner steps in each iteration of grahtp or copram",
+    )
+    add("--start", choices=list(STARTS), help="the initial estimate of a published method")
+    add(
+        "--batches",
+        type=int,
+        metavar="N",
+        help="the number of batches for the resampled variant of grahtp",
+    )
+    add(
+        "--x0",
+        metavar="FILE",
+        help="a first guess of the signal; 'previous' starts each frame from the last successful "
+        "one",
+    )
+    add(
+        "--tol",
+        type=float,
+        help="the relative residual at which to stop (default: rounding error, or 1e-10 for a "
+        "published method other than grahtp)",
+    )
+    add("--max-iter", type=int, metavar="N", help="the largest number of iterations for each frame")
+    add("--max-time", type=float, metavar="SECONDS", help="the longest time to spend on each frame")
 
     _add_calibrate(commands)
     return top
@@ -161,27 +349,64 @@ def _add_calibrate(commands: Any) -> None:
     run = commands.add_parser(
         "calibrate",
         help="measure a transmission matrix",
-        description=f"{FILES} If it is stopped, the same command goes on from there.",
-        epilog="Exit status: 0 success, 1 no pixel was calibrated, 2 bad input.",
+        description="Measure a transmission matrix from known patterns and their camera frames. "
+        f"{FILES} Repeating an interrupted command resumes it.",
+        epilog="The exit status is 0 if any pixel was calibrated, 1 if none was, 2 for invalid "
+        "input, and 130 after Ctrl-C.",
         allow_abbrev=False,
     )
     run.set_defaults(run=calibrate.run)
     add = run.add_argument
-    add("patterns", metavar="PATTERNS", help="the field that the modulator gave in each shot")
-    add("frames", metavar="FRAMES", help="the camera's raw frame for each shot")
-    add("-o", "--output", metavar="FILE", required=True, help=".h5 or .npz")
-    add("--plot", metavar="PNG", help="draw maps of success and error")
-    add("--period", type=float, help="PATTERNS holds phases, and this value stands for 2 pi")
-    add("--probes", choices=list(calibrate.PROBES), help="PATTERNS holds the masks of these probes")
+    add("patterns", metavar="PATTERNS", help="the file of the field at the modulator in each shot")
+    add(
+        "frames",
+        metavar="FRAMES",
+        help="the file, folder or glob of the camera's raw frame for each shot",
+    )
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        required=True,
+        help="save the calibration as .h5 or .npz (required)",
+    )
+    add(
+        "--plot",
+        metavar="PNG",
+        help="save a figure of the success and the expected error of each pixel",
+    )
+    add(
+        "--period",
+        type=float,
+        help="if PATTERNS holds phases, the value that stands for 2 pi, such as 256 for 8-bit grey "
+        "levels",
+    )
+    add(
+        "--probes",
+        choices=list(calibrate.PROBES),
+        help="PATTERNS holds masks, and each was shown multiplied by every Fourier or Hadamard "
+        "vector",
+    )
     add(
         "--shots",
         choices=("first", "last"),
         default="first",
-        help="the axis that counts the shots in both files; MATLAB's cat(3, ...) makes it the last",
+        help="the axis that counts the shots in both files; MATLAB's cat(3, ...) makes it the last "
+        "(default: first)",
     )
-    add("--background", metavar="NUMBER_OR_FILE", help="a dark frame to subtract")
+    add(
+        "--background",
+        metavar="NUMBER_OR_FILE",
+        help="a dark frame, or one number, to subtract from each frame",
+    )
     _add_fit(add, CALIBRATION_TERMS)
-    add("--modes", type=int, metavar="N", help="in each pixel (default: one, or two if needed)")
+    add(
+        "--modes",
+        type=int,
+        metavar="N",
+        help="the number of incoherent modes, such as polarisations, at each pixel (default: one, "
+        "or two if the readings show a second)",
+    )
     _add_shared(run)
 
 
@@ -191,19 +416,38 @@ def _add_fit(add: Callable[..., object], terms: tuple[str, ...]) -> None:
         type=lambda text: text.replace(",", " ").split(),
         action="extend",
         metavar="TERM,...",
-        help=f"terms to fit in any case: {', '.join(terms)}; with 'none', no other enters "
-        "(default: those that the readings demand)",
+        help=f"the terms of the instrument that must be fitted, from {', '.join(terms)}; others "
+        "are added if the readings show them, unless the list includes 'none'",
     )
 
 
 def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--data", choices=UNITS, default="intensity", help="of the readings (default: intensity)")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of text files")
+    add(
+        "--data",
+        choices=UNITS,
+        default="intensity",
+        help="the units of the readings (default: intensity)",
+    )
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark of text files, '.' or ',' (default: detected from the file)",
+    )
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
-        help="show a progress bar (default: on a terminal)",
+        help="whether to show a progress bar (default: only on a terminal)",
     )
-    add("--threads", type=int, metavar="N", help="default: all usable cores")
-    add("--rng", "--seed", type=int, default=0, metavar="SEED", help="default: 0")
+    add(
+        "--threads", type=int, metavar="N", help="the number of threads (default: all usable cores)"
+    )
+    add(
+        "--rng",
+        "--seed",
+        type=int,
+        default=0,
+        metavar="SEED",
+        help="the seed of the random starts (default: 0)",
+    )
