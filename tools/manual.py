@@ -102,4 +102,4 @@ def usage(action: argparse.Action) -> str:
 def prose(text: str | None) -> str:
     """Return a help text as Markdown, with the flags that it mentions as code."""
     escaped = re.sub(r"[|*]", r"\\\g<0>", (text or "").replace("%%", "%"))
-    return re.sub(r"(?<!\S)--[\w=:-]*\w", r"`\g<0>`", escaped)
+    return re.sub(r"(?<!\S)--?[a-z]([\w=:-]*\w)?", r"`\g<0>`", escaped)

@@ -1,4 +1,4 @@
-"""Sparse phase retrieval: recover a sparse x from y = |Ax|^2. Start with `grahtp.solve`."""
+"""Phase retrieval: recover a signal x from intensities y = |Ax|^2. Start with `grahtp.solve`."""
 
 from importlib.metadata import version
 

@@ -46,29 +46,55 @@ def calibrate(
     threads: int | None = None,
     rng: Seed = 0,
 ) -> Calibration:
-    """Measure a transmission matrix T from a camera's frames of known patterns.
+    """Measure a transmission matrix from the camera frames that known input patterns produce.
 
-    The model is frames[k] = power[k] * |T @ patterns[k] + reference|^2 + background, with the
-    intensities of two polarisations added where the readings demand it.
+    A shot is one pattern together with its frame. For shot k, the model is
+    `frames[k] = power[k] * abs(T @ patterns[k] + reference)**2 + background`, where T is the
+    matrix. If the readings show two polarisations, each has its own matrix, and their intensities
+    add.
 
     Parameters
     ----------
-    patterns : (shots, ...), the field that the modulator gave in each shot: complex for phases, or
-        two values for micromirrors. It may be a file, or an operator with a row for each shot.
-    frames : (shots, ...), raw counts. It may be a file, a folder or a glob that `io.load` reads, an
-        array of h5py, Zarr or Dask, or any iterable. Masked and NaN readings are left out.
-    period : if `patterns` holds phases, the value that stands for 2 pi, such as 256 grey levels
-    data : the frames hold "intensity", "amplitude" or "db"
-    background : a dark frame, or one number, which is subtracted. It is an intensity whatever
+    patterns
+        The field at the modulator in each shot, with the shots along the first axis. It is complex
+        for a phase modulator, and has two values for micromirrors. It may be an array, the name of
+        a file, or an operator with a row for each shot.
+    frames
+        The camera's raw frames, with the shots along the first axis. It may be an array of NumPy,
+        h5py, Zarr or Dask, any iterable of frames, or a file, folder or glob that `io.load` can
+        read. Masked and NaN readings are left out.
+    period
+        If `patterns` holds phases instead of fields, the value that stands for a phase of 2 pi,
+        such as 256 for 8-bit grey levels.
+    data
+        The units of the frames: `"intensity"`, `"amplitude"` or `"db"`.
+    background
+        A dark frame, or one number, to subtract from each frame. It is an intensity, whatever
         `data` is. Pixels at which it is masked or NaN are left out.
-    fit : the terms to fit, as for `solve`: "auto", or any of "background", "reference", "power" and
-        "modes". With "none", alone or in the tuple, no further term enters.
-    modes : the number of modes in each pixel; None takes one, or two where the readings demand it
-    output : a .h5 or .npz file to write the calibration to. Until it is written, the finished
-        pixels are kept beside it, and the same call goes on from there after a kill.
-    executor : a concurrent.futures executor or a dask.distributed.Client, to solve the pixels on
-    progress : whether to show a progress bar. None shows one on a terminal, after two seconds.
-    threads, rng : as for `solve`
+    fit
+        The terms of the instrument to fit, with the same rules as in `solve`. The terms are
+        `"background"`, `"reference"` (a stray field that bypasses the modulator), `"power"` (of the
+        source, in each shot) and `"modes"`.
+    modes
+        The number of incoherent modes, such as polarisations, at each pixel. By default there is
+        one, or two if the readings show a second.
+    output
+        An `.h5` or `.npz` file in which to save the calibration. Until it is complete, the finished
+        pixels are kept in a `.partial` file beside it. If the run is interrupted, the same call
+        resumes from there.
+    executor
+        An executor of `concurrent.futures`, or a Dask `Client`, on which to solve the pixels.
+    progress
+        Whether to show a progress bar. By default, one appears on a terminal after two seconds.
+    threads
+        The number of threads, as for `solve`.
+    rng
+        The seed or the NumPy `Generator` for the random starts.
+
+    Returns
+    -------
+    Calibration
+        The matrix, with a verdict and an expected error for each pixel of the camera.
 
     Examples
     --------

@@ -1,8 +1,17 @@
 from grahtp._types import Array, Indices
 
-def instruction_sets() -> list[str]: ...
-def instruction_set() -> str: ...
-def use_instruction_set(name: str) -> None: ...
+def instruction_sets() -> list[str]:
+    """Return the names of the vector instruction sets that this processor can run.
+
+    The fastest comes first. The possible names are `"avx512"`, `"avx2"` and `"portable"`.
+    """
+
+def instruction_set() -> str:
+    """Return the name of the instruction set that the kernels are using."""
+
+def use_instruction_set(name: str) -> None:
+    """Make all kernels in this process use `name`, which is one of `instruction_sets()`."""
+
 def is_increasing(chosen: Indices, n: int) -> bool: ...
 def adjoint_product(
     array: Array, rows: Indices | None, r: Array, real: bool, threads: int

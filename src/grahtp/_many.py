@@ -21,23 +21,50 @@ def solve_many(
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> list[Result]:
-    """Solve for each frame of readings. The options are those of `solve`.
+    """Solve many frames of readings that share one `A`, in parallel.
+
+    This is faster than calling `solve` for each frame, because the work that depends only on `A` is
+    done once. With 16 or more frames of sparse signals, it calls `prepare` itself.
 
     Parameters
     ----------
-    Y : a frame in each row (or along the first axis). It may be memory-mapped, or any iterable.
-    executor : a concurrent.futures executor or a dask.distributed.Client. A goes to each worker
-        once. Without one, frames are shared among `threads` threads. A process calls an operator,
-        prior or method of your own from one thread at a time, but a callback from several.
-    progress : whether to show a progress bar. None shows one on a terminal, after two seconds.
-    weights, sigma, background, x0 : one for all frames, or one for each along a first axis.
-        ``x0="previous"`` starts each frame from the last success, which tracks a slow change.
+    A
+        The measurement matrix, as for `solve`.
+    Y
+        The readings, with one frame for each index of the first axis. It may be an array, a
+        memory-mapped array, or any iterable of frames.
+    s
+        The largest number of nonzeros in each signal, as for `solve`.
+    executor
+        An executor of `concurrent.futures`, or a Dask `Client`, on which to solve the frames. Each
+        worker receives `A` once. By default, the frames are shared among the threads of this
+        process.
+    progress
+        Whether to show a progress bar. By default, one appears on a terminal after two seconds.
+    **options
+        The options of `solve`. `weights`, `sigma`, `background` and `x0` may be given once for all
+        frames, or for each frame along a first axis. `x0="previous"` starts each frame from the
+        last successful result, which tracks a signal that changes slowly. The frames are then
+        solved in turn, so it cannot be combined with `executor`. `max_iter` and `max_time` apply to
+        each frame, and every frame uses the same seed.
 
-    A frame that `solve` would refuse, such as one with a NaN, gives zeros and the status
-    BAD_FRAME; the others are unaffected. Every frame is solved with the same seed.
+    Returns
+    -------
+    list[Result]
+        A result for each frame, in order. A frame that `solve` would refuse, such as one with a
+        NaN, gets zeros and the status `BAD_FRAME`, and does not affect the others.
 
-    With prior="dense", frames share their products with A, unless `max_iter`, `max_time`, a
-    `callback` or x0="previous" is given.
+    Notes
+    -----
+    **Dense signals.** With `prior="dense"`, the frames are solved in groups that share their
+    products with `A`. They are solved one by one, which is slower, if you give `max_iter`,
+    `max_time`, `callback`, `x0="previous"` or `signal="nonnegative"`, or if you give or force a
+    term of the instrument other than a background. Several `modes` are still solved in groups if
+    `fit` includes `"none"`.
+
+    **Threads.** An operator, prior or method of your own need not be thread-safe, because each
+    process calls it from one thread at a time. To use several cores with it, pass a process pool as
+    `executor`. A callback may be called from several threads at once.
     """
     batch = Batch(A, Y, s, executor, options, lazy=False)
     with cores.using(batch.solver.threads):
@@ -53,11 +80,14 @@ def solve_each(
     progress: bool = False,
     **options: Unpack[Options],
 ) -> Iterator[Result]:
-    """Yield the results of `solve_many` one by one, keeping none. The source may be endless.
+    """Solve a stream of frames, and yield each result in order without keeping it.
 
-    It reads a few frames ahead, to keep the workers busy. With ``threads=1`` it reads a sparse
-    signal's frame only once the last result has been taken. If the source raises, the frames that
-    it gave before are still solved and yielded.
+    The arguments are those of `solve_many`. The memory in use does not grow with the number of
+    frames, so `frames` may be an endless source such as a camera.
+
+    A few frames are read ahead, to keep the workers busy. With `threads=1` and a sparse signal, the
+    next frame is read only after you have taken the last result. If the source raises an exception,
+    the frames that it has already given are solved and yielded first.
 
     Examples
     --------

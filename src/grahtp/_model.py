@@ -19,16 +19,32 @@ GRAM_BAND = 192  # rows; fewer would slow BLAS down
 
 
 class Model:
-    """The operations that the starts and the methods are written in.
+    """The problem as `Method.update` receives it, in the notation of the papers.
 
-    A is divided by `sigma`, the root mean square of its entries, so iterates are sigma times the
-    signal. P takes the real part if the signal is real. One read of A gives sigma and `marginals`.
+    `A` is scaled so that its entries have a mean square of 1, and the intensities so that their
+    mean is 1. The iterates are in these scaled units, and `solve` converts them back. Below, `A` is
+    the scaled matrix, and `S` is an array of distinct column indices.
 
     Attributes
     ----------
-    m, n, s, real : the sizes, and whether the signal is real
-    y, b, nu : the intensities (scaled to mean 1), the amplitudes sqrt(max(y, 0)), and mean(y)
-    marginals : for each column j, the mean over i of y[i] |A[i, j]|^2
+    m
+        The number of readings.
+    n
+        The number of entries of the signal.
+    s
+        The largest number of nonzeros.
+    real
+        Whether the signal is real.
+    y
+        The measured intensities.
+    b
+        The measured amplitudes, `sqrt(maximum(y, 0))`.
+    nu
+        The mean of `y`, which estimates the squared norm of the signal.
+    sigma
+        The root mean square of the entries of the original matrix, by which it was divided.
+    marginals
+        The values `y @ abs(A)**2 / m`, which tend to be largest at the nonzeros of the signal.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -49,12 +65,12 @@ class Model:
         return np.sqrt(np.maximum(self.y, 0))
 
     def columns(self, S: Indices) -> Array:
-        """Return A_S, the m x len(S) block of the columns in S."""
+        """Return the columns `A[:, S]`."""
         block, places = self._placed(S)
         return block.T[places].T
 
     def field(self, z: Array) -> Array:
-        """Return A z, using only the columns of z's nonzero entries if those are few."""
+        """Return the fields `A @ z`. If z has few nonzeros, only their columns are read."""
         z = vector("z", z, self.n)
         S = nonzeros(z)
         if len(S) > min(max(2 * self.s, self.n // 16), self._most_stored):
@@ -63,11 +79,14 @@ class Model:
         return _core.block_field(block, z[S])
 
     def back(self, r: Array) -> Array:
-        """Return P(A^H r) / m."""
+        """Return the adjoint product `A.H @ r / m`, or its real part if the signal is real."""
         return self.A.backward(r, self.real) / (self.m * self.sigma)
 
     def gram(self, S: Indices, w: Array | None = None) -> Array:
-        """Return P(A_S^H diag(w) A_S) / m."""
+        """Return the weighted Gram matrix `B.H @ diag(w) @ B / m` of the columns `B = A[:, S]`.
+
+        If the signal is real, only the real part is returned. The weights default to 1.
+        """
         if B := self.unstored(S):
             k, w = len(B.S), np.ones(self.m) if w is None else w
             bands = (units(np.arange(k)[span], k) for span in spans(k, self.m))
@@ -76,7 +95,7 @@ class Model:
         return _gram(block, w, self.real)[places][:, places]
 
     def fit(self, S: Indices, c: Array) -> Array:
-        """Return the least-squares solution of A z = c with z zero off S."""
+        """Return the least-squares solution of `A @ z = c` in which z is zero outside `S`."""
         if B := self.unstored(S):
             return self.vector(B.S, B.solve(lambda u: u, B.back(c)))
         block, S = self._cache(S)
@@ -84,7 +103,7 @@ class Model:
         return self.vector(S, solve_symmetric(_gram(block, None, self.real), right))
 
     def lead(self, S: Indices, w: Array) -> Array:
-        """Return the leading eigenvector of gram(S, w), zero off S, with norm sqrt(nu)."""
+        """Return the leading eigenvector of `gram(S, w)` as a signal of norm `sqrt(nu)`."""
         if B := self.unstored(S):
             v = _leading(B.gram(w), w, self.real, self.A.is_complex)
             return self.vector(B.S, v * np.sqrt(self.nu))
@@ -93,7 +112,7 @@ class Model:
         return self.vector(S, v * np.sqrt(self.nu))
 
     def gauss_newton(self, S: Indices, z: Array, steps: int) -> Array:
-        """Return z after Gauss-Newton steps on the intensity loss, over the entries in S."""
+        """Return `z` after Gauss-Newton steps on the intensities, with zeros outside `S`."""
         z = vector("z", z, self.n)
         if B := self.unstored(S):
             values = z[B.S]
@@ -110,11 +129,13 @@ class Model:
         return Unstored(self.A, indices("S", S, self.n, distinct=True), self.sigma, self.real)
 
     def vector(self, S: Indices, values: Array) -> Array:
+        """Return the signal that has `values` at the indices `S`, and zeros elsewhere."""
         z = np.zeros(self.n, np.float64 if self.real else np.complex128)
         z[S] = values
         return z
 
     def residual(self, u: Array) -> float:
+        """Return the relative misfit `norm(abs(u)**2 - y) / norm(y)` of the fields `u`."""
         return norm(power(u) - self.y) / norm(self.y)
 
     def estimate(self, z: Array) -> Estimate:
@@ -211,7 +232,7 @@ def top(v: Array, k: int) -> Indices:
 
 
 def hard_threshold(v: Array, k: int) -> Array:
-    """Return v with all but its k entries of largest modulus set to zero."""
+    """Return a copy of `v` with all but its `k` entries of largest modulus set to zero."""
     return _core.thresholded(v, k)[0]
 
 

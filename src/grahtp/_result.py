@@ -13,7 +13,49 @@ HISTORY = np.dtype((np.record, [("residual", "f8"), ("time", "f8")]))
 
 
 class Status(enum.Enum):
-    """Why a solve stopped. Whether its answer explains the data is `Result.success`."""
+    """The reason why a solve stopped.
+
+    To decide whether to trust an estimate, read `Result.success`, because some statuses occur with
+    both successes and failures. The value of each member is its name in lower case.
+
+    Attributes
+    ----------
+    CONVERGED
+        The estimate fits the readings to within `tol`. This is a success.
+    NOISE_FLOOR
+        The residuals look like noise, apart from at most a small error of the model. This is a
+        success unless the noise leaves x too uncertain.
+    APPROXIMATION
+        The signal is compressible but not exactly sparse, and the estimate with `s` nonzeros is
+        close
+        to it. A crystal, whose atoms are blurred, usually has this status. This is a success.
+    REPRODUCIBLE
+        An object or a hologram was reconstructed reliably, although the misfit is larger than the
+        noise. That is usual for measured patterns. This is a success.
+    STALLED
+        A published method stopped making progress. This is a success if its best estimate passes
+        the checks.
+    MAX_ITER
+        The solve reached `max_iter`. This is a success if its best estimate passes the checks.
+    MAX_TIME
+        The solve reached `max_time`. This is a success if its best estimate passes the checks.
+    CALLBACK
+        The callback stopped the solve. This is a success if its best estimate passes the checks.
+    NO_FIT
+        No estimate was found that explains the readings and could be confirmed. This is a failure.
+    DIVERGED
+        The iterates of a published method grew without bound, usually because its step is too
+        large. This is a failure.
+    MODEL_ERROR
+        The readings contradict the options or the stated noise. This is a failure.
+    SPARSITY_LIMIT
+        The readings need more than `s` nonzeros. This is a failure.
+    UNDERDETERMINED
+        There are too few independent readings to determine x. This is a failure.
+    BAD_FRAME
+        This frame of a batch is invalid, for example because it holds a NaN, and was not solved.
+        This is a failure.
+    """
 
     CONVERGED = "converged"
     NOISE_FLOOR = "noise_floor"
@@ -70,14 +112,23 @@ CHECKS = (
 
 
 class Check(NamedTuple):
-    """One of the seven checks of the verdict. A result is a success if all have passed.
+    """The outcome of one of the seven checks that decide `Result.success`.
 
     Attributes
     ----------
-    name : what it checks; docs/verdict.md describes each one
-    passed : whether the statistic is on the right side of the limit
-    statistic, limit : what was measured, and the bound on it
-    applies : False if there was nothing to check. It then passes, and both numbers are 0.
+    name
+        The name of the check: `"evidence"`, `"identifiability"`, `"noise"`, `"missing_signal"`,
+        `"lack_of_fit"`, `"reproducibility"` or `"accuracy"`. The manual's page on the verdict
+        describes each one.
+    passed
+        Whether the estimate passed the check.
+    statistic
+        The quantity that the check measured.
+    limit
+        The bound on the statistic. It is a lower bound for `"evidence"`, `"identifiability"` and
+        `"reproducibility"`, and an upper bound for the others.
+    applies
+        Whether there was anything to check. If not, the check passes and both numbers are 0.
     """
 
     name: str
@@ -94,15 +145,21 @@ class Check(NamedTuple):
 
 
 class NoiseReport(NamedTuple):
-    """The noise that the last fit assumed.
+    """The model of the noise that the final fit used.
 
     Attributes
     ----------
-    model : "gaussian", "poisson", or "none" for an exact fit
-    level : for "gaussian" the standard deviation, as a root mean square over the readings; for
-        "poisson" the variance for each unit of intensity, which is 1 for counts
-    units : of the level: "intensity", "amplitude" or "db"
-    chi_squared : reduced, where the level was stated or the readings are counts; else None
+    model
+        The distribution of the noise: `"gaussian"`, `"poisson"`, or `"none"` for an exact fit.
+    level
+        For Gaussian noise, this is the standard deviation, as a root mean square over the readings.
+        For Poisson noise, it is the detector's gain: the variance per unit of intensity, which is 1
+        for photon counts.
+    units
+        The units of `level`: `"intensity"`, `"amplitude"` or `"db"`.
+    chi_squared
+        The reduced chi-squared of the fit, which is near 1 if the noise explains the misfit. It is
+        `None` unless you stated the level of the noise or the readings are counts.
     """
 
     model: str
@@ -118,33 +175,73 @@ class NoiseReport(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The answer of `grahtp.solve`.
+    """The estimate that a solve returns, with its error bars and a verdict on it.
 
     Attributes
     ----------
-    x : the signal, in the shape that the basis or the operator gives it, else (n,)
-    coef, support : the flat sparse vector, and the sorted indices of its nonzeros. For a wavefront,
-        `coef` holds the Zernike terms.
-    success : whether all the checks have passed
-    status, message : why the solve stopped, and what to try next
-    residual : the norm of the fitted readings less y, over that of y, for the readings in use
-    nit, history : outer iterations; `history.residual` and `history.time` after each
-    background : the fitted constant intensity; 0 if none was fitted
-    outliers : the indices of readings that were set aside unasked: clipped, hot or dead
-    stderr : for each entry of `coef`, its root mean square error once the global phase is aligned.
-        It is 0 off the support, and NaN on it if the estimate explains nothing.
-    expected_error : the relative error of x to expect; infinite if nothing can be said
-    noise : a `NoiseReport`, or None if nothing was fitted
-    ambiguities : names for the other signals that are known to fit as well: "conjugate", "shift",
-        "reversal", "mixing" of the modes, "unseen" for entries on columns of zeros, or "twin"
-    reconstructions : for an extended object, the aligned results of the independent starts that
-        agree, each in the shape of `x`, which is their mean; else None
-    checks : the seven `Check`s of the verdict, in order; empty if an earlier release saved this
-    strategy : what ran: "sparse", "dense", "image", "object", "crystal", "hologram", "wavefront",
-        or a method's name
-    fitted : the terms of the instrument that were fitted, by name, with their values in the units
-        of the readings; empty for the plain model. docs/instrument.md describes each one.
-    modes : if there are several, all modes in the shape of `x`, the strongest first; else None
+    x
+        The estimate of the signal. It has the shape that the operator, the basis or the prior
+        implies, and is otherwise a vector of n entries.
+    coef
+        The coefficients of `x` in the basis, as a vector. Without a basis, this is `x` flattened.
+        For a wavefront, it holds the Zernike coefficients.
+    support
+        The indices of the nonzeros of `coef`, in increasing order.
+    success
+        Whether the estimate passed all seven checks. If so, it explains the readings, and is
+        probably close to the true signal or to an equivalent one that `ambiguities` names.
+    status
+        The reason why the solve stopped.
+    message
+        The outcome in words. After a failure, it names the first check that failed and says what to
+        try.
+    residual
+        The relative misfit of the intensities, `norm(fitted - measured) / norm(measured)`, over the
+        readings in use.
+    nit
+        The number of outer iterations.
+    history
+        A record for each iteration. `history.residual` holds the residuals, and `history.time` the
+        seconds since the solve began.
+    background
+        The constant background intensity that was fitted, or 0 if none was.
+    outliers
+        The flat indices of the readings that the solver itself set aside, such as those of
+        saturated, hot or dead pixels.
+    stderr
+        The standard error of each entry of `coef`, once the global phase is aligned. It is 0
+        outside the support. On the support, it is NaN if the estimate does not explain the
+        readings.
+    expected_error
+        An estimate of the relative error of `x`, made without knowing the true signal. It is
+        infinite if the estimate does not explain the readings.
+    noise
+        The model and the level of the noise, or `None` if no fit was made.
+    ambiguities
+        The names of other signals that are known to fit the readings equally well. An empty tuple
+        means only that none was found. The names are:
+
+        - `"conjugate"`, the complex conjugate of `x`;
+        - `"shift"` and `"reversal"`, shifted or reversed copies of `x`;
+        - `"mixing"`, unitary mixtures of the modes;
+        - `"unseen"`, signals that differ only where `A` has a column of zeros;
+        - `"twin"`, any other signal that fits.
+    reconstructions
+        For an extended object, the aligned reconstructions from the independent starts that agree,
+        along a first axis. `x` is their mean. For other signals, this is `None`.
+    checks
+        The outcomes of the seven checks, in order. It is empty for a result that was saved by a
+        release without them.
+    strategy
+        The kind of solver that ran: `"sparse"`, `"dense"`, `"image"`, `"object"`, `"crystal"`,
+        `"hologram"`, `"wavefront"`, or the name of a published method.
+    fitted
+        The values of the instrument's terms that were fitted, by their names in the `fit` option of
+        `solve`. It is empty if there were none. The manual's page on the instrument gives the form
+        and the units of each.
+    modes
+        If there are several modes, all of them along a first axis, the strongest first. `x` is the
+        first. With one mode, this is `None`.
     """
 
     x: Array
@@ -189,7 +286,21 @@ class Result:
 
 @dataclass(frozen=True, repr=True, eq=False)
 class Iterate:
-    """What a callback receives after each outer iteration. The fields are those of `Result`."""
+    """The state of a solve, which the callback receives after each outer iteration.
+
+    Attributes
+    ----------
+    x
+        The current estimate of the signal.
+    coef
+        The coefficients of that estimate in the basis, or the flattened estimate if there is none.
+    residual
+        The relative misfit of its intensities.
+    nit
+        The number of iterations so far.
+    time
+        The seconds since the solve began.
+    """
 
     x: Array
     coef: Array

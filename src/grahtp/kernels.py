@@ -1,8 +1,8 @@
-"""The building blocks of GraHTP, checked, for other solvers.
+"""The compiled steps of GraHTP, as functions that check their arguments.
 
-`A` is anything that `grahtp.solve` takes; pass `grahtp.prepare(A)` if it is an operator or a sparse
-matrix that is used again and again. The signal is real or complex as the array `z` is. Nothing is
-rescaled: these are the formulas as they stand. Cython code can cimport the same kernels from
+`A` may be anything that `grahtp.solve` accepts. If you use an operator or a sparse matrix many
+times, pass `grahtp.prepare(A)`. The signal is taken to be real or complex according to the type of
+the array `z`. Neither `A` nor `y` is rescaled. Cython code can cimport the same kernels from
 `grahtp._core`.
 """
 
@@ -36,9 +36,10 @@ __all__ = [
 
 
 def gradient(A: MatrixLike, y: ArrayLike, z: ArrayLike, *, threads: int | None = None) -> Array:
-    """Return the gradient of sum((|Az|^2 - y)^2) / 4m.
+    """Return the gradient at `z` of the loss `sum((abs(A @ z)**2 - y)**2) / (4 * m)`.
 
-    That is A^H ((|Az|^2 - y) Az) / m, or its real part if z is real.
+    With `u = A @ z`, this is `A.H @ ((abs(u)**2 - y) * u) / m`, or its real part if `z` is real.
+    `threads` is as for `solve`.
     """
     A, y, z = _checked(A, y, z)
     real = z.dtype.kind != "c"
@@ -58,7 +59,10 @@ def gradient(A: MatrixLike, y: ArrayLike, z: ArrayLike, *, threads: int | None =
 
 
 def hard_threshold(z: ArrayLike, s: int) -> Array:
-    """Return a copy of z with only its s entries of largest modulus. The lower index wins a tie."""
+    """Return a copy of `z` with all but its `s` entries of largest modulus set to zero.
+
+    Of two entries with equal moduli, the one with the lower index is kept.
+    """
     z = _checks.doubles("z", z)
     if z.ndim != 1 or not z.size:
         raise ValueError(f"z must be a vector that is not empty, got shape {z.shape}")
@@ -68,10 +72,24 @@ def hard_threshold(z: ArrayLike, s: int) -> Array:
 def gauss_newton_step(
     A: MatrixLike, y: ArrayLike, z: ArrayLike, support: ArrayLike | None = None, *, steps: int = 1
 ) -> Array:
-    """Return z after Gauss-Newton steps on |Az|^2 = y over `support` (by default z's), 0 off it.
+    """Return `z` after Gauss-Newton steps that fit `abs(A @ z)**2` to `y` on a support.
 
-    For complex z a step makes no move along the global phase. Where the normal equations have no
-    solution, as at z = 0, the values stay as they are.
+    For a complex `z`, a step does not change the global phase. If the normal equations have no
+    solution, as at `z = 0`, the values stay as they are.
+
+    Parameters
+    ----------
+    A
+        The measurement matrix.
+    y
+        The measured intensities.
+    z
+        The current estimate, as a vector of n entries.
+    support
+        The indices of the entries to fit. All other entries of the result are zero. The default is
+        the nonzeros of `z`.
+    steps
+        The number of steps.
     """
     A, y, z = _checked(A, y, z)
     S = np.flatnonzero(z) if support is None else _indices(support, len(z))
@@ -86,7 +104,32 @@ def gauss_newton_step(
 def start(
     A: MatrixLike, y: ArrayLike, s: int, kind: str = "spectral", *, signal: str | None = None
 ) -> Array:
-    """Return a start for x: "spectral", "modified", "orthogonality" (SPARTA's) or "thresholded"."""
+    """Return an initial estimate of x, computed as a published method does.
+
+    Each kind chooses a support, and takes a leading eigenvector on it. The choice uses the
+    marginals `y @ abs(A)**2`, which tend to be largest at the nonzeros of x.
+
+    Parameters
+    ----------
+    A
+        The measurement matrix.
+    y
+        The measured intensities.
+    s
+        The number of nonzeros.
+    kind
+        The method of initialisation:
+
+        - `"spectral"` takes the `s` largest marginals (Jagatap and Hegde 2019).
+        - `"modified"` takes the `s` entries that the readings correlate most strongly with the
+          entry of the largest marginal (Cai, Li and You 2023).
+        - `"orthogonality"` takes the `s` largest marginals, and finds their values from the
+          brightest sixth of the readings, as SPARTA does.
+        - `"thresholded"` takes all marginals above a threshold, whatever `s` is, as thresholded
+          Wirtinger flow does.
+    signal
+        Whether x is `"real"` or `"complex"`. By default, it is complex if `A` is.
+    """
     _checks.one_of("kind", kind, STARTS)
     _checks.one_of("signal", signal, (None, "real", "complex"))
     with cores.using(None), np.errstate(all="ignore"):
@@ -98,14 +141,14 @@ def start(
 
 
 def spectral_start(A: MatrixLike, y: ArrayLike, s: int, *, signal: str | None = None) -> Array:
-    """Return the sparse spectral start of the paper."""
+    """Return `start(A, y, s, "spectral")`, the initial estimate that GraHTP uses by default."""
     return start(A, y, s, "spectral", signal=signal)
 
 
 def modified_spectral_start(
     A: MatrixLike, y: ArrayLike, s: int, *, signal: str | None = None
 ) -> Array:
-    """Return the modified spectral start of Cai, Li and You."""
+    """Return `start(A, y, s, "modified")`, the initial estimate of Cai, Li and You (2023)."""
     return start(A, y, s, "modified", signal=signal)
 
 

@@ -12,6 +12,8 @@ from grahtp._centre import found_centre
 from grahtp._result import Result
 from grahtp._types import Array, phase, power
 
+__all__ = ["Transfer", "align", "centre", "prtf", "psnr", "relative_error"]
+
 AMBIGUITIES = (None, "phase", "conjugate", "fourier", "subpixel")
 SUBPIXEL_ZOOMS = 4  # each refinement spans two steps of the previous grid of shifts
 SUBPIXEL_SHIFTS = np.linspace(-0.5, 0.5, 7)  # the first grid, in pixels along each axis
@@ -20,13 +22,18 @@ MOST_ASYMMETRY = 0.35  # for a pattern to count as centrosymmetric; a random one
 
 
 class Transfer(NamedTuple):
-    """The phase retrieval transfer function.
+    """The phase retrieval transfer function (PRTF), as `prtf` returns it.
 
     Attributes
     ----------
-    frequency : of each shell, in cycles a pixel, up to 0.5
-    transfer : 1 where all reconstructions have the same phases, and 0 where those are random
-    resolution : the half period, in pixels, at which the transfer first falls to 1/e; at least 1
+    frequency
+        The spatial frequency of each shell, from 0 to 0.5 cycles per pixel.
+    transfer
+        The PRTF in each shell. It is 1 where all reconstructions have the same Fourier phases, and
+        0 where their phases are random.
+    resolution
+        The half-period resolution in pixels, at the frequency where the PRTF first falls to 1/e. It
+        is 1 if the PRTF never falls that far.
     """
 
     frequency: Array
@@ -35,11 +42,23 @@ class Transfer(NamedTuple):
 
 
 def align(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase") -> Array:
-    """Return the equivalent of `estimate` that is nearest to `truth`.
+    """Return the version of `estimate` that is nearest to `truth`, among those that fit equally.
 
-    The global phase is always free. "conjugate" adds complex conjugation, which a real A cannot
-    see; "fourier" adds circular shifts and conjugate reversal; "subpixel" lets those shifts be
-    fractions of a pixel, as they are for an extended object or a crystal.
+    Parameters
+    ----------
+    estimate
+        The recovered signal.
+    truth
+        The true signal.
+    ambiguity
+        The changes to the estimate that the readings cannot detect:
+
+        - `"phase"` or `None` allows only a global phase, which the other choices also allow.
+        - `"conjugate"` also allows complex conjugation, as is needed for a real `A`.
+        - `"fourier"` also allows circular shifts by whole pixels, and the twin image, which is the
+          reversed and conjugated signal.
+        - `"subpixel"` is like `"fourier"`, but allows shifts by fractions of a pixel, as is needed
+          for an extended object or a crystal.
     """
     _checks.one_of("ambiguity", ambiguity, AMBIGUITIES)
     z, x = _checks.doubles("estimate", estimate), _checks.doubles("truth", truth)
@@ -86,14 +105,17 @@ def _phases(side: int, shifts: Array) -> Array:
 
 
 def relative_error(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase") -> float:
-    """Return norm(aligned estimate - truth) / norm(truth)."""
+    """Return `norm(aligned - truth) / norm(truth)`, where `aligned` is the result of `align`."""
     x = _checks.doubles("truth", truth)
     distance, size = np.linalg.norm(align(estimate, x, ambiguity) - x), np.linalg.norm(x)
     return float(distance / size) if size else np.inf if distance else 0.0
 
 
 def psnr(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase") -> float:
-    """Return 10 log10(peak^2 / mean squared error) in dB, where peak is the largest |truth|."""
+    """Return the peak signal-to-noise ratio of the estimate in decibels, after `align`.
+
+    The peak is the largest modulus in `truth`.
+    """
     x = _checks.doubles("truth", truth)
     error = np.mean(abs(align(estimate, x, ambiguity) - x) ** 2)
     with np.errstate(divide="ignore"):
@@ -101,10 +123,17 @@ def psnr(estimate: ArrayLike, truth: ArrayLike, ambiguity: str | None = "phase")
 
 
 def prtf(reconstructions: Result | ArrayLike) -> Transfer:
-    """Return how well independent reconstructions agree in phase, by frequency (Chapman 2006).
+    """Return the phase retrieval transfer function, an estimate of the resolution.
 
-    It takes a result of ``prior="compact"``, or a stack of reconstructions, which it aligns. The
-    agreement that a small number of them would show by chance is subtracted.
+    It measures how well independent reconstructions agree in their Fourier phases, at each spatial
+    frequency (Chapman et al. 2006). The agreement that a small number of reconstructions would show
+    by chance is subtracted.
+
+    Parameters
+    ----------
+    reconstructions
+        A result of `prior="compact"`, or two or more reconstructions along a first axis. They need
+        not be aligned.
     """
     if isinstance(reconstructions, Result):
         stack = reconstructions.reconstructions
@@ -136,9 +165,22 @@ def _resolution(frequency: Array, transfer: Array) -> float:
 
 
 def centre(pattern: ArrayLike) -> Array:
-    """Return where zero frequency lies in the intensities of a real object, in fractional indices.
+    """Return the position of zero frequency in the diffraction pattern of a real object.
 
-    Mask a beam stop or a gap, with `numpy.ma`. Raises ValueError if the pattern has no centre.
+    Parameters
+    ----------
+    pattern
+        The measured intensities. Use a masked array to leave out a beam stop or a gap.
+
+    Returns
+    -------
+    Array
+        The fractional index, along each axis, of the point about which the pattern is symmetric.
+
+    Raises
+    ------
+    ValueError
+        If the pattern is not symmetric about any point.
     """
     given = _checks.maybe_masked("pattern", pattern)
     known, intensity = (

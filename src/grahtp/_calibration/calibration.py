@@ -18,26 +18,38 @@ from grahtp.sensing.traits import Measured
 
 
 class Calibration(Dense):
-    """A measured transmission matrix. It goes wherever A goes.
+    """A measured transmission matrix, as `calibrate` and `io.load_calibration` return it.
 
-    `solve` then leaves out the pixels that failed, adds the stray field and the background, and
-    counts the errors of all three as noise.
+    To image through the medium, pass it to `solve` as `A`. The solver then leaves out the pixels
+    that failed, allows for the stray field and the background, and counts the errors of the
+    calibration as noise.
 
     Attributes
     ----------
-    matrix : (pixels, n), in single precision, with the pixels in the order of `frame.ravel()`. Each
-        row has an unknown phase of its own. The row of a dark pixel is zero, and that of any
-        other failure is only a best guess.
-    success, expected_error : each row's verdict and relative error, in the shape of a frame
-    fitted : the terms that entered: "power" for each shot, "background" and "reference" (the stray
-        field) in the shape of a frame, and the number of "modes". With several modes, "reference"
-        has a first axis over them.
-    modes : if there are several, a matrix for each, the strongest first; else None
-    stderr : the standard errors of "background" and "reference", in the shape of a frame
-    ambiguities : "conjugate" if any row may be the conjugate of the true one, "twin" if the
-        patterns have only two phases and so leave each row a twin, "mixing" for several modes, and
-        "reference" if the patterns cannot tell a stray field from the matrix
-    message : how many pixels were calibrated, and what to try if few were
+    matrix
+        The matrix, in single precision. It has a row for each pixel, in the order of
+        `frame.ravel()`, and a column for each input. Each row has an unknown phase of its own. The
+        row of a dark pixel is zero, and that of any other pixel that failed is only a guess.
+    success
+        Whether each pixel was calibrated, in the shape of a frame.
+    expected_error
+        The expected relative error of each pixel's row, in the shape of a frame.
+    fitted
+        The terms that were fitted, by name. `"power"` has a factor for each shot. `"background"`
+        and `"reference"`, the stray field, have the shape of a frame. If there are several modes,
+        `"modes"` is their number, and `"reference"` has a first axis over them.
+    modes
+        If there are several modes, a matrix for each, the strongest first. `matrix` is the first.
+        With one mode, this is `None`.
+    stderr
+        The standard errors of `"background"` and `"reference"`, by name, each in the shape of a
+        frame.
+    ambiguities
+        What the readings leave open. It holds `"conjugate"` if any row may be the conjugate of the
+        true one, `"mixing"` if there are several modes, and `"reference"` if the patterns cannot
+        separate a stray field from the matrix.
+    message
+        A summary of how many pixels were calibrated, with advice if few were.
     """
 
     def __init__(
@@ -68,12 +80,20 @@ class Calibration(Dense):
         self.traits = self.traits._replace(measured=self._measured())
 
     def focus(self, target: int | tuple[int, ...] | ArrayLike) -> Array:
-        """Return the pattern that lights a pixel or an image.
+        """Return the input pattern that focuses light on one pixel, or forms an image.
 
-        `target` is the index of a pixel, flat or as (row, column), or the wanted intensities in the
-        shape of a frame. Pixels of an image that are zero or were not calibrated are left free.
-        The pattern has the shape and the kind of those that were shown: phases for phases, and two
-        values for micromirrors.
+        Parameters
+        ----------
+        target
+            The index of a pixel, flat or as `(row, column)`, or the relative intensities that you
+            want, in the shape of a frame. The light is not controlled at pixels where those are
+            zero, or at pixels that were not calibrated.
+
+        Returns
+        -------
+        Array
+            A pattern of the same shape and kind as those of the calibration. For a phase modulator
+            only its phases vary, and for micromirrors it has the same two values.
         """
         pixels, wanted = _targets(target, self.success.shape)
         good = self.success.ravel()[pixels]

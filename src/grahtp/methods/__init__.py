@@ -17,6 +17,7 @@ PUBLISHED: dict[str, Method] = {
     "sparta": SPARTA(),
     "thwf": ThWF(),
 }
+"""The method that each name stands for in the `method` option of `solve`."""
 
 __all__ = [
     "HTP",

@@ -23,28 +23,48 @@ Update = Callable[[Array, Array], Array]
 
 
 class Method:
-    """An iterative method, defined by its `update`. Subclass it as a frozen dataclass of settings.
+    """The base class of the published methods, which you can subclass to define your own.
 
-    The loop stops when the residual is at most `tol`, when an iterate moves by at most `tol` of
-    its norm or enters a cycle, or when it is not finite or grows a millionfold.
+    Write the subclass as a frozen dataclass whose fields are its settings, and define `update`.
+    `solve` supplies the initial estimate, the loop and the verdict, and returns the iterate with
+    the smallest residual.
+
+    The loop stops when the residual is at most `tol`, when an iterate changes by at most `tol`
+    times its norm, when the iterates enter a cycle, or when they diverge.
+
+    Attributes
+    ----------
+    start
+        The initial estimate, as one of the names that `kernels.start` accepts. The default is
+        `"spectral"`. It is not used if `solve` is given `x0`.
+    fits
+        The quantity whose squared error the method minimises: `"amplitude"`, which is the default,
+        or `"intensity"`.
+    default_tol
+        The tolerance to use if `solve` is given no `tol`. The default is 1e-10.
+    default_max_iter
+        The limit on iterations to use if `solve` is given no `max_iter`. The default is 100.
     """
 
     start: str = "spectral"
-    fits: ClassVar[str] = "amplitude"  # the quantity whose squared error it minimises
+    fits: ClassVar[str] = "amplitude"
     default_tol: ClassVar[float] = 1e-10
     default_max_iter: ClassVar[int] = 100
 
     @property
     def name(self) -> str:
-        """The name by which `Result.strategy` reports this method."""
+        """The name that `Result.strategy` reports, by default the class's name in lower case."""
         return type(self).__name__.lower()
 
     def update(self, model: Model, z: Array, u: Array) -> Array:
-        """Return the next iterate after z, where u = A z."""
+        """Return the iterate that follows `z`, given the fields `u = model.field(z)`."""
         raise NotImplementedError
 
     def updater(self, model: Model) -> Update:
-        """Return the update function for one run. Override this to keep state between updates."""
+        """Return the function `(z, u)` that computes the updates of one solve.
+
+        Override this instead of `update` to keep state between iterations, such as a momentum.
+        """
         return partial(self.update, model)
 
     def __post_init__(self) -> None:

@@ -16,9 +16,20 @@ from grahtp.methods.base import Method
 
 @dataclass(frozen=True)
 class CoPRAM(Method):
-    """Alternating minimisation, with CoSaMP as the inner solver.
+    """Compressive phase retrieval by alternating minimisation, of Jagatap and Hegde (2019).
 
-    CoSaMP repeats from twice to `inner_steps` times, until z moves by less than `inner_tol`.
+    Each iteration estimates the phases of the fields, and solves the resulting linear sparse
+    problem by compressive sampling matching pursuit (CoSaMP).
+
+    Parameters
+    ----------
+    inner_steps
+        The largest number of CoSaMP steps in each iteration.
+    inner_tol
+        From its second step on, CoSaMP stops once the relative change of the estimate is less than
+        this.
+    start
+        The initial estimate, as one of the names that `kernels.start` accepts.
     """
 
     inner_steps: int = 10

@@ -22,9 +22,22 @@ from grahtp.sensing.protocol import scatter
 class GraHTP(Method):
     """Gradient hard thresholding pursuit, the method of Dai, Lu and You.
 
-    With `batches=k` it is the resampled variant of the theory: row i belongs to batch i mod k, and
-    every gradient step and every Gauss-Newton step takes the next batch, starting again after the
-    last. The start uses all rows.
+    Each iteration takes a gradient step on the squared error of the intensities, keeps the s
+    largest entries, and refines their values by Gauss-Newton steps.
+
+    Parameters
+    ----------
+    step
+        The size of the gradient step, which is divided by the mean intensity.
+    inner_steps
+        The number of Gauss-Newton steps in each iteration.
+    start
+        The initial estimate, as one of the names that `kernels.start` accepts.
+    batches
+        The number of batches for the resampled variant that the paper's theory analyses. Row i
+        belongs to batch `i % batches`. Each gradient step and each Gauss-Newton step uses the next
+        batch, in a cycle, while the initial estimate uses all rows. By default, every step uses all
+        rows.
     """
 
     step: float = 0.35

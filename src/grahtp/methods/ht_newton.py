@@ -21,7 +21,18 @@ TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 @dataclass(frozen=True)
 class HTNewton(Method):
-    """Hard thresholding on the amplitude loss, followed by a Newton step on the intensity loss."""
+    """Hard thresholding with a Newton step, the method of Cai, Long, Wen and Ying (2024).
+
+    Each iteration chooses s entries by a gradient step on the squared error of the amplitudes. It
+    updates their values by one Newton step on the squared error of the intensities.
+
+    Parameters
+    ----------
+    step
+        The size of the gradient step.
+    start
+        The initial estimate, as one of the names that `kernels.start` accepts.
+    """
 
     step: float = 0.95
     start: str = "spectral"

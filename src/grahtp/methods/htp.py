@@ -13,7 +13,19 @@ from grahtp.methods.base import Method
 
 @dataclass(frozen=True)
 class HTP(Method):
-    """Hard thresholding pursuit on the amplitudes."""
+    """Hard thresholding pursuit, the method of Cai, Li, Lu and You (2022).
+
+    Each iteration takes a gradient step on the squared error of the amplitudes, and keeps the s
+    largest entries. It fits their values by least squares, with the phases of the fields held
+    fixed.
+
+    Parameters
+    ----------
+    step
+        The size of the gradient step.
+    start
+        The initial estimate, as one of the names that `kernels.start` accepts.
+    """
 
     step: float = 0.95
     start: str = "spectral"

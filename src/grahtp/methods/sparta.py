@@ -14,7 +14,21 @@ from grahtp.methods.base import Method
 
 @dataclass(frozen=True)
 class SPARTA(Method):
-    """Gradient descent on the amplitudes, without the readings whose phase is unreliable."""
+    """Sparse truncated amplitude flow, of Wang, Zhang, Giannakis, Akçakaya and Chen (2018).
+
+    Each iteration takes a gradient step on the squared error of the amplitudes, and keeps the s
+    largest entries. The gradient leaves out the readings whose estimated phase is unreliable.
+
+    Parameters
+    ----------
+    step
+        The size of the gradient step.
+    truncation
+        A reading is used only if its estimated amplitude exceeds the measured amplitude divided by
+        `1 + truncation`.
+    start
+        The initial estimate, as one of the names that `kernels.start` accepts.
+    """
 
     step: float = 1.0
     truncation: float = 0.7

@@ -17,7 +17,20 @@ from grahtp.methods.base import Method
 
 @dataclass(frozen=True)
 class ThWF(Method):
-    """Thresholded Wirtinger flow. Only the start uses s, so the result may have more nonzeros."""
+    """Thresholded Wirtinger flow, the method of Cai, Li and Ma (2016).
+
+    Each iteration takes a gradient step on the squared error of the intensities, and applies a soft
+    threshold. The iterations do not use s, so the result may have more than s nonzeros.
+
+    Parameters
+    ----------
+    step
+        The size of the gradient step, which is divided by the mean intensity.
+    beta
+        The strength of the threshold, which is proportional to `sqrt(beta * log(m * n))`.
+    start
+        The initial estimate, as one of the names that `kernels.start` accepts.
+    """
 
     step: float = 0.23
     beta: float = 0.3

@@ -1,4 +1,4 @@
-"""Pictures of a result. They need Matplotlib, and each returns what it drew on."""
+"""Figures of results and calibrations, drawn with Matplotlib."""
 
 from grahtp.plot._batches import maps
 from grahtp.plot._diagnostics import convergence, fit, prtf

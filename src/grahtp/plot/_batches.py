@@ -35,10 +35,16 @@ class Calibrated(Protocol):
 
 
 def maps(batch: Iterable[Result] | Calibrated, shape: ShapeLike | None = None) -> Figure:
-    """Return a figure of the success and the expected error of a batch or a calibration.
+    """Return a figure of the success and the expected error of each frame or pixel.
 
-    A list of results is drawn along the frame number, or as an image of `shape`. A calibration has
-    the shape of its camera frame, and a third panel if the power of each shot was fitted.
+    Parameters
+    ----------
+    batch
+        The results of `solve_many`, or a `Calibration`. A calibration is drawn in the shape of the
+        camera's frame, with a third panel if the power of each shot was fitted.
+    shape
+        The shape in which to arrange the results as an image, as for a raster scan. By default, a
+        list of results is plotted against the frame number.
     """
     if isinstance(batch, Calibrated):
         success, errors = np.atleast_1d(batch.success, batch.expected_error)

@@ -34,9 +34,10 @@ def fit(
     reference: ArrayLike | None = None,
     detector: MatrixLike | None = None,
 ) -> Axes:
-    """Plot the predicted intensities against the measured ones. A good fit lies on the diagonal.
+    """Plot the fitted intensities against the measured ones. A good fit lies on the diagonal.
 
-    The options are those that `solve` was given.
+    It draws on `ax`, or on a new figure, and returns the axes. Pass the same `A`, `y` and keyword
+    options as you gave to `solve`. Outliers are not drawn.
     """
     setup = Setup(A, data=data, reference=reference, detector=detector)
     problem, ax = Problem(setup, Frame(y, weights, background=background)), ax or figure().axes[0]
@@ -51,7 +52,7 @@ def fit(
 
 
 def convergence(result: Result, ax: Axes | None = None) -> Axes:
-    """Plot the residual after each iteration."""
+    """Plot the residual after each iteration on `ax`, or on a new figure, and return the axes."""
     ax = ax or figure().axes[0]
     residuals = np.maximum(result.history.residual if result.nit else [result.residual], 1e-17)
     ax.set(ylim=log_range(residuals))
@@ -62,7 +63,11 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def prtf(reconstructions: Result | ArrayLike, ax: Axes | None = None) -> Axes:
-    """Plot the phase retrieval transfer function, and the resolution that it shows."""
+    """Plot the phase retrieval transfer function, with the resolution in the title.
+
+    It draws on `ax`, or on a new figure, and returns the axes. `reconstructions` is as for
+    `metrics.prtf`.
+    """
     frequency, transfer, resolution = metrics.prtf(reconstructions)
     ax = ax or figure().axes[0]
     ax.axhline(metrics.PRTF_THRESHOLD, color="0.6", linewidth=0.8)

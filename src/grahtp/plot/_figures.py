@@ -34,11 +34,22 @@ def answer(
     reference: ArrayLike | None = None,
     unit: str = "",
 ) -> Figure:
-    """Return a figure of a result or an array. A complex one is shown as modulus and phase.
+    """Return a figure of a signal, with panels for its modulus and its phase if it is complex.
 
-    A volume is shown as three slices, a wavefront with its coefficients, and a hologram that has a
-    reference as its transmission. `A` gives the axes their lengths, and `unit` names the unit of
-    those. `reference` is the one that `solve` was given.
+    A volume is shown as three orthogonal slices, and a wavefront beside its Zernike coefficients. A
+    specimen that was lit by a plane reference wave is shown as its transmission.
+
+    Parameters
+    ----------
+    x
+        A result or an array.
+    A
+        The operator that `solve` was given. A `Propagation` lets the axes show lengths instead of
+        pixels, and a `FocalStack` supplies the aperture.
+    reference
+        The known reference field that `solve` was given, if any.
+    unit
+        The name of the unit of length for the labels of the axes, such as `"µm"`.
     """
     return laid_out(_answer(x, _traits(A), reference, unit), _verdict(x))
 
@@ -55,10 +66,11 @@ def summary(
     detector: MatrixLike | None = None,
     unit: str = "",
 ) -> Figure:
-    """Return a figure of the `answer`, the fit and the convergence.
+    """Return a figure of the estimate, its fit to the readings and the convergence.
 
-    For an extended object, it shows the pattern, the object and the PRTF. The options other than
-    `unit` are those that `solve` was given.
+    For an extended object, it shows the diffraction pattern, the object and the phase retrieval
+    transfer function instead. Pass the same `A`, `y` and keyword options as you gave to `solve`.
+    `unit` is as for `answer`.
     """
     rows = _answer(result, _traits(A), reference, unit)
     if result.reconstructions is not None and len(result.reconstructions) > 1:
@@ -82,9 +94,10 @@ def comparison(
     A: MatrixLike | None = None,
     unit: str = "",
 ) -> Figure:
-    """Return a figure of the truth, the aligned estimate and the convergence.
+    """Return a figure of the true signal, the estimate and the convergence.
 
-    Both have the same slices and the same scales. `A` and `unit` are as for `answer`.
+    The estimate is aligned to the truth with `ambiguity`, as by `metrics.align`. Both are drawn
+    with the same slices and scales. `A` and `unit` are as for `answer`.
     """
     traits, estimate = _traits(A), metrics.align(result.x, truth, ambiguity)
     named = {"Truth": truth, "Estimate": estimate}

@@ -36,7 +36,7 @@ class Coordinates(NamedTuple):
 
 
 def figure(panels: int = 1) -> Figure:
-    """Return a figure with a row of axes and no window, which can be saved without a screen."""
+    """Return an empty figure with a row of `panels` axes, which can be saved without a display."""
     made = _empty(3.6 * panels, 3.3)
     made.subplots(1, panels)
     return made

@@ -28,10 +28,12 @@ MIN_SHOWN_ERROR = 1e-4  # a smaller expected relative error is left out of the t
 
 
 def signal(x: Result | Array, ax: Axes | None = None, title: str = "Estimate") -> Axes:
-    """Draw a sparse vector as stems, a dense one as a line, an image, or a slice of a volume.
+    """Draw a result or an array in one panel, on `ax` or on a new figure, and return the axes.
 
-    For complex x, the height or the brightness is the modulus, and the colour is the phase. The
-    stems of a result have bars of one `stderr`. A line has a band of the error to expect.
+    A sparse vector is drawn as stems, a dense one as a line, and a volume as one slice. For a
+    complex signal, the height or the brightness shows the modulus, and the colour shows the phase.
+    For a result, the stems have error bars of one `stderr`, and a line has a band that shows the
+    expected error.
     """
     ax, values = ax or figure().axes[0], shaped(x, Traits())
     values, part = values * rotation(values, x), slices(values, Traits())[0]

@@ -15,6 +15,7 @@ NAMED: dict[str, Prior] = {
     "compact": Compact(),
     "wavefront": Wavefront(),
 }
+"""The prior that each name stands for in the `prior` option of `solve`."""
 
 __all__ = [
     "NAMED",

@@ -10,14 +10,31 @@ from grahtp._types import Array, Indices, Shape
 
 
 class Space(NamedTuple):
-    """The space of signals on which a prior acts."""
+    """The description of the signal that each method of a `Prior` receives.
+
+    Attributes
+    ----------
+    n
+        The number of unknown entries. With a `support`, only the entries inside it count.
+    real
+        Whether the entries are real.
+    nonnegative
+        Whether the entries are also nonnegative.
+    shape
+        The shape of the whole signal.
+    pixels
+        With a `support`, the flat indices of the n entries in the whole signal. Otherwise this is
+        `None`.
+    unit
+        The factor that converts the scaled signals that a prior receives to the units of x.
+    """
 
     n: int
     real: bool
     nonnegative: bool
-    shape: Shape = ()  # of the full signal
-    pixels: Indices | None = None  # with a support, the flat indices of the n entries in that shape
-    unit: float = 1.0  # the factor from a stack's units to the user's
+    shape: Shape = ()
+    pixels: Indices | None = None
+    unit: float = 1.0
 
     @property
     def parts(self) -> int:
@@ -30,24 +47,57 @@ class Space(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The posterior of a stack of signals: a row of means and one variance for each signal."""
+    """The posterior means and variances that `Prior.posterior` returns.
+
+    Attributes
+    ----------
+    mean
+        The posterior mean of each signal, with one signal in each row.
+    variance
+        For each signal, the sum of the posterior variances of its entries.
+    """
 
     mean: Array
-    variance: Array  # summed over the entries
+    variance: Array
 
 
 class Prior(ABC):
-    """A prior on x, independent of A and y. It needs only a `posterior`, unless it is `sparse`.
+    """The base class of the priors, which you can subclass to define your own.
 
-    A stack holds a signal in each row, in single precision. They are scaled so that the true one
-    would have unit norm if A were Gaussian. The size of a signal is its number of nonzeros.
+    A prior describes x alone, and knows nothing of `A` or `y`. A subclass must define `posterior`.
+    A prior that also defines `thresholds` counts as sparse: the solver then searches for the
+    nonzeros, and also uses `project`, `cost`, `limit` and `typical_size`. To change only a part of
+    the sparse prior, subclass `Sparse`.
+
+    The methods receive stacks, which are single-precision arrays with one signal in each row. The
+    signals are scaled so that the true one would have unit norm if `A` were a Gaussian random
+    matrix. The size of a signal is its number of nonzeros.
+
+    Attributes
+    ----------
+    spatial
+        Whether the prior relates neighbouring entries to each other. If so, the entries must be
+        pixels, and `solve` refuses a `basis`.
     """
 
-    spatial: ClassVar[bool] = False  # whether it compares entries, which must then be pixels
+    spatial: ClassVar[bool] = False
 
     @abstractmethod
     def posterior(self, space: Space, noisy: Array, noise: Array, size: int) -> Posterior:
-        """Return the posterior of signals of about `size` in Gaussian noise of variance `noise`."""
+        """Return the posterior mean and variance of signals that are observed in Gaussian noise.
+
+        Parameters
+        ----------
+        space
+            The description of the signal.
+        noisy
+            A stack of signals, each with white Gaussian noise added.
+        noise
+            For each signal, the variance of the noise in one entry. For a complex entry, this is
+            the sum over its real and imaginary parts.
+        size
+            The approximate number of nonzeros in each signal.
+        """
 
     @property
     def sparse(self) -> bool:
@@ -67,7 +117,7 @@ class Prior(ABC):
         return _overrides(type(self), base, methods)
 
     def shape_of(self, natural: Shape) -> Shape:
-        """Return the shape of the signal, given the `natural` shape that the operator implies."""
+        """Return the shape of the signal, given the shape `natural` that the operator implies."""
         return natural
 
     def is_gaussian(self, space: Space) -> bool:
@@ -77,26 +127,29 @@ class Prior(ABC):
     # ---- What a sparse prior overrides. ----
 
     def limit(self, space: Space) -> int | None:
-        """Return the most nonzeros that a solution may have, or None to let the data decide."""
+        """Return the largest allowed number of nonzeros, or `None` to let the readings decide."""
         return None
 
     def typical_size(self, space: Space, readings: int) -> int:
-        """Return the number of nonzeros that a search with this many readings should aim at."""
+        """Return the number of nonzeros that a search with this many readings should aim for."""
         return space.n
 
     def project(self, space: Space, stack: Array, size: int, allowed: Array) -> Array:
-        """Return the nearest signals of this size that are zero where the 0/1 mask `allowed` is."""
+        """Return the nearest signals to those of `stack` that have at most `size` nonzeros.
+
+        They must be zero wherever the mask `allowed`, which holds zeros and ones, is zero.
+        """
         kept = stack * allowed
         return np.maximum(kept, 0) if space.nonnegative else kept
 
     def cost(self, space: Space, size: int) -> float:
-        """Return the code length, in nats, of a support with `size` nonzeros."""
+        """Return minus the natural logarithm of the prior probability of one support of `size`."""
         return 0.0
 
     def thresholds(self, space: Space, most: int) -> Array:
-        """Return for sizes 0 to `most` the drop in chi-squared that one more entry must achieve.
+        """Return how far one more nonzero must lower chi-squared to be kept in the fit.
 
-        The fit uses these thresholds to decide which entries to try and to keep.
+        The array has one threshold for each current number of nonzeros, from 0 to `most`.
         """
         return np.zeros(most + 1)
 

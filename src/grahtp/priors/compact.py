@@ -17,7 +17,14 @@ BLUR_MATRIX_SIDE = 160  # up to this side, a matrix blurs faster than a filter
 
 @dataclass(frozen=True)
 class Compact(Denoising):
-    """One object or a few, of unknown outline. `shape` defaults to the operator's."""
+    """The prior for one object or a few, of unknown outline, in an otherwise empty field.
+
+    Parameters
+    ----------
+    shape
+        The shape of the signal. By default it is taken from the operator, so you need to give it if
+        `A` is a plain matrix.
+    """
 
     shape: ShapeLike | None = None
 

@@ -67,11 +67,17 @@ class Denoising(Prior):
 
 @dataclass(frozen=True)
 class Denoiser(Denoising):
-    """A prior defined by your own denoiser, `function(noisy, sigma)`.
+    """A prior that is defined by a denoising function of your own, as in plug-and-play methods.
 
-    `noisy` is a real array in the units of x, of the operator's shape unless `shape` is given.
-    `sigma` is the standard deviation of its noise. The real and imaginary parts of a complex x
-    are denoised separately.
+    Parameters
+    ----------
+    function
+        A function `(noisy, sigma)` that returns `noisy` with its noise removed. `noisy` is a real
+        array in the shape and the units of x, and `sigma` is the standard deviation of its white
+        Gaussian noise. The real and imaginary parts of a complex signal are denoised separately.
+    shape
+        The shape of the signal. By default it is taken from the operator, so you need to give it if
+        `A` is a plain matrix.
     """
 
     function: Callable[[Array, float], ArrayLike]

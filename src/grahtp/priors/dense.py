@@ -11,7 +11,7 @@ from grahtp.priors.base import Posterior, Prior, Space
 
 @dataclass(frozen=True)
 class Dense(Prior):
-    """A signal with no known structure, such as a row of a transmission matrix or a pupil."""
+    """The prior for a signal with no known structure, such as a row of a transmission matrix."""
 
     def is_gaussian(self, space: Space) -> bool:
         return not (space.nonnegative or self.overrides(Dense, "posterior"))

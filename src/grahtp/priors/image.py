@@ -22,7 +22,14 @@ MOST_BLOCK_PIXELS = 64  # at the coarsest level; only 1-D signals gain from seve
 
 @dataclass(frozen=True)
 class Image(Denoising):
-    """A piecewise smooth x in 1 to 3 dimensions. `shape` defaults to the operator's."""
+    """The prior for a piecewise smooth signal in one to three dimensions, such as a photograph.
+
+    Parameters
+    ----------
+    shape
+        The shape of the signal. By default it is taken from the operator, so you need to give it if
+        `A` is a plain matrix.
+    """
 
     shape: ShapeLike | None = None
 

@@ -19,7 +19,13 @@ MOST_INITIAL_NONZEROS = 64  # if their number is unknown; the fit doubles it as 
 
 @dataclass(frozen=True)
 class Sparse(Prior):
-    """A signal with at most `s` nonzeros. With None, their number is found from the data."""
+    """The prior for a signal with few nonzeros, which may lie anywhere.
+
+    Parameters
+    ----------
+    s
+        The largest number of nonzeros. By default, the number is estimated from the readings.
+    """
 
     s: int | None = None
 

@@ -11,10 +11,16 @@ MOST_ZERNIKE_TERMS = 496  # radial order 30
 
 @dataclass(frozen=True)
 class Wavefront(Dense):
-    """The pupil of a `FocalStack`, with Noll's terms 1 to `terms`.
+    """The prior for a pupil whose phase is a sum of Zernike polynomials.
 
-    `result.x` is then the field in the pupil. `coef[j - 1]` and `stderr[j - 1]` belong to term j,
-    in radians rms.
+    It needs a `FocalStack` as `A`. `result.x` is the field in the pupil. `result.coef[j - 1]` and
+    `result.stderr[j - 1]` are the coefficient of term j in Noll's order and its standard error, in
+    radians rms.
+
+    Parameters
+    ----------
+    terms
+        The number of Zernike terms to report, from 3 to 496.
     """
 
     terms: int = 22

@@ -41,7 +41,11 @@ class Orthonormal(Sensing):
 
 
 class Cosine(Orthonormal):
-    """The discrete cosine basis (type II) for signals of `shape`."""
+    """The orthonormal discrete cosine basis (type II) for signals of the given `shape`.
+
+    Pass it to `solve` as `basis`. `basis @ coef` is the flattened signal, and `basis.H @ x.ravel()`
+    gives the coefficients of x.
+    """
 
     def synthesise(self, coefs: Array) -> Array:
         return fft.idctn(coefs, axes=self.axes, norm="ortho")
@@ -51,9 +55,21 @@ class Cosine(Orthonormal):
 
 
 class Wavelet(Orthonormal):
-    """A periodic, orthogonal wavelet basis for signals of `shape`.
+    """An orthonormal wavelet basis with periodic boundaries.
 
-    The coefficients are laid out as by pywt.coeffs_to_array, the coarsest first, and flattened.
+    Pass it to `solve` as `basis`. `basis @ coef` is the flattened signal, and `basis.H @ x.ravel()`
+    gives the coefficients of x. They are arranged as by `pywt.coeffs_to_array`, with the coarsest
+    first, and then flattened.
+
+    Parameters
+    ----------
+    shape
+        The shape of the signal. Each side must be divisible by `2**levels`.
+    wavelet
+        The name of an orthogonal wavelet of PyWavelets, from the families `haar`, `db`, `sym` and
+        `coif`. The default is the Haar wavelet.
+    levels
+        The number of levels of the decomposition.
     """
 
     def __init__(self, shape: ShapeLike, wavelet: str = "db1", levels: int = 4) -> None:

@@ -43,9 +43,14 @@ class Masked(Sensing):
 
 @guarded
 class CodedDiffraction(Masked):
-    """Coded diffraction: pattern l is fftn(masks[l] * x). `masks` has shape (k, *signal shape).
+    """Coded diffraction, in which pattern k is the field `numpy.fft.fftn(masks[k] * x)`.
 
-    With `centered`, zero frequency is in the middle of each pattern.
+    Parameters
+    ----------
+    masks
+        The real or complex masks, along a first axis. Each has the shape of the signal.
+    centered
+        Whether zero frequency is in the middle of each pattern. Otherwise it is at index 0.
     """
 
     def __init__(self, masks: ArrayLike, *, centered: bool = False) -> None:

@@ -89,13 +89,15 @@ def in_basis(A: Sensing, basis: MatrixLike) -> tuple[Sensing, Sensing]:
 
 
 def prepare(A: MatrixLike) -> Sensing:
-    """Return A with the work that repeated solves share already done. Use it in place of A.
+    """Return an operator to use in place of `A`, with the work that all solves share already done.
 
-    It measures the norms of the rows and columns, and probes a foreign operator. Of a dense A with
-    similar rows and columns it keeps two copies in 8 bits, each an eighth of the size of a double
-    one, from which columns are chosen. A dense A also remembers its product with the last `basis`.
-    A itself is kept by reference. If it changes afterwards, prepare it again: otherwise a solve
-    gives the right answer for the changed A, or raises ValueError.
+    It computes the norms of the rows and columns, and tests an operator of SciPy or PyLops once.
+    For a dense matrix whose rows and columns have similar norms, it also stores two 8-bit copies
+    that speed up the search for nonzeros. These add a quarter to the memory of a matrix in double
+    precision. A prepared dense matrix also remembers its product with the last `basis`.
+
+    The result refers to `A` instead of copying it. If you change `A` afterwards, prepare it again.
+    Otherwise a solve either gives the right answer for the changed `A`, or raises `ValueError`.
     """
     ready = prepared(as_sensing(A))
     if ready is not A and not ready.traits.remote:

@@ -23,15 +23,40 @@ MOST_PUPIL_SIDE = 2048
 
 @guarded
 class FocalStack(Sensing):
-    """The field on a centred frame of `shape` at each defocus `z`, given the field in the pupil.
+    """The map from the field in a pupil to the images of a point at several defocus distances.
 
-    All lengths share one unit. `pixel` is measured at the specimen, `wavelength` in vacuum, and
-    `index` is that of the medium. The operator applies the `aperture`, so a constant x gives the
-    ideal images. That is a disc, less a central `obstruction` of this share of its diameter, or
-    your own square array of amplitudes whose side spans the diameter.
+    The model is scalar diffraction, and the defocus is not limited to small angles. The operator
+    applies the aperture itself, so a constant signal gives the images without aberrations. All
+    lengths must be in the same unit.
 
-    With a list of wavelengths, x has a pupil for each, and `solve` adds their intensities in the
-    proportions of `spectrum`. Phases are then stated at their weighted mean.
+    The methods take a wavefront as Zernike coefficients. `coef[j - 1]` belongs to term j in Noll's
+    order, and is in radians rms.
+
+    Parameters
+    ----------
+    shape
+        The numbers of rows and columns of a frame. One number gives a square. The optical axis is
+        at pixel `shape // 2`.
+    pixel
+        The side of a pixel at the specimen, which is the camera's pixel divided by the
+        magnification.
+    wavelength
+        The wavelength in vacuum, or a list of them for broadband light. With a list, the signal has
+        a pupil for each wavelength, `solve` adds their intensities, and phases are stated at the
+        weighted mean wavelength.
+    na
+        The numerical aperture, which must be less than `index`.
+    z
+        The defocus of each frame.
+    index
+        The refractive index of the medium.
+    aperture
+        A square array of the pupil's amplitudes, whose side spans the pupil's diameter. The default
+        is a uniform disc.
+    obstruction
+        The diameter of a central obstruction, as a fraction of the pupil's diameter.
+    spectrum
+        The relative intensity of each wavelength. By default they are equal.
     """
 
     def __init__(
@@ -101,7 +126,10 @@ class FocalStack(Sensing):
         return each.repeat(self.shape[0] // len(each))
 
     def refocused(self, correction: float | Array) -> "FocalStack":
-        """Return the operator with this correction added to z, and with the same pupil."""
+        """Return a new operator with `correction` added to `z`, and with the same pupil.
+
+        Use it to apply the `result.fitted["distance"]` of a solve.
+        """
         other = copy.copy(self)
         other.memo = {}
         other.z, other.traits = self.z + correction, Traits(fast=True, focal_stack=other)
@@ -110,13 +138,16 @@ class FocalStack(Sensing):
     # ---- Wavefronts. `coef[j - 1]` is Noll's term j, in radians rms. ----
 
     def wavefront(self, coef: ArrayLike) -> Array:
-        """Return the phase across the pupil, in radians. It is 0 outside the aperture."""
+        """Return the phase across the pupil in radians, with 0 outside the aperture."""
         values = np.atleast_1d(_checks.lengths("coef", coef))
         terms = zernikes(range(1, len(values) + 1), self.radius, self.angle)
         return np.tensordot(values, terms, 1) * (self.aperture > 0)
 
     def images(self, coef: ArrayLike) -> Array:
-        """Return the intensities for a wavefront. A frame that holds all the light sums to 1."""
+        """Return the stack of intensities that a wavefront produces.
+
+        They are scaled so that a frame that catches all the light sums to 1.
+        """
         x = np.exp(1j * np.multiply.outer(self.wavelength / self.wavelengths, self.wavefront(coef)))
         intensities = power(self.forward(x.ravel())).reshape(-1, *self.z.shape, *self.frame)
         return intensities.sum(axis=0) / power(self.aperture).sum()
@@ -127,7 +158,7 @@ class FocalStack(Sensing):
         return math.sqrt(np.average(self._level(coef) ** 2, weights=weights))
 
     def strehl(self, coef: ArrayLike) -> float:
-        """Return the intensity at the centre of the image, without tilt, over the ideal one."""
+        """Return the Strehl ratio of a wavefront, after removing its tilt."""
         return float(abs(np.average(np.exp(1j * self._level(coef)), weights=self.aperture)) ** 2)
 
     def transforms(self, finer: int = 1) -> list[Array]:

@@ -40,10 +40,20 @@ def fourier_entries(bins: Indices, support: Indices, shape: Shape, grid: Shape) 
 
 @guarded
 class Fourier(Sensing):
-    """The transform of a signal of `shape`, padded with zeros to `padded_shape`.
+    """The discrete Fourier transform of a zero-padded signal, as in far-field diffraction.
 
-    Without `padded_shape` the signal is periodic. With `centered`, zero frequency is in the middle
-    of the pattern, as on a detector and after numpy.fft.fftshift.
+    The transform is unnormalised, like `numpy.fft.fftn`.
+
+    Parameters
+    ----------
+    shape
+        The shape of the signal, which may have any number of axes.
+    padded_shape
+        The shape of the diffraction pattern, to which the signal is padded with zeros. By default
+        there is no padding, so the signal is one cell of a periodic structure.
+    centered
+        Whether zero frequency is in the middle of the pattern, as on a detector or after
+        `numpy.fft.fftshift`. Otherwise it is at index 0.
     """
 
     repeats = False  # whether a bin is read more than once
@@ -111,7 +121,16 @@ class Fourier(Sensing):
 
 
 class PartialFourier(Fourier):
-    """The given rows of the n-point transform. A negative row counts from the end."""
+    """Selected rows of the unnormalised discrete Fourier transform of a vector.
+
+    Parameters
+    ----------
+    n
+        The length of the signal.
+    rows
+        The frequencies that are measured, as indices or as a boolean mask of length `n`. A negative
+        index counts from the end.
+    """
 
     def __init__(self, n: int, rows: ArrayLike) -> None:
         super().__init__(_checks.integer("n", n, 1))

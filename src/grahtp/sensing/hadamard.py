@@ -16,10 +16,16 @@ RADIX = 16  # the side of the matrices that the transform is factored into
 
 @guarded
 class Hadamard(Masked):
-    """Hadamard probes behind masks. `masks` has shape (k, *signal shape).
+    """The Walsh-Hadamard transform of the signal after each of several masks.
 
-    Row j of block l is `scipy.linalg.hadamard(n)[j] * masks[l].ravel()`. The number n of entries in
-    a mask must be a power of two.
+    Each mask gives a block of n rows. Row j of block k is
+    `scipy.linalg.hadamard(n)[j] * masks[k].ravel()`.
+
+    Parameters
+    ----------
+    masks
+        The real or complex masks, along a first axis. Each has the shape of the signal, and its
+        number n of entries must be a power of two.
     """
 
     def __init__(self, masks: ArrayLike) -> None:

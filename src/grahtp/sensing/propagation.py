@@ -25,14 +25,29 @@ LEAST_SAMPLED_DISTANCE = 4  # pixels; closer than that, the impulse response is 
 
 @guarded
 class Propagation(Sensing):
-    """The field at `distance` behind an image of `shape`. A list of distances gives a stack.
+    """Free-space propagation from a specimen to a detector, as in in-line holography.
 
-    All lengths share one unit, and `wavelength` is that in the medium. A plane wave passes
-    unchanged, and evanescent waves decay in both directions. Beyond the frame, the object continues
-    with the mean of its outermost pixels, or repeats if it is `periodic`.
+    It uses the angular spectrum method. A plane wave along the axis passes unchanged, and
+    evanescent waves decay in both directions. All lengths must be in the same unit.
 
-    With a list of `depths`, x has a plane for each, which lies that much further from the detector.
-    Their fields add, which holds if each plane scatters little.
+    Parameters
+    ----------
+    shape
+        The numbers of rows and columns of the specimen and of each frame. One number gives a
+        square.
+    pixel
+        The side of a pixel, measured at the specimen.
+    wavelength
+        The wavelength in the medium, which is that in vacuum divided by the refractive index.
+    distance
+        The distance from the specimen to the detector. A list of distances gives a stack of frames.
+    depths
+        For a specimen with several planes, a list of how far each lies beyond `distance`, away from
+        the detector. The signal then has a first axis over the planes. Their fields are added,
+        which is accurate if each plane scatters weakly.
+    periodic
+        Whether the specimen repeats beyond the frame. Otherwise it is continued with the mean of
+        its outermost pixels.
     """
 
     def __init__(
@@ -75,7 +90,10 @@ class Propagation(Sensing):
         return self._convolution.looks_even()
 
     def refocused(self, correction: float | Array) -> "Propagation":
-        """Return the operator with this correction added to every distance."""
+        """Return a new operator with `correction` added to the distances.
+
+        Use it to apply the `result.fitted["distance"]` of a solve.
+        """
         optics = self.frame, self.pixel, self.wavelength, self.distance + correction
         return Propagation(*optics, depths=self.depths, periodic=self.periodic)
 

@@ -57,11 +57,26 @@ def _initial_state(is_complex: bool) -> dict[str, Any]:
 
 @guarded
 class Sensing(LinearOperator):
-    """An m x n sensing operator. It is also a SciPy LinearOperator, so `A @ x` works.
+    """The base class of the operators, which you can subclass to define your own.
 
-    A subclass gives `forward` and `backward`, which act on the last axis of a vector or of a stack
-    of vectors. The rest is derived from them. It overrides `columns`, `energies` and
-    `row_energies` where it has a cheaper way, and sets `traits` to say what it is.
+    A subclass must define `forward` and `backward`. Everything else is derived from those two, but
+    you can override `columns`, `energies` and `row_energies` if you have a faster way to compute
+    them. If a product costs far less than m n operations, as an FFT does, also set
+    `traits = Traits(fast=True)` in the class.
+
+    Your methods may overwrite their argument and reuse their output array, as a pyFFTW plan does.
+    They need not be thread-safe. The same holds for an operator of SciPy or PyLops.
+
+    Parameters
+    ----------
+    shape
+        The numbers m of rows and n of columns.
+    is_complex
+        Whether the matrix has complex entries.
+    signal_shape
+        The shape in which `solve` returns x. The default is `(n,)`.
+    pattern_shape
+        The shape of the readings on the detector. The default is `(m,)`.
     """
 
     shape: tuple[int, int]
@@ -88,25 +103,29 @@ class Sensing(LinearOperator):
         return {}
 
     def forward(self, x: Array) -> Array:
-        """Return A x."""
+        """Return `A @ x` for a vector of n entries, or for each row of a stack of such vectors."""
         raise NotImplementedError
 
     def backward(self, r: Array, real: bool = False) -> Array:
-        """Return A^H r, or its real part if `real` is set."""
+        """Return the adjoint product `A.H @ r`, or only its real part if `real` is true.
+
+        `r` is a vector of m entries, or a stack with such a vector in each row.
+        """
         raise NotImplementedError
 
     def columns(self, support: Indices) -> Array:
-        """Return the chosen columns, in double precision and Fortran order."""
+        """Return the columns `A[:, support]`, in double precision and Fortran order."""
         block = np.empty((len(support), self.shape[0]), self.dtype)
         for span in spans(len(support), max(self.shape)):
             block[span] = self.forward(units(support[span], self.shape[1]))
         return block.T
 
     def energies(self, w: Array) -> tuple[Array, Array]:
-        """Return for each column j the sums over i of w[i] |A[i, j]|^2 and of |A[i, j]|^2.
+        """Return the weighted and the plain squared norms of the columns.
 
-        They are exact if A has few enough rows or columns to compute them all. Otherwise the
-        first uses the rows where w is furthest from its mean, and the second is estimated.
+        They are `w @ abs(A)**2` and `(abs(A)**2).sum(axis=0)`. The default method computes them
+        exactly if A has few enough rows or columns. Otherwise the first uses only the rows where
+        `w` is furthest from its mean, and the second is estimated.
         """
         m, n = self.shape
         both = np.stack([w, np.ones(m)])
@@ -133,7 +152,7 @@ class Sensing(LinearOperator):
         return sums + (w.sum() - excess[rows].sum()) * self.gains[1]
 
     def row_energies(self) -> Array:
-        """Return the squared norm of each row, exact or estimated as in `energies`."""
+        """Return the squared norm of each row, which for a large operator may be an estimate."""
         m, n = self.shape
         if n <= min(m, self._affordable):
             blocks = (self.columns(np.arange(n)[span]) for span in spans(n, m))

@@ -110,8 +110,19 @@ class Measured(NamedTuple):
 
 
 class Traits(NamedTuple):
+    """The properties of an operator that the solver knows without applying it.
+
+    An operator of your own should set only `fast`. The other fields are for the built-in operators.
+
+    Attributes
+    ----------
+    fast
+        Whether a product costs far less than the m n operations of a dense matrix. The solver uses
+        this to choose its algorithms.
+    """
+
     in_memory: InMemory | None = None
-    fast: bool = False  # a product costs far less than m n
+    fast: bool = False
     remote: bool = False  # each product is a round trip to a scheduler
     foreign: bool = False  # a product runs the user's code, which need not be thread-safe
     orthonormal: bool = False

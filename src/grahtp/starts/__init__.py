@@ -1,4 +1,7 @@
-"""Initial estimates for the published methods. `grahtp.kernels.start` computes one on its own."""
+"""The initial estimates of the published methods.
+
+To compute one from `A` and `y`, call `grahtp.kernels.start`.
+"""
 
 from collections.abc import Callable
 
@@ -15,3 +18,6 @@ STARTS: dict[str, Callable[[Model], Array]] = {
     "orthogonality": orthogonality_start,
     "thresholded": thresholded_start,
 }
+"""The function for each name of an initial estimate. It takes a `methods.Model`."""
+
+__all__ = ["STARTS"]
