@@ -12,7 +12,7 @@ SEED ?= 0
 RELEASE := 53bbc65
 PEERS := solvephase==0.2.0 cohere-core==4.5.4
 
-.PHONY: demo test rates lint docs gate bench headline peers priors calibration diffraction optics recovery instrument paper limits fuzz native sanitize clean
+.PHONY: demo test rates lint docs gate bench headline peers priors calibration diffraction optics recovery instrument paper pictures limits fuzz native sanitize clean
 
 demo: $(VENV)/installed
 	$(BIN)/grahtp demo $(ARGS)
@@ -92,6 +92,9 @@ paper: $(VENV)/installed
 
 limits: $(VENV)/installed
 	$(TIMED) $(BIN)/python -m bench.limits $(ARGS)
+
+pictures: $(VENV)/installed
+	$(BIN)/python -m bench.pages
 
 fuzz: $(VENV)/installed
 	$(BIN)/pip install --quiet atheris
