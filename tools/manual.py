@@ -91,7 +91,7 @@ def flags() -> str:
 
 def usage(action: argparse.Action) -> str:
     """Return the names of a flag and the value that it takes."""
-    names = ", ".join(f"`{name}`" for name in action.option_strings)
+    names = ", ".join(f'<code class="flag">{name}</code>' for name in action.option_strings)
     if action.nargs == 0:
         return names
     if action.choices and not action.metavar:
