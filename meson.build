@@ -1,7 +1,7 @@
 project(
   'grahtp',
   'cpp', 'cython',
-  version: '0.2.0',
+  version: '0.3.0',
   meson_version: '>=1.3',
   default_options: ['buildtype=release', 'cpp_std=c++17', 'cython_language=cpp'],
 )
