@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import threadpoolctl
 from scipy import stats
 
@@ -125,6 +126,10 @@ def blas_threads():
         if pool["user_api"] == "blas"
     }
 
+
+needs_blas_threads = pytest.mark.skipif(
+    not blas_threads(), reason="the threads of this BLAS, such as Apple's, cannot be set"
+)
 
 KILLED = """
 import os, signal, sys, grahtp.cli, grahtp.io.journal

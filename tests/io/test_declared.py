@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from files import hdf5, refused, same
+from files import hdf5, needs_posix, refused, same
 from numpy.testing import assert_allclose
 from PIL import Image
 from scipy import io
@@ -149,6 +149,7 @@ def virtual(count):
         file.create_virtual_dataset("y", layout)
 
 
+@needs_posix("limit on open files that can be set")
 def test_more_sources_than_may_be_open():
     virtual(100)
     code = """
@@ -305,7 +306,7 @@ def test_readings_that_begin_like_a_header(table):
 def test_axes_in_the_margins(axis):
     pd.DataFrame(COUNTS, axis[:12], axis).to_csv("y.csv")
     same("y.csv", COUNTS)
-    Path("y.csv").write_text("0" + Path("y.csv").read_text())
+    Path("y.csv").write_text("0" + Path("y.csv").read_text("utf-8"))
     refused("y.csv", "first row and column look like axes")
 
 

@@ -1,7 +1,6 @@
 """Writing never destroys an input, another run's work, or a file's protection."""
 
 import os
-import resource
 import stat
 import subprocess
 import sys
@@ -10,12 +9,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from files import hdf5
+from files import hdf5, needs_posix
 from numpy.testing import assert_array_equal
 
 from grahtp import problems, solve
 from grahtp.cli import main
-from grahtp.io import journal, load, npy, save, save_result, writing
+from grahtp.io import journal, load, load_result, npy, save, save_result, writing
 
 pytestmark = pytest.mark.usefixtures("inputs")
 A, y, x = problems.gaussian(50, 200, 3)
@@ -69,16 +68,23 @@ def test_a_write_protected_file_is_kept(capsys):
     for name in ("keep.npz", "keep.png"):
         Path(name).write_text("precious")
         os.chmod(name, 0o444)
-    os.symlink("keep.npz", "link.npz")
     for write in (save, save_result):
-        for name in ("keep.npz", "link.npz"):
-            with pytest.raises(ValueError, match="write-protected"):
-                write(name, solve(A, y))
+        with pytest.raises(ValueError, match="write-protected"):
+            write("keep.npz", solve(A, y))
     for output in (["-o", "keep.npz"], ["--result", "keep.npz"], ["--plot", "keep.png"]):
         assert main(["solve", "A.npy", "y.npy", *output]) == 2
-    assert Path("keep.npz").read_text() == Path("keep.png").read_text() == "precious"
+    assert Path("keep.npz").read_text("utf-8") == Path("keep.png").read_text() == "precious"
 
 
+@needs_posix("symbolic links for ordinary users")
+def test_a_link_to_a_write_protected_file_is_refused():
+    Path("keep.npz").touch(0o444)
+    os.symlink("keep.npz", "link.npz")
+    with pytest.raises(ValueError, match="write-protected"):
+        save("link.npz", x)
+
+
+@needs_posix("modes for the group and others")
 @pytest.mark.parametrize("mode", [0o600, 0o640, 0o666])
 def test_drafts_and_journals_have_the_permissions_of_the_output(monkeypatch, mode):
     def modes(pattern):
@@ -92,6 +98,7 @@ def test_drafts_and_journals_have_the_permissions_of_the_output(monkeypatch, mod
     assert main(BATCH) == 0 and seen == [[mode]] and modes("x.npy") == [mode]
 
 
+@needs_posix("way to sync a folder")
 def test_the_folder_is_synced_before_the_journal_is_deleted(monkeypatch):
     seen = []
 
@@ -114,12 +121,62 @@ def test_a_second_equal_command_leaves_the_journal_alone(monkeypatch, capsys):
     assert "the same command is still running" in capsys.readouterr().err
 
 
+def test_a_journal_can_be_read_while_it_is_locked(monkeypatch):
+    seen = during_the_batch(monkeypatch, lambda: len(load_result(*Path().glob("*.partial"))))
+    assert main(BATCH) == 0 and seen == [3]
+
+
+def test_a_journal_that_a_reader_keeps_from_being_deleted_is_no_error(monkeypatch):
+    def unlink(path, missing_ok=False, delete=Path.unlink):
+        if path.suffix == ".partial":
+            raise PermissionError
+        delete(path, missing_ok)
+
+    monkeypatch.setattr(Path, "unlink", unlink)
+    assert main(BATCH) == 0 and len(load("x.npy")) == 8
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="only Windows refuses to replace an open file")
+def test_an_open_output_is_refused_before_the_work(capsys):
+    save("x.npy", x)
+    with open("x.npy", "rb"):
+        assert main(BATCH) == 2
+    out, error = capsys.readouterr()
+    assert not out and "x.npy: it is open" in error and main(BATCH) == 0
+
+
+def test_a_batch_outlasts_an_output_that_is_opened_meanwhile(monkeypatch, capsys):
+    def refuse(*paths):
+        raise PermissionError(13, "Access is denied")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", refuse)
+        assert main(BATCH) == 2 and not [*Path().glob(".*.part")]
+    assert "x.npy: Access is denied; 8 frames are kept" in capsys.readouterr().err
+    assert main(BATCH) == 0 and "after the 8 frames" in capsys.readouterr().err
+
+
+def test_a_folder_that_only_seems_writable_is_refused_before_the_work(monkeypatch, capsys):
+    def refuse(*arguments, **options):
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(os, "open", refuse)
+    assert main(["solve", "A.npy", "y.npy", "-o", "x.npy"]) == 2
+    assert "cannot be written to" in capsys.readouterr().err
+
+
+def test_outputs_must_differ_in_more_than_case(capsys):
+    assert main(["solve", "A.npy", "y.npy", "-o", "x.npz", "--result", "X.npz"]) == 2
+    assert "differ only in case" in capsys.readouterr().err
+
+
 def test_an_input_may_be_saved_again_during_a_batch(monkeypatch):
     during_the_batch(monkeypatch, lambda: np.save("Y.npy", np.ones(3)))
     assert main(BATCH) == 0
     np.testing.assert_allclose(np.sum(load("x.npy") ** 2, 1), np.arange(1, 9) * (x @ x))
 
 
+@needs_posix("way to rewrite a mapped file")
 def test_a_mapped_input_that_changes_gives_no_output(monkeypatch, capsys):
     monkeypatch.setattr(npy, "NEGLIGIBLE_BYTES", 0)
     monkeypatch.setattr(npy, "free_memory", lambda: 0)
@@ -129,8 +186,11 @@ def test_a_mapped_input_that_changes_gives_no_output(monkeypatch, capsys):
     assert "Y.npy was changed while it was in use" in capsys.readouterr().err
 
 
+@needs_posix("limit on the size of a file")
 @pytest.mark.parametrize("readings", ["y.npy", "Y.npy"])
 def test_a_full_disk_names_the_output(readings):
+    import resource
+
     run = subprocess.run(
         [sys.executable, "-m", "grahtp", "solve", "A.npy", readings, "-o", "x.csv"],
         capture_output=True,

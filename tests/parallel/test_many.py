@@ -1,5 +1,6 @@
 """Many frames, several threads, forks and executors."""
 
+import _thread
 import multiprocessing
 import operator
 import os
@@ -7,18 +8,19 @@ import subprocess
 import sys
 import sysconfig
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pytest
 import threadpoolctl
-from helpers import blas_threads
+from helpers import blas_threads, needs_blas_threads
 from numpy.testing import assert_allclose, assert_array_equal
 
 import grahtp
 from grahtp import Status, problems, solve, solve_many
-from grahtp._parallel import cores
+from grahtp._parallel import cores, executors
 from grahtp._types import lazy
 from grahtp.metrics import relative_error
 
@@ -95,6 +97,7 @@ def test_python_threads_share_a_prepared_matrix_and_leave_blas_as_it_was():
     assert threadpoolctl.threadpool_info() == before
 
 
+@needs_blas_threads
 def test_blas_stays_on_one_thread_for_the_products_of_a_small_basis(monkeypatch, rng):
     """Waking its threads can cost more than the solve."""
     seen, matmul = set(), cores.matmul
@@ -183,10 +186,27 @@ def executor(request):
             yield pool
 
 
+def test_ctrl_c_is_noticed_where_it_does_not_end_a_wait():
+    """`interrupt_main` only sets a flag, as Ctrl-C does on Windows."""
+    released, finished = threading.Event(), threading.Event()
+
+    def work(_):
+        time.sleep(0.2)
+        _thread.interrupt_main()
+        released.wait(20)
+        finished.set()
+
+    with ThreadPoolExecutor(1) as pool:
+        with pytest.raises(KeyboardInterrupt):
+            list(executors.in_order(pool, work, [0], 1))
+        assert not finished.is_set()
+        released.set()
+
+
 def test_workers_receive_the_matrix_once(executor, tmp_path):
     A, Y, X = frames(20)
     results = solve_many(CountedLoads(A, tmp_path / "loads"), Y, 3, executor=executor)
-    receivers = (tmp_path / "loads").read_text().split()
+    receivers = (tmp_path / "loads").read_text("utf-8").split()
     assert worst(results, X) < 1e-12 and 0 < len(receivers) == len(set(receivers)) <= 2
 
 

@@ -2,13 +2,14 @@
 
 import _thread
 import itertools
+import sys
 import threading
 import tracemalloc
 
 import numpy as np
 import pytest
 import threadpoolctl
-from helpers import blas_threads
+from helpers import blas_threads, needs_blas_threads
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
@@ -227,6 +228,7 @@ def test_scipys_wrapper_of_a_matrix_is_not_copied(rng):
     assert peak < A.A.nbytes / 4
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs control groups")
 @pytest.mark.parametrize(
     ("groups", "files"),
     [
@@ -254,6 +256,7 @@ def test_the_memory_limit_of_a_control_group(tmp_path, monkeypatch, groups, file
         limits.require_room("it", 2**30)
 
 
+@needs_blas_threads
 @pytest.mark.parametrize("first_out", [0, 1])
 def test_overlapping_solves_give_blas_back(small, first_out):
     inside, leave = threading.Semaphore(0), [threading.Event(), threading.Event()]

@@ -120,10 +120,10 @@ FIRST = {
 )
 def test_the_log_of_another_experiment_is_refused(tmp_path, change):
     log = tmp_path / "log"
-    records, text = sweep.run(**FIRST, log=log), log.read_text()
+    records, text = sweep.run(**FIRST, log=log), log.read_text("utf-8")
     with pytest.raises(ValueError, match="log of another experiment"):
         sweep.run(**FIRST | change, log=log)
-    assert log.read_text() == text and sweep.run(**FIRST, log=log) == records
+    assert log.read_text("utf-8") == text and sweep.run(**FIRST, log=log) == records
 
 
 def test_a_log_serves_the_same_experiment_however_it_is_written(tmp_path):
@@ -344,7 +344,10 @@ def test_an_executor_changes_no_record(kind, tmp_path):
 def test_idle_workers_run_ahead(tmp_path):
     with ThreadPoolExecutor(10) as pool:
         (row,) = tosses([{"rate": 1}], sweep.Within(0.25), executor=pool, log=tmp_path / "log")
-    assert (row["trials"], len((tmp_path / "log").read_text().strip().splitlines())) == (12, 20)
+    assert (row["trials"], len((tmp_path / "log").read_text("utf-8").strip().splitlines())) == (
+        12,
+        20,
+    )
 
 
 @dataclass

@@ -5,6 +5,7 @@ import tempfile
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent import futures
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,7 @@ from grahtp._parallel.worker import NotReceived, Work, run
 
 Submit = Callable[[Any], Any]  # takes a task, and returns a future of work(task)
 UNKNOWN_WORKERS = 8
+WAKE_SECONDS = 0.1  # on Windows, Ctrl-C does not end a wait, and is noticed only after it
 LOST_TASK_ERRORS = BrokenExecutor, CancelledError, NotReceived
 
 
@@ -67,7 +69,7 @@ def mapping(executor: Any, work: Work) -> Iterator[Callable[[Iterable[Any], int]
 
     def collect(task: Any, future: Any, resubmit: Submit | None) -> Any:
         try:
-            return work(task) if future is None else future.result()
+            return work(task) if future is None else _awaited(future)
         except lost as error:
             again = resubmit and isinstance(error, NotReceived)
             return collect(task, attempt(resubmit, task) if resubmit and again else None, None)
@@ -89,6 +91,12 @@ def mapping(executor: Any, work: Work) -> Iterator[Callable[[Iterable[Any], int]
                     future.cancel()
 
 
+def _awaited(future: Any) -> Any:
+    while isinstance(future, futures.Future) and not future.done():
+        futures.wait([future], WAKE_SECONDS)
+    return future.result()
+
+
 def _is_over(future: Any) -> bool:
     return future is None or future.done()
 
@@ -106,7 +114,8 @@ def _submitter(executor: Any, work: Work) -> Iterator[tuple[Submit, Submit]]:
             yield (lambda task: submitted(executor, token, task),) * 2
     else:
         # Workers on this machine read a private file. Those elsewhere ask, and get the bytes.
-        with tempfile.TemporaryDirectory(prefix="grahtp-") as folder:
+        # Windows cannot delete it while the worker of an abandoned task is reading it.
+        with tempfile.TemporaryDirectory(prefix="grahtp-", ignore_cleanup_errors=True) as folder:
             path = Path(folder) / "solver"
             path.write_bytes(_pickled(work))
             yield (

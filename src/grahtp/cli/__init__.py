@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
+from io import TextIOWrapper
 from typing import NoReturn
 
 from grahtp.cli.arguments import parser
@@ -25,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def script() -> NoReturn:
     """Run the command and exit. After Ctrl-C, do not wait for a factorisation that is under way."""
+    if isinstance(sys.stdout, TextIOWrapper):  # a pipe on Windows cannot encode every file name
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = main()
     if status == INTERRUPTED:
         sys.stdout.flush()

@@ -103,8 +103,9 @@ def _check_outputs(flags: Namespace, sources: Iterable[str]) -> list[Path]:
     """Check the output paths before any work is done, and return those of -o and --result."""
     targets = [check_target(flags.output)] if flags.output else []
     targets += [check_target(flags.result, RESULT_FORMATS)] if flags.result else []
-    if len({target.resolve() for target in targets}) < len(targets):
-        raise ValueError("-o and --result name the same file")
+    # Windows and macOS ignore the case of a name.
+    if len({str(target.resolve()).casefold() for target in targets}) < len(targets):
+        raise ValueError("-o and --result name the same file, or differ only in case")
     refuse_inputs(targets + pictures.targets(flags), sources)
     return targets
 

@@ -5,7 +5,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -121,15 +121,16 @@ def _require_open_at_once(sources: set[Path]) -> None:
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         if 0 <= soft < (wanted := min(2 * len(sources) + 64, hard if hard > 0 else 2**20)):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            with suppress(ValueError):  # macOS has a ceiling below its hard limit
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
     try:
         with ExitStack() as opened:
             for path in (*sources, Path(os.devnull)):
                 opened.enter_context(open(path, "rb"))
     except OSError as error:
+        hint = "" if sys.platform == "win32" else "; raise the limit with ulimit -n"
         raise ValueError(
-            f"its {len(sources):,} source files cannot be open at once ({error.strerror}); "
-            "raise the limit with ulimit -n"
+            f"its {len(sources):,} source files cannot be open at once ({error.strerror}){hint}"
         ) from None
 
 
@@ -243,8 +244,9 @@ def _found(name: str, file: Any) -> Path | None:
         *map(str, (own.parent, ".", own.resolve().parent)),
     ]
     given = Path(name)
-    places = [Path(folder, given.name if given.is_absolute() else given) for folder in folders]
-    return next(filter(Path.is_file, [given] * given.is_absolute() + places), None)
+    is_rooted = bool(given.anchor)  # on Windows, /data/run.h5 is not absolute
+    places = [Path(folder, given.name if is_rooted else given) for folder in folders]
+    return next(filter(Path.is_file, [given] * is_rooted + places), None)
 
 
 def _selects_all(space: Any) -> bool:

@@ -30,6 +30,7 @@ MARK = b"grahtp journal "
 FIRST_LINE = MARK + b"%d\n" % fields.VERSION
 RECORD_PREFIX = struct.Struct("<QI")
 SYNC_INTERVAL = 5.0  # seconds. A kill loses nothing that was written, but a power cut could.
+LOCKED_BYTE = 2**40  # on Windows a lock also bars readers, so it lies beyond the records
 
 
 class Record(NamedTuple):
@@ -92,7 +93,7 @@ class Journal:
         with suppress(OSError):  # only a write that failed, and was reported, is left to flush
             self.file.close()
         if not self.count:
-            self.path.unlink(missing_ok=True)
+            _discard(self.path)
 
 
 @contextmanager
@@ -121,19 +122,29 @@ def beside(
             if journal.count:
                 error.add_note(f"{described(journal.count)} are kept in {path}")
             raise
-    path.unlink(missing_ok=True)
+    _discard(path)
 
 
 def _is_taken(file: IO[bytes]) -> bool:
     """Lock the file until it is closed, and return whether another process already has."""
-    if sys.platform != "win32":
-        import fcntl
+    try:
+        if sys.platform == "win32":
+            import msvcrt
 
-        try:
+            file.seek(LOCKED_BYTE)
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # some network drives have no locks
-            return isinstance(error, BlockingIOError)
+    except OSError as error:  # some network drives have no locks
+        return isinstance(error, PermissionError if sys.platform == "win32" else BlockingIOError)
     return False
+
+
+def _discard(path: Path) -> None:
+    with suppress(PermissionError):  # Windows deletes no file that someone is reading
+        path.unlink(missing_ok=True)
 
 
 def _packed(tag: str | None, values: dict[str, Any]) -> bytes:

@@ -6,6 +6,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import psutil  # type: ignore[import-untyped]
+
 MAX_TEXT_BYTES = 2**30
 MAX_ARRAY_BYTES = 2**36
 MAX_VARIABLES = 200_000  # the most that are visited in search of an array
@@ -16,18 +18,15 @@ LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # cgroup v2
 
 def free_memory() -> float:
     """Return how many bytes this process may still allocate, as far as the system reports it."""
-    if sys.platform == "win32":
-        return math.inf
-    import resource
-
-    page = os.sysconf("SC_PAGE_SIZE")
-    try:
-        mapped, resident, of_files = map(int, Path("/proc/self/statm").read_text().split()[:3])
-    except (OSError, ValueError):
-        mapped = resident = of_files = 0
-    room = min(page * os.sysconf("SC_PHYS_PAGES"), *_quotas()) - page * (resident - of_files)
-    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return room if cap == resource.RLIM_INFINITY else min(room, cap - page * mapped)
+    process = psutil.Process()
+    used = process.memory_info()
+    # Mapped files can be paged out. Linux counts them as shared, and Windows omits them from vms.
+    held = min(used.rss - getattr(used, "shared", 0), used.vms)
+    total = psutil.virtual_memory().total
+    if sys.platform == "linux":  # only it has control groups, and enforces ulimit -v
+        room, (cap, _) = min(total, *_quotas()) - held, process.rlimit(psutil.RLIMIT_AS)
+        return room if cap == psutil.RLIM_INFINITY else min(room, cap - used.vms)
+    return total - held
 
 
 def _quotas() -> list[float]:

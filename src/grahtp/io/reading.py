@@ -57,12 +57,14 @@ def split_name(source: str | os.PathLike[str]) -> tuple[str, str | None]:
     text = os.fspath(source)
     if os.path.exists(text):
         return text, None
-    for at in reversed([at for at, sign in enumerate(text[:-1]) if sign == ":"]):
-        if os.path.exists(text[:at]):
-            return text[:at], text[at + 1 :]
-    path, colon, name = text.rpartition(":")
+    # The colon of a drive starts no name.
+    drive, rest = os.path.splitdrive(text) if os.path.isabs(text) else ("", text)
+    for at in reversed([at for at, sign in enumerate(rest[:-1]) if sign == ":"]):
+        if os.path.exists(drive + rest[:at]):
+            return drive + rest[:at], rest[at + 1 :]
+    path, colon, name = rest.rpartition(":")
     is_named = colon and name and ("." in path or series.is_glob(path))
-    return (path, name) if is_named else (text, None)
+    return (drive + path, name) if is_named else (text, None)
 
 
 def load(
@@ -166,6 +168,9 @@ def naming(path: str) -> Iterator[None]:
         raise ValueError(f"{path}: it needs more memory than there is") from None
     except ValueError as error:
         raise ValueError(printable(f"{path}: {error}")) from None
+    except PermissionError:  # which is also how Windows reports a file that is in use
+        fault = "access is denied, or another program has it open"
+        raise ValueError(printable(f"{path}: {fault}")) from None
     except Exception as error:  # the libraries raise many kinds for a damaged file
         busy = isinstance(error, BlockingIOError) or "already open for write" in str(error)
         fault = "another program has it open for writing" if busy else "it is damaged or truncated"

@@ -1,6 +1,7 @@
 """`save` and its helpers, which write a file completely or not at all."""
 
 import os
+import sys
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -33,13 +34,38 @@ def check_target(path: str | os.PathLike[str], formats: tuple[str, ...] = FORMAT
         raise ValueError(f"{path}: it exists and is not a regular file")
     if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
         raise ValueError(f"{path}: it is write-protected")
+    if sys.platform == "win32" and target.exists() and _is_open(target):
+        raise ValueError(f"{path}: it is open in this or another program; close it first")
     if not target.parent.is_dir():
         raise ValueError(f"{path}: the folder {target.parent} does not exist")
-    if not os.access(target.parent, os.W_OK):
+    if not _takes_files(target.parent):
         raise ValueError(f"{path}: the folder {target.parent} cannot be written to")
     if target.suffix.lower() in (".h5", ".hdf5"):
         _checks.optional("h5py", "hdf5")
     return target
+
+
+def _is_open(file: Path) -> bool:
+    """Return whether Windows would refuse to replace a file, as it then refuses to rename it."""
+    try:
+        os.replace(file, file)
+    except PermissionError:
+        return True
+    return False
+
+
+def _takes_files(folder: Path) -> bool:
+    """Return whether a file can be made in a folder. On Windows, os.access always says so."""
+    try:
+        (draft := _draft_in(folder)).touch()
+    except OSError:
+        return False
+    draft.unlink()
+    return True
+
+
+def _draft_in(folder: Path) -> Path:
+    return folder / f".grahtp-{uuid.uuid4().hex}.part"
 
 
 def refuse_inputs(targets: Iterable[Path], sources: Iterable[str | os.PathLike[str]]) -> None:
@@ -57,7 +83,7 @@ def refuse_inputs(targets: Iterable[Path], sources: Iterable[str | os.PathLike[s
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Yield a new file that takes the place of `path` only once it is complete and on the disk."""
     real = path.resolve()
-    draft = real.with_name(f".grahtp-{uuid.uuid4().hex}.part")
+    draft = _draft_in(real.parent)
     try:
         with writing_to(path):
             with open_like([real], draft, "xb+") as file:
