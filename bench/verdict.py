@@ -65,6 +65,7 @@ def trial(group, kind, number):
         "kind": kind,
         "held_out": kind in HELD_OUT,
         "unambiguous_successes": claimed,
+        "error_over_0.2": claimed and error > 0.2,
         "error_over_0.3": claimed and error > 0.3,
         "error_over_3_expected": claimed and error > max(3 * result.expected_error, 1e-6),
         "right": right,
