@@ -74,7 +74,8 @@ def test_misfits_with_a_group_turned(instruction_set, rng, kind):
 def test_the_cheapest_swaps(rng, matrix, signal):
     columns, values = block(rng, 40, 9, matrix), normal(rng, (3,), signal)
     columns[:, 7] += 3 * columns[:, 1]
-    support, scales, strengths = np.arange(10, 19), rng.uniform(0.5, 2, 9), np.array([9.0, 12, 30])
+    support = np.arange(10, 19, dtype=np.intp)
+    scales, strengths = rng.uniform(0.5, 2, 9), np.array([9.0, 12, 30])
     found = blocks.swaps(columns, support, values, scales, strengths, 5, 20)
     assert len(found) == 5 and found[0].support.tolist() == [10, 17, 12]
     gram = columns[:, :3].conj().T @ columns

@@ -3,6 +3,7 @@
 #include <atomic>
 #include <cstdlib>
 #include <cstring>
+#include <exception>
 #include <new>
 #include <thread>
 #include <vector>
@@ -20,16 +21,47 @@ struct Choice {
     const Loops* loops;
 };
 
+#ifdef GRAHTP_X86
+// Not __builtin_cpu_supports, which needs a run-time library that clang-cl does not link.
+struct Registers {
+    uint32_t a, b, c, d;
+};
+
+Registers cpuid(uint32_t leaf) {
+    Registers r;
+    __asm__("cpuid" : "=a"(r.a), "=b"(r.b), "=c"(r.c), "=d"(r.d) : "a"(leaf), "c"(0));
+    return r;
+}
+
+// The kinds of register that the operating system saves when it switches threads.
+uint32_t saved_state() {
+    uint32_t low, high;
+    __asm__ volatile("xgetbv" : "=a"(low), "=d"(high) : "c"(0));
+    return low;
+}
+
+bool has(uint32_t bits, uint32_t wanted) { return (bits & wanted) == wanted; }
+
+bool has_avx2() {
+    constexpr uint32_t fma = 1 << 12, popcnt = 1 << 23, xgetbv = 1 << 27, avx = 1 << 28;
+    constexpr uint32_t avx2 = 1 << 5, ymm_state = 0x06;
+    return cpuid(0).a >= 7 && has(cpuid(1).c, fma | popcnt | xgetbv | avx) &&
+           has(cpuid(7).b, avx2) && has(saved_state(), ymm_state);
+}
+
+bool has_avx512() {
+    constexpr uint32_t f = 1 << 16, dq = 1 << 17, bw = 1 << 30, vl = 1u << 31, zmm_state = 0xe0;
+    return has_avx2() && has(cpuid(7).b, f | dq | bw | vl) && has(saved_state(), zmm_state);
+}
+
+bool is_amd() { return cpuid(0).b == 0x68747541; }  // the "Auth" of "AuthenticAMD"
+#endif
+
 std::vector<Choice> usable_choices() {
     std::vector<Choice> usable;
 #ifdef GRAHTP_X86
-    __builtin_cpu_init();
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
-        usable.push_back({"avx512", &avx512_loops});
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-        __builtin_cpu_supports("popcnt"))
-        usable.push_back({"avx2", &avx2_loops});
+    if (has_avx512()) usable.push_back({"avx512", &avx512_loops});
+    if (has_avx2()) usable.push_back({"avx2", &avx2_loops});
 #endif
     usable.push_back({"portable", &portable_loops});
     return usable;
@@ -61,7 +93,7 @@ template <class Work> void in_parallel(const Lines& lines, Index extent, int thr
 }  // namespace
 
 #ifdef GRAHTP_X86
-const bool PREFETCH_NEAR = (__builtin_cpu_init(), __builtin_cpu_is("amd"));
+const bool PREFETCH_NEAR = is_amd();
 #else
 const bool PREFETCH_NEAR = true;
 #endif

@@ -5,6 +5,9 @@
 #include <string.h>
 #if PACK_BYTES > 16
 #include <immintrin.h>
+#elif PACK_BYTES && defined(__AARCH64EL__)
+#define GRAHTP_NEON
+#include <arm_neon.h>
 #endif
 
 #include "simd.h"

@@ -1,5 +1,5 @@
-// A pack is as many numbers as fill one vector register. Without GNU C it is a single number.
-#ifdef __GNUC__
+// A pack is as many numbers as fill one vector register. If PACK_BYTES is 0 it is one number.
+#if PACK_BYTES
 template <class T> struct PackOf { typedef T type __attribute__((vector_size(PACK_BYTES))); };
 #else
 template <class T> struct PackOf { typedef T type; };
@@ -19,9 +19,9 @@ template <class T, class Stored> inline Pack<T> widened(const Stored* from) {
     if constexpr (sizeof(T) == sizeof(Stored)) {
         return load(from);
     } else {
-#if PACK_BYTES > 16  // not __AVX2__, which -march defines for the portable loops too
         constexpr int all_ones = Stored(-1);
-        constexpr bool is_signed = all_ones < 0, is_boolean = all_ones == 1;
+        [[maybe_unused]] constexpr bool is_signed = all_ones < 0, is_boolean = all_ones == 1;
+#if PACK_BYTES > 16  // not __AVX2__, which -march defines for the portable loops too
         __m128i bytes = {};
         memcpy(&bytes, from, lanes<T>);
         if (is_boolean) bytes = _mm_min_epu8(bytes, _mm_set1_epi8(1));
@@ -34,6 +34,21 @@ template <class T, class Stored> inline Pack<T> widened(const Stored* from) {
             else return _mm512_maskz_cvtepi32_pd(-1, integers);
         } else {
             return _mm512_maskz_cvtepi32_ps(-1, _mm512_maskz_cvtepi8_epi32(-1, bytes));
+        }
+#elif defined(GRAHTP_NEON)
+        // Each byte goes to the top of its lane, which is then read as a fixed-point number.
+        uint32_t word = 0;
+        memcpy(&word, from, lanes<T>);
+        uint8x16_t bytes = uint8x16_t(vdupq_n_u32(word));
+        if (is_boolean) bytes = vminq_u8(bytes, vdupq_n_u8(1));
+        constexpr uint8_t o = 255;  // an index that gives zero
+        if constexpr (sizeof(T) == 4) {
+            bytes = vqtbl1q_u8(bytes, uint8x16_t{o, o, o, 0, o, o, o, 1, o, o, o, 2, o, o, o, 3});
+            return vcvtq_n_f32_s32(int32x4_t(bytes), 24);
+        } else {
+            bytes = vqtbl1q_u8(bytes, uint8x16_t{o, o, o, o, o, o, o, 0, o, o, o, o, o, o, o, 1});
+            return is_signed ? vcvtq_n_f64_s64(int64x2_t(bytes), 56)
+                             : vcvtq_n_f64_u64(uint64x2_t(bytes), 56);
         }
 #else
         T parts[lanes<T>];
@@ -51,7 +66,7 @@ template <class T> inline Pack<T> alternating(T even, T odd) {
     return even * load(evens) + odd * load(odds);
 }
 
-#ifdef __GNUC__
+#if PACK_BYTES
 template <class T, int Bytes> inline T folded(const void* pack) {
     typedef T Half __attribute__((vector_size(Bytes / 2)));
     Half halves[2];

@@ -67,7 +67,14 @@ void keep_largest(const float* __restrict v, const float* __restrict allowed, In
     for (Index i = 0; i < (real ? 0 : n); i++)
         scores[i] = allowed[i] * sqrtf(v[2 * i] * v[2 * i] + v[2 * i + 1] * v[2 * i + 1]);
     const float bar = bar_for_largest(scores, n, k);
+#ifdef GRAHTP_NEON  // which has no masked load
+    for (Index i = 0; i < (real ? n : 0); i++) {
+        const float value = v[i];
+        out[i] = scores[i] > bar ? value : 0;
+    }
+#else
     for (Index i = 0; i < (real ? n : 0); i++) out[i] = scores[i] > bar ? v[i] : 0;
+#endif
     for (Index i = 0; i < (real ? 0 : n); i++) {
         const float kept = scores[i] > bar ? 1 : 0;
         out[2 * i] = kept * v[2 * i], out[2 * i + 1] = kept * v[2 * i + 1];

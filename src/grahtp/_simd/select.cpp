@@ -17,7 +17,7 @@ constexpr Index SCORES_PER_TEST = 16;
 static bool all_below(const double* score, double bar) {
     double passed = 0;
     for (Index i = 0; i < SCORES_PER_TEST; i++)
-        passed = (score[i] <= bar) & (score[i] > -HUGE_VAL) ? passed : 1;
+        passed = ((score[i] <= bar) & (score[i] > -HUGE_VAL)) ? passed : 1;
     return passed == 0;
 }
 

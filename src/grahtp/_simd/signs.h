@@ -36,6 +36,8 @@ inline Words ones_in_bytes(Words w) {
 #endif
     };
     return look_up(w & 0x0f0f0f0f) + look_up(w >> 4 & 0x0f0f0f0f);
+#elif defined(GRAHTP_NEON)
+    return Words(vcntq_u8(uint8x16_t(w)));
 #else
     w -= w >> 1 & 0x55555555;
     w = (w & 0x33333333) + (w >> 2 & 0x33333333);

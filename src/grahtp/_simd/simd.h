@@ -151,7 +151,7 @@ void transpose_bytes(const char* from, Index from_step, Index count, Index lengt
 extern const bool PREFETCH_NEAR;
 
 inline void prefetch(const void* address, bool to_first = PREFETCH_NEAR) {
-#ifdef __GNUC__
+#if defined(__GNUC__) || defined(__clang__)  // clang-cl defines only the second
     to_first ? __builtin_prefetch(address, 0, 3) : __builtin_prefetch(address, 0, 2);
 #endif
 }
