@@ -108,6 +108,23 @@ native-%: $(VENV)/installed
 	PYTHONPATH=build/$@ OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 \
 		tests/kernels/test_kernels.py tests/kernels/test_rounded_matrices.py tests/kernels/test_stacks.py
 
+.PHONY: clang standard aarch64 mingw
+
+clang: $(VENV)/installed
+	CXX=clang++ $(BIN)/pip install --quiet --no-deps --upgrade --target build/$@ .
+	PYTHONPATH=build/$@ OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest $(or $(ARGS),tests/kernels)
+
+# The scalar loops that MSVC gets, with extensions of the language forbidden.
+standard: $(VENV)/installed
+	$(BIN)/pip install --quiet --no-deps --upgrade --target build/$@ . \
+		-Csetup-args=-Dvectors=disabled -Csetup-args=-Dcpp_args=-pedantic-errors
+	PYTHONPATH=build/$@ OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest $(or $(ARGS),tests/kernels) \
+		--ignore tests/kernels/test_dispatch.py
+
+aarch64 mingw: $(VENV)/installed
+	$(BIN)/pip install --quiet meson ninja
+	PATH="$(abspath $(BIN)):$$PATH" tools/cross.sh $@ $(ARGS)
+
 # Python itself is not instrumented, so the run-time libraries must be loaded first.
 sanitize: $(VENV)/installed
 	$(BIN)/pip install --quiet --no-deps --upgrade --target build/sanitized . \
