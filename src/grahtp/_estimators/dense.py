@@ -19,6 +19,7 @@ from grahtp._fit.dense.variances import errors_of
 from grahtp._fit.evidence import evidence, exact_fit
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression
 from grahtp._fit.joint.correlated import with_correlated_errors
+from grahtp._fit.joint.quadrature import with_quadrature_error
 from grahtp._fit.residuals import Repeats, noise_level
 from grahtp._fit.structure import judged_residuals, with_serial_misfit
 from grahtp._problem.stack import FrameView, Stack
@@ -80,8 +81,9 @@ class MaximumLikelihood(Estimator):
 
     def answer(self) -> Fit:
         fit = self.minima.best
-        if self.is_rugged and self.problem.prior.is_gaussian(self.problem.space):
-            fit = with_correlated_errors(self.budget, fit)
+        if self.problem.prior.is_gaussian(self.problem.space):
+            fit = with_correlated_errors(self.budget, fit) if self.is_rugged else fit
+            fit = with_quadrature_error(self.budget, fit)
         return with_scatter(self.minima, fit)
 
     @lazy

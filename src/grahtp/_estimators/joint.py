@@ -18,6 +18,7 @@ from grahtp._fit.joint import modes, revisions
 from grahtp._fit.joint.correlated import with_correlated_errors
 from grahtp._fit.joint.descent import descend
 from grahtp._fit.joint.point import Point
+from grahtp._fit.joint.quadrature import with_quadrature_error
 from grahtp._fit.joint.start import started
 from grahtp._fit.joint.uncertainty import Uncertainty
 from grahtp._fit.noise import excluded_readings, revised_likelihood
@@ -49,10 +50,9 @@ class JointRegression(Estimator):
 
     def answer(self) -> Fit:
         fit = self.minima.best
-        is_likeliest = self.problem.prior.is_gaussian(self.problem.space)
-        return with_scatter(
-            self.minima, with_correlated_errors(self.budget, fit) if is_likeliest else fit
-        )
+        if self.problem.prior.is_gaussian(self.problem.space):
+            fit = with_quadrature_error(self.budget, with_correlated_errors(self.budget, fit))
+        return with_scatter(self.minima, fit)
 
     def settled(self, point: Point) -> Point:
         """Return the point after every significant revision of its model."""
