@@ -19,6 +19,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 LANGUAGES = {".py": "python", ".pyx": "cython", ".pxd": "cython", ".cff": "yaml", ".toml": "toml"}
 FLAGS_PLACEHOLDER = "<!-- flags -->"
+FLAG = '<code class="flag">{}</code>'  # the stylesheet keeps it on one line
 # Code is matched too, so that something like `f[0](x)` is not taken for a link.
 CODE_OR_LINK = re.compile(r"^```.*?^```|`[^`]*`|\]\((?P<path>[\w./-]+)(?=[#)])", re.M | re.S)
 
@@ -91,7 +92,7 @@ def flags() -> str:
 
 def usage(action: argparse.Action) -> str:
     """Return the names of a flag and the value that it takes."""
-    names = ", ".join(f'<code class="flag">{name}</code>' for name in action.option_strings)
+    names = ", ".join(map(FLAG.format, action.option_strings))
     if action.nargs == 0:
         return names
     if action.choices and not action.metavar:
@@ -102,4 +103,4 @@ def usage(action: argparse.Action) -> str:
 def prose(text: str | None) -> str:
     """Return a help text as Markdown, with the flags that it mentions as code."""
     escaped = re.sub(r"[|*]", r"\\\g<0>", (text or "").replace("%%", "%"))
-    return re.sub(r"(?<!\S)--?[a-z]([\w=:-]*\w)?", r"`\g<0>`", escaped)
+    return re.sub(r"(?<!\S)--?[a-z]([\w=:-]*\w)?", FLAG.format(r"\g<0>"), escaped)
