@@ -363,8 +363,9 @@ def test_matrix_market(matrix):
     ],
     ids=range(5),
 )
-def test_matrix_market_is_never_misread(text, words):
-    Path("A.mtx").write_text(f"%%MatrixMarket matrix {text}")
+@pytest.mark.parametrize("newline", ["\n", "\r\n"], ids=["LF", "CRLF"])
+def test_matrix_market_is_never_misread(text, words, newline):
+    Path("A.mtx").write_text(f"%%MatrixMarket matrix {text}", newline=newline)
     refused("A.mtx", words)
 
 

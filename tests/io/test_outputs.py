@@ -18,12 +18,12 @@ from grahtp.io import journal, load, load_result, npy, save, save_result, writin
 
 pytestmark = pytest.mark.usefixtures("inputs")
 A, y, x = problems.gaussian(50, 200, 3)
-BATCH = ["solve", "A.npy", "Y.npy", "-s", "3", "--threads", "1", "-o", "x.npy"]
+BATCH = ["solve", "A.npy", "frames.npy", "-s", "3", "--threads", "1", "-o", "x.npy"]
 
 
 @pytest.fixture
 def inputs(folder):
-    for name, array in {"A": A, "y": y, "Y": np.outer(np.arange(1, 9), y)}.items():
+    for name, array in {"A": A, "y": y, "frames": np.outer(np.arange(1, 9), y)}.items():
         np.save(name, array)
 
 
@@ -59,7 +59,7 @@ def test_data_that_an_input_links_to_are_not_replaced(name, flag, capsys):
             file[name] = h5py.ExternalLink("data.h5" if name == "link" else "middle.h5", "d")
     before, command = Path("run/data.h5").read_bytes(), ["solve", "A.npy", f"run/master.nxs:{name}"]
     assert main([*command, flag, "run/data.h5"]) == 2
-    assert "to which run/master.nxs links" in capsys.readouterr().err
+    assert f"to which {Path('run/master.nxs')} links" in capsys.readouterr().err
     assert Path("run/data.h5").read_bytes() == before
     assert [main([*command, flag, "x.h5"]) for _ in range(2)] == [0, 0]
 
@@ -171,7 +171,7 @@ def test_outputs_must_differ_in_more_than_case(capsys):
 
 
 def test_an_input_may_be_saved_again_during_a_batch(monkeypatch):
-    during_the_batch(monkeypatch, lambda: np.save("Y.npy", np.ones(3)))
+    during_the_batch(monkeypatch, lambda: np.save("frames.npy", np.ones(3)))
     assert main(BATCH) == 0
     np.testing.assert_allclose(np.sum(load("x.npy") ** 2, 1), np.arange(1, 9) * (x @ x))
 
@@ -180,14 +180,14 @@ def test_an_input_may_be_saved_again_during_a_batch(monkeypatch):
 def test_a_mapped_input_that_changes_gives_no_output(monkeypatch, capsys):
     monkeypatch.setattr(npy, "NEGLIGIBLE_BYTES", 0)
     monkeypatch.setattr(npy, "free_memory", lambda: 0)
-    os.utime("Y.npy", (0, 0))
-    during_the_batch(monkeypatch, lambda: np.save("Y.npy", np.tile(y, (8, 1))))
+    os.utime("frames.npy", (0, 0))
+    during_the_batch(monkeypatch, lambda: np.save("frames.npy", np.tile(y, (8, 1))))
     assert main(BATCH) == 2 and not Path("x.npy").exists()
-    assert "Y.npy was changed while it was in use" in capsys.readouterr().err
+    assert "frames.npy was changed while it was in use" in capsys.readouterr().err
 
 
 @needs_posix("limit on the size of a file")
-@pytest.mark.parametrize("readings", ["y.npy", "Y.npy"])
+@pytest.mark.parametrize("readings", ["y.npy", "frames.npy"])
 def test_a_full_disk_names_the_output(readings):
     import resource
 
@@ -203,7 +203,7 @@ def test_a_full_disk_names_the_output(readings):
 
 @pytest.mark.parametrize(("flags", "stream"), [([], "out"), (["--json"], "err")])
 def test_a_batch_counts_its_frames_of_zeros(capsys, flags, stream):
-    np.save("Y.npy", np.outer([1, 2, 0, 3, 0], y))
+    np.save("frames.npy", np.outer([1, 2, 0, 3, 0], y))
     main(BATCH + flags)
     summary = getattr(capsys.readouterr(), stream).splitlines()[-1]
     assert "entirely zero" in summary and "2 of 5 frames" in summary

@@ -55,7 +55,8 @@ def _require_lines(text: bytes, count: int, cells: list[bytes]) -> None:
     start = header.end() - 1 if header else 0
     odd = re.compile(rb"\n(?![ \t]*+(?:%b)?[ \t\r]*+$)(.*)" % rb"[ \t]++".join(cells), re.M | re.I)
     if line := odd.search(text, start):
-        position, shown = text.count(b"\n", 0, line.start()) + 2, line[1][:40].decode("latin-1")
+        position = text.count(b"\n", 0, line.start()) + 2
+        shown = line[1].rstrip()[:40].decode("latin-1")
         raise ValueError(f"line {position}: {shown!r} is not an entry of this kind of matrix")
     if (found := sum(1 for _ in NONBLANK_LINE.finditer(text, start))) != count:
         raise ValueError(f"it is truncated or damaged: it has {found:,} of {count:,} entries")
