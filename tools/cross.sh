@@ -36,7 +36,7 @@ mingw)
   export WINEPREFIX=$out/wine WINEDEBUG=-all WINEDLLOVERRIDES=ucrtbase=n,b # Wine's own lacks cexp
   python="/usr/lib/wine/wine64 $root/python.exe"
   cflags="-I$root/include -DMS_WIN64" libs="-static $root/python311.dll"
-  wheels=(--platform win_amd64 colorama numpy==1.26.4) # whose default integer has 32 bits
+  wheels=(--platform win_amd64 colorama)
   ;;
 *) echo "unknown target: $target" >&2 && exit 2 ;;
 esac
