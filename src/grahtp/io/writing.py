@@ -116,9 +116,10 @@ def open_like(outputs: Sequence[Path], path: Path, mode: str) -> IO[bytes]:
     file = open(path, mode, opener=partial(os.open, mode=0o600 if models else 0o666))  # noqa: SIM115
     allowed = 0o777
     for model in models:
-        for owner in (-1, model.st_uid) if hasattr(os, "chown") else ():
-            with suppress(OSError):  # only root may give a file away
-                os.chown(path, owner, models[0].st_gid)
+        if sys.platform != "win32":
+            for owner in (-1, model.st_uid):
+                with suppress(OSError):  # only root may give a file away
+                    os.chown(path, owner, models[0].st_gid)
         allowed &= model.st_mode & (0o777 if model.st_gid == path.stat().st_gid else 0o707)
     if models:
         with suppress(OSError):  # some drives have no permissions
