@@ -17,7 +17,10 @@ TERMS = "background", "reference", "power"
 
 
 def save_calibration(path: str | os.PathLike[str], calibration: Calibration) -> None:
-    """Write a calibration as .h5 or .npz, which `load_calibration` reads, or as .mat."""
+    """Save a calibration in the format that the suffix of `path` names.
+
+    `load_calibration` can read `.h5` and `.npz` files. A `.mat` file is an export for MATLAB.
+    """
     target = check_target(path, FORMATS)
     if not is_calibration(calibration):
         kind = type(calibration).__name__
@@ -39,7 +42,7 @@ def save_calibration(path: str | os.PathLike[str], calibration: Calibration) -> 
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
-    """Return the calibration that `save_calibration` or `grahtp calibrate` wrote."""
+    """Return the calibration that `calibrate` or `save_calibration` saved as `.h5` or `.npz`."""
     path = os.fspath(path)
     os.stat(path)  # a missing file is no damaged one
     with naming(path), variables_of(path) as (names, read):

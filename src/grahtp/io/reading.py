@@ -70,15 +70,30 @@ def split_name(source: str | os.PathLike[str]) -> tuple[str, str | None]:
 def load(
     source: str | os.PathLike[str], name: str | None = None, *, decimal: str | None = None
 ) -> Array | sparse.sparray | sparse.spmatrix:
-    """Read an array or a SciPy sparse matrix from a file of NumPy, MATLAB, Octave or MatrixMarket,
-    or from HDF5, Zarr, TIFF, PNG, EDF, CBF, MRC, FITS or a text table. A scale that the file
-    declares is applied. A folder or a glob of numbered files gives their frames in numeric order.
+    """Read an array, or a SciPy sparse matrix, from a file whose format is detected automatically.
 
-    `name`, or "file:name", picks a variable, a field of a struct as "exp/A", a FITS extension, a
-    colour, or a column of a table. A text table always has two axes unless a column is picked.
-    `decimal` is "." or ",", for a table that leaves it open. A .npy file larger than half the free
-    memory is mapped, and must then not be written to. A file that cannot be read as numbers, or
-    some of whose data are missing, raises ValueError.
+    The formats are those of NumPy, MATLAB, Octave and MatrixMarket, and HDF5, Zarr, TIFF, PNG, EDF,
+    CBF, MRC, FITS and text tables. If the file declares a scale for its values, the scale is
+    applied. A text table has two axes, unless you choose one column.
+
+    A `.npy` file that is larger than half of the free memory is memory-mapped, and must not be
+    changed while the array is in use.
+
+    Parameters
+    ----------
+    source
+        The path of a file, which may end in `:name`. A folder or a glob of numbered files gives a
+        stack of their frames, in numerical order.
+    name
+        The part of the file to read: a variable, a field of a struct such as `"exp/A"`, a FITS
+        extension, a colour channel, or a column of a table.
+    decimal
+        The decimal mark, `"."` or `","`, for a text table in which it is ambiguous.
+
+    Raises
+    ------
+    ValueError
+        If the file cannot be read as numbers, or if some of its data are missing.
     """
     _checks.one_of("decimal", decimal, (None, ".", ","))
     return read(source, name, partial(read_text, decimal=decimal))

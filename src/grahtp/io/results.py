@@ -23,9 +23,11 @@ CALIBRATION_MARK = "calibration_version"  # the variable by which a stored calib
 
 
 def save_result(path: str | os.PathLike[str], result_or_results: Result | Iterable[Result]) -> None:
-    """Write results as .npz or .h5, which `load_result` reads, or as .mat, with indices from 1.
+    """Save every field of a result, or of a list of results, as variables in one file.
 
-    Each field is a variable of the file. The file is written completely or not at all.
+    The suffix of `path` chooses the format. `load_result` can read `.npz` and `.h5` files. A `.mat`
+    file is an export for MATLAB, and its indices count from 1. The file is written completely or
+    not at all.
     """
     target, results = check_target(path, FORMATS), _checked(result_or_results)
     for_matlab = target.suffix.lower() == ".mat"
@@ -33,7 +35,11 @@ def save_result(path: str | os.PathLike[str], result_or_results: Result | Iterab
 
 
 def load_result(path: str | os.PathLike[str]) -> Result | list[Result]:
-    """Return what `save_result` wrote, or the finished frames in the journal of a stopped batch."""
+    """Return the result, or the list of results, that `save_result` saved as `.npz` or `.h5`.
+
+    It also reads the `.partial` file of an unfinished `grahtp solve`, and returns the results of
+    the frames that are done.
+    """
     path = os.fspath(path)
     head = head_of(path)
     with naming(path):

@@ -128,10 +128,18 @@ def open_like(outputs: Sequence[Path], path: Path, mode: str) -> IO[bytes]:
 
 
 def save(path: str | os.PathLike[str], x: Result | ArrayLike, name: str = "x") -> None:
-    """Write an array, or the signal of a Result, as .npy, .npz, .mat, .h5 or .csv.
+    """Save an array, or the signal of a result, to a file that is written completely or not at all.
 
-    The formats that hold variables call it `name`. MATLAB and CSV show a vector as a column; in
-    CSV, axes after the first are flattened into the row. Masked entries become NaN.
+    Parameters
+    ----------
+    path
+        The file to write. Its suffix chooses the format: `.npy`, `.npz`, `.mat`, `.h5` or `.csv`.
+        In `.mat` and `.csv`, a vector becomes a column. In `.csv`, all axes after the first are
+        flattened into the row.
+    x
+        An array or a result. Masked entries are saved as NaN.
+    name
+        The name of the variable, in the formats that have variables.
     """
     target = check_target(path)
     if is_calibration(x):

@@ -16,12 +16,20 @@ NEIGHBOUR_STEPS = 2  # steps of the grid along each axis, within which points co
 
 @dataclass(frozen=True)
 class Within:
-    """A rule that runs trials until a success rate's 95% Wilson interval is within `margin` of it.
+    """A rule for `run` that adds trials at a point until its rate of success is known well enough.
 
-    A success is a relative error of at most `error`. `rises_with` and `falls_with` name axes along
-    which the rate is known to be monotone, such as "m" and "s". A rate is then at least that of its
-    harder neighbours and at most that of its easier ones, so a point far inside a region needs few
-    trials.
+    Parameters
+    ----------
+    margin
+        The largest allowed distance from the rate to either end of its 95% Wilson confidence
+        interval.
+    error
+        The largest relative error that counts as a success, by default 1e-6.
+    rises_with
+        The parameters along which the rate is known never to fall, such as `"m"`. The trials at
+        neighbouring points then also bound the rate, so fewer are needed where it is near 0 or 1.
+    falls_with
+        The parameters along which the rate is known never to rise, such as `"s"`.
     """
 
     margin: float
@@ -44,7 +52,11 @@ class Within:
         return max(rate - low, high - rate) <= self.margin
 
     def rates(self, records: Iterable[Record]) -> list[Record]:
-        """Return "trials", the rate "recovered", its "low" and "high", by point and method."""
+        """Return a row with the rate of success for each point and method.
+
+        A row holds the point, the `"method"`, the number of `"trials"`, the rate `"recovered"`, and
+        the ends `"low"` and `"high"` of its confidence interval.
+        """
         cells: dict[str, Group] = {}
         for record in records:
             cells.setdefault(name_of(cell(record)), []).append(record)

@@ -36,28 +36,52 @@ def run(
     patience: int | None = None,
     executor: executors.Submits | None = None,
 ) -> list[Record]:
-    """Run a sweep, and return one record for each point, trial and method.
+    """Run each method on the same simulated problems, and return a record of every solve.
+
+    Each problem is seeded by its point and its trial number, so a sweep can be repeated exactly.
 
     Parameters
     ----------
-    make : called as ``make(**point, rng=...)``, it returns A, y and x, as `grahtp.problems` do
-    points : the arguments of `make`. The solver is given each point's "s".
-    methods : names, or labels mapped to a name, a `Method`, or a function ``(A, y, s) -> x``
-    trials : how many each method gets at each point; with `until`, the most
-    options : further arguments of `solve`, or a function of the problem and a generator that
-        returns them. The kind of signal defaults to that of the problem.
-    trace : also record "errors" and "times" after each iteration
-    log : a file of JSON lines. Records already in it are not made again, so a sweep can resume.
-        The log of another experiment raises ValueError.
-    until : `Within`, or a function ``(own, groups) -> bool`` that says whether the records of a
-        method at one point are enough. `groups` has that method's records at every point.
-    patience : stop a run once so many iterations have not lowered its least residual by 1%.
-        "auto", which starts afresh when it stalls, is left to its own limits.
-    executor : a `concurrent.futures.Executor` or a Dask client. Each solve then has one thread.
-        The records are the same as without one, but their times are those of a busy machine.
+    make
+        The function that simulates a problem, such as `problems.gaussian`. It is called as
+        `make(**point, rng=...)`, and returns `A, y, x`.
+    points
+        The points of the sweep, each a dictionary of arguments for `make`, as `grid` returns them.
+        If a point has an `"s"`, that is also passed to the solver.
+    methods
+        The names of the methods, or a dictionary from labels to methods. In a dictionary, a method
+        may be a name, a `Method`, or a function `(A, y, s)` that returns an estimate of x.
+    trials
+        The number of problems for each method at each point. With `until`, this is the largest
+        number.
+    options
+        Further options for `solve`, as a dictionary or as a function `(problem, rng)` that returns
+        one. By default, `signal` is real or complex as the true signal is.
+    ambiguity
+        The ambiguity up to which errors are measured, as for `metrics.align`.
+    trace
+        Whether to record the error and the time after each iteration.
+    log
+        A file to which each record is appended, as a line of JSON. Records that it already holds
+        are not computed again, so an interrupted sweep can resume. The log of a different
+        experiment raises `ValueError`.
+    progress
+        Whether to show a progress bar.
+    until
+        A rule that ends the trials at a point early, such as `Within(0.1)`. It may be any function
+        `(own, groups)` that returns whether there are enough trials. `own` holds the records of one
+        method at that point, and `groups` holds its records at each point.
+    patience
+        The number of iterations after which to stop a solve whose smallest residual has not fallen
+        by 1%. It does not apply to `"auto"`, which restarts when it stalls.
+    executor
+        An executor of `concurrent.futures`, or a Dask `Client`, on which to run the trials, each
+        with one thread. This changes the recorded times, but not the other fields.
 
-    A record holds its point, "trial", "method", "error", "psnr", "time" in seconds, "nit", and
-    the solver's own "success".
+    Returns
+    -------
+    list[Record]
+        A record for each point, trial and method.
     """
     if isinstance(methods, str):
         raise TypeError(f"methods must be a list or a dict, such as [{methods!r}]")

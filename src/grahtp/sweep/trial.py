@@ -25,6 +25,7 @@ from grahtp.sweep.records import Record
 
 Make = Callable[..., tuple[Array | Sensing, Array, Array]]
 Contender = str | Method | Callable[[Array | Sensing, Array, int | None], ArrayLike]
+"""A method in a sweep: a name, a `Method`, or a function `(A, y, s)` that returns an estimate."""
 Options = Record | Callable[[Instance, np.random.Generator], Record] | None
 MIN_RESIDUAL_DECREASE = 0.01  # the relative fall in the least residual that resets `patience`
 
