@@ -31,10 +31,9 @@ class Slow(LinearOperator):
     def __init__(self, matrix, monkeypatch):
         super().__init__(complex, matrix.shape)
         self.matrix, self.seconds = matrix, 0.0
-        for module in (grahtp._solve, monitor):
+        for module in (grahtp._solve, monitor, foreign):
             monkeypatch.setattr(module, "perf_counter", lambda: self.seconds)
-        for module in (watch, foreign):
-            monkeypatch.setattr(module, "monotonic", lambda: self.seconds)
+        monkeypatch.setattr(watch, "monotonic", lambda: self.seconds)
 
     def _matvec(self, x):
         self.seconds += PRODUCT

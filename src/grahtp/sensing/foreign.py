@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 from operator import matmul
-from time import monotonic
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -65,10 +65,10 @@ class Foreign(Sensing):
             raise ValueError(f"{name} must not be empty, got shape {(m, n)}")
         rng = np.random.default_rng(0)
         x = rng.standard_normal(n)
-        began = monotonic()
+        began = perf_counter()
         u = self._call(self.operator.matvec, x)
         # This many vectors go into one product with a stack.
-        self.height = max(int(STACK_CALL_SECONDS / (monotonic() - began + 1e-6)), 1)
+        self.height = max(int(STACK_CALL_SECONDS / (perf_counter() - began + 1e-6)), 1)
         if u.any() and not 1e-150 < float(abs(u).max()) < 1e150:
             raise too_large_or_small(name, "double precision")
         super().__init__((m, n), u.dtype.kind == "c", *shapes_of(operator))
@@ -145,9 +145,9 @@ class Foreign(Sensing):
         """Apply `stacked` in parts that are sized by timing, since its cost is unknown."""
         parts = []
         while len(x):
-            began, part, x = monotonic(), x[: self.height], x[self.height :]
+            began, part, x = perf_counter(), x[: self.height], x[self.height :]
             parts.append(self._call(stacked, part.T).T)
-            if len(x) and monotonic() < began + STACK_CALL_SECONDS:
+            if len(x) and perf_counter() < began + STACK_CALL_SECONDS:
                 self.height *= 2
         return np.concatenate(parts)
 
