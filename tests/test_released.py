@@ -23,7 +23,7 @@ from grahtp.metrics import relative_error
 
 RELEASE = "53bbc65"
 RELEASED = Path(__file__).parent / "released"
-INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+INTERFACE = json.loads((RELEASED / "interface.json").read_text("utf-8"))
 COMMANDS = [name for name in INTERFACE if name.startswith("grahtp ")]
 A, y, x = problems.gaussian(40, 200, 3, signal="complex", rng=5)
 
@@ -92,7 +92,7 @@ def test_saved_results(suffix):
     path = RELEASED / f"2/results.{suffix}"
     results = pickle.loads(path.read_bytes()) if suffix == "pickle" else grahtp.io.load_result(path)
     assert relative_error(results[0].x, x) < 1e-14
-    summaries = json.loads((RELEASED / "2/results.json").read_text())
+    summaries = json.loads((RELEASED / "2/results.json").read_text("utf-8"))
     for result, summary in zip(results, summaries, strict=True):
         for name in ("x", "coef", "stderr"):
             size = abs(np.nan_to_num(getattr(result, name), posinf=0)).sum()
@@ -116,7 +116,7 @@ def test_results_saved_for_matlab():
 def test_a_sweep_resumes_from_its_log(tmp_path, version):
     log = shutil.copyfile(RELEASED / version / "sweep.jsonl", tmp_path / "sweep.jsonl")
     points = [{"n": 40, "m": 200, "s": 3}]
-    stored = [json.loads(line)[1] for line in Path(log).read_text().split("\n") if line]
+    stored = [json.loads(line)[1] for line in Path(log).read_text("utf-8").split("\n") if line]
     records = sweep.run(problems.gaussian, points, ["auto", "htp"], 3, log=log)
     assert records[:4] == stored and len(records) == 6
 

@@ -44,7 +44,7 @@ esac
 [ -d "$root" ] || "fetch_$target"
 [ -d "$out/site" ] || pip install --quiet --target "$out/site" --only-binary :all: \
   --python-version 3.11 "${wheels[@]}" charset-normalizer cloudpickle dask hypothesis joblib \
-  pylops pytest pytest-timeout PyWavelets scipy threadpoolctl tqdm
+  psutil pylops pytest pytest-timeout PyWavelets scipy threadpoolctl tqdm
 
 printf '#!/bin/sh\nexec %s "$@"\n' "$python" >"$out/python"
 chmod +x "$out/python"

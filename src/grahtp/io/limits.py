@@ -6,7 +6,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-import psutil  # type: ignore[import-untyped]
+import psutil
 
 MAX_TEXT_BYTES = 2**30
 MAX_ARRAY_BYTES = 2**36
