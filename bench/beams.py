@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 
 import grahtp
-from bench import figures, matrices, tables
+from bench import matrices, tables
 from bench.gate.cases import Trial
 
 FRESH, TRIALS = 86421, 1000
@@ -100,6 +100,8 @@ def beams():
 
 def draw():
     """The power that each direction receives, for a simulated channel and its estimate."""
+    from bench import figures  # the gate imports this module where there is no Matplotlib
+
     trial = measured(np.random.default_rng(FRESH), 36, s=2)
     result = grahtp.solve(trial.A, trial.y, **trial.options)
     figure, ((left, right),) = figures.panels(1, 2, (4.6, 3.1))
