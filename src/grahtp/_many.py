@@ -58,9 +58,9 @@ def solve_many(
     -----
     **Dense signals.** With `prior="dense"`, the frames are solved in groups that share their
     products with `A`. They are solved one by one, which is slower, if you give `max_iter`,
-    `max_time`, `callback`, `x0="previous"` or `signal="nonnegative"`, or if you give or force a
-    term of the instrument other than a background. Several `modes` are still solved in groups if
-    `fit` includes `"none"`.
+    `max_time`, `callback`, `x0="previous"`, `signal="nonnegative"`, `reference`, `detector` or
+    `modes`, or if `fit` names a term other than a background. Several `modes` are still solved in
+    groups if `fit` includes `"none"`.
 
     **Threads.** An operator, prior or method of your own need not be thread-safe, because each
     process calls it from one thread at a time. To use several cores with it, pass a process pool as

@@ -26,9 +26,9 @@ class Status(enum.Enum):
         The residuals look like noise, apart from at most a small error of the model. This is a
         success unless the noise leaves x too uncertain.
     APPROXIMATION
-        The signal is compressible but not exactly sparse, and the estimate with `s` nonzeros is
-        close
-        to it. A crystal, whose atoms are blurred, usually has this status. This is a success.
+        The signal has more than `s` coefficients in its `basis`, but the `s` largest come close to
+        it. A crystal usually has this status too, because its atoms have faint tails. This is a
+        success.
     REPRODUCIBLE
         An object or a hologram was reconstructed reliably, although the misfit is larger than the
         noise. That is usual for measured patterns. This is a success.
@@ -222,7 +222,7 @@ class Result:
         means only that none was found. The names are:
 
         - `"conjugate"`, the complex conjugate of `x`;
-        - `"shift"` and `"reversal"`, shifted or reversed copies of `x`;
+        - `"shift"` and `"reversal"`, a shifted copy of `x`, and a reversed and conjugated one;
         - `"mixing"`, unitary mixtures of the modes;
         - `"unseen"`, signals that differ only where `A` has a column of zeros;
         - `"twin"`, any other signal that fits.

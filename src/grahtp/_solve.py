@@ -102,8 +102,9 @@ def solve(
         The standard deviation of the noise in the units of `data`, as one number or one for each
         reading. With `noise="poisson"`, it is the read noise that adds to the shot noise. The
         result is a failure if the misfit is clearly larger than this noise, so 0 demands an exact
-        fit. For an extended object or a crystal, only the part of the misfit that looks like noise
-        is tested. If you give `sigma`, use `weights` only to leave readings out.
+        fit. For one diffraction pattern of a compact object or a crystal, only the part of the
+        misfit that looks like noise is tested. If you give `sigma`, use `weights` only to leave
+        readings out.
     background
         A known intensity that was added to the readings, such as a dark frame, as one number or one
         for each reading.
@@ -124,7 +125,8 @@ def solve(
         - `"distance"`, a correction to the distances of a `Propagation` or a `FocalStack`.
     reference
         A known field that is added to `A @ x`, as one value or one for each row of `A`. The signal
-        x is then the scattered field alone, and its global phase is no longer free.
+        x is then the scattered field alone, and its global phase is no longer free. For an in-line
+        hologram, x divided by the reference is the transmission minus 1.
     detector
         A nonnegative matrix or operator that sums the intensities, so that
         `y = detector @ abs(A @ x)**2`. It describes binned pixels, several wavelengths or a known
@@ -132,7 +134,7 @@ def solve(
     modes
         The number of mutually incoherent signals whose intensities add, such as 2 for two
         polarisations. By default there is one, unless the readings show more. Sparse modes share
-        one support, which may have `s` entries for each mode.
+        one support, of at most `s * modes` entries.
     x0
         A first guess of x, from which the solver starts.
     tol
@@ -144,8 +146,9 @@ def solve(
         published method stops after 100 (ThWF after 300).
     max_time
         The longest time to spend, in seconds, including the set-up. If it finds no answer sooner,
-        `"auto"` searches for all of this time. Without `max_time`, it gives up after a fixed amount
-        of computation, so that the same call gives the same result.
+        `"auto"` searches for all of this time, so a large value can lengthen a solve. Without
+        `max_time`, it gives up after a fixed amount of computation, so that the same call gives the
+        same result.
     callback
         A function that receives an `Iterate` after each iteration, and returns `True` to stop the
         solve. During a long iteration, `"auto"` also calls it four times a second with the best

@@ -86,8 +86,8 @@ class Calibration(Dense):
         ----------
         target
             The index of a pixel, flat or as `(row, column)`, or the relative intensities that you
-            want, in the shape of a frame. The light is not controlled at pixels where those are
-            zero, or at pixels that were not calibrated.
+            want, in the shape of a frame. An intensity of 0 leaves that pixel free, and does not
+            make it dark. Pixels that were not calibrated are also left free.
 
         Returns
         -------

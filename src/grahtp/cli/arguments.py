@@ -384,8 +384,8 @@ def _add_calibrate(commands: Any) -> None:
     add(
         "--probes",
         choices=list(calibrate.PROBES),
-        help="PATTERNS holds masks, and each was shown multiplied by every Fourier or Hadamard "
-        "vector",
+        help="PATTERNS holds masks, and each gives consecutive shots: the mask times each Fourier "
+        "or Hadamard vector in turn",
     )
     add(
         "--shots",
@@ -417,7 +417,7 @@ def _add_fit(add: Callable[..., object], terms: tuple[str, ...]) -> None:
         action="extend",
         metavar="TERM,...",
         help=f"the terms of the instrument that must be fitted, from {', '.join(terms)}; others "
-        "are added if the readings show them, unless the list includes 'none'",
+        "are added if the readings show them; add 'none' to fit only those listed",
     )
 
 

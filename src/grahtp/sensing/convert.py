@@ -97,7 +97,7 @@ def prepare(A: MatrixLike) -> Sensing:
     precision. A prepared dense matrix also remembers its product with the last `basis`.
 
     The result refers to `A` instead of copying it. If you change `A` afterwards, prepare it again.
-    Otherwise a solve either gives the right answer for the changed `A`, or raises `ValueError`.
+    If you forget, a solve either gives the right answer for the new `A` or raises `ValueError`.
     """
     ready = prepared(as_sensing(A))
     if ready is not A and not ready.traits.remote:

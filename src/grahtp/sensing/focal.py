@@ -47,7 +47,8 @@ class FocalStack(Sensing):
     na
         The numerical aperture, which must be less than `index`.
     z
-        The defocus of each frame.
+        The axial distance of each frame from the focus. A positive distance adds the phase
+        `2 pi z sqrt(index^2 - (na r)^2) / wavelength` at the relative radius r of the pupil.
     index
         The refractive index of the medium.
     aperture

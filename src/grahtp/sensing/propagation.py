@@ -27,8 +27,9 @@ LEAST_SAMPLED_DISTANCE = 4  # pixels; closer than that, the impulse response is 
 class Propagation(Sensing):
     """Free-space propagation from a specimen to a detector, as in in-line holography.
 
-    It uses the angular spectrum method. A plane wave along the axis passes unchanged, and
-    evanescent waves decay in both directions. All lengths must be in the same unit.
+    It uses the angular spectrum method. The factor exp(ikz) is omitted, so a plane wave along the
+    axis passes unchanged. Evanescent waves decay for negative distances too. All lengths must be in
+    the same unit.
 
     Parameters
     ----------
@@ -39,6 +40,7 @@ class Propagation(Sensing):
         The side of a pixel, measured at the specimen.
     wavelength
         The wavelength in the medium, which is that in vacuum divided by the refractive index.
+        `FocalStack` and the command line take the wavelength in vacuum instead.
     distance
         The distance from the specimen to the detector. A list of distances gives a stack of frames.
     depths

@@ -69,8 +69,8 @@ def run(
         Whether to show a progress bar.
     until
         A rule that ends the trials at a point early, such as `Within(0.1)`. It may be any function
-        `(own, groups)` that returns whether there are enough trials. `own` holds the records of one
-        method at that point, and `groups` holds its records at each point.
+        `(own, groups)` that returns whether there are enough trials. `own` is the list of one
+        method's records at that point, and `groups` has such a list for every point.
     patience
         The number of iterations after which to stop a solve whose smallest residual has not fallen
         by 1%. It does not apply to `"auto"`, which restarts when it stalls.
