@@ -13,7 +13,6 @@ TIMED = ["inner_steps", "convergence", "run_time", "ecg"]
 UNTIMED = [
     "success",
     "phase_diagrams",
-    "phase_diagram_auto",
     "stalls",
     "noise",
     "photograph",

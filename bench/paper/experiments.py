@@ -91,20 +91,15 @@ def success(trials=100):
     points += sweep.grid(n=[3000], signal=["complex"], s=[20], m=READINGS)
     rule = sweep.Within(0.1, rises_with="m")
     published = transition(points, METHODS, trials, until=rule)
-    points += sweep.grid(n=[3000], signal=["real"], s=[30], m=[300, 350])  # the README's figure
+    points += sweep.grid(n=[3000], signal=["real"], s=[30], m=[300, 350])
     points.sort(key=lambda point: point["m"])
     return rule.rates(published + transition(points, ["auto"], trials, until=rule))
 
 
-def phase_diagrams(trials=100, readings=READINGS, methods=METHODS):
-    points = sweep.grid(n=[3000], signal=["real"], s=SPARSITIES, m=readings)
+def phase_diagrams(trials=100):
+    points = sweep.grid(n=[3000], signal=["real"], s=SPARSITIES, m=READINGS)
     rule = sweep.Within(0.25, rises_with="m", falls_with="s")
-    return rule.rates(transition(points, methods, trials, until=rule))
-
-
-def phase_diagram_auto(trials=100):
-    """Its transition lies almost wholly in the first two columns of the paper's grid."""
-    return phase_diagrams(trials, range(100, 751, 50), ["auto"])
+    return rule.rates(transition(points, METHODS, trials, until=rule))
 
 
 def stalls(trials=10):

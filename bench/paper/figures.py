@@ -62,13 +62,6 @@ def phase_diagrams(rows):
     save(figure, "phase_diagrams", legend=False)
 
 
-def phase_diagram_auto(rows):
-    figure, axes = panels(1, 1, (5.4, 3.6))
-    figure.colorbar(diagram(axes[0, 0], rows), label="success rate")
-    axes[0, 0].set_title('"auto"')
-    save(figure, "phase_diagram_auto", legend=False)
-
-
 def noise(rows):
     figure, axes = panels(1, 1, (4.5, 3))
     rows = [row | {"method": "grahtp"} for row in rows]
