@@ -14,6 +14,7 @@ nav:
       - bragg.md
       - holography.md
       - wavefronts.md
+      - batches.md
       - readings.md
       - command-line.md
   - Understanding a result:
@@ -23,7 +24,6 @@ nav:
       - glossary.md
   - Guides:
       - install.md
-      - batches.md
       - clusters.md
       - files.md
       - pictures.md
