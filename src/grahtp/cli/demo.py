@@ -26,7 +26,7 @@ Outcome = tuple[Result, Callable[[], "Figure"]]  # the result, and a function th
 
 POINTS, SCENE, FRAME = 30, (64, 64), (48, 48)
 PHOTONS, STRAY_PHOTONS = 450, 50  # in a pixel, on average
-READ_NOISE, GAIN, BLACK_LEVEL, CEILING, DEAD_PIXELS = 3, 0.5, 100, 1023, 8
+NOISE_ELECTRONS, GAIN, BLACK_LEVEL, CEILING, DEAD_PIXELS = 3, 0.5, 100, 1023, 8
 
 
 def run(arguments: Namespace) -> int:
@@ -85,7 +85,7 @@ def _speckle(rng: np.random.Generator) -> tuple[Array, Array, Array]:
     scene *= np.sqrt(PHOTONS) / np.linalg.norm(scene)
     A = problems.normal(rng, (FRAME[0] * FRAME[1], scene.size))
     photons = power(A @ scene.ravel() + np.sqrt(STRAY_PHOTONS))
-    electrons = rng.normal(rng.poisson(photons), READ_NOISE)
+    electrons = rng.normal(rng.poisson(photons), NOISE_ELECTRONS)
     frame = np.minimum(np.rint(GAIN * electrons + BLACK_LEVEL), CEILING).astype(np.uint16)
     frame[rng.choice(frame.size, DEAD_PIXELS, replace=False)] = 0
     return A, frame.reshape(FRAME), np.sqrt(GAIN) * scene

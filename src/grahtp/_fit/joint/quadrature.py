@@ -29,8 +29,8 @@ def with_quadrature_error(budget: Budget, fit: Fit) -> Fit:
     turn = np.sqrt(phase(np.sum(point.fields**2, keepdims=True)).conj())
     share = (norm((point.modes * turn).imag) / (norm(point.modes) + TINY)) ** 2
     faint = point.slope * point.instrument.intensity((point.fields * turn).imag.astype(complex))
-    whole = point.slope * point.intensity
-    faint -= whole * (faint @ whole) / (whole @ whole + TINY)  # a change of scale imitates this
+    total = point.slope * point.intensity
+    faint -= total * (faint @ total) / (total @ total + TINY)  # a change of scale imitates this
     # This is the fall in chi-squared that is due to b, after a has taken its share.
     gain = norm(faint) ** 2 / point.variance * found.spare / found.likelihood.count
     undetected = fit.errors.undetected + share * _excess_error(math.sqrt(2 * gain / found.size))
