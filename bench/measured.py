@@ -3,8 +3,6 @@
 Writes measured.csv in docs/results. It needs the third-party data in GRAHTP_TEST_DATA.
 """
 
-import time
-
 import numpy as np
 
 import grahtp
@@ -42,7 +40,7 @@ PAIRS = {
 
 def rows():
     for name, (solved, ambiguity) in PAIRS.items():
-        began, pair = time.perf_counter(), [solved(k) for k in range(2)]
+        pair = [solved(k) for k in range(2)]
         first, second = (result.x / np.linalg.norm(result.x) for result in pair)
         yield {
             "data": name,
@@ -51,7 +49,6 @@ def rows():
             "fitted": " ".join(pair[0].fitted),
             "distance": grahtp.metrics.relative_error(first, second, ambiguity),
             "expected_distance": float(np.hypot(*(result.expected_error for result in pair))),
-            "seconds": (time.perf_counter() - began) / 2,
         }
 
 

@@ -94,7 +94,7 @@ def chromatic(depths, ratios, side):
 def trial(kind, prior, number, seed=FRESH):
     rng = np.random.default_rng([seed, zlib.crc32(f"{kind} {prior}".encode()), number])
     made, y, modes, told = summed(kind, prior, rng)
-    result, error, seconds = solved(made._replace(x=modes[0]), y, **told)
+    result, error = solved(made._replace(x=modes[0]), y, **told)
     if len(modes) > 1:  # up to a unitary mixing
         found, true = (stack.reshape(2, -1) for stack in (result.modes, modes))
         mixing = linalg.polar(true @ found.conj().T)[0]
@@ -103,7 +103,6 @@ def trial(kind, prior, number, seed=FRESH):
         "error": error,
         "over_expected": error / result.expected_error,
         "chi_squared": (result.noise and result.noise.chi_squared) or np.inf,
-        "seconds": seconds,
         "successes": result.success,
     }
 

@@ -3,7 +3,6 @@
 Writes terms.csv, terms_mixed.csv and terms_clean.csv in docs/results.
 """
 
-import time
 import zlib
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
@@ -117,23 +116,21 @@ def observed(prior, terms, rng):
 
 
 def solved(made, y, **more):
-    began = time.process_time()
     result = grahtp.solve(made.A, y, threads=1, **made.options | more)
     error = grahtp.metrics.relative_error(result.x.reshape(made.x.shape), made.x, made.ambiguity)
-    return result, error, time.process_time() - began
+    return result, error
 
 
 def trial(prior, terms, number, seed=FRESH):
     rng = np.random.default_rng([seed, zlib.crc32(f"{prior} {terms}".encode()), number])
     made, y, told = observed(prior, terms, rng)
-    (result, error, seconds), (known, least, _) = solved(made, y), solved(made, y, **told)
+    (result, error), (known, least) = solved(made, y), solved(made, y, **told)
     claimed = result.success and "mixing" not in result.ambiguities
     return {
         "error": error,
         "error_if_told": least,
         "ratio": error / least,
         "over_expected": error / result.expected_error,
-        "seconds": seconds,
         "successes": result.success,
         "successes_if_told": known.success,
         "error_over_0.3": claimed and error > 0.3,
