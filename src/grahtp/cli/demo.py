@@ -14,7 +14,7 @@ import numpy as np
 from grahtp import metrics, plot, problems
 from grahtp._result import Result
 from grahtp._solve import solve
-from grahtp._types import Array, Seed, power
+from grahtp._types import Array, power
 from grahtp.io.writing import replacing
 from grahtp.plot._panels import Colours, Coordinates, Panel, image, laid_out
 from grahtp.sensing import Wavelet
@@ -44,9 +44,9 @@ def run(arguments: Namespace) -> int:
     return 0 if result.success else 1
 
 
-def scattering(rng: Seed = 0) -> Outcome:
+def scattering() -> Outcome:
     """Recover points from one raw camera frame of their speckle, and print the verdict."""
-    A, frame, scene = _speckle(np.random.default_rng(rng))
+    A, frame, scene = _speckle(np.random.default_rng(0))
     print(
         f"A simulated camera records the speckle of {POINTS} points behind a scattering medium.\n"
         f"Its {frame.size} pixels have shot noise, read noise, a black level and stray light, and\n"
