@@ -10,7 +10,7 @@ from grahtp._fit.fit import Candidate, Landscape
 from grahtp._fit.minima import Minima
 from grahtp._fit.noise import is_drowned
 from grahtp._problem.budget import Budget
-from grahtp._problem.problem import AMPLE, Problem
+from grahtp._problem.problem import Problem
 from grahtp._types import Estimate
 
 # These hold without max_time. With ample readings a random A seldom needs a second start, and a
@@ -29,11 +29,6 @@ def candidates(problem: Problem, budget: Budget, minima: Minima) -> Iterator[Can
         yield Candidate(problem.empty(), start=budget.new_start())
 
 
-def is_ample(problem: Problem, modes: int = 1) -> bool:
-    """Return whether there are well more readings than the least that could fix any signal."""
-    return len(problem.y) >= AMPLE * modes * problem.space.unknowns(problem.space.n)
-
-
 def may_start(problem: Problem, budget: Budget, minima: Minima) -> bool:
     """Return whether a further start is worth its time. Only the effort limits a sparse search."""
     return problem.prior.sparse or budget.starts < _most_starts(problem, budget, minima)
@@ -45,6 +40,6 @@ def _most_starts(problem: Problem, budget: Budget, minima: Minima) -> float:
         return 0
     if budget.total == math.inf:
         return math.inf
-    if not (best and best.landscape is not Landscape.RUGGED and is_ample(problem)):
+    if not (best and best.landscape is not Landscape.RUGGED and problem.is_ample()):
         return MOST_STARTS
     return STARTS_IF_AMPLE if problem.real or problem.A.is_complex else STARTS_IF_AMPLE_BUT_REAL

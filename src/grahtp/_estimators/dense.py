@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from grahtp._engines.restarts import is_ample
 from grahtp._engines.vamp import End, Goal, Runs
 from grahtp._estimators.base import Estimator, with_scatter
 from grahtp._fit.dense import seeds
 from grahtp._fit.dense.descent import Descent
 from grahtp._fit.dense.likeliest import likeliest_fits
-from grahtp._fit.dense.variances import errors_of
+from grahtp._fit.dense.variances import errors_of, second_order_error
 from grahtp._fit.evidence import evidence, exact_fit
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression
 from grahtp._fit.joint.correlated import with_correlated_errors
@@ -58,10 +57,11 @@ class MaximumLikelihood(Estimator):
     def prefit(turns: Mapping[Any, Candidate]) -> None:
         """Fit one candidate for each of several frames at once."""
         frames, lap = list(turns), max(next(iter(turns.values())).start - 1, 0)
-        goal = TO_FIT.longer(1 if is_ample(frames[0].problem) else min(lap + 1, MOST_PATIENT))
-        if is_ample(frames[0].problem) and not frames[0].is_rugged:
+        problem = frames[0].problem
+        goal = TO_FIT.longer(1 if problem.is_ample() else min(lap + 1, MOST_PATIENT))
+        if problem.is_ample() and not frames[0].is_rugged:
             goal = goal._replace(settled=SETTLED_IF_AMPLE)
-        if frames[0].problem.setup.terms.has_only_modes and is_ample(frames[0].problem, modes=2):
+        if problem.setup.terms.has_only_modes and problem.is_ample(modes=2):
             goal = goal._replace(patience=PATIENCE_BEFORE_MODES * (lap + 1))
         goal = goal._replace(damping=WEAK_DAMPING) if lap % 3 else goal
         ends = converged(frames, started(turns), goal)
@@ -130,7 +130,9 @@ class MaximumLikelihood(Estimator):
         residuals = judged_residuals(problem, found)
         errors = _scaled(errors, noise_level(problem, found, residuals.chi_squared, repeats))
         residuals = with_serial_misfit(problem, found, residuals, errors, self.is_rugged)
-        errors = errors._replace(undetected=self.unseen)
+        errors = errors._replace(
+            undetected=self.unseen + second_order_error(problem, found, errors.noise)
+        )
         return Fit(found, False, score, score, spare, self.landscape, residuals, errors)
 
     def spend(self, products: int) -> None:

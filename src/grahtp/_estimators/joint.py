@@ -12,6 +12,7 @@ import numpy as np
 
 from grahtp._estimators.base import Estimator, with_scatter
 from grahtp._estimators.dense import MaximumLikelihood
+from grahtp._fit.dense.variances import second_order_error
 from grahtp._fit.evidence import evidence, exact_fit, is_hopeless
 from grahtp._fit.fit import Candidate, Errors, Fit, Landscape, Regression, Residuals
 from grahtp._fit.joint import modes, revisions
@@ -118,7 +119,8 @@ class JointRegression(Estimator):
     def errors(self, point: Point, uncertainty: Uncertainty, level: float) -> Errors:
         """Return the errors of a fit whose whitened residuals have the variance `level`."""
         noise = level * uncertainty.relative(uncertainty.samples)
-        return Errors(level * uncertainty.variances()[0], noise, self.plain.unseen)
+        beyond = self.plain.unseen + second_order_error(self.problem, point.regression(), noise)
+        return Errors(level * uncertainty.variances()[0], noise, beyond)
 
     def evidence(self, found: Regression, repeats: Repeats) -> float:
         return evidence(self.problem, found, repeats)

@@ -115,6 +115,10 @@ class Problem:
     def empty(self) -> Estimate:
         return Estimate(NO_ROWS, np.empty(0, np.float64 if self.real else np.complex128))
 
+    def is_ample(self, modes: int = 1) -> bool:
+        """Return whether there are well more readings than the least that could fix any signal."""
+        return len(self.y) >= AMPLE * modes * self.space.unknowns(self.space.n)
+
     def coef(self, estimate: Estimate) -> Array:
         """Return the estimate in the user's units, with its largest entry real and positive."""
         (support, values), setup = estimate, self.setup

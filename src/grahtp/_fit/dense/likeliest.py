@@ -1,6 +1,7 @@
 """The likeliest dense signal near each of several starts, with its noise model and outliers."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -29,9 +30,33 @@ def likeliest_fits(
         if one.residual < NOISE_MODEL_RESIDUAL:
             one.evaluate(presumed(one.problem, one.likelihood.aside, one.residual))
     _settle(stack, descents, spend, record)
+    descents = _exact_if_near(stack, descents, spend, record)
     if views[0].problem.setup.terms.has_only_modes:
         return _with_further_modes(stack, descents, spend, record)
     return descents
+
+
+def _exact_if_near(
+    stack: Stack, descents: list[Descent], spend: Spend, record: Callable[[Descent], object]
+) -> list[Descent]:
+    """Descend once more in the loss of the intensities, and keep the fits that become exact.
+
+    With few readings, the loss of the amplitudes has minima beside the answer, where a dark reading
+    has the wrong phase. The loss of the intensities lets that reading's field pass through zero.
+    """
+    again = {one: copy(one) for one in descents if _may_be_nearly_exact(one)}
+    for one in again.values():
+        one.evaluate(one.problem.squares.without(one.likelihood.aside))
+    descend(stack, list(again.values()), spend, record)
+    exact = {one: new for one, new in again.items() if new.residual <= new.problem.exact}
+    return [exact.get(one, one) for one in descents]
+
+
+def _may_be_nearly_exact(one: Descent) -> bool:
+    problem = one.problem
+    shows_noise = problem.has_negatives or problem.photon or problem.stated is not None
+    is_near = max(problem.exact, problem.tol) < one.residual < NOISE_MODEL_RESIDUAL
+    return is_near and not (shows_noise or problem.is_ample())
 
 
 def _with_further_modes(

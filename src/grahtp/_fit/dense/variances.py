@@ -11,7 +11,8 @@ import numpy as np
 
 from grahtp._fit import noise_sums
 from grahtp._fit.dense.descent import Descent, Spend, linear_fits
-from grahtp._fit.fit import Errors
+from grahtp._fit.fit import Errors, Regression
+from grahtp._problem.problem import Problem
 from grahtp._problem.stack import Stack
 from grahtp._types import TINY, Array, norm, power
 
@@ -19,6 +20,9 @@ from grahtp._types import TINY, Array, norm, power
 DRAW_DEGREES, MOST_DRAWS = 256, 16
 # Tolerances for fitting a draw. A random matrix has no small singular values that converge late.
 DRAW_TOLERANCE_IF_RANDOM, DRAW_TOLERANCE = 1e-3, 2e-5
+# For real and for complex fields. With these, the root mean square of the true error over the
+# expected one is near 1 down to the fewest readings that can be solved.
+SECOND_ORDER = 32, 8
 
 
 def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
@@ -28,6 +32,15 @@ def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Error
         alike = [one for one in descents if len(one.x) == count]
         errors.update(zip(alike, _errors_of_group(stack, alike, spend), strict=True))
     return [errors[one] for one in descents]
+
+
+def second_order_error(problem: Problem, fit: Regression, noise: float) -> float:
+    """Return the squared relative error of a dense fit beyond its Fisher variance, `noise`.
+
+    The error of x changes the phases of the fields, which the linear theory takes as known. That
+    acts as further noise, which a fit with few spare readings both amplifies and hides.
+    """
+    return min(SECOND_ORDER[problem.complex_fields] * noise**2 * fit.unknowns / fit.spare, 1.0)
 
 
 def _errors_of_group(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
