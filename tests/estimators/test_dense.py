@@ -427,3 +427,20 @@ def test_a_batch_fits_two_modes_together(rng, photons):
         errors = [relative_error(*pair) for pair in zip(result.modes, joint.modes, strict=True)]
         assert max(errors) < (0.01 if photons else 1e-8)
         assert not photons or 0.7 < result.expected_error / joint.expected_error < 1.4
+
+
+def test_a_false_minimum_of_barely_enough_exact_readings_is_no_success():
+    rng = np.random.default_rng([16180, 2, 250, 0])
+    A = rng.choice([0.0, 1.0], (640, 256))
+    Y, X = (part[[4, 6, 7, 14]] for part in frames(A, rng, 16))
+    results = solve_many(A, Y, prior="dense", signal="complex")
+    exact = errors(results, X, "conjugate") < 1e-6
+    assert exact.sum() >= 2 and [result.success for result in results] == exact.tolist()
+
+
+def test_the_expected_error_holds_with_few_spare_readings(rng):
+    A = phases(rng, 160, 64)
+    Y, X = frames(A, rng, 24, photons=50)
+    results = solve_many(A, Y, prior="dense")
+    ratios = errors(results, X) / [result.expected_error for result in results]
+    assert 0.7 < np.sqrt(np.mean(ratios**2)) < 1.15

@@ -10,6 +10,7 @@ from scipy import linalg, ndimage
 
 import grahtp
 from grahtp import Status, problems, solve
+from grahtp._search.trials import Trial
 from grahtp.metrics import psnr, relative_error
 from grahtp.priors import Denoiser, Image
 from grahtp.problems import add_noise, normal
@@ -238,3 +239,11 @@ def test_a_denoiser_that_does_nothing_leaves_an_underdetermined_image_open(rng):
     y, _ = counted(A := normal(rng, (100, 256)), photograph(16), rng)
     result = solve(A, y, prior=Denoiser(lambda z, _: z), signal="real")
     assert not result.checks[1].passed
+
+
+@pytest.mark.parametrize("name", ["camera", "ascent", "aero"])
+def test_the_shrinkage_of_the_mean_is_not_taken_for_a_term(rng, name, monkeypatch):
+    A = normal(rng, (512, 1024))
+    y, x = counted(A, photograph(32, name), rng)
+    monkeypatch.setattr(Trial, "of", lambda *_: pytest.fail("another model was tried"))
+    assert is_honest(solve(A, y, prior=Image((32, 32)), signal="nonnegative"), x, 0.2)

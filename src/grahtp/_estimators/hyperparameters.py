@@ -47,12 +47,7 @@ class Mean(NamedTuple):
 
     regression: Regression
     errors: Errors
-    predicted: Array  # the intensity of each reading, as if that had been left out
-    error_ratio: float  # the squared miss of those predictions, over what was expected
-
-    @property
-    def held_out(self) -> Regression:
-        return self.regression._replace(intensity=self.predicted)
+    error_ratio: float  # the squared miss of the predictions, over what was expected
 
 
 def mean_of(view: FrameView, assumed: Hyperparameters, end: End) -> Mean:
@@ -66,9 +61,9 @@ def mean_of(view: FrameView, assumed: Hyperparameters, end: End) -> Mean:
     variances = end.variance / space.n * view.units**2 * np.clip(ratio, LEAST_RATIO, 1)
     unknowns = min(end.freedom * space.parts, MOST_FREEDOM * likelihood.count)
     state = residual, assumed.background, likelihood, intensity, misfit, unknowns
-    regression = Regression(Estimate(problem.setup.everywhere, x), *state)
+    estimate, predicted = Estimate(problem.setup.everywhere, x), view.intensity(end.guess)
     errors = Errors(variances, float(variances.sum()) / (norm(x) ** 2 + TINY))
-    return Mean(regression, errors, view.intensity(end.guess), ratio)
+    return Mean(Regression(estimate, *state, predicted=predicted), errors, ratio)
 
 
 def revised(
@@ -79,7 +74,7 @@ def revised(
     correlated = not is_random and serial_misfit(problem, fit) > 0
     if correlated and not problem.has_negatives:
         return assumed, False
-    aside = fit.likelihood.aside if correlated else excluded_readings(problem, mean.held_out)
+    aside = fit.likelihood.aside if correlated else excluded_readings(problem, fit.held_out)
     is_new = not np.array_equal(aside, fit.likelihood.aside)
     noisier = mean.error_ratio > NOISIER_RATIO  # if not, the fit has absorbed what would tell
     model = (None if noisier else presumed(problem, aside)) or likeliest(problem, fit, aside)[0]

@@ -40,6 +40,12 @@ class Regression(NamedTuple):
     instrument: Instrument = Instrument()  # only the joint regression sets this and the next
     modes: Array | None = None  # the values of each mode on the support; the estimate is the first
     fields: Array | None = None  # A x, if the estimator had it at hand
+    predicted: Array | None = None  # by a posterior mean: each intensity, as if it were left out
+
+    @property
+    def held_out(self) -> "Regression":
+        """The regression with its predictions in place of its intensities, if it has any."""
+        return self if self.predicted is None else self._replace(intensity=self.predicted)
 
     @property
     def size(self) -> int:

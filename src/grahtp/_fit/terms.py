@@ -87,7 +87,8 @@ def significance(name: str, chi_squared: float, degrees: int, fit: Regression) -
 def lacking_terms(problem: Problem, fit: Regression, beyond_background: bool = False) -> list[str]:
     """Return the optional terms that a plain fit lacks, by one compiled pass over its residuals.
 
-    With `beyond_background`, only what no background could explain is tested.
+    With `beyond_background`, only what no background could explain is tested. A posterior mean is
+    tested on its held-out predictions, because its own shrinkage would pass for a background.
     """
     fields, layout, m = fit.fields, problem.layouts[0], len(problem.y)
     if fields is None:
@@ -97,6 +98,9 @@ def lacking_terms(problem: Problem, fit: Regression, beyond_background: bool = F
     is_image = len(layout.frame) > 1 and m == layout.size
     has_one = problem.setup.fit_background or beyond_background
     strides = layout.strides if is_image else (1,)
+    negligible = 0.0
+    if fit.predicted is not None:  # predictions have absorbed neither the noise nor a term
+        fit, negligible = fit.held_out._replace(unknowns=0), NEGLIGIBLE_SHARE * fit.unknowns
     state = fit.likelihood, fit.intensity, fit.background, has_one
     misfit, *gains = sums.term_scores(*state, fields, blocks, strides)
     degrees, variance = (1, fields.itemsize // 8, blocks - 1, 1), misfit / fit.likelihood.count
@@ -104,7 +108,7 @@ def lacking_terms(problem: Problem, fit: Regression, beyond_background: bool = F
         name
         for name, gain, count in zip(TESTED, gains, degrees, strict=True)
         if gain > (count + LEAST_EXCESS[name]) * variance  # the quick answer
-        and _passes(name, gain, count, misfit, fit)
+        and _passes(name, gain - negligible * variance, count, misfit, fit)
         and name in optional_terms(problem)
         and not (has_one and name == "background")
     ]
