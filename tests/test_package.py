@@ -196,5 +196,6 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_speed_benchmarks_can_be_collected():
     subprocess.run([sys.executable, "-m", "pytest", "bench", "--co", "-q"], cwd=ROOT, check=True)

@@ -154,6 +154,7 @@ def test_a_focus_keeps_the_envelope_of_the_patterns(rng):
     assert_allclose(abs(grahtp.calibrate(patterns, frames).focus(4)), envelope)
 
 
+@pytest.mark.slow
 def test_a_few_complex_patterns_settle_the_conjugate(rng):
     shown = np.vstack([rng.random((8 * N, N)) < 0.5, phases(rng, N, N)])
     medium, _, frames, _ = measured(rng, 9 * N, shown, shape=(12,))

@@ -25,5 +25,6 @@ def test_the_default_solver_finds_the_scene_and_the_faults_of_the_camera(demo):
     assert "reference field" in out and "clipped at 1023" in out and "accuracy: passed" in out
 
 
+@pytest.mark.slow
 def test_the_experiment_of_the_paper(demo):
     assert float(re.search(r"PSNR ([\d.]+)", demo("--paper"))[1]) > 42

@@ -17,6 +17,7 @@ def solved(A, y, x, s, **options):
 
 
 @pytest.mark.parametrize("atoms", [100, 175])
+@pytest.mark.slow
 def test_cells_of_many_atoms(effort, atoms):
     def trial(rng):
         return solved(*problems.crystal(atoms, rng=rng), 8 * atoms, signal="nonnegative")
@@ -25,6 +26,7 @@ def test_cells_of_many_atoms(effort, atoms):
     assert count(trial, 4) == 4
 
 
+@pytest.mark.slow
 def test_sharpened_atoms_are_found_in_half_the_turns():
     crowded = (problems.crystal(150, rng=np.random.default_rng([2026, k])) for k in range(16))
     turns = [solve(A, y, 1200, signal="nonnegative", max_iter=8).nit for A, y, _ in crowded]

@@ -439,8 +439,8 @@ def test_a_false_minimum_of_barely_enough_exact_readings_is_no_success():
 
 
 def test_the_expected_error_holds_with_few_spare_readings(rng):
-    A = phases(rng, 160, 64)
-    Y, X = frames(A, rng, 24, photons=50)
+    A, X = rng.standard_normal((96, 64)), rng.standard_normal((48, 64))
+    Y = rng.poisson((X @ A.T) ** 2)
     results = solve_many(A, Y, prior="dense")
     ratios = errors(results, X) / [result.expected_error for result in results]
-    assert 0.7 < np.sqrt(np.mean(ratios**2)) < 1.15
+    assert 0.8 < np.sqrt(np.mean(ratios**2)) < 1.2

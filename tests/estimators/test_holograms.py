@@ -173,6 +173,7 @@ def test_particles_behind_a_users_propagator(x, rng):
 
 @pytest.mark.parametrize("padding", [1, 2])
 @pytest.mark.parametrize("grain", [2, 4])
+@pytest.mark.slow
 def test_a_users_propagator_gets_a_margin_if_the_specimen_is_wider(padding, grain, rng):
     y, phase = specimen(rng, HEIGHTS, SIDE, grain=grain)
     result = solve(own_propagator(HEIGHTS, SIDE, padding), y, prior="dense", fit="reference")

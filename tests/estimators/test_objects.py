@@ -5,11 +5,12 @@ import pickle
 import numpy as np
 import pytest
 import pywt.data
-from helpers import count, holds
+from helpers import count, holds, problem_of, search_of
 from scipy import ndimage
 
 from bench import strained
 from grahtp import Status, metrics, problems, solve, solve_many
+from grahtp._search.trials import Trial
 from grahtp.cli import main
 from grahtp.priors import Compact
 from grahtp.sensing import CodedDiffraction, Fourier
@@ -51,6 +52,28 @@ def test_the_answer_is_the_mean_of_starts_that_agree(frame):
     assert np.allclose(result.reconstructions.mean(axis=0), result.x, atol=1e-5 * x.max())
     assert result.noise.chi_squared < 1.2 and result.ambiguities == ("shift", "reversal")
     assert np.array_equal(solve(A, y, **NONNEGATIVE).x, result.x)
+
+
+def test_close_starts_that_fit_worse_confirm_an_answer_after_a_long_search(frame):
+    search = search_of(problem_of(*frame[:2], **NONNEGATIVE))
+    search.run(search.until())
+    minima, (best, *others) = search.minima, search.minima.ranked
+    worse = [one._replace(fit=one.fit._replace(score=best.fit.score - 20)) for one in others]
+    minima.ranked = [best, *worse]
+    for work, failed in ((minima.found_at, ("reproducibility",)), (np.inf, ())):
+        minima.work = work
+        search.update_verdict()
+        assert search.verdict.failed == failed
+
+
+def test_a_term_that_gains_little_on_a_success_gets_one_new_start(rng, monkeypatch):
+    A, y, x = measured(specimen(rng), rng, 1e6, beam_stop=0)
+    y, trials, of = rng.poisson(ndimage.gaussian_filter(y.data * 1.0, 0.35)), [], Trial.of
+    monkeypatch.setattr(Trial, "of", lambda *given: trials.append(of(*given)) or trials[-1])
+    assert found(A, y, x, 0.1)
+    (trial,) = (one for one in trials if one and one.alternative.term == "any")
+    assert "blur" in trial.fit.regression.terms.fitted and not trial.is_far_better()
+    assert trial.other.minima.starts == {0, 1}
 
 
 @pytest.mark.parametrize("signal", ["nonnegative", "real", None])
@@ -257,6 +280,7 @@ def test_the_measured_ring(data, effort):
 
 
 @pytest.mark.parametrize("strain", strained.STRAINS)
+@pytest.mark.slow
 def test_a_strongly_strained_crystal_is_found(strain, rng):
     y, x = strained.crystal(rng, strain, 32)
     result = strained.solved(y)

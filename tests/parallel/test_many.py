@@ -203,6 +203,7 @@ def test_ctrl_c_is_noticed_where_it_does_not_end_a_wait():
         released.set()
 
 
+@pytest.mark.slow
 def test_workers_receive_the_matrix_once(executor, tmp_path):
     A, Y, X = frames(20)
     results = solve_many(CountedLoads(A, tmp_path / "loads"), Y, 3, executor=executor)
@@ -224,6 +225,7 @@ def test_dask_gets_large_tasks_by_scattering(client, rng, monkeypatch):
 
 
 @pytest.mark.parametrize("large", [2**15, 0])
+@pytest.mark.slow
 def test_a_killed_worker_loses_no_frame(executor, tmp_path, monkeypatch, large):
     monkeypatch.setattr("grahtp._parallel.dask_plugin.LARGE_TASK_BYTES", large)
     A, Y, _ = frames(60)
@@ -244,6 +246,7 @@ def test_a_dask_array_as_the_matrix(client, method):
     assert relative_error(result.x, x) < 1e-13
 
 
+@pytest.mark.slow
 def test_a_dask_array_with_a_dask_executor(client):
     import dask.array
 

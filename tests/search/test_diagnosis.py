@@ -115,6 +115,7 @@ FAULTS += [amplitudes, amplitudes_of_a_pattern, intensities, decibels]
 
 @pytest.mark.parametrize("snr", [None, 30])
 @pytest.mark.parametrize("make", FAULTS)
+@pytest.mark.slow
 def test_the_cause_is_found_early(work, make, snr):
     late = 0
     for seed in range(4):

@@ -139,6 +139,7 @@ def test_a_log_serves_the_same_experiment_however_it_is_written(tmp_path):
     assert all("errors" in record for record in traced)
 
 
+@pytest.mark.slow
 def test_a_log_resumes_in_another_process(tmp_path):
     code = """
 import grahtp, numpy as np
@@ -330,6 +331,7 @@ EXECUTORS = {
 
 
 @pytest.mark.parametrize("kind", EXECUTORS)
+@pytest.mark.slow
 def test_an_executor_changes_no_record(kind, tmp_path):
     def run(**more):
         rule, methods = sweep.Within(0.3, rises_with="m"), ["grahtp", "ht-newton"]

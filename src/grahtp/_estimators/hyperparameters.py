@@ -10,7 +10,7 @@ from grahtp._fit.noise import excluded_readings, likeliest, presumed
 from grahtp._fit.structure import DARK_READING, serial_misfit
 from grahtp._problem.likelihood import Likelihood
 from grahtp._problem.stack import Amplitudes, FrameView
-from grahtp._types import TINY, Array, Estimate, norm
+from grahtp._types import TINY, Estimate, norm
 
 MOST_FREEDOM = 0.95  # of the readings
 NOISIER_RATIO = 1.3  # an error ratio which shows more noise than the run was told of

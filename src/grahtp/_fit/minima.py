@@ -29,6 +29,7 @@ class Criteria(NamedTuple):
     rivals_beyond: float = 0.0  # the distance within which a start only shows the scatter
     score_precision: float = 0.0  # the share by which equally good fits may differ in score
     same_nats: float = math.inf  # how far the score of a start that agrees may be below the best
+    confirms_within: float = 0.0  # the distance within which a worse fit confirms an unbeaten one
     overfit_nats: float = 20  # fitted noise widens the squared error by this over the evidence
     truncates: bool = False  # whether the answer always leaves out tails, as for a crystal
     inexact: Status = Status.NOISE_FLOOR  # the status of a success that leaves more than noise

@@ -94,12 +94,14 @@ INFORMED = DENSE._replace(
     criteria=DENSE.criteria._replace(same_within=0.15, score_precision=0.02, overfit_nats=0),
 )
 IMAGE = INFORMED._replace(name="image")
+OBJECT_ERROR = 0.25
 OBJECT = Strategy(
     "object",
     MeanOfStarts,
     Criteria(
-        most_error=0.25,
-        same_within=0.3,
+        most_error=OBJECT_ERROR,
+        same_within=math.sqrt(2) * OBJECT_ERROR,  # the distance of two starts with that error each
+        confirms_within=OBJECT_ERROR / 2,
         hits=3,
         hits_if_unclear=3,
         hits_if_unbeaten=3,

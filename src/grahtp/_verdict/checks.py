@@ -121,6 +121,9 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
         beyond_chance = fit.evidence > fit.regression.unknowns / 2
         required = 1 if beyond_chance and (clear or unbeaten) else 2
     hits = minima.hits()
+    if unbeaten and criteria.confirms_within:  # a start may come close, and yet fit worse
+        near = (minima.distance(one) < criteria.confirms_within for one in minima.ranked)
+        hits = max(hits, sum(near))
     return Check("reproducibility", hits >= required, float(hits), float(required))
 
 
