@@ -44,22 +44,24 @@ def recovery(n=256, matrices=4, frames=16):
     for number, (name, ratios) in enumerate(RATIOS.items()):
         ambiguity = "conjugate" if name == "0/1" else "phase"
         for ratio in ratios:
-            ours, claimed, theirs, seconds = [], [], [], 0.0
+            misses, claimed, theirs, seconds = [], [], [], 0.0
             for k in range(matrices):
                 rng = np.random.default_rng([FRESH, number, round(100 * ratio), k])
                 A, X = PATTERNS[name](rng, (round(ratio * n), n)), normal(rng, (frames, n))
                 Y, began = abs(X @ A.T) ** 2, perf_counter()
                 results = grahtp.solve_many(A, Y, prior="dense", signal="complex")
                 seconds += perf_counter() - began
-                ours += list(errors([result.x for result in results], X, ambiguity) < 1e-6)
+                misses += list(errors([result.x for result in results], X, ambiguity))
                 claimed += [result.success for result in results]
                 theirs += list(errors(baselines.gerchberg_saxton(A, Y, rng), X, ambiguity) < 0.05)
+            ours = np.less(misses, 1e-6)
             yield {
                 "patterns": name,
                 "m_over_n": ratio,
                 "trials": len(ours),
                 "recovered": int(np.sum(ours)),
                 "false_successes": int(np.sum(np.greater(claimed, ours))),
+                "largest_error_of_a_success": np.max(misses, where=claimed, initial=0),
                 "ms": 1e3 * seconds / len(ours),
                 "gerchberg_saxton": int(np.sum(theirs)),
             }

@@ -1,6 +1,6 @@
 """Do independent answers from measured data agree within their error bars?
 
-Writes measured.csv in docs/results. It needs the third-party data in GRAHTP_TEST_DATA.
+Writes measured*.csv in docs/results. It needs the third-party data in GRAHTP_TEST_DATA.
 """
 
 import numpy as np
@@ -52,5 +52,17 @@ def rows():
         }
 
 
+def verdicts(seeds=range(100, 110)):
+    """The peak's expected error is near the bound for success, so its verdict varies."""
+    for seed in seeds:
+        result = nanocrystal(rng=seed)
+        yield {
+            "seed": seed,
+            "success": result.success,
+            "failed": " ".join(check.name for check in result.checks if not check.passed),
+            "expected_error": result.expected_error,
+        }
+
+
 if __name__ == "__main__":
-    tables.main(measured=rows)
+    tables.main(measured=rows, measured_peak=verdicts)

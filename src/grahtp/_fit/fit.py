@@ -84,7 +84,7 @@ class Errors(NamedTuple):
 
     variances: Array | None  # of each entry; None for an exact fit, or if they are unknown
     noise: float
-    undetected: float = 0.0  # from entries that are too faint to see, or that noise made
+    undetected: float = 0.0  # from faint or spurious entries, and other sources beyond the noise
     truncation: float = 0.0  # from the distance between an answer and the best fit
 
 

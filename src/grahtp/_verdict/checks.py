@@ -108,7 +108,8 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
         required = min(criteria.twin_starts, 2) if unbeaten else criteria.twin_starts
         return Check("reproducibility", starts >= required, float(starts), float(required))
     strong, are_noise = fit.evidence > STRONG_EVIDENCE, fit.residuals.are_noise
-    own = fit.errors.noise + fit.errors.undetected + fit.residuals.missing  # not the answer's
+    # This is the error of the best fit. The budget has that of the answer, which may be truncated.
+    own = fit.errors.noise + fit.errors.undetected + fit.residuals.missing
     error = math.sqrt(own + budget.competing)
     sharp = error < SHARP_SHARE[fit.landscape] * criteria.most_error
     if rugged:
