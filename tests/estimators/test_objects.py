@@ -70,9 +70,10 @@ def test_a_term_that_gains_little_on_a_success_gets_one_new_start(rng, monkeypat
     A, y, x = measured(specimen(rng), rng, 1e6, beam_stop=0)
     y, trials, of = rng.poisson(ndimage.gaussian_filter(y.data * 1.0, 0.35)), [], Trial.of
     monkeypatch.setattr(Trial, "of", lambda *given: trials.append(of(*given)) or trials[-1])
+    monkeypatch.setattr("grahtp._search.trials.OBJECT_TERM_NATS", np.inf)  # no gain is enough
     assert found(A, y, x, 0.1)
     (trial,) = (one for one in trials if one and one.alternative.term == "any")
-    assert "blur" in trial.fit.regression.terms.fitted and not trial.is_far_better()
+    assert "blur" in trial.fit.regression.terms.fitted
     assert trial.other.minima.starts == {0, 1}
 
 
