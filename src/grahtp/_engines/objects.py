@@ -253,7 +253,7 @@ def _best(minima: Minima) -> Reconstruction:
 
 
 def _near(minima: Minima, distance: float) -> list[Reconstruction]:
-    return [Reconstruction.of(one) for one in minima.ranked if minima.distance(one) <= distance]
+    return list(map(Reconstruction.of, minima.within(distance)))
 
 
 def _may_have_stripes(one: Reconstruction) -> bool:

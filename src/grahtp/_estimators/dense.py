@@ -130,8 +130,8 @@ class MaximumLikelihood(Estimator):
         residuals = judged_residuals(problem, found)
         errors = _scaled(errors, noise_level(problem, found, residuals.chi_squared, repeats))
         residuals = with_serial_misfit(problem, found, residuals, errors, self.is_rugged)
-        beyond = self.unseen + second_order_error(problem, found, errors.noise)
-        errors = errors._replace(undetected=beyond)
+        undetected = self.unseen + second_order_error(problem, found, errors.noise)
+        errors = errors._replace(undetected=undetected)
         return Fit(found, False, score, score, spare, self.landscape, residuals, errors)
 
     def spend(self, products: int) -> None:

@@ -119,8 +119,8 @@ class JointRegression(Estimator):
     def errors(self, point: Point, uncertainty: Uncertainty, level: float) -> Errors:
         """Return the errors of a fit whose whitened residuals have the variance `level`."""
         noise = level * uncertainty.relative(uncertainty.samples)
-        beyond = self.plain.unseen + second_order_error(self.problem, point.regression(), noise)
-        return Errors(level * uncertainty.variances()[0], noise, beyond)
+        undetected = self.plain.unseen + second_order_error(self.problem, point.regression(), noise)
+        return Errors(level * uncertainty.variances()[0], noise, undetected)
 
     def evidence(self, found: Regression, repeats: Repeats) -> float:
         return evidence(self.problem, found, repeats)

@@ -66,7 +66,7 @@ class PosteriorMean(MaximumLikelihood):
         nats = min(evidence(problem, one._replace(unknowns=0)) for one in (found.held_out, found))
         chi_squared = mean.error_ratio if likelihood.level else 0.0
         are_noise = 0 < chi_squared <= most_chi_squared(found) or found.residual <= problem.tol
-        residuals = residuals_of(problem, found.held_out._replace(unknowns=0))
+        residuals = residuals_of(problem, found.held_out)
         residuals = residuals._replace(chi_squared=chi_squared, are_noise=are_noise)
         residuals = with_serial_misfit(problem, found, residuals, errors, self.is_rugged)
         # A rigid prior may hold x at the wrong size.

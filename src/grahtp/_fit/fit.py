@@ -44,8 +44,9 @@ class Regression(NamedTuple):
 
     @property
     def held_out(self) -> "Regression":
-        """The regression with its predictions in place of its intensities, if it has any."""
-        return self if self.predicted is None else self._replace(intensity=self.predicted)
+        """A posterior mean's held-out predictions as a regression, which has no unknowns."""
+        assert self.predicted is not None
+        return self._replace(intensity=self.predicted, unknowns=0)
 
     @property
     def size(self) -> int:

@@ -98,6 +98,10 @@ class Minima:
             self._distances[start] = self._distance(self.ranked[0], other)
         return self._distances[start]
 
+    def within(self, distance: float) -> list[Minimum]:
+        """Return the best fit and the others within this distance of it, however well they fit."""
+        return [one for one in self.ranked if self.distance(one) <= distance]
+
     def agreeing(self) -> list[Minimum]:
         """Return the best fit, and those of the other starts that reached the same minimum."""
         return [self.ranked[0], *filter(self._is_same, self.ranked[1:])]

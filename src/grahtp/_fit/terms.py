@@ -100,7 +100,7 @@ def lacking_terms(problem: Problem, fit: Regression, beyond_background: bool = F
     strides = layout.strides if is_image else (1,)
     negligible = 0.0
     if fit.predicted is not None:  # predictions have absorbed neither the noise nor a term
-        fit, negligible = fit.held_out._replace(unknowns=0), NEGLIGIBLE_SHARE * fit.unknowns
+        fit, negligible = fit.held_out, NEGLIGIBLE_SHARE * fit.unknowns
     state = fit.likelihood, fit.intensity, fit.background, has_one
     misfit, *gains = sums.term_scores(*state, fields, blocks, strides)
     degrees, variance = (1, fields.itemsize // 8, blocks - 1, 1), misfit / fit.likelihood.count

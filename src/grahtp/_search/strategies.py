@@ -94,14 +94,15 @@ INFORMED = DENSE._replace(
     criteria=DENSE.criteria._replace(same_within=0.15, score_precision=0.02, overfit_nats=0),
 )
 IMAGE = INFORMED._replace(name="image")
-OBJECT_ERROR = 0.25
+MOST_OBJECT_ERROR = 0.25
 OBJECT = Strategy(
     "object",
     MeanOfStarts,
     Criteria(
-        most_error=OBJECT_ERROR,
-        same_within=math.sqrt(2) * OBJECT_ERROR,  # the distance of two starts with that error each
-        confirms_within=OBJECT_ERROR / 2,
+        most_error=MOST_OBJECT_ERROR,
+        # Two starts that each have the largest error lie this far apart.
+        same_within=math.sqrt(2) * MOST_OBJECT_ERROR,
+        confirms_within=MOST_OBJECT_ERROR / 2,
         hits=3,
         hits_if_unclear=3,
         hits_if_unbeaten=3,

@@ -76,8 +76,8 @@ class Trial(NamedTuple):
             return self.other.problem.prior.sparse or bool(self.alternative.term)
         has_no_term = not self.fit.regression.terms.fitted  # the first runs of an object are rough
         # The runs from a successful answer show what the terms gain. New starts seldom add to that.
-        is_guided = self.alternative.term == "any" and self.search.verdict.success
-        is_tried = is_guided and len(self.other.minima.starts) > 1
+        began_at_success = self.alternative.term == "any" and self.search.verdict.success
+        is_tried = began_at_success and len(self.other.minima.starts) > 1
         return bool(self.alternative.term) and (has_no_term or is_tried or self.is_far_better())
 
     def is_far_better(self) -> bool:

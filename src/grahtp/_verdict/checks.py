@@ -123,8 +123,7 @@ def reproducibility(minima: Minima, budget: ErrorBudget) -> Check:
         required = 1 if beyond_chance and (clear or unbeaten) else 2
     hits = minima.hits()
     if unbeaten and criteria.confirms_within:  # a start may come close, and yet fit worse
-        near = (minima.distance(one) < criteria.confirms_within for one in minima.ranked)
-        hits = max(hits, sum(near))
+        hits = max(hits, len(minima.within(criteria.confirms_within)))
     return Check("reproducibility", hits >= required, float(hits), float(required))
 
 

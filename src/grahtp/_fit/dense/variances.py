@@ -22,7 +22,7 @@ DRAW_DEGREES, MOST_DRAWS = 256, 16
 DRAW_TOLERANCE_IF_RANDOM, DRAW_TOLERANCE = 1e-3, 2e-5
 # For real and for complex fields. With these, the root mean square of the true error over the
 # expected one is near 1 down to the fewest readings that can be solved.
-SECOND_ORDER = 32, 8
+SECOND_ORDER_FACTORS = 32, 8
 
 
 def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
@@ -34,13 +34,14 @@ def errors_of(stack: Stack, descents: list[Descent], spend: Spend) -> list[Error
     return [errors[one] for one in descents]
 
 
-def second_order_error(problem: Problem, fit: Regression, noise: float) -> float:
-    """Return the squared relative error of a dense fit beyond its Fisher variance, `noise`.
+def second_order_error(problem: Problem, fit: Regression, variance: float) -> float:
+    """Return the squared relative error of a dense fit beyond its relative Fisher `variance`.
 
     The error of x changes the phases of the fields, which the linear theory takes as known. That
     acts as further noise, which a fit with few spare readings both amplifies and hides.
     """
-    return min(SECOND_ORDER[problem.complex_fields] * noise**2 * fit.unknowns / fit.spare, 1.0)
+    factor = SECOND_ORDER_FACTORS[problem.complex_fields]
+    return min(factor * variance**2 * fit.unknowns / fit.spare, 1.0)
 
 
 def _errors_of_group(stack: Stack, descents: list[Descent], spend: Spend) -> list[Errors]:
