@@ -20,7 +20,7 @@ from bench import baselines, tables
 from bench.timing import peak_megabytes
 from grahtp.problems import normal
 
-FRESH = 16180  # nothing was tuned on the problems of this seed
+FRESH = 27183  # nothing was tuned on the problems of this seed
 PHOTONS = 500
 PATTERNS = {
     "random phases": lambda rng, shape: np.exp(2j * np.pi * rng.random(shape)),
